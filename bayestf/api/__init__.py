@@ -1,0 +1,1 @@
+"""The public model and result classes."""

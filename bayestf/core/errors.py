@@ -1,0 +1,81 @@
+"""The package's error and warning, and the wording that its messages share."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class BayestfError(ValueError):
+    """Bad input. The message names the cause and what would work."""
+
+
+class BayestfWarning(UserWarning):
+    """Something was left out, or a result is doubtful."""
+
+
+def warn(message: str) -> None:
+    """Issue a `BayestfWarning` that points at the caller's line, not at ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BayestfWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, and how many more there are."""
+    items = list(items)
+    shown = ", ".join(str(item)[:80] for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def count(n: int, noun: str) -> str:
+    """'1 row', '2 rows'."""
+    return f"{n:,} {noun}" if n == 1 or noun.endswith("s") else f"{n:,} {noun}s"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence with the nearest known name, if one is near, and one that lists the choices."""
+    folded = {str(option).casefold(): str(option) for option in known}
+    if not folded:
+        return "There are none to choose from."
+    near = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1, cutoff=0.5)
+    guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    return f"{guess}Choose from {listing(map(repr, folded.values()), 12)}."
+
+
+def require_choice(option: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise BayestfError(f"{option}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def require_integer(option: str, value: Any, least: int, most: int | None = None) -> None:
+    """Refuse anything but a whole number in a range."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or int(value) < least or (most is not None and int(value) > most):
+        span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
+        raise BayestfError(f"{option} must be a whole number {span}, not {value!r}.")
+
+
+def require_flag(option: str, value: Any) -> None:
+    """Refuse anything but True or False: the text 'false' would count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise BayestfError(f"{option} must be True or False, not {value!r}.")
+
+
+def require_level(level: Any) -> None:
+    """Refuse an interval's level outside (0, 1)."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise BayestfError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def require_seed(seed: Any) -> None:
+    """Refuse a seed that is neither None nor a whole number."""
+    if seed is not None:
+        require_integer("seed", seed, 0)

@@ -1,0 +1,127 @@
+"""Named hyperparameters, laid out in one vector z on their working scales."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.core.priors import LKJ, PRIORS, LogUniform, Prior, logit_beta
+
+
+@dataclass(frozen=True)
+class Hyper:
+    """One hyperparameter, or a vector of them with a common prior."""
+
+    name: str
+    prior: Prior
+    limits: tuple[float, float]
+    """How far the optimiser may go on the working scale. NUTS is bound by the prior alone."""
+    size: int | None = None
+    """None for a single number."""
+    lowest: float = -1.0
+    """Where a correlation's range begins."""
+    prior_in_fit: bool = False
+    """Whether `fit` adds the prior to its criterion. `sample` always uses it."""
+
+    @property
+    def support(self) -> tuple[float, float] | None:
+        """The working values that the prior allows, if not all."""
+        if isinstance(self.prior, LogUniform):
+            return math.log(self.prior.lower), math.log(self.prior.upper)
+        return None
+
+    def value(self, z: Any) -> Any:
+        """From the working scale to the natural one."""
+        return np.exp(z) if self.prior.kind == "positive" else self.lowest + (1 - self.lowest) * expit(z)
+
+    def working(self, value: Any) -> Any:
+        """From the natural scale to the working one."""
+        if self.prior.kind == "positive":
+            return np.log(value)
+        return logit((value - self.lowest) / (1 - self.lowest))
+
+    def overridden(self, priors: Mapping[str, Prior]) -> "Hyper":
+        """With the user's prior, if there is one. That prior then counts in `fit` too."""
+        if self.name not in priors:
+            return self
+        prior = priors[self.name]
+        require_kind(self.name, prior, self.prior.kind)
+        return replace(self, prior=prior, prior_in_fit=True)
+
+
+def require_kind(name: str, prior: Prior, kind: str) -> None:
+    """Refuse a prior whose support does not suit the quantity."""
+    if prior.kind != kind:
+        suitable = ", ".join(f"bt.priors.{key}" for key, option in PRIORS.items() if option.kind == kind)
+        raise BayestfError(f"{prior} does not suit {name!r}. Use {suitable}.")
+
+
+class HyperSpace:
+    """A model's hyperparameters in order, with their joint prior."""
+
+    def __init__(self, hypers: Iterable[Hyper]) -> None:
+        self.hypers = {hyper.name: hyper for hyper in hypers}
+        self.index: dict[str, int | slice] = {}
+        self.bounds: list[tuple[float, float]] = []
+        self.boxes: list[tuple[int, float, float]] = []
+        """Position, lower and upper end of each entry whose prior has bounded support."""
+        for hyper in self.hypers.values():
+            first, size = len(self.bounds), hyper.size or 1
+            self.index[hyper.name] = first if hyper.size is None else slice(first, first + size)
+            self.bounds += [hyper.support or hyper.limits] * size
+            if hyper.support:
+                self.boxes += [(first + i, *hyper.support) for i in range(size)]
+        self.size = len(self.bounds)
+        self._all = [(self.index[name], _density(hyper)) for name, hyper in self.hypers.items()]
+        self._in_fit = [
+            (self.index[name], _density_in_fit(hyper))
+            for name, hyper in self.hypers.items()
+            if hyper.prior_in_fit
+        ]
+
+    def values(self, z: Array) -> dict[str, Array]:
+        """Natural values by name, for z of shape (..., size)."""
+        return {name: hyper.value(z[..., self.index[name]]) for name, hyper in self.hypers.items()}
+
+    def working(self, values: Mapping[str, Any]) -> Array:
+        """The inverse of `values`."""
+        parts = [hyper.working(np.asarray(values[name])) for name, hyper in self.hypers.items()]
+        sized = zip(parts, self.hypers.values(), strict=True)
+        return np.concatenate([part if hyper.size else part[..., None] for part, hyper in sized], axis=-1)
+
+    def clip(self, z: Array) -> Array:
+        """The nearest point within the optimiser's bounds."""
+        lower, upper = np.transpose(self.bounds)
+        return np.clip(z, lower, upper)
+
+    def log_prior(self, z: Array, *, fit_only: bool = False) -> tuple[float, Array]:
+        """The log prior density of z and its gradient."""
+        total, gradient = 0.0, np.zeros(self.size)
+        for where, density in self._in_fit if fit_only else self._all:
+            value, gradient[where] = density(z[where])
+            total += value if isinstance(where, int) else value.sum()
+        return total, gradient
+
+
+def _density(hyper: Hyper) -> Callable[[Any], tuple[Any, Any]]:
+    if isinstance(hyper.prior, LKJ):
+        shapes = hyper.prior.shapes(hyper.size or 1)
+        return partial(logit_beta, alpha=shapes, beta=shapes)
+    return hyper.prior.log_density
+
+
+def _density_in_fit(hyper: Hyper) -> Callable[[Any], tuple[Any, Any]]:
+    """As `_density`, but LKJ is |R|^(eta - 1) with no Jacobian, which would depend on the series' order."""
+    if not isinstance(hyper.prior, LKJ):
+        return hyper.prior.log_density
+    return partial(_determinant_power, power=hyper.prior.eta - 1)
+
+
+def _determinant_power(z: Array, power: float) -> tuple[Array, Array]:
+    return -2 * power * np.log(np.cosh(z / 2)), -power * np.tanh(z / 2)

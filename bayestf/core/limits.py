@@ -1,0 +1,54 @@
+"""Limits on the size of a job. They lie well above real use; docs/input.md lists them."""
+
+import contextlib
+import sys
+from pathlib import Path
+
+import psutil
+
+from bayestf.core.errors import BayestfError
+
+FILE_BYTES = 1_000_000_000
+TABLE_ROWS = 20_000_000
+TABLE_COLUMNS = 20_000
+WORKBOOK_CELLS = 50_000_000
+RESPONSE_ROWS = 1_000_000
+POSITIONS = 2_000
+SERIES = 2_000
+UNSTRUCTURED_SERIES = 60
+COEFFICIENTS = 6_000
+SPEC_BYTES = 1_000_000
+FORMULA_CHARACTERS = 5_000
+FORMULA_NESTING = 20
+FORMULA_TERMS = 500
+
+_SMALL_JOB = 20e6
+
+
+def require_at_most(what: str, size: int, limit: int, remedy: str) -> None:
+    """Refuse a size past its limit."""
+    if size > limit:
+        raise BayestfError(f"{what}: {size:,} is past the limit of {limit:,}. {remedy}")
+
+
+def require_memory(job: str, needed: float, remedy: str) -> None:
+    """Refuse a job whose estimated need, in bytes, is more than this process can still get."""
+    if needed > _SMALL_JOB and needed > (free := _available_memory()):
+        raise BayestfError(
+            f"{job} needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free. {remedy}"
+        )
+
+
+def _available_memory() -> float:
+    """The least of what the machine, a container and `ulimit -v` leave."""
+    used = psutil.Process().memory_info()
+    room = [float(psutil.virtual_memory().available)]
+    with contextlib.suppress(OSError, ValueError):  # no container, or one without a limit
+        room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    if sys.platform != "win32":
+        import resource
+
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if cap != resource.RLIM_INFINITY:
+            room.append(cap - used.vms)
+    return max(min(room), 0.0)

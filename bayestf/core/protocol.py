@@ -1,0 +1,39 @@
+"""What a model family supplies, so that optimising and sampling are written once.
+
+z is the vector of hyperparameters on their working scales. The latent part is everything that is
+integrated out given z: coefficients, curves, fields, states.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.hyper import HyperSpace
+
+
+class Latent(Protocol):
+    """The posterior of the latent part, given the hyperparameters."""
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """One exact draw."""
+
+    def draw_with_loglik(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """One exact draw, and the log-likelihood of each independent unit, for leave-one-out."""
+
+
+class Collapsed(Protocol):
+    """A model whose latent part integrates out."""
+
+    @property
+    def space(self) -> HyperSpace:
+        """The hyperparameters and their priors."""
+
+    def log_marginal(self, z: Array) -> tuple[float, Array]:
+        """The marginal log-likelihood and its gradient. May raise `LinAlgError` far from the data."""
+
+    def starts(self) -> list[Array]:
+        """Points to optimise from, one for each likely optimum."""
+
+    def given(self, z: Array) -> Latent:
+        """The latent part's posterior."""

@@ -1,0 +1,45 @@
+"""Plain records of what inference found."""
+
+from dataclasses import dataclass, field
+
+from bayestf.core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point estimate with its normal approximation."""
+
+    criterion: str
+    hyper: Array
+    """On the working scale."""
+    mean: Array
+    """The latent part: coefficients, then each curve."""
+    bayesian_cov: Array
+    frequentist_cov: Array
+    loglik: float
+    edf: float
+    term_edf: dict[str, float]
+    parameters: float
+    """What AIC counts."""
+    gcv: float
+    converged: bool
+    doubts: tuple[str, ...] = ()
+    """Where the fit did not do what was asked, in plain words."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Draws from NUTS or a bootstrap. Arrays begin with the axes (chain, draw)."""
+
+    kind: str
+    hyper: Array
+    latent: Array
+    refit: bool = False
+    discarded: int = 0
+    """Bootstrap resamples that could not be fitted and were replaced."""
+    stats: dict[str, Array] = field(default_factory=dict)
+    unit_loglik: Array | None = None
+    rhat: Array | None = None
+    """Of each hyperparameter, then of each entry of the latent part."""
+    ess: Array | None = None
+    """The lesser of bulk and tail effective sample size, in the same order."""

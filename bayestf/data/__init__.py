@@ -1,0 +1,1 @@
+"""Tables and dates in, aligned arrays out."""

@@ -1,0 +1,108 @@
+"""The aligned arrays that a regression works on. Rows are sorted by period, then series."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayestf.core.arrays import Array, Index
+
+
+@dataclass(frozen=True)
+class DriverBlock:
+    """One driver's values for every row, each distinct window held once."""
+
+    name: str
+    labels: tuple[object, ...]
+    windows: Array
+    """(distinct windows, positions)"""
+    window_of_row: Index
+    multiplier: Array
+    """The `times` covariate of each row, or ones."""
+    ends: tuple[str, str] = ("free", "free")
+    shrink: bool = True
+    shortest_length: float = 1.0
+
+    def __matmul__(self, curves: Array) -> Array:
+        """The rows' effects of a curve (positions,) or of several (positions, k)."""
+        effects = (self.windows @ curves)[self.window_of_row]
+        effects *= self.multiplier.reshape((-1,) + (1,) * (curves.ndim - 1))
+        return effects
+
+    def dense(self) -> Array:
+        """(rows, positions)"""
+        return self.windows[self.window_of_row] * self.multiplier[:, None]
+
+    def sd(self) -> Array:
+        """The standard deviation over rows at each position."""
+        size, rows = len(self.windows), len(self.multiplier)
+        first = np.bincount(self.window_of_row, self.multiplier, size) @ self.windows / rows
+        second = np.bincount(self.window_of_row, self.multiplier**2, size) @ self.windows**2 / rows
+        return np.sqrt(np.maximum(second - first**2, 0) * rows / (rows - 1))
+
+    def take(self, rows: Index) -> "DriverBlock":
+        return replace(self, window_of_row=self.window_of_row[rows], multiplier=self.multiplier[rows])
+
+
+@dataclass(frozen=True)
+class Design:
+    """The right-hand side of a regression, for fitted rows or new ones."""
+
+    fixed: Array
+    """(rows, coefficients). Any intercepts come first, one for each series."""
+    fixed_names: tuple[str, ...]
+    drivers: tuple[DriverBlock, ...]
+    offset: Array
+    series: Index
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each curve lies in the latent vector, which holds the coefficients and then the curves."""
+        edges = np.cumsum([len(self.fixed_names), *(len(block.labels) for block in self.drivers)])
+        return {block.name: slice(edges[i], edges[i + 1]) for i, block in enumerate(self.drivers)}
+
+    def __matmul__(self, latent: Array) -> Array:
+        """X times a latent vector (latent,) or several (latent, k), without the offset."""
+        total = self.fixed @ latent[: len(self.fixed_names)]
+        for block, where in zip(self.drivers, self.slices.values(), strict=True):
+            total += block @ latent[where]
+        return total
+
+    def dense(self) -> Array:
+        """(rows, latent)"""
+        return np.hstack([self.fixed, *(block.dense() for block in self.drivers)])
+
+    def take(self, rows: Index) -> "Design":
+        drivers = tuple(block.take(rows) for block in self.drivers)
+        return Design(self.fixed[rows], self.fixed_names, drivers, self.offset[rows], self.series[rows])
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Responses with their design and their places in time."""
+
+    y: Array
+    design: Design
+    period: Index
+    steps: Index
+    """Each period's place on the time axis, so that absent periods leave a gap."""
+    period_labels: tuple[str, ...]
+    series_labels: tuple[str, ...]
+    intercepts: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(periods, series)"""
+        return len(self.steps), len(self.series_labels)
+
+    def with_drivers(self, drivers: tuple[DriverBlock, ...]) -> "Panel":
+        return replace(self, design=replace(self.design, drivers=drivers))
+
+    def take(self, rows: Index, steps: Index | None = None) -> "Panel":
+        """These rows, at their own places on the time axis or at new ones, which must not decrease."""
+        period = self.period[rows]
+        distinct, first, inverse = np.unique(
+            self.steps[period] if steps is None else steps, return_index=True, return_inverse=True
+        )
+        labels = tuple(self.period_labels[i] for i in period[first])
+        design = self.design.take(rows)
+        return Panel(self.y[rows], design, inverse, distinct, labels, self.series_labels, self.intercepts)

@@ -1,0 +1,1 @@
+"""Optimising, sampling, resampling and testing. Models in, records out."""

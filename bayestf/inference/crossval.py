@@ -1,0 +1,63 @@
+"""Predictions of whole units by a model that is fitted, smoothing and all, without them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import BayestfError, listing
+from bayestf.core.priors import Normal
+from bayestf.inference.estimate import estimate
+from bayestf.regression.model import Regression
+
+
+class HeldOut(NamedTuple):
+    """One value for each row. Predictions are NaN where the row's series or level occurs in no other fold."""
+
+    fold: Index
+    predicted: Array
+    baseline: Array
+    """The held-out prediction of the model without drivers."""
+    hindsight: Array
+    """The fitted value of the model without drivers, from all rows."""
+
+
+def held_out(model: Regression, criterion: str, folds: int) -> HeldOut:
+    """Folds are runs of consecutive units, so that neighbours in time seldom straddle one."""
+    units, design = model.units, model.panel.design
+    fold = units.of_row * folds // len(units.labels)
+    null = model.without(*design.slices)
+    predicted, baseline = np.empty((2, len(fold)))
+    for k in range(folds):
+        test, train = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
+        try:
+            predicted[test] = _predict(model, criterion, train, test)
+            baseline[test] = _predict(null, "reml", train, test)
+        except BayestfError as error:
+            left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[test]))
+            raise BayestfError(f"The model cannot be fitted without {left_out}. {error}") from error
+    hindsight = null.panel.design @ estimate(null, "reml", widen=False).mean + design.offset
+    return HeldOut(fold, predicted, baseline, hindsight)
+
+
+def _predict(model: Regression, criterion: str, train: Index, test: Index) -> Array:
+    design = model.panel.design
+    # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
+    free = model.columns.free
+    scaled = design.fixed[:, free] / np.linalg.norm(design.fixed[:, free], axis=0)
+    pinned, unknown = _unidentified(scaled[train], scaled[test])
+    priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
+    settings = replace(model.settings, priors={**model.settings.priors, **priors})
+    fit = estimate(Regression(model.panel.take(train), settings), criterion, widen=False)
+    return np.where(unknown, np.nan, design.take(test) @ fit.mean + design.offset[test])
+
+
+def _unidentified(train: Array, test: Array) -> tuple[list[int], Array]:
+    """Columns to pin so that the rest have full rank, and which test rows depend on how they are pinned."""
+    values, vectors = np.linalg.eigh(train.T @ train)
+    null = vectors[:, values < 1e-14 * max(len(values), 1)]
+    unknown = (np.abs(test @ null) > 1e-6 * np.linalg.norm(test, axis=1)[:, None]).any(axis=1)
+    pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1] if null.size else []
+    return list(pivots[: null.shape[1]]), unknown

@@ -1,0 +1,145 @@
+"""Smoothing parameters by generalized cross-validation and by leave-one-out cross-validation."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.inference.optimise import maximise
+from bayestf.numerics.linalg import inverse_root
+from bayestf.numerics.noise import ErrorValues
+from bayestf.numerics.smoothing_path import SmoothingPath, minimise_on_grid
+from bayestf.regression.conditional import Conditional
+from bayestf.regression.curve_prior import SNR_LIMITS, CurvePrior
+from bayestf.regression.model import Regression
+
+_BASE = 3.0
+"""The log signal-to-noise ratio at which a path is decomposed: the middle of its range."""
+_MOST_ITERATIONS = 200
+
+
+def published_iteration(model: Regression, z: Array) -> Array | None:
+    """Hansen, Chan and Stenseth's scheme, from Ω ∝ I: λ by GCV on the whitened rows, then Ω from the
+    residuals (their 2.4), until neither moves. None if it collapses. Lengths stay as they are in z.
+    """
+    errors, (periods, series) = model.errors, model.layout.shape
+    start = errors.structure.nearest(np.eye(series) * model.columns.spread**2) | {"ar1": 0.0}
+    z = model.space.working(model.space.values(z) | start)
+    rows = len(model.panel.y)
+    for _ in range(_MOST_ITERATIONS):
+        values = errors.values(z)[0]
+        z = _each_curve(model, z, partial(_by_gcv, model, model.noise.at(values).gram, rows, rows - 0.5))
+        fit = model.given(z)
+        edf = fit.influence.sum()
+        if series > 1 and any(curve.shared for curve in model.curves) and edf - (series - 1) > periods - 1:
+            return None
+        moved = z.copy()
+        moved[: errors.size] = _errors_of(model, z, fit)
+        if model.settings.errors == "independent" or series == 1:
+            # As mgcv does, so that the standard errors of a single series are its own.
+            moved[0] += 0.5 * math.log(rows / max(rows - edf, 0.5))
+        new = errors.values(moved)[0]
+        if errors.is_singular(new) or new.cov.trace() < 1e-12 * model.columns.spread**2:
+            return None
+        z = _same_smoothing(model, moved, values, new)
+        whiten = inverse_root(values.cov)[0]
+        if max(np.abs(whiten @ new.cov @ whiten.T - np.eye(series)).max(), abs(new.serial - values.serial)) < 1e-6:
+            return z
+    return None
+
+
+def gcv_over_periods(model: Regression, z: Array) -> Array:
+    """With the errors held, λ by GCV on the best average of each period, which is all that ψ sees."""
+    precision = model.noise.at(model.errors.values(z)[0])
+    rows, periods = len(model.panel.y), len(model.panel.steps)
+    limits.require_memory("GCV over periods", 40.0 * rows * periods, 'Use criterion="reml".')
+    membership = (model.layout.period[:, None] == np.arange(periods)).astype(float)
+    solved = precision.solve(membership)
+    averages = inverse_root(membership.T @ solved)[0] @ (solved.T @ model.reduction.data)
+    # Short series give GCV a second minimum close to interpolation, which is never the right one.
+    return _each_curve(model, z, partial(_by_gcv, model, averages.T @ averages, periods, 0.75 * periods))
+
+
+def leave_one_out(model: Regression, z: Array) -> Array:
+    """With the errors held, the λ that best predicts each unit from all the others."""
+
+    def choose(z: Array, curve: CurvePrior, where: int) -> float:
+        def error(log_snrs: Array) -> Array:
+            points = np.where(np.arange(len(z)) == where, log_snrs[:, None], z)
+            fits = (model.given(point) for point in points)
+            return np.array([fit.held_out_error(model.units) if usable(fit) else np.inf for fit in fits])
+
+        return minimise_on_grid(error, np.arange(-12.0, 18.1), zooms=2, points=9)
+
+    def usable(fit: Conditional) -> bool:
+        periods, series = model.layout.shape
+        room = periods + series - 1 if all(curve.shared for curve in model.curves) else len(model.panel.y)
+        return bool(fit.influence.sum() < room - 1)
+
+    return _each_curve(model, z, choose)
+
+
+def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior, int], float]) -> Array:
+    """Choose each curve's smoothing in turn, until none moves."""
+    z = z.copy()
+    free = [(c, where) for c in model.curves if (where := model.position(f"{c.name}_snr")) is not None]
+    for _ in range(1 if len(free) < 2 else 30):
+        before = z.copy()
+        for curve, where in free:
+            z[where] = choose(z, curve, where)
+        if np.abs(z - before).max() < 1e-4:
+            break
+    return z
+
+
+def _by_gcv(
+    model: Regression, gram: Array, size: int, most_edf: float, z: Array, curve: CurvePrior, where: int
+) -> float:
+    """The log ratio that minimises size·RSS / (size - edf)², the paper's 2.8, for rows with this gram."""
+    base = model.given(np.where(np.arange(len(z)) == where, _BASE, z))
+    penalty = np.zeros_like(base.penalty)
+    flat = model.reduction.n_flat
+    penalty[flat:][curve.columns] = base.penalty[flat:][curve.columns]
+    path = SmoothingPath(base.root, penalty, base.score)
+    directions = model.reduction.expansion @ path.directions
+    inner, cross = directions.T @ gram[:-1, :-1] @ directions, gram[-1, :-1] @ directions
+
+    def score(t: Array) -> Array:
+        amounts, edf = path.amounts(t), path.gains(t) @ inner.diagonal()
+        rss = gram[-1, -1] + ((amounts @ inner - 2 * cross) * amounts).sum(axis=1)
+        return np.where(edf < most_edf, size * rss / np.maximum(size - edf, 0.1) ** 2, np.inf)
+
+    grid = np.arange(SNR_LIMITS[0], SNR_LIMITS[1] + 0.1, 0.25) - _BASE
+    return _BASE + minimise_on_grid(score, grid, zooms=2, points=21)
+
+
+def _errors_of(model: Regression, z: Array, fit: Conditional) -> Array:
+    """The error hyperparameters that maximise the likelihood of the residuals."""
+    errors, size = model.errors, model.errors.size
+    noise = errors.noise(fit.residuals[:, None])
+
+    def loglik(point: Array) -> tuple[float, Array]:
+        values, pullback = errors.values(point)
+        precision = noise.at(values)
+        return -0.5 * (precision.logdet + precision.gram[0, 0]), pullback(precision.gradient(np.ones((1, 1))))
+
+    if errors.ar1 or not model.layout.counts.all():
+        return maximise(loglik, [z[:size]], model.space.bounds[:size]).z
+    grid = fit.residuals.reshape(model.layout.shape)
+    scatter = grid.T @ grid / len(grid)
+    scatter += 1e-13 * np.diag(scatter.diagonal())
+    return model.space.working(model.space.values(z) | errors.structure.nearest(scatter))[:size]
+
+
+def _same_smoothing(model: Regression, z: Array, old: ErrorValues, new: ErrorValues) -> Array:
+    """Move the signal-to-noise ratios so that λ, or λσ² for independent errors, stays as it was."""
+    if model.settings.errors == "independent" or model.layout.n_series == 1:
+        return z
+    change = math.log(model.errors.best_average(old)[1] / model.errors.best_average(new)[1])
+    for curve in model.curves:
+        if (where := model.position(f"{curve.name}_snr")) is not None:
+            z[where] += change
+    return z

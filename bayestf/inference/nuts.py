@@ -1,0 +1,137 @@
+"""NUTS on the hyperparameters, then one exact draw of the latent part for each of its draws.
+
+nutpie is handed the collapsed graph's log density as the NumPy function that the graph's Op wraps.
+Compiling the graph around that function would take longer than the sampling does.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from rich.console import Console
+from rich.progress import Progress
+from scipy.special import expit, logit
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.protocol import Collapsed
+from bayestf.core.records import Sample
+from bayestf.inference.optimise import curvature, guarded, maximise, with_prior
+
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+    "logp": "lp",
+}
+
+
+class Target:
+    """The posterior of z in coordinates x where it is unbounded and close to a standard normal."""
+
+    def __init__(self, model: Collapsed) -> None:
+        self._posterior = with_prior(model.log_marginal, model.space, fit_only=False)
+        self._boxes = model.space.boxes
+        start = maximise(self._posterior, model.starts(), model.space.bounds).z
+        bounds = list(model.space.bounds)
+        for i, lower, upper in self._boxes:
+            start[i], bounds[i] = logit(np.clip((start[i] - lower) / (upper - lower), 0.05, 0.95)), (-9, 9)
+        self._centre = maximise(self._unbounded, [start], bounds).z
+        values, vectors = np.linalg.eigh(curvature(self._unbounded, self._centre))
+        self._axes = (vectors / np.sqrt(np.maximum(values, 1 / 9))) @ vectors.T
+
+    def _unbounded(self, u: Array) -> tuple[float, Array]:
+        z, places = u.copy(), [expit(u[i]) for i, _, _ in self._boxes]
+        for (i, lower, upper), place in zip(self._boxes, places, strict=True):
+            z[i] = lower + (upper - lower) * place
+        value, gradient = self._posterior(z)
+        for (i, lower, upper), place in zip(self._boxes, places, strict=True):
+            slope = (upper - lower) * place * (1 - place)
+            value += np.log(slope)
+            gradient[i] = gradient[i] * slope + 1 - 2 * place
+        return value, gradient
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = guarded(self._unbounded, self._centre + self._axes @ x)
+        return value, gradient @ self._axes
+
+    def hyper(self, x: Array) -> Array:
+        """z for x of shape (..., size)."""
+        z = self._centre + x @ self._axes
+        for i, lower, upper in self._boxes:
+            z[..., i] = lower + (upper - lower) * expit(z[..., i])
+        return z
+
+
+def sample(
+    model: Collapsed, draws: int, tune: int, chains: int, target_accept: float, seed: int | None, progress: bool
+) -> Sample:
+    sampler_seed, latent_seed = np.random.SeedSequence(seed).spawn(2)
+    rng, target = np.random.default_rng(latent_seed), Target(model)
+    first = model.given(target.hyper(np.zeros(model.space.size))).draw_with_loglik(rng)
+    size = 8.0 * chains * (draws + tune) * (4 * model.space.size + 3 * len(first[0]) + 2 * len(first[1]))
+    limits.require_memory(f"{chains} chains of {draws:,} draws", size, "Ask for fewer draws.")
+
+    with Progress(console=Console(stderr=True), disable=not progress) as bar:
+        task = bar.add_task("NUTS", total=chains * (draws + tune))
+        options = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
+        x, stats = _run(target, model.space.size, options, sampler_seed, lambda: bar.advance(task))
+        bar.update(task, completed=chains * (draws + tune))
+        hyper = target.hyper(x)
+        latent, loglik = (np.empty((chains, draws, len(part))) for part in first)
+        for where in bar.track(np.ndindex(chains, draws), chains * draws, description="Curves"):
+            latent[where], loglik[where] = model.given(hyper[where]).draw_with_loglik(rng)
+    return diagnosed(Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik))
+
+
+def _run(
+    target: Target, size: int, options: dict[str, float], seed: np.random.SeedSequence, tick: Callable[[], None]
+) -> tuple[Array, dict[str, Array]]:
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def record(x: Array) -> dict[str, Array]:
+        tick()
+        return {"x": np.array(x)}
+
+    compiled = from_pyfunc(
+        size,
+        lambda: target,
+        lambda *_: record,
+        [np.dtype("float64")],
+        [(size,)],
+        ["x"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
+    )
+    # The density holds Python's lock, so more threads would only wait for one another.
+    running = nutpie.sample(
+        compiled, **options, cores=1, seed=int(seed.generate_state(1)[0]), save_warmup=False,
+        progress_bar=False, blocking=False,
+    )  # fmt: skip
+    try:
+        trace = running.wait()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    stats = {ours: np.asarray(trace["sample_stats"][theirs]) for theirs, ours in _STATS.items()}
+    return np.asarray(trace["posterior"]["x"]), stats
+
+
+def diagnosed(sample: Sample) -> Sample:
+    """With R-hat and the effective sample size of every quantity."""
+    import arviz as az
+    import xarray as xr
+
+    values = np.concatenate([sample.hyper, sample.latent], axis=2)
+    if len(values) == 1:
+        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
+    data = xr.Dataset({"x": (("chain", "draw", "quantity"), values)})
+    # The mean of each tail's indicator is what the two ArviZ generations agree on for "tail".
+    lower, upper = np.quantile(values, [0.05, 0.95], axis=(0, 1))
+    sizes = [az.ess(data, method="bulk")["x"]]
+    sizes += [az.ess((data <= edge).astype(float), method="mean")["x"] for edge in (lower, upper)]
+    return replace(sample, rhat=np.asarray(az.rhat(data)["x"]), ess=np.min(sizes, axis=0))

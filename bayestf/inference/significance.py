@@ -1,0 +1,112 @@
+"""A test that a whole curve is zero, its level included.
+
+The model is fitted without the curve. Its residuals are whitened and split into period averages and the
+rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
+evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
+curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
+for one series or a balanced panel with one shared driver, and close otherwise.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.data.panel import DriverBlock
+from bayestf.inference.estimate import estimate
+from bayestf.numerics.linalg import blas_threads
+from bayestf.numerics.roughness import curve_basis
+from bayestf.regression.model import Regression
+
+SIMULATIONS = 9_999
+_STRENGTHS = (3.0, 12.0, 50.0, 200.0)
+"""The alternatives' expected sums of squared signal, in units of the noise variance."""
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """The outcome of a test. The smallest p-value that it can give is 1 / (1 + simulations)."""
+
+    __test__ = False
+
+    statistic: float
+    pvalue: float
+    simulations: int
+
+
+class _Part(NamedTuple):
+    """One part of the residuals, along the directions that the driver reaches."""
+
+    driver: Array
+    residuals: Array
+    dimensions: int
+
+
+def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
+    block = next(block for block in model.panel.design.drivers if block.name == name)
+    with blas_threads(model.reduction.data.size):
+        parts = _parts(model.without(name), block)
+        observed = np.concatenate([part.residuals for part in parts])
+        simulated = np.vstack([_on_sphere(part, rng) for part in parts])
+        driver, dimensions = np.vstack([part.driver for part in parts]), sum(p.dimensions for p in parts)
+        statistics = _log_bayes_factor(driver, block, np.column_stack([observed, simulated]), dimensions)
+    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), SIMULATIONS)
+
+
+def _parts(null: Regression, block: DriverBlock) -> list[_Part]:
+    fit = null.given(estimate(null, "reml", widen=False).hyper)
+    driver = block.dense()
+    if null.panel.intercepts:
+        driver -= driver.mean(axis=0)
+    columns = np.column_stack([driver, null.reduction.data[:, -1]])
+    del driver
+    solved = fit.marginal_solve(columns)
+    gram = columns.T @ solved
+    floor = 1e-10 * gram[:-1, :-1].trace()
+    rows, periods = len(columns), len(null.panel.steps)
+    room = rows - null.reduction.n_flat
+    # With very many periods the variance of their averages is as good as known.
+    if rows == periods or rows * periods > 2e7 or periods > 1_000:
+        return [_part(gram, room, floor)]
+    membership = (null.layout.period[:, None] == np.arange(periods)).astype(float)
+    values, vectors = np.linalg.eigh(membership.T @ fit.marginal_solve(membership))
+    keep = values > 1e-9 * values[-1]
+    averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ (membership.T @ solved)
+    between = averages.T @ averages
+    parts = [_part(between, len(averages), floor), _part(gram - between, room - len(averages), floor)]
+    return [part for part in parts if part.residuals.size]
+
+
+def _part(gram: Array, dimensions: int, floor: float) -> _Part:
+    values, vectors = np.linalg.eigh(gram[:-1, :-1])
+    keep = (values > floor) & (np.arange(len(values))[::-1] < dimensions)
+    root, vectors = np.sqrt(values[keep]), vectors[:, keep]
+    scale = np.sqrt(max(gram[-1, -1], 1e-300) / max(dimensions, 1))
+    return _Part((vectors * root).T, gram[-1, :-1] @ vectors / root / scale, dimensions)
+
+
+def _on_sphere(part: _Part, rng: np.random.Generator) -> Array:
+    draws = rng.standard_normal((len(part.residuals), SIMULATIONS))
+    unseen = rng.gamma((part.dimensions - len(draws)) / 2, 2, SIMULATIONS)
+    return draws / np.sqrt(((draws**2).sum(axis=0) + unseen) / part.dimensions)
+
+
+def _log_bayes_factor(driver: Array, block: DriverBlock, residuals: Array, dimensions: int) -> Array:
+    size = len(block.labels)
+    basis = curve_basis(size, block.ends, True)
+    level, shapes = driver @ basis.flat, driver @ basis.penalized
+    level /= max(float(np.linalg.norm(level)), 1e-300)
+    alternatives = [level]
+    for length in np.geomspace(block.shortest_length, size, 5)[:-1] if shapes.size else ():
+        shaped = shapes / np.sqrt(basis.roughness + length**-4)
+        alternatives.append(np.hstack([0.3 * level, shaped / np.linalg.norm(shaped)]))
+    total = np.full(residuals.shape[1], -np.inf)
+    for alternative in alternatives:
+        directions, singular, _ = np.linalg.svd(alternative, full_matrices=False)
+        squares = (directions.T @ residuals) ** 2
+        for strength in _STRENGTHS:
+            signal = strength * singular**2
+            explained = np.minimum((signal / (1 + signal)) @ squares / dimensions, 1 - 1e-12)
+            total = np.logaddexp(total, -0.5 * (dimensions * np.log1p(-explained) + np.log1p(signal).sum()))
+    return total - np.log(len(alternatives) * len(_STRENGTHS))

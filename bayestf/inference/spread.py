@@ -1,0 +1,92 @@
+"""The uncertainty of a vector, as a normal distribution or as draws, and the bands that follow from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayestf.core.arrays import Array
+from bayestf.numerics.linalg import square_root
+
+
+class Band(NamedTuple):
+    estimate: Array
+    se: Array
+    lower: Array
+    upper: Array
+
+
+def fixed_rng() -> np.random.Generator:
+    """For Monte Carlo integrals inside a summary, which must give the same answer every time."""
+    return np.random.default_rng(0)
+
+
+def _largest_score(deviations: Array, se: Array, level: float) -> float:
+    """The quantile of the largest standardized deviation over positions."""
+    return float(np.quantile(np.abs(deviations / np.where(se > 0, se, np.inf)).max(axis=1), level))
+
+
+@dataclass(frozen=True)
+class NormalSpread:
+    mean: Array
+    cov: Array
+
+    def select(self, where: slice) -> "NormalSpread":
+        return NormalSpread(self.mean[where], self.cov[where, where])
+
+    def scaled(self, factors: Array) -> "NormalSpread":
+        return NormalSpread(self.mean * factors, self.cov * factors * factors[:, None])
+
+    def sample(self, size: int) -> Array:
+        return self.mean + fixed_rng().standard_normal((size, len(self.mean))) @ square_root(self.cov).T
+
+    def band(self, level: float, *, simultaneous: bool = False) -> Band:
+        se, width = np.sqrt(np.maximum(self.cov.diagonal(), 0)), ndtri((1 + level) / 2)
+        if simultaneous:
+            width = max(width, _largest_score(self.sample(10_000) - self.mean, se, level))
+        return Band(self.mean, se, self.mean - width * se, self.mean + width * se)
+
+    def of_combinations(self, matrix: Array, level: float, noise: Array | None = None) -> Band:
+        """The band of each row of `matrix` times the vector, plus noise of these variances (1, rows)."""
+        variance = np.maximum(((matrix @ self.cov) * matrix).sum(axis=1), 0)
+        mean, se = matrix @ self.mean, np.sqrt(variance if noise is None else variance + noise[0])
+        half = ndtri((1 + level) / 2) * se
+        return Band(mean, se, mean - half, mean + half)
+
+
+@dataclass(frozen=True)
+class SampledSpread:
+    draws: Array
+    """(draws, size)"""
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.draws.mean(axis=0)
+
+    def select(self, where: slice) -> "SampledSpread":
+        return SampledSpread(self.draws[:, where])
+
+    def scaled(self, factors: Array) -> "SampledSpread":
+        return SampledSpread(self.draws * factors)
+
+    def band(self, level: float, *, simultaneous: bool = False) -> Band:
+        se = self.draws.std(axis=0, ddof=1)
+        lower, upper = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        if simultaneous:
+            half = _largest_score(self.draws - self.mean, se, level) * se
+            lower, upper = np.minimum(lower, self.mean - half), np.maximum(upper, self.mean + half)
+        return Band(self.mean, se, lower, upper)
+
+    def of_combinations(self, matrix: Array, level: float, noise: Array | None = None) -> Band:
+        """The band of each row of `matrix` times the vector, plus noise of these variances (draws, rows)."""
+        values = self.draws @ matrix.T
+        if noise is not None:
+            # Every row gets the same evenly spread scores, so its interval does not depend on its company.
+            scores = fixed_rng().permutation(ndtri((np.arange(len(values)) + 0.5) / len(values)))
+            values = values + np.sqrt(noise) * scores[:, None]
+        return SampledSpread(values).band(level)._replace(estimate=matrix @ self.mean)
+
+
+Spread: TypeAlias = NormalSpread | SampledSpread

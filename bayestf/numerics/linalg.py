@@ -1,0 +1,65 @@
+"""Cholesky routines straight from LAPACK: at these sizes SciPy's checks cost more than the work."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
+
+from bayestf.core.arrays import Array
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor L of a positive definite matrix."""
+    factor, status = lapack.dpotrf(matrix, lower=True, clean=True)
+    if status:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return factor
+
+
+def inverse_root(matrix: Array) -> tuple[Array, float]:
+    """L⁻¹, and the log determinant of the matrix LL'."""
+    if not matrix.size:
+        return matrix, 0.0
+    factor = cholesky(matrix)
+    logdet = 2 * np.log(factor.diagonal()).sum()
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0], logdet
+
+
+def inverse(matrix: Array) -> tuple[Array, float]:
+    """The inverse and the log determinant of a positive definite matrix."""
+    root, logdet = inverse_root(matrix)
+    return root.T @ root, logdet
+
+
+def add_to_diagonal(matrix: Array, values: Array | float) -> Array:
+    """Add in place, and return the matrix."""
+    matrix.flat[:: len(matrix) + 1] += values
+    return matrix
+
+
+def square_root(cov: Array) -> Array:
+    """A factor F with FF' = cov, for a covariance that may be singular or badly scaled."""
+    sd = np.sqrt(np.maximum(cov.diagonal(), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(cov / sd / sd[:, None])
+    # The symmetric root does not depend on the signs of the eigenvectors, so seeded draws repeat.
+    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def group_sums(values: Array, starts: Array) -> Array:
+    """Sums of consecutive rows; each group begins at an entry of `starts`."""
+    return np.add.reduceat(values, starts, axis=0)
+
+
+def blas_threads(elements: int) -> AbstractContextManager[object]:
+    """One BLAS thread for small matrices, where waking the others takes longer than the work."""
+    return _controller().limit(limits=1, user_api="blas") if elements < 2_000_000 else nullcontext()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,102 @@
+"""The covariance V of the errors of all rows, and what a likelihood needs of it.
+
+Rows lie in cells (period t, series s). Cov(e_ts, e_uv) = serial^|t-u| · Ω_sv, and rows that share a
+cell each add independent noise of variance `replicate`. Nothing here forms V itself.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bayestf.core.arrays import Array, Index
+from bayestf.numerics.linalg import square_root
+
+
+class ErrorValues(NamedTuple):
+    """The values that fix V, or the gradient of something with respect to them."""
+
+    cov: Array
+    serial: float = 0.0
+    replicate: float = 0.0
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the rows lie. They are sorted by period, then series."""
+
+    period: Index
+    series: Index
+    steps: Index
+    n_series: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.steps), self.n_series
+
+    @cached_property
+    def cell(self) -> Index:
+        """Each row's place in the flattened (period, series) grid."""
+        return self.period * self.n_series + self.series
+
+    @cached_property
+    def counts(self) -> Index:
+        """Rows in each cell, (periods, series)."""
+        return np.bincount(self.cell, minlength=len(self.steps) * self.n_series).reshape(self.shape)
+
+    @cached_property
+    def period_starts(self) -> Index:
+        return np.searchsorted(self.period, np.arange(len(self.steps)))
+
+    @cached_property
+    def replicates(self) -> int:
+        """How many rows share their cell with an earlier one."""
+        return len(self.period) - int(np.count_nonzero(self.counts))
+
+    def same_within_periods(self, columns: Array) -> bool:
+        """Whether all rows of each period agree in these columns."""
+        inner = np.flatnonzero(np.diff(self.period) == 0)
+        pieces = np.array_split(inner, 1 + len(inner) // 1000)
+        return all(np.array_equal(columns[rows], columns[rows + 1]) for rows in pieces)
+
+
+class Precision(Protocol):
+    """V⁻¹ at given values, for the data matrix D that its `Noise` holds."""
+
+    logdet: float
+    """log |V|"""
+
+    @property
+    def gram(self) -> Array:
+        """D'V⁻¹D"""
+
+    def gradient(self, moment: Array) -> ErrorValues:
+        """The gradient of -(log |V| + tr(moment · gram)) / 2, with the symmetric `moment` held."""
+
+    def solve(self, columns: Array) -> Array:
+        """V⁻¹ times a matrix of shape (rows, k)."""
+
+    def entries(self, i: Index, j: Index) -> Array:
+        """V⁻¹[i, j], with the indices broadcast."""
+
+    def period_logdets(self) -> Array:
+        """For each period, minus the log determinant of its diagonal block of V⁻¹."""
+
+
+class Noise(Protocol):
+    """A way to work with V that suits one layout, with its sums over the data made once."""
+
+    def at(self, values: ErrorValues) -> Precision: ...
+
+
+def simulate_errors(layout: Layout, values: ErrorValues, rng: np.random.Generator, size: int) -> Array:
+    """Draws from N(0, V), of shape (rows, size)."""
+    cells = square_root(values.cov) @ rng.standard_normal((*layout.shape, size))
+    if values.serial:
+        for t, carry in enumerate(values.serial ** np.diff(layout.steps), start=1):
+            cells[t] = carry * cells[t - 1] + np.sqrt(1 - carry**2) * cells[t]
+    errors = cells.reshape(-1, size)[layout.cell]
+    if layout.replicates:
+        errors += np.sqrt(values.replicate) * rng.standard_normal(errors.shape)
+    return errors

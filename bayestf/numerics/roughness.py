@@ -1,0 +1,47 @@
+"""The second-difference penalty of Hansen, Chan and Stenseth, in the basis that makes it diagonal."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+
+
+def second_differences(size: int, ends: tuple[str, str]) -> Array:
+    """The matrix A. At a "zero" end the curve is padded with two zeros before it is differenced."""
+    before, after = (2 if end == "zero" else 0 for end in ends)
+    return np.diff(np.pad(np.eye(size), ((before, after), (0, 0))), 2, axis=0)
+
+
+@dataclass(frozen=True)
+class CurveBasis:
+    """ψ = flat·γ + penalized·b, with no prior on γ, and ‖Aψ‖² = Σ roughness·b² where γ = 0."""
+
+    flat: Array
+    penalized: Array
+    """Orthonormal columns, from the smoothest to the roughest."""
+    roughness: Array
+
+
+@lru_cache(maxsize=16)
+def curve_basis(size: int, ends: tuple[str, str], free_level: bool) -> CurveBasis:
+    """The eigenbasis of A'A.
+
+    Without `free_level`, the unpenalized part is the null space of A, as in the papers. With it, that
+    part is the curve's level alone: a constant between free ends, else (A'A)⁻¹1, the shape that the
+    prior pairs with the summed effect.
+    """
+    nullity = min(2, size) if ends == ("free", "free") else 0
+    vectors, roughness = np.zeros((size, 0)), np.zeros(0)
+    if size > nullity:
+        # Singular values of A keep their relative accuracy where eigenvalues of A'A would not.
+        _, singular, rows = np.linalg.svd(second_differences(size, ends), full_matrices=False)
+        vectors, roughness = rows[::-1].T, singular[::-1] ** 2
+    line = np.linalg.qr(np.vander(np.arange(size, dtype=float), 2, increasing=True))[0][:, :nullity]
+    if not free_level:
+        return CurveBasis(line, np.ascontiguousarray(vectors), roughness)
+    if nullity:
+        return CurveBasis(line[:, :1], np.hstack([line[:, 1:], vectors]), np.pad(roughness, (nullity - 1, 0)))
+    level = vectors @ (vectors.sum(axis=0) / roughness)
+    return CurveBasis((level / np.linalg.norm(level))[:, None], np.ascontiguousarray(vectors), roughness)

@@ -1,0 +1,1 @@
+"""The regression family: penalized curves and covariates, with correlated Gaussian errors."""

@@ -1,0 +1,167 @@
+"""A panel's design, split into unpenalized and penalized columns, and refused if it is not identified."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, count
+from bayestf.core.hyper import require_kind
+from bayestf.core.priors import Normal, Prior
+from bayestf.data.panel import DriverBlock, Panel
+from bayestf.numerics.linalg import group_sums
+from bayestf.numerics.noise import Layout
+from bayestf.numerics.reduction import DependentColumn, Reduction, reduce_regression
+from bayestf.numerics.roughness import curve_basis
+from bayestf.regression.curve_prior import CurvePrior, signal_power
+from bayestf.regression.error_model import layout_of
+
+
+class Columns:
+    """The unpenalized columns are the coefficients without a prior, then each curve's flat part.
+
+    The penalized ones are each curve's other part, then the coefficients that have a normal prior.
+    """
+
+    def __init__(self, panel: Panel, priors: Mapping[str, Prior], smoothing: Mapping[str, float]) -> None:
+        self.panel, self.layout = panel, layout_of(panel)
+        design, names = panel.design, panel.design.fixed_names
+        self.normals = {i: _normal(name, priors[name]) for i, name in enumerate(names) if name in priors}
+        self.free = [i for i in range(len(names)) if i not in self.normals]
+        self.bases = [curve_basis(len(block.labels), block.ends, block.shrink) for block in design.drivers]
+        widths = [basis.penalized.shape[1] for basis in self.bases] + [1] * len(self.normals)
+        self._edges = np.cumsum([0, *widths])
+        self.known_variances = np.zeros(self._edges[-1])
+        self.known_variances[self._edges[len(self.bases)] :] = [p.sigma**2 for p in self.normals.values()]
+        self.prior_mean = np.zeros(len(names) + sum(len(block.labels) for block in design.drivers))
+        self.prior_mean[list(self.normals)] = [prior.mu for prior in self.normals.values()]
+
+        shared = [_is_shared(block, self.layout) for block in design.drivers]
+        first = len(panel.series_labels) if panel.intercepts else 0
+        covariates = [self.layout.same_within_periods(design.fixed[:, i]) for i in range(first, len(names))]
+        self.all_shared = bool(first) and all(shared + covariates) and min(self.normals, default=first) >= first
+        self.shared_flat = int(panel.intercepts) + sum(
+            [same for i, same in enumerate(covariates, first) if i not in self.normals]
+            + [basis.flat.shape[1] for basis, same in zip(self.bases, shared, strict=True) if same]
+        )
+        """How many unpenalized columns only differences between periods can inform."""
+        self._require_room()
+        self.reduction = self._reduce(np.repeat(np.arange(len(widths)), widths))
+        self.spread = self._spread()
+        """The response's standard deviation around the unpenalized terms."""
+        self.curves = [self._curve(i, same, smoothing) for i, same in enumerate(shared)]
+
+    def _require_room(self) -> None:
+        rows, periods, width = len(self.panel.y), len(self.panel.steps), len(self.prior_mean)
+        flat = len(self.free) + sum(basis.flat.shape[1] for basis in self.bases)
+        spare = 2 if self.bases else 1
+        if periods < self.shared_flat + spare:
+            raise BayestfError(
+                f"Too few periods: this model needs at least {self.shared_flat + spare}, and {periods} "
+                "can be used. Add periods, or take terms out of the model."
+            )
+        if rows < flat + spare:
+            raise BayestfError(
+                f"Too few observations: {rows} cannot determine {count(flat, 'unpenalized coefficient')} "
+                "and the noise. Add rows, or take terms out of the model."
+            )
+        remedy = 'Bin the driver (step="week"), shorten its window, or use fewer series or terms.'
+        limits.require_at_most("Coefficients in the model", width, limits.COEFFICIENTS, remedy)
+        limits.require_memory("This model", 32.0 * rows * width + 120.0 * width**2, remedy)
+
+    def _reduce(self, blocks: Array) -> Reduction:
+        design = self.panel.design
+        pairs = list(zip(design.drivers, self.bases, strict=True))
+        edges = np.cumsum([len(self.free), *(basis.flat.shape[1] for basis in self.bases)])
+        flat = np.empty((len(self.panel.y), edges[-1]), order="F")
+        penalized = np.empty((len(flat), self._edges[-1]))
+        for column, i in enumerate(self.free):
+            flat[:, column] = design.fixed[:, i]
+        for i, (block, basis) in enumerate(pairs):
+            level = block @ basis.flat
+            # A driver that sums to zero in every window leaves only rounding error here.
+            size = np.abs(block.multiplier).max() * max(block.windows.max(), -block.windows.min())
+            flat[:, edges[i] : edges[i + 1]] = level * (np.abs(level).max(axis=0) > 1e-10 * size)
+            for first in range(0, basis.penalized.shape[1], 64):
+                part = block @ basis.penalized[:, first : first + 64]
+                penalized[:, self._edges[i] + first :][:, : part.shape[1]] = part
+        penalized[:, self._edges[len(pairs)] :] = design.fixed[:, list(self.normals)]
+        try:
+            return reduce_regression(flat, penalized, self.centred(self.panel.y), blocks)
+        except DependentColumn as error:
+            if error.column >= len(self.free):
+                raise _constant(design.drivers[np.searchsorted(edges, error.column, "right") - 1]) from None
+            raise BayestfError(
+                f"The term {design.fixed_names[self.free[error.column]]!r} is constant, or a combination of "
+                "the intercepts and the terms before it, so its effect cannot be told apart. Take it out."
+            ) from None
+
+    def centred(self, y: Array) -> Array:
+        """A response less the offset and the prior means."""
+        design = self.panel.design
+        return y - design.offset - design.fixed @ self.prior_mean[: len(design.fixed_names)]
+
+    def _spread(self) -> float:
+        y = self.panel.y
+        spread = float(np.linalg.norm(self.reduction.data[:, -1]) / np.sqrt(len(y) - self.reduction.n_flat))
+        if spread <= 1e-12 * np.abs(y).max():
+            raise BayestfError(
+                "The response is constant, or the formula's terms fit it exactly: nothing is left to explain."
+            )
+        return spread
+
+    @cached_property
+    def period_means(self) -> Array:
+        """The period means of the reduced data matrix."""
+        sizes = np.bincount(self.layout.period)
+        return group_sums(self.reduction.data, self.layout.period_starts) / sizes[:, None]
+
+    def _curve(self, i: int, shared: bool, smoothing: Mapping[str, float]) -> CurvePrior:
+        block, reduction = self.panel.design.drivers[i], self.reduction
+        columns = slice(self._edges[i], self._edges[i + 1])
+        loadings = reduction.loadings[:, columns]
+        if loadings.size == 0 or (loadings**2).sum() <= 1e-20 * (reduction.projection[:, columns] ** 2).sum():
+            if loadings.shape[1]:
+                raise _constant(block)
+        means = self.period_means[:, reduction.n_flat : -1]
+        power = signal_power(means, np.bincount(self.layout.period), loadings, self.layout.n_series)
+        return CurvePrior(block, self.bases[i], columns, power, shared, smoothing.get(block.name))
+
+    @cached_property
+    def to_latent(self) -> tuple[Array, Array]:
+        """The matrix and the shift from working coefficients to the latent vector (α, ψ₁, ψ₂, ...)."""
+        restore, shift = self.reduction.restoration
+        place = np.zeros((len(self.prior_mean), len(restore)))
+        place[self.free, np.arange(len(self.free))] = 1
+        flat, first = self.reduction.n_flat, len(self.free)
+        for curve, where in zip(self.curves, self.panel.design.slices.values(), strict=True):
+            width = curve.basis.flat.shape[1]
+            place[where, first : first + width] = curve.basis.flat
+            place[where, flat:][:, curve.columns] = curve.basis.penalized
+            first += width
+        place[list(self.normals), np.arange(len(restore) - len(self.normals), len(restore))] = 1
+        return place @ restore, place @ shift + self.prior_mean
+
+
+def _normal(name: str, prior: Prior) -> Normal:
+    require_kind(name, prior, Normal.kind)
+    assert isinstance(prior, Normal)
+    return prior
+
+
+def _is_shared(block: DriverBlock, layout: Layout) -> bool:
+    if not layout.same_within_periods(block.multiplier):
+        return False
+    # Series may have windows of their own that hold the same numbers.
+    fingerprint = (block.windows * np.cos(np.arange(len(block.labels)))).sum(axis=1)
+    return layout.same_within_periods(fingerprint[block.window_of_row])
+
+
+def _constant(block: DriverBlock) -> BayestfError:
+    return BayestfError(
+        f"The driver {block.name!r} is constant from period to period, or its level or its shape over the "
+        "window only repeats other terms of the model, so its curve cannot be estimated. Check the column "
+        "and the window, or take out the term that it repeats."
+    )

@@ -1,0 +1,165 @@
+"""The penalized least-squares fit at given hyperparameters, which is also the coefficients' posterior.
+
+With F = X'V⁻¹X and the prior precision P, the fit is H⁻¹X'V⁻¹y for H = F + P (the paper's 2.5). Its
+Bayesian covariance is H⁻¹ (3.2), and its frequentist one H⁻¹FH⁻¹ (3.1).
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from bayestf.core.arrays import Array, Index
+from bayestf.numerics.linalg import LOG_2PI, add_to_diagonal, inverse_root
+from bayestf.numerics.noise import ErrorValues, Precision
+from bayestf.regression.columns import Columns
+from bayestf.regression.units import Units
+
+_NO_INFORMATION = 1e-8
+
+
+class Conditional:
+    """Attributes are in working coefficients; `latent` and `latent_cov` give the user's."""
+
+    def __init__(
+        self,
+        columns: Columns,
+        precision: Precision,
+        values: ErrorValues,
+        variances: Array,
+        units: Callable[[], Units],
+    ) -> None:
+        self.columns, self.precision, self.values, self.variances = columns, precision, values, variances
+        self._units, self._reduction = units, columns.reduction
+        expansion, gram = self._reduction.expansion, precision.gram
+        self.information = expansion.T @ gram[:-1, :-1] @ expansion
+        self.score = expansion.T @ gram[:-1, -1]
+        self.penalty = np.concatenate([np.zeros(self._reduction.n_flat), 1 / variances])
+        self.root = inverse_root(add_to_diagonal(self.information.copy(), self.penalty))[0].T
+        """root · root' = H⁻¹"""
+        self.mean = self.root @ (self.score @ self.root)
+
+    def latent(self, coefficients: Array | None = None) -> Array:
+        matrix, shift = self.columns.to_latent
+        return matrix @ (self.mean if coefficients is None else coefficients) + shift
+
+    def latent_cov(self) -> tuple[Array, Array]:
+        """The Bayesian and the frequentist covariance."""
+        half = self.columns.to_latent[0] @ self.root
+        return half @ half.T, half @ (self.root.T @ self.information @ self.root) @ half.T
+
+    @cached_property
+    def influence(self) -> Array:
+        """Each coefficient's share of the effective degrees of freedom: the diagonal of H⁻¹F."""
+        return 1 - self.penalty * (self.root**2).sum(axis=1)
+
+    def weights(self, coefficients: Array | None = None) -> Array:
+        """The w for which Dw is the residual."""
+        return np.append(-self._reduction.expansion @ (self.mean if coefficients is None else coefficients), 1)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self._reduction.data @ self.weights()
+
+    @cached_property
+    def rss(self) -> float:
+        """r'V⁻¹r"""
+        return float(self.residuals @ self.precision.solve(self.residuals[:, None])[:, 0])
+
+    @property
+    def loglik(self) -> float:
+        """The Gaussian log-likelihood at the fitted values."""
+        return -0.5 * (self.precision.logdet + self.rss + len(self.residuals) * LOG_2PI)
+
+    def response_to(self, errors: Array) -> Array:
+        """How the latent estimate moves when `errors` (rows, k) are added to the response."""
+        half = self.columns.to_latent[0] @ self.root
+        return half @ (self._white_design.T @ errors)
+
+    def step_towards(self, precision: Precision, variances: Array) -> Array:
+        """To first order, how the latent estimate moves when the hyperparameters move to these."""
+        reduction = self._reduction
+        score = (precision.solve(self.residuals[:, None])[:, 0] @ reduction.data)[:-1] @ reduction.expansion
+        score[reduction.n_flat :] -= self.mean[reduction.n_flat :] / variances
+        return self.columns.to_latent[0] @ (self.root @ (score @ self.root))
+
+    def marginal_solve(self, columns: Array) -> Array:
+        """Π times a matrix, where Π = V⁻¹ - V⁻¹XH⁻¹X'V⁻¹ is y's precision with the coefficients integrated out."""
+        return self.precision.solve(columns) - self._white_design @ (self._white_design.T @ columns)
+
+    @cached_property
+    def _white_design(self) -> Array:
+        """V⁻¹X·root"""
+        return self.precision.solve(self._reduction.data[:, :-1] @ (self._reduction.expansion @ self.root))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.latent(self._draw(rng))
+
+    def _draw(self, rng: np.random.Generator) -> Array:
+        return self.mean + self.root @ rng.standard_normal(len(self.mean))
+
+    def draw_with_loglik(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A draw, and log p(unit | other units) given the hyperparameters.
+
+        The coefficients are integrated out, which keeps importance sampling stable on short panels. Where
+        that would be slow, there are so many rows that it is not needed, and the draw stands in for them.
+        """
+        coefficients, units = self._draw(rng), self._units()
+        rows, width = self._reduction.data.shape
+        slow = rows * width * len(self.mean) + (units.sizes.astype(float) ** 3).sum() > 5e6
+        if slow and (len(units.sizes) > 20 * self.influence.sum() or units.sizes.max() > 60):
+            return self.latent(coefficients), self._loglik_given(coefficients, units)
+        loglik = np.empty(len(units.sizes))
+        for members, _, root, kept, _, score in self._leave_out(units):
+            seen = kept > _NO_INFORMATION
+            kept = np.where(seen, kept, 1)
+            terms = seen * (np.log(kept) - score**2 / kept - LOG_2PI)
+            loglik[members] = 0.5 * terms.sum(axis=1) + np.log(np.einsum("uii->ui", root)).sum(axis=1)
+        return self.latent(coefficients), loglik
+
+    def _loglik_given(self, coefficients: Array, units: Units) -> Array:
+        residuals = self._reduction.data @ self.weights(coefficients)
+        solved = self.precision.solve(residuals[:, None])[:, 0]
+        if units.kind == "period":
+            quadratic = np.bincount(units.of_row, residuals * solved)
+            return -0.5 * (self.precision.period_logdets() + quadratic + units.sizes * LOG_2PI)
+        loglik = -0.5 * LOG_2PI * units.sizes
+        for members, rows in units.batches:
+            root = self._block_root(rows)
+            white = np.linalg.solve(root, solved[rows][..., None])[..., 0]
+            loglik[members] += (np.log(np.einsum("uii->ui", root)) - 0.5 * white**2).sum(axis=1)
+        return loglik
+
+    def _block_root(self, rows: Index) -> Array:
+        return np.linalg.cholesky(self.precision.entries(rows[:, :, None], rows[:, None, :]))
+
+    def _leave_out(self, units: Units) -> Iterator[tuple[Index, Index, Array, Array, Array, Array]]:
+        """For each batch of units: V⁻¹'s block LL', the eigenvalues and vectors of I less the block of
+        the hat matrix, and the whitened residual along those vectors.
+
+        An eigenvalue of zero is a direction that only this unit informs, so it cannot be predicted.
+        """
+        solved = self.precision.solve(self.residuals[:, None])
+        for members, rows in units.batches:
+            root = self._block_root(rows)
+            whiten = np.linalg.inv(root)
+            leverage = whiten @ self._white_design[rows]
+            kept, rotation = np.linalg.eigh(np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1))
+            score = (rotation * (whiten @ solved[rows])).sum(axis=1)
+            yield members, rows, root, kept, rotation, score
+
+    def held_out_error(self, units: Units) -> float:
+        """The mean squared whitened error of predicting each unit from the others."""
+        total = sum(
+            ((score / np.where(kept > _NO_INFORMATION, kept, np.inf)) ** 2).sum()
+            for _, _, _, kept, _, score in self._leave_out(units)
+        )
+        return float(total) / len(self.residuals)
+
+    def restored_residuals(self, units: Units) -> Array:
+        """Residuals scaled up by what the fit took out of them, so that they vary as the errors do."""
+        restored = np.empty_like(self.residuals)
+        for _, rows, root, kept, rotation, score in self._leave_out(units):
+            white = rotation @ (score / np.sqrt(np.where(kept > _NO_INFORMATION, kept, np.inf)))[..., None]
+            restored[rows] = np.linalg.solve(root.transpose(0, 2, 1), white)[..., 0]
+        return restored

@@ -1,0 +1,162 @@
+"""The errors of a panel: Ω within periods, AR(1) between them, and the noise of replicates."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, count
+from bayestf.core.hyper import Hyper
+from bayestf.core.priors import Beta
+from bayestf.data.panel import Panel
+from bayestf.numerics.linalg import add_to_diagonal, inverse
+from bayestf.numerics.noise import ErrorValues, Layout, Noise
+from bayestf.numerics.noise_compound import CompoundNoise
+from bayestf.numerics.noise_grid import GridNoise, PatternCells
+from bayestf.numerics.noise_serial import SerialCells, uncertain_cells
+from bayestf.regression.structures import STRUCTURES, sd_hyper
+
+
+def layout_of(panel: Panel) -> Layout:
+    return Layout(panel.period, panel.design.series, panel.steps, len(panel.series_labels))
+
+
+def automatic_structure(panel: Panel) -> tuple[str, str]:
+    """The structure that `errors="auto"` stands for, and why."""
+    periods, series = panel.shape
+    if series == 1:
+        return "independent", "one series"
+    sizes = f"{count(periods, 'period')} for {series} series"
+    if periods < 5 * series:
+        return "exchangeable", f"{sizes} is fewer than five per series"
+    if series > limits.UNSTRUCTURED_SERIES:
+        return "exchangeable", f"{series} series are too many for an unstructured covariance"
+    complete = int(layout_of(panel).counts.all(axis=1).sum())
+    if complete < series + 2:
+        return "exchangeable", f"all {series} series are observed together in only {count(complete, 'period')}"
+    return "unstructured", f"{sizes} is five or more per series"
+
+
+class ErrorModel:
+    """From hyperparameters to `ErrorValues`. Its own come first in z: Ω's, then AR(1), then replicates."""
+
+    def __init__(self, panel: Panel, structure: str, ar1: bool, scale: float) -> None:
+        self.layout, self.ar1 = layout_of(panel), ar1
+        self.structure = STRUCTURES[structure if self.layout.n_series > 1 else "independent"](
+            panel.series_labels
+        )
+        self.hypers = self.structure.hypers(scale)
+        self._cov_size = sum(hyper.size or 1 for hyper in self.hypers)
+        if ar1:
+            self.hypers.append(Hyper("ar1", Beta(1, 1), (-9.0, 9.0)))
+        if self.layout.replicates:
+            self.hypers.append(sd_hyper("sigma_replicate", scale))
+        self.size = sum(hyper.size or 1 for hyper in self.hypers)
+        # Identical replicates would otherwise make the likelihood unbounded.
+        self.replicate_floor = (1e-5 * scale) ** 2
+
+    def values(self, z: Array) -> tuple[ErrorValues, Callable[[ErrorValues], Array]]:
+        """The values, and the map from a gradient in them to one in this model's part of z."""
+        cov, cov_pullback = self.structure.covariance(z[: self._cov_size])
+        serial = math.tanh(z[self._cov_size] / 2) if self.ar1 else 0.0
+        replicated = bool(self.layout.replicates)
+        excess = math.exp(2 * z[self.size - 1]) if replicated else 0.0
+
+        def pullback(by: ErrorValues) -> Array:
+            gradient = np.empty(self.size)
+            gradient[: self._cov_size] = cov_pullback(by.cov)
+            if self.ar1:
+                gradient[self._cov_size] = by.serial * (1 - serial**2) / 2
+            if replicated:
+                gradient[-1] = 2 * excess * by.replicate
+            return gradient
+
+        return ErrorValues(cov, serial, excess + self.replicate_floor if replicated else 0.0), pullback
+
+    def reported(self, z: Array) -> dict[str, float]:
+        """The parameters as users see them."""
+        named = self.structure.reported(z[: self._cov_size])
+        if self.ar1:
+            named["ar1"] = math.tanh(z[self._cov_size] / 2)
+        if self.layout.replicates:
+            named["sigma_replicate"] = math.sqrt(math.exp(2 * z[self.size - 1]) + self.replicate_floor)
+        return named
+
+    @cached_property
+    def replicate_share(self) -> float:
+        """The part of a replicate's noise variance that a typical cell mean keeps."""
+        counts = self.layout.counts
+        return float(np.mean(1 / counts[counts > 0]))
+
+    def best_average(self, values: ErrorValues) -> tuple[Array, float]:
+        """The weights of the least noisy average of the series in a period, and its noise variance."""
+        cov = values.cov
+        if values.replicate:
+            cov = add_to_diagonal(cov.copy(), values.replicate * self.replicate_share)
+        if self.structure.compound:
+            return np.full(len(cov), 1 / len(cov)), cov[0].sum() / len(cov)
+        weights = inverse(cov)[0].sum(axis=0)
+        precision = weights.sum()
+        return weights / precision, 1 / precision
+
+    def through_noise(self, by: ErrorValues, weights: Array, by_noise: float) -> ErrorValues:
+        """Add to a gradient the part that comes through the noise variance of `best_average`."""
+        scaled, by_replicate = by_noise * weights, by.replicate
+        if self.layout.replicates:
+            by_replicate += self.replicate_share * (scaled @ weights)
+        return ErrorValues(by.cov + scaled[:, None] * weights, by.serial, by_replicate)
+
+    def is_singular(self, values: ErrorValues) -> bool:
+        """Whether some combination of the series has all but no noise."""
+        cov = values.cov + values.replicate * self.replicate_share * np.eye(len(values.cov))
+        sd = np.sqrt(cov.diagonal())
+        return bool(sd.min() < 1e-4 * sd.max() or np.linalg.eigvalsh(cov / sd / sd[:, None])[0] < 1e-4)
+
+    def noise(self, data: Array) -> Noise:
+        """The fastest way to work with V that is exact for this layout."""
+        layout = self.layout
+        if self.ar1:
+            limits.require_memory(
+                "ar1=True with this many empty or replicated cells",
+                64.0 * float(uncertain_cells(layout).sum()) ** 2,
+                "Average the replicates, or leave out series that are mostly missing.",
+            )
+            return GridNoise(layout, data, SerialCells(layout))
+        if self.structure.compound and not layout.replicates:
+            return CompoundNoise(layout, data)
+        limits.require_memory(
+            "This error structure",
+            32.0 * layout.counts.size * (data.shape[1] + layout.n_series),
+            'Use errors="exchangeable" with one row for each period and series, or fewer series.',
+        )
+        return GridNoise(layout, data, PatternCells(layout))
+
+
+def require_identified(panel: Panel, structure: str, ar1: bool, shared_columns: int) -> None:
+    """Refuse an error structure that these data cannot inform."""
+    periods, series = panel.shape
+    seen = layout_of(panel).counts > 0
+    simpler = 'Use errors="exchangeable".'
+    if ar1 and periods < shared_columns + 4:
+        raise BayestfError(f"Too few periods: ar1=True needs at least {shared_columns + 4}, not {periods}.")
+    if series > 1 and structure in ("diagonal", "unstructured") and seen.sum(axis=0).min() < 2:
+        label = panel.series_labels[int(seen.sum(axis=0).argmin())]
+        raise BayestfError(f"Series {label!r} has one period, too few for a variance of its own. {simpler}")
+    if series == 1 or structure != "unstructured":
+        return
+    limits.require_at_most("Series with unstructured errors", series, limits.UNSTRUCTURED_SERIES, simpler)
+    if periods <= series + shared_columns:
+        raise BayestfError(
+            f"Too few periods: unstructured errors for {series} series need more than "
+            f"{series + shared_columns}, and there are {periods}. {simpler}"
+        )
+    together = seen.T.astype(int) @ seen
+    if together.min() < 3:
+        pair = [panel.series_labels[i] for i in np.unravel_index(together.argmin(), together.shape)]
+        raise BayestfError(
+            f"Series {pair[0]!r} and {pair[1]!r} share {count(int(together.min()), 'period')}, too few to "
+            f"estimate their correlation. {simpler}"
+        )

@@ -1,0 +1,1 @@
+"""Checks, plots, text and the HTML report."""
