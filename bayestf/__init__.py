@@ -1,0 +1,35 @@
+"""Which days of a driver matter for a yearly response, by how much, and how sure we can be.
+
+The names below are the public interface. Everything in the subpackages may change.
+"""
+
+from bayestf import priors
+from bayestf.api.comparison import compare, compare_bands
+from bayestf.api.results import Draws, Fit
+from bayestf.api.storage import load
+from bayestf.api.transfer import TransferFunction
+from bayestf.core.errors import BayestfError, BayestfWarning
+from bayestf.core.version import __version__
+from bayestf.data.drivers import Lags, Matrix, Window
+from bayestf.data.examples import example_data
+from bayestf.data.table import read_table
+from bayestf.data.wide import to_long
+
+__all__ = [
+    "BayestfError",
+    "BayestfWarning",
+    "Draws",
+    "Fit",
+    "Lags",
+    "Matrix",
+    "TransferFunction",
+    "Window",
+    "__version__",
+    "compare",
+    "compare_bands",
+    "example_data",
+    "load",
+    "priors",
+    "read_table",
+    "to_long",
+]

@@ -24,14 +24,22 @@ _MOST_ITERATIONS = 200
 def published_iteration(model: Regression, z: Array) -> Array | None:
     """Hansen, Chan and Stenseth's scheme, from Ω ∝ I: λ by GCV on the whitened rows, then Ω from the
     residuals (their 2.4), until neither moves. None if it collapses. Lengths stay as they are in z.
+
+    λ is the lowest minimum of GCV, as the paper defines it. Where that collapses, the search is made
+    locally, as `mgcv::magic` makes it, which sometimes stays in the basin of a smoother fit.
     """
+    found = _iterate(model, z, local=False)
+    return _iterate(model, z, local=True) if found is None else found
+
+
+def _iterate(model: Regression, z: Array, *, local: bool) -> Array | None:
     errors, (periods, series) = model.errors, model.layout.shape
     start = errors.structure.nearest(np.eye(series) * model.columns.spread**2) | {"ar1": 0.0}
     z = model.space.working(model.space.values(z) | start)
     rows = len(model.panel.y)
     for _ in range(_MOST_ITERATIONS):
         values = errors.values(z)[0]
-        z = _each_curve(model, z, partial(_by_gcv, model, model.noise.at(values).gram, rows, rows - 0.5))
+        z = _each_curve(model, z, partial(_by_gcv, model, model.noise.at(values).gram, rows, rows - 0.5, local))
         fit = model.given(z)
         edf = fit.influence.sum()
         if series > 1 and any(curve.shared for curve in model.curves) and edf - (series - 1) > periods - 1:
@@ -60,7 +68,7 @@ def gcv_over_periods(model: Regression, z: Array) -> Array:
     solved = precision.solve(membership)
     averages = inverse_root(membership.T @ solved)[0] @ (solved.T @ model.reduction.data)
     # Short series give GCV a second minimum close to interpolation, which is never the right one.
-    return _each_curve(model, z, partial(_by_gcv, model, averages.T @ averages, periods, 0.75 * periods))
+    return _each_curve(model, z, partial(_by_gcv, model, averages.T @ averages, periods, 0.75 * periods, False))
 
 
 def leave_one_out(model: Regression, z: Array) -> Array:
@@ -96,7 +104,7 @@ def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior
 
 
 def _by_gcv(
-    model: Regression, gram: Array, size: int, most_edf: float, z: Array, curve: CurvePrior, where: int
+    model: Regression, gram: Array, size: int, most_edf: float, local: bool, z: Array, curve: CurvePrior, where: int
 ) -> float:
     """The log ratio that minimises size·RSS / (size - edf)², the paper's 2.8, for rows with this gram."""
     base = model.given(np.where(np.arange(len(z)) == where, _BASE, z))
@@ -113,7 +121,9 @@ def _by_gcv(
         return np.where(edf < most_edf, size * rss / np.maximum(size - edf, 0.1) ** 2, np.inf)
 
     grid = np.arange(SNR_LIMITS[0], SNR_LIMITS[1] + 0.1, 0.25) - _BASE
-    return _BASE + minimise_on_grid(score, grid, zooms=2, points=21)
+    # magic starts where the penalty and the data have about the same weight.
+    even = math.log(penalty.sum() / base.information.diagonal()[flat:][curve.columns].sum())
+    return _BASE + minimise_on_grid(score, grid, zooms=2, points=21, start=even if local else None)
 
 
 def _errors_of(model: Regression, z: Array, fit: Conditional) -> Array:

@@ -60,12 +60,15 @@ class GridPrecision:
     """See `noise.Precision`."""
 
     def __init__(self, noise: GridNoise, values: ErrorValues) -> None:
-        self._noise, self._replicate = noise, values.replicate
-        self._cells = noise.cells(values)
+        self._noise, self._values, self._replicate = noise, values, values.replicate
         self._extra = noise.layout.replicates
         self.logdet = self._cells.logdet
         if self._extra:
             self.logdet += self._extra * np.log(values.replicate) + noise.log_sizes
+
+    @cached_property
+    def _cells(self) -> CellPrecision:
+        return self._noise.cells(self._values)
 
     @cached_property
     def _solved(self) -> Array:

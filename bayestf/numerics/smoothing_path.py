@@ -25,25 +25,33 @@ class SmoothingPath:
         return self.gains(t) * self._along
 
 
-def lowest_minimum(criterion: Callable[[Array], Array], grid: Array) -> tuple[int, bool]:
-    """The place on the grid of the lowest minimum, and whether it lies between two finite neighbours.
-
-    Where the criterion turns infinite, the fit all but interpolates. The point before that counts only
+def _lowest_minimum(values: Array) -> int:
+    """Where the criterion turns infinite, the fit all but interpolates. The point before that counts only
     when there is no other minimum.
     """
-    values = criterion(grid)
     padded = np.concatenate([[np.inf], values, [np.inf]])
     minima = np.flatnonzero(np.isfinite(values) & (values <= padded[:-2]) & (values <= padded[2:]))
     clear = minima[np.isfinite(np.append(values, 0)[minima + 1])]
     choices = clear if clear.size else minima
-    best = int(choices[values[choices].argmin()]) if choices.size else 0
-    return best, bool(np.isfinite(padded[[best, best + 2]]).all())
+    return int(choices[values[choices].argmin()]) if choices.size else 0
 
 
-def minimise_on_grid(criterion: Callable[[Array], Array], grid: Array, zooms: int, points: int) -> float:
-    """Scan an even grid, zoom in on its lowest minimum, and end with a parabola through three points."""
-    best, inside = lowest_minimum(criterion, grid)
-    if not inside:
+def _downhill(values: Array, place: int) -> int:
+    for step in (-1, 1):
+        while 0 <= place + step < len(values) and (values[place + step] < values[place] or values[place] == np.inf):
+            place += step
+    return place
+
+
+def minimise_on_grid(
+    criterion: Callable[[Array], Array], grid: Array, zooms: int, points: int, start: float | None = None
+) -> float:
+    """Scan an even grid, zoom in on its lowest minimum or on the one downhill from `start`, and end with a
+    parabola through three points.
+    """
+    values = criterion(grid)
+    best = _lowest_minimum(values) if start is None else _downhill(values, int(np.abs(grid - start).argmin()))
+    if not 0 < best < len(grid) - 1 or not np.isfinite(values[best - 1 : best + 2]).all():
         return float(grid[best])
     for _ in range(zooms):
         grid = np.linspace(grid[best - 1], grid[best + 1], points)

@@ -12,6 +12,7 @@ from bayestf.core.errors import BayestfError, count
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import Beta
 from bayestf.data.panel import Panel
+from bayestf.numerics import noise_long
 from bayestf.numerics.linalg import add_to_diagonal, inverse
 from bayestf.numerics.noise import ErrorValues, Layout, Noise
 from bayestf.numerics.noise_compound import CompoundNoise
@@ -109,15 +110,17 @@ class ErrorModel:
             by_replicate += self.replicate_share * (scaled @ weights)
         return ErrorValues(by.cov + scaled[:, None] * weights, by.serial, by_replicate)
 
-    def is_singular(self, values: ErrorValues) -> bool:
+    def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
         """Whether some combination of the series has all but no noise."""
         cov = values.cov + values.replicate * self.replicate_share * np.eye(len(values.cov))
         sd = np.sqrt(cov.diagonal())
-        return bool(sd.min() < 1e-4 * sd.max() or np.linalg.eigvalsh(cov / sd / sd[:, None])[0] < 1e-4)
+        return bool(sd.min() < 1e-4 * sd.max() or np.linalg.eigvalsh(cov / sd / sd[:, None])[0] < tolerance)
 
     def noise(self, data: Array) -> Noise:
         """The fastest way to work with V that is exact for this layout."""
         layout = self.layout
+        if self.ar1 and noise_long.suits(layout, data.shape[1]):
+            return noise_long.LongNoise(layout, data)
         if self.ar1:
             limits.require_memory(
                 "ar1=True with this many empty or replicated cells",

@@ -1,0 +1,5 @@
+"""``python -m bayestf``"""
+
+from bayestf.cli.main import main
+
+main()

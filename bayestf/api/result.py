@@ -1,0 +1,182 @@
+"""`Result`: the calls that a fit and draws both answer."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayestf.core.errors import BayestfError, require_choice, suggestion
+from bayestf.core.files import write_atomically
+from bayestf.data.columns import label
+from bayestf.inference import features
+from bayestf.reporting import checks, prediction, tables, text
+from bayestf.reporting.fitted import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayestf.api.transfer import TransferFunction
+
+
+class Text(str):
+    """Text that shows as itself at a prompt."""
+
+    __repr__ = str.__str__
+
+
+class Result:
+    """What `Fit` and `Draws` share. Tables have the columns `estimate`, `se`, `lower` and `upper`.
+
+    A driver's `name` may be left out where the model has only one. `band` is for a `Fit`: ``"bayesian"``
+    (the default) or ``"frequentist"``. `per_sd` scales each position by the driver's standard deviation there.
+    """
+
+    def __init__(self, model: "TransferFunction", fitted: Fitted) -> None:
+        self.model = model
+        self._fitted = fitted
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self._fitted.response}. {text.method_line(self._fitted)}>"
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Coefficients, then error and smoothing parameters, with 95% intervals."""
+        return self.parameters()
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """`params` at another level."""
+        return tables.params_table(self._fitted, level)
+
+    def curve(
+        self,
+        name: str | None = None,
+        simultaneous: bool = False,
+        series: object = None,
+        *,
+        level: float = 0.95,
+        band: str | None = None,
+        per_sd: bool = False,
+    ) -> pd.DataFrame:
+        """The transfer function ψ: the effect of one more unit of the driver at each position.
+
+        A `simultaneous` band holds at all positions at once. All series share the curve, so each `series`
+        has this one.
+        """
+        fitted = self._fitted
+        name, known = fitted.resolve(name), fitted.model.panel.series_labels
+        if series is not None and label(series) not in known:
+            raise BayestfError(f"The model has no series {series!r}. {suggestion(series, filter(None, known))}")
+        curve = tables.curve_band(fitted, name, level, simultaneous, band, per_sd)
+        return tables.band_table(curve, tables.positions(fitted, name))
+
+    def total(
+        self,
+        name: str | None = None,
+        start: object = None,
+        end: object = None,
+        *,
+        level: float = 0.95,
+        band: str | None = None,
+        per_sd: bool = False,
+    ) -> pd.DataFrame:
+        """The curve summed from `start` to `end`, both included: the effect of one more unit throughout."""
+        return tables.total_table(self._fitted, self._fitted.resolve(name), start, end, level, band, per_sd)
+
+    def windows(
+        self, name: str | None = None, simultaneous: bool = True, *, level: float = 0.95, band: str | None = None
+    ) -> pd.DataFrame:
+        """The stretches where the band excludes zero, with their sign, peak and summed effect."""
+        return tables.windows_table(self._fitted, self._fitted.resolve(name), level, simultaneous, band)
+
+    def modes(
+        self, name: str | None = None, simultaneous: bool = True, *, level: float = 0.95, band: str | None = None
+    ) -> int:
+        """The number of peaks above zero and troughs below it at which the band excludes zero."""
+        curve = tables.curve_band(self._fitted, self._fitted.resolve(name), level, simultaneous, band)
+        return len(features.modes(curve))
+
+    def predict(
+        self,
+        new: pd.DataFrame | None = None,
+        drivers: Mapping[str, pd.DataFrame] | None = None,
+        interval: str = "confidence",
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The formula's left side for each row of `new`, or of the fitted data.
+
+        ``.attrs["uncertainty"]`` says what the intervals allow for.
+
+        Parameters
+        ----------
+        drivers
+            New tables by driver's name. Each takes the place of the fitted record, and must cover whole windows.
+        interval
+            ``"prediction"`` adds the noise of a new observation.
+        """
+        return prediction.predict(self._fitted, new, drivers, interval, level)
+
+    def derive(self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95) -> pd.DataFrame:
+        """An interval for a function of the parameters and curves.
+
+        It is given a mapping from each name in `params` to a number, and from each driver's name to its
+        curve as a Series. It returns a number, or several in an array, dict or Series.
+        """
+        return prediction.derive(self._fitted, function, level)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The model, its parameters, totals and windows, as text."""
+        return Text(text.summary(self._fitted, self.model._described(), level))
+
+    def check(self) -> checks.Findings:
+        """What is doubtful about the fit, in plain words, each with a remedy. `.ok` if nothing is."""
+        return checks.all_findings(self._fitted)
+
+    def plot(
+        self,
+        name: str | None = None,
+        *,
+        kind: str = "curve",
+        simultaneous: bool = False,
+        level: float = 0.95,
+        band: str | None = None,
+        per_sd: bool = False,
+    ) -> "Figure":
+        """A Matplotlib figure.
+
+        `kind` is ``"curve"`` (of one driver, or of all), ``"residuals"`` (against fit and time, with their
+        Q-Q plot), ``"qq"``, or ``"trace"`` for NUTS.
+        """
+        from bayestf.reporting import plots
+
+        fitted = self._fitted
+        others = {"residuals": plots.residuals, "qq": plots.qq, "trace": plots.trace}
+        require_choice("kind", kind, ("curve", *others))
+        if name in others and name not in fitted.names:
+            kind, name = str(name), None
+        if kind in others:
+            return plots.on_new_figure(lambda figure: others[kind](figure, fitted))
+        names = fitted.names if name is None else [fitted.resolve(name)]
+        return plots.on_new_figure(lambda figure: plots.curves(figure, fitted, names, level, simultaneous, band, per_sd))
+
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence["Result"] = ()) -> Path:
+        """Write one self-contained HTML file. The bands of the results `beside` are compared with this one's."""
+        from bayestf.reporting.html import build_report
+
+        report = build_report(self._fitted, self.model._described(), title, fitted_of(beside))
+        return write_atomically(path, report.html.encode())
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write one netCDF file, data included, that `bt.load` and ArviZ open."""
+        from bayestf.api.storage import save
+
+        return save(self, path)
+
+
+def fitted_of(results: Sequence[object]) -> list[Fitted]:
+    for result in results:
+        if not isinstance(result, Result):
+            raise BayestfError(f"Results of fit(), sample() or bootstrap() are needed, not {type(result).__name__}.")
+    return [result._fitted for result in results if isinstance(result, Result)]

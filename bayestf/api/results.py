@@ -1,0 +1,134 @@
+"""`Fit` and `Draws`."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.api.result import Result
+from bayestf.core.errors import require_choice, require_flag, require_integer, require_seed, warn
+from bayestf.inference import bootstrap, significance
+from bayestf.reporting import checks, skill, tables
+
+
+class Fit(Result):
+    """A penalized-likelihood fit, with a normal approximation for its intervals."""
+
+    @property
+    def criterion(self) -> str:
+        return self._fitted.estimate.criterion
+
+    @property
+    def loglik(self) -> float:
+        """With its constants: restricted under REML, marginal under ML, and at the fitted values otherwise."""
+        return self._fitted.estimate.loglik
+
+    @property
+    def edf(self) -> float:
+        """Effective degrees of freedom, unpenalized terms included."""
+        return self._fitted.estimate.edf
+
+    @property
+    def r2(self) -> float:
+        """The share of the response's variance within series that the fit explains."""
+        return tables.r_squared(self._fitted)
+
+    @property
+    def aic(self) -> float:
+        """-2·loglik + 2k. Under REML and ML, k counts unpenalized coefficients and hyperparameters;
+        otherwise it is `edf` plus the error parameters.
+        """
+        return -2 * self.loglik + 2 * self._fitted.estimate.parameters
+
+    @property
+    def aicc(self) -> float:
+        """`aic` with the small-sample correction; infinite without rows to spare."""
+        k = self._fitted.estimate.parameters
+        spare = len(self._fitted.model.panel.y) - k - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else np.inf
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        """λ of each driver, as ``fit(smoothing=...)`` takes it."""
+        return self._fitted.model.smoothing(self._fitted.estimate.hyper)
+
+    @property
+    def error_cov(self) -> pd.DataFrame:
+        """Ω, the covariance of the series' errors within a period."""
+        labels = self._fitted.model.panel.series_labels
+        return pd.DataFrame(self._fitted.conditional.values.cov, index=labels, columns=labels, copy=True)
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each series' weight in a curve that they share, ∝ Ω⁻¹1. They sum to one."""
+        return tables.weights_table(self._fitted)
+
+    def residuals(self) -> pd.DataFrame:
+        """For each fitted row: its time and series, `observed`, `fitted`, `residual` and `standardized`."""
+        return tables.residuals_table(self._fitted)
+
+    def test(self, name: str | None = None, seed: int | None = None) -> significance.TestResult:
+        """Whether the whole curve is zero, calibrated by simulation: `.statistic` and `.pvalue`."""
+        require_seed(seed)
+        return significance.curve_is_zero(self._fitted.model, self._fitted.resolve(name), np.random.default_rng(seed))
+
+    def cross_validate(self, folds: int | str | None = None) -> skill.CrossValidation:
+        """Predict runs of whole periods from the rest, estimating everything again each time.
+
+        `folds` is a number, or ``"loo"`` for one period each. The default is "loo" up to 30 periods, else 10.
+        """
+        return skill.cross_validate(self._fitted, folds)
+
+    def bootstrap(
+        self,
+        kind: str = "residual",
+        n: int = 1000,
+        refit: bool = False,
+        seed: int | None = None,
+        executor: Executor | None = None,
+    ) -> "Draws":
+        """Draws by resampling whole periods (blocks of them under `ar1`, or the model's clusters).
+
+        Parameters
+        ----------
+        kind
+            ``"residual"`` or ``"parametric"`` errors added to the fit; ``"case"``, the periods themselves;
+            or ``"hessian"``, hyperparameters from their normal approximation and the curves given each.
+        refit
+            Estimate smoothing and variances again each time.
+        executor
+            Any `concurrent.futures.Executor`. The draws depend on the seed alone.
+        """
+        require_choice("kind", kind, bootstrap.KINDS)
+        require_integer("n", n, 2)
+        require_flag("refit", refit)
+        require_seed(seed)
+        fitted = self._fitted
+        sample = bootstrap.bootstrap(fitted.model, fitted.estimate, kind, int(n), bool(refit), seed, executor)
+        fitted = replace(fitted, sample=sample)
+        for finding in checks.sampling_findings(fitted):
+            warn(str(finding))
+        return Draws(self.model, fitted)
+
+
+class Draws(Result):
+    """Draws from NUTS or from a bootstrap. Intervals are their quantiles."""
+
+    @property
+    def kind(self) -> str:
+        """``"nuts"``, or the kind of bootstrap."""
+        assert self._fitted.sample is not None
+        return self._fitted.sample.kind
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in ArviZ's own type: `InferenceData` up to ArviZ 0.23, then `DataTree`.
+
+        For NUTS, `log_likelihood` has one value for each period, so `az.loo` leaves out whole periods.
+        """
+        from bayestf.reporting.datasets import groups, to_arviz
+
+        return to_arviz(groups(self._fitted))

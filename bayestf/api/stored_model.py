@@ -1,0 +1,117 @@
+"""A model to and from plain values: its options as JSON, and its data and records as arrays."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayestf.api.transfer import TransferFunction
+from bayestf.core.priors import PRIORS
+from bayestf.data.alignment import Alignment, Description
+from bayestf.data.cells import distinct
+from bayestf.data.columns import label
+from bayestf.data.drivers import DRIVERS, AnyDriver, Lags, Matrix
+from bayestf.data.formula import Formula
+from bayestf.data.record import Record
+from bayestf.regression.model import Settings
+
+_PLAIN_FIELDS = [field.name for field in fields(Description) if field.name not in ("formula", "drivers")]
+
+
+def pack_model(model: TransferFunction) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    alignment, settings = model._alignment, model._regression.settings
+    description, table = alignment.description, alignment.rows.table
+    data = xr.Dataset({"used": ("used_row", alignment.used)})
+    index = table.index.to_frame(index=False) if table.index.nlevels == 1 else pd.DataFrame({0: range(len(table))})
+    columns = [_pack_column(data, f"column_{i}", table.iloc[:, i]) for i in range(table.shape[1])]
+    plain = {
+        "family": "transfer_function",
+        "formula": description.formula.source.original,
+        **{name: _plain(getattr(description, name)) for name in _PLAIN_FIELDS},
+        "errors": settings.errors,
+        "errors_reason": model._errors_reason,
+        "ar1": settings.ar1,
+        "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in settings.priors.items()},
+        "account": alignment.account,
+        "columns": columns,
+        "index": _pack_column(data, "index", index.iloc[:, 0]) | {"name": _plain(table.index.name)},
+        "drivers": [_pack_driver(driver) for driver in description.drivers],
+    }
+    groups = {"bayestf_data": data}
+    for i, driver in enumerate(description.drivers):
+        record = driver.record
+        arrays = {"values": (("key", "step"), record.values), "states": (("key", "step"), record.states)}
+        groups[f"bayestf_driver_{i}"] = xr.Dataset(arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)})
+    return plain, groups
+
+
+def unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> TransferFunction:
+    """The formula and the transforms pass through the same checks as typed ones."""
+    data = groups["bayestf_data"]
+    table = pd.DataFrame({c["name"]: _unpack_column(data, f"column_{i}", c) for i, c in enumerate(plain["columns"])})
+    table.index = pd.Index(_unpack_column(data, "index", plain["index"]), name=plain["index"]["name"])
+    drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
+    description = Description(Formula.parse(plain["formula"]), drivers, **{name: plain[name] for name in _PLAIN_FIELDS})
+    alignment = Alignment(description, table, only=data["used"].to_numpy())
+    alignment.account = list(plain["account"])
+    priors = {name: PRIORS[kind](**values) for name, (kind, values) in plain["priors"].items()}
+    return TransferFunction._of(alignment, Settings(plain["errors"], plain["ar1"], priors), plain["errors_reason"])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or isinstance(value, str | int | float) else label(value)
+
+
+def _pack_column(data: xr.Dataset, key: str, column: pd.Series) -> dict[str, Any]:
+    """Numbers and dates go in as they are, and anything else as codes of labels."""
+    entry: dict[str, Any] = {"name": str(column.name), "kind": "numbers"}
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if pd.api.types.is_datetime64_any_dtype(column):
+        entry["kind"] = "dates"
+        values = column.dt.tz_localize(None).to_numpy().astype("datetime64[us]").view(np.int64)
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        entry |= {"kind": "categories", "labels": _plain(list(column.cat.categories))}
+        values = column.cat.codes.to_numpy()
+    elif pd.api.types.is_numeric_dtype(column):
+        exact = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
+        values = column.to_numpy() if exact else column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values, labels = distinct(column)
+        entry |= {"kind": "labels", "labels": _plain(labels)}
+    data[key] = ("table_row", values)
+    return entry
+
+
+def _unpack_column(data: xr.Dataset, key: str, entry: dict[str, Any]) -> Any:
+    values = data[key].to_numpy()
+    if entry["kind"] == "categories":
+        return pd.Categorical.from_codes(values, entry["labels"])
+    if entry["kind"] == "labels":
+        return np.array([*entry["labels"], None], dtype=object)[values]
+    return values.view("datetime64[us]") if entry["kind"] == "dates" else values
+
+
+def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
+    options, record = driver.options(), driver.record
+    if isinstance(driver, Lags):
+        options["lags"] = list(driver.span)
+    return {
+        "kind": next(kind for kind, option in DRIVERS.items() if isinstance(driver, option)),
+        "options": {name: _plain(value) for name, value in options.items()},
+        "step": record.step,
+        "keys": record.keys,
+        "positions": _plain(record.times) if isinstance(driver, Matrix) else None,
+    }
+
+
+def _unpack_driver(entry: dict[str, Any], arrays: xr.Dataset) -> AnyDriver:
+    kind: Any = DRIVERS[entry["kind"]]
+    times = np.array(entry["positions"], dtype=object) if kind is Matrix else arrays["times"].to_numpy()
+    record = Record(entry["step"], times, tuple(entry["keys"]), arrays["values"].to_numpy(), arrays["states"].to_numpy())
+    return kind(**{"frame" if kind is Matrix else "table": record}, **entry["options"])

@@ -1,0 +1,98 @@
+"""From a spec to a model."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayestf.api.transfer import TransferFunction
+from bayestf.cli.spec import DriverSpec, File, LagsSpec, MatrixSpec, Spec, WindowSpec
+from bayestf.core.errors import BayestfError, count
+from bayestf.core.priors import PRIORS, Prior
+from bayestf.data.columns import find_column, matches
+from bayestf.data.dates import date_columns
+from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
+from bayestf.data.expression import Evaluator, Source
+from bayestf.data.formula import Formula
+from bayestf.data.table import NOTES, as_list, read_table
+from bayestf.data.wide import to_long
+
+_FILE_KEYS = tuple(File.model_fields)
+
+
+def build_model(spec: Spec, folder: Path) -> TransferFunction:
+    """Files are found relative to `folder`, the spec's own."""
+    drivers = [_driver(driver, folder) for driver in spec.drivers]
+    data = _read(spec.data, folder)
+    if spec.data.wide:
+        data = _stacked(spec, data, drivers)
+    priors = {name: _prior(name, text) for name, text in spec.model.priors.items()}
+    options = spec.model.given(but=("type", "formula", "priors"))
+    return TransferFunction(spec.model.formula, _filtered(data, spec.data), drivers=drivers, priors=priors, **options)
+
+
+def _read(spec: File, folder: Path) -> pd.DataFrame:
+    return read_table(folder / spec.file, **spec.given(*_FILE_KEYS, but=("file", "where")))
+
+
+def _filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
+    if spec.where is None:
+        return table
+    source = Source.of(spec.where)
+    evaluator = Evaluator(source, lambda name: find_column(table, name, spec.file))
+    keep = np.broadcast_to(evaluator.numbers(source.parse(source.code)), len(table))
+    evaluator.require_texts_found()
+    if not np.isin(keep[~np.isnan(keep)], (0, 1)).all() or not (keep == 1).any():
+        raise BayestfError(f"where = {spec.where!r} must be a condition that some rows of {spec.file} meet.")
+    kept = table[keep == 1]
+    note = f"{Path(spec.file).name}: {count(len(table) - len(kept), 'row')} left out by where = {spec.where!r}."
+    kept.attrs = {NOTES: (*table.attrs.get(NOTES, ()), note)}
+    return kept
+
+
+def _stacked(spec: Spec, table: pd.DataFrame, drivers: list[AnyDriver]) -> pd.DataFrame:
+    """Every column that the model does not name is a series, unless `wide` lists them."""
+    formula = Formula.parse(spec.model.formula)
+    named = formula.source.columns(formula.response.node)
+    values = [name for name in named if not matches(table, name)]
+    if spec.model.series is None or len(values) != 1:
+        raise BayestfError(
+            "With wide data, [model] needs series = a name for the new column of series, and the formula's left "
+            "side needs one new name for the values."
+        )
+    named += [*formula.covariates, *(d.times or "" for d in drivers), *(getattr(d, "anchor", "") for d in drivers)]
+    keep = [column.name for column in date_columns(table, spec.model.time, spec.data.file)]
+    keep += [found[0] for name in [*named, spec.model.cluster] if name and (found := matches(table, name))]
+    columns = None if isinstance(spec.data.wide, bool) else spec.data.wide
+    return to_long(table, keep=list(dict.fromkeys(keep)), value=values[0], series=spec.model.series, columns=columns)
+
+
+def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
+    table = _filtered(_read(spec, folder), spec)
+    options = spec.given(but=(*_FILE_KEYS, "type", "index"))
+    if spec.missing is not None:
+        options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (None if spec.missing else [])
+    if isinstance(spec, MatrixSpec):
+        return Matrix(frame=indexed(table, as_list(spec.index), spec.file), **options)
+    if isinstance(spec, LagsSpec) and isinstance(spec.lags, list):
+        options["lags"] = range(spec.lags[0], spec.lags[1] + 1)
+    return Window(table, **options) if isinstance(spec, WindowSpec) else Lags(table, **options)
+
+
+def indexed(table: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
+    """A matrix driver's table, with its time and any series column as the index."""
+    if len(names) not in (1, 2) or len({find_column(table, name, what).name for name in names}) < len(names):
+        raise BayestfError(f"The index of {what} must be its time column, or its time and series columns.")
+    return table.set_index([find_column(table, name, what).name for name in names])
+
+
+def _prior(name: str, text: str) -> Prior:
+    call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    try:
+        return PRIORS[call[1] if call else ""](*map(float, call[2].split(",") if call else ()))
+    except BayestfError:
+        raise
+    except (KeyError, TypeError, ValueError):
+        forms = ", ".join(f"{key}({', '.join(prior.__match_args__)})" for key, prior in PRIORS.items())
+        raise BayestfError(f"The prior of {name!r}, {text!r}, must be one of {forms}, with numbers.") from None

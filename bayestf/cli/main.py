@@ -1,0 +1,119 @@
+"""The commands. Bad input ends in one message and exit status 2."""
+
+import io
+import sys
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+import bayestf.data.examples
+from bayestf.api.storage import load
+from bayestf.cli.build import indexed
+from bayestf.cli.run import run_spec
+from bayestf.core.errors import BayestfError, BayestfWarning
+from bayestf.core.files import write_atomically
+from bayestf.core.version import __version__
+from bayestf.data.drivers import Matrix
+from bayestf.data.readings import KEY_SEPARATOR
+from bayestf.data.table import read_table
+from bayestf.reporting.csv_output import csv_text, write_csv
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+Sample = Annotated[bool, typer.Option(help="Also sample the posterior by NUTS.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"bayestf {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False) -> None:
+    """Which days of a driver matter for a yearly response, by how much, and how sure we can be."""
+
+
+@app.command()
+def demo(out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("bayestf-demo"), sample: Sample = True) -> None:
+    """Run a real example, Australian rainfall on the Southern Oscillation, and leave its files as a template."""
+    shipped = resources.files(bayestf.data.examples)
+    files = {f"{name}.csv": table.to_csv(index=False, lineterminator="\n").encode()
+             for name, table in bayestf.data.examples.example_data().items()}  # fmt: skip
+    files |= {"model.toml": (shipped / "model.toml").read_bytes(), "DATA.md": (shipped / "README.md").read_bytes()}
+    for name, content in files.items():
+        if (out / name).is_file() and (out / name).read_bytes() != content:
+            raise BayestfError(
+                f"{out / name} has been changed, and the demo would overwrite it. Run it as it is with "
+                f"'bayestf run {out / 'model.toml'} --out {out}', or give the demo another folder with --out."
+            )
+    for name, content in files.items():
+        write_atomically(out / name, content)
+    run_spec(out / "model.toml", out, sample=sample, say=print)
+    print(f"For your own data, copy and edit {out / 'model.toml'}, then: bayestf run model.toml --out results")
+
+
+@app.command()
+def run(
+    spec: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="The model's spec.")],
+    out: Annotated[Path, typer.Option(help="The folder for report.html, the CSV tables and result.nc.")],
+    sample: Sample = True,
+) -> None:
+    """Fit the model of a spec, and write its report."""
+    run_spec(spec, out, sample=sample, say=print)
+
+
+@app.command()
+def predict(
+    result: Annotated[Path, typer.Argument(metavar="RESULT.nc", help="A saved result.")],
+    new: Annotated[Path, typer.Argument(metavar="NEW.csv", help="The rows to predict: time, series, covariates.")],
+    driver: Annotated[list[str] | None, typer.Option(metavar="NAME=FILE", help="A new table for a driver.")] = None,
+    interval: Annotated[str, typer.Option(help="confidence, or prediction to add the noise.")] = "confidence",
+    level: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
+    out: Annotated[Path | None, typer.Option(help="A CSV file to write, in place of standard output.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The tables' decimal mark, if it is ambiguous.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
+) -> None:
+    """Predict new rows from a saved result."""
+    loaded, rows, tables = load(result), read_table(new, decimal=decimal, sheet=sheet), {}
+    for entry in driver or ():
+        name, equals, file = entry.partition("=")
+        if not equals or name in tables:
+            raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
+        table = read_table(file, decimal=decimal)
+        if isinstance(known := loaded._fitted.driver(loaded._fitted.resolve(name)), Matrix):
+            table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
+        tables[name] = table
+    predicted = loaded.predict(rows, tables, interval, level=level)
+    table = pd.concat([rows.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
+    print(predicted.attrs["uncertainty"], file=sys.stderr)
+    if out is None:
+        sys.stdout.write(csv_text(table))
+    else:
+        write_csv(table, out)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)  # not every console has Greek letters
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("once", BayestfWarning)
+        try:
+            app(arguments, prog_name="bayestf")
+        except BayestfError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except MemoryError:
+            print('Error: out of memory. Bin the drivers (step = "week"), or use fewer series or draws.', file=sys.stderr)
+            sys.exit(2)

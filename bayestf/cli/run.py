@@ -1,0 +1,74 @@
+"""Running a spec, and writing what comes of it."""
+
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from bayestf.api.result import Result
+from bayestf.api.results import Fit
+from bayestf.cli.build import build_model
+from bayestf.cli.spec import read_spec
+from bayestf.core.errors import BayestfError
+from bayestf.core.files import write_atomically
+from bayestf.reporting import bands, tables
+from bayestf.reporting.csv_output import write_csv
+from bayestf.reporting.html import Report, build_report
+
+_TABLES = ("params", "curves", "totals", "windows", "bands", "residuals", "held_out")
+
+
+def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None]) -> None:
+    """The fast fit is written whole before sampling starts, so an interrupt loses nothing that is finished."""
+    spec = read_spec(path)
+    inputs = {(path.parent / part.file).resolve() for part in (spec.data, *spec.drivers) if "\0" not in part.file}
+    for name in _TABLES:
+        if (out / f"{name}.csv").resolve() in inputs:
+            raise BayestfError(f"The results would overwrite the input {name}.csv. Choose another folder with --out.")
+    model = build_model(spec, path.parent)
+    say(f"{model}\n")
+    fit = model.fit(**spec.fit.given())
+    fit.save(out / "result.nc")
+    boot = spec.bootstrap
+    beside: list[Result] = [fit.bootstrap(kind, boot.n, boot.refit, spec.seed) for kind in boot.kinds]
+    report = _write(out, spec.title, fit, fit, beside)
+    if sample:
+        say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
+        posterior = model.sample(seed=spec.seed, **spec.sample.given())
+        posterior.save(out / "result.nc")
+        report = _write(out, spec.title, posterior, fit, beside)
+    for paragraph in (*(" ".join(sentences) for sentences in report.findings.values()), report.skill_words):
+        say(f"\n{textwrap.fill(paragraph, 100)}")
+    say(f"\nChecks:\n{report.problems}\n\nReport: {out / 'report.html'}")
+
+
+def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[Result]) -> Report:
+    fitted = result._fitted
+    compared = [r._fitted for r in dict.fromkeys([fit, *beside, result])]
+    report = build_report(fitted, result.model._described(), title, compared)
+    write_atomically(out / "report.html", report.html.encode())
+
+    def for_each_driver(make: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
+        parts = {name: make(name) for name in fitted.names}
+        return pd.concat(parts, names=["driver"]).reset_index(0) if parts else pd.DataFrame({"driver": []})
+
+    def curve(name: str) -> pd.DataFrame:
+        simultaneous = result.curve(name, simultaneous=True)[["lower", "upper"]].add_prefix("simultaneous_")
+        return result.curve(name).join(simultaneous).rename_axis("position").reset_index()
+
+    def comparison(name: str) -> pd.DataFrame:
+        return bands.bands_table(bands.gather_bands(compared, name, 0.95), tables.positions(fitted, name)).reset_index()
+
+    made = (
+        result.params.reset_index(),
+        for_each_driver(curve),
+        for_each_driver(lambda name: result.total(name).rename_axis("positions").reset_index()),
+        for_each_driver(lambda name: tables.both_windows_table(fitted, name)),
+        for_each_driver(comparison),
+        fit.residuals(),
+        report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
+    )
+    for name, table in zip(_TABLES, made, strict=True):
+        write_csv(table, out / f"{name}.csv")
+    return report

@@ -1,0 +1,168 @@
+"""The TOML spec of a model: its keys, and reading it. docs/command-line.md describes it."""
+
+import tomllib
+import typing
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from bayestf.core import limits
+from bayestf.core.errors import BayestfError, suggestion
+from bayestf.data.delimited import decode
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+    def given(self, *names: str, but: tuple[str, ...] = ()) -> dict[str, Any]:
+        """The keys that the spec sets, so that all defaults are the Python interface's own."""
+        return {key: getattr(self, key) for key in self.model_fields_set if key in (names or self.model_fields_set) and key not in but}
+
+
+class File(Section):
+    """A table, with the options of `read_table`."""
+
+    file: str
+    where: str | None = None
+    sheet: str | None = None
+    header: int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: list[float | str] | None = None
+    text: list[str] | None = None
+
+
+class Data(File):
+    wide: bool | list[str] = False
+
+
+class DriverSpec(File):
+    name: str | None = None
+    ends: str | list[str] | None = None
+    shrink: bool | None = None
+    times: str | None = None
+    transform: str | None = None
+    anomalies: bool | None = None
+    gaps: str | None = None
+    max_gap: int | None = None
+    outside: str | None = None
+
+
+class DatedSpec(DriverSpec):
+    column: str
+    date: str | list[str] | None = None
+    series: str | None = None
+    step: str | None = None
+    aggregate: str | None = None
+    dayfirst: bool | None = None
+    leap_days: bool | None = None
+
+
+class WindowSpec(DatedSpec):
+    type: Literal["window"]
+    start: str
+    end: str
+    start_year: int | None = None
+    end_year: int | None = None
+
+
+class LagsSpec(DatedSpec):
+    type: Literal["lags"]
+    lags: int | Annotated[list[int], Field(min_length=2, max_length=2)]
+    anchor: str | None = None
+
+
+class MatrixSpec(DriverSpec):
+    type: Literal["matrix"]
+    name: str
+    index: str | list[str]
+
+
+class ModelSpec(Section):
+    type: Literal["transfer_function"] = "transfer_function"
+    formula: str
+    time: str | list[str]
+    series: str | None = None
+    errors: str | None = None
+    family: str | None = None
+    ar1: bool | None = None
+    cluster: str | None = None
+    dayfirst: bool | None = None
+    priors: dict[str, str] = {}
+
+
+class FitSpec(Section):
+    criterion: str | None = None
+    smoothing: dict[str, float] | None = None
+
+
+class BootstrapSpec(Section):
+    kinds: list[Literal["residual", "parametric", "case", "hessian"]] = ["residual", "parametric"]
+    n: int = Field(1000, ge=2)
+    refit: bool = False
+
+
+class SampleSpec(Section):
+    draws: int | None = Field(None, ge=10)
+    tune: int | None = Field(None, ge=10)
+    chains: int | None = Field(None, ge=1, le=1000)
+    target_accept: float | None = Field(None, gt=0, lt=1)
+
+
+class Spec(Section):
+    title: str | None = None
+    seed: int = Field(1, ge=0)
+    data: Data
+    model: ModelSpec
+    drivers: list[Annotated[WindowSpec | LagsSpec | MatrixSpec, Field(discriminator="type")]]
+    fit: FitSpec = FitSpec()
+    bootstrap: BootstrapSpec = BootstrapSpec()
+    sample: SampleSpec = SampleSpec()
+
+
+_DRIVER_SPECS: dict[str, type[Section]] = {"window": WindowSpec, "lags": LagsSpec, "matrix": MatrixSpec}
+
+
+def read_spec(path: Path) -> Spec:
+    try:
+        if not path.is_file():
+            raise BayestfError("there is no such file.")
+        limits.require_at_most("Bytes", path.stat().st_size, limits.SPEC_BYTES, "Is this the spec, or a table?")
+        return parse_spec(decode(path.read_bytes(), None).decode())
+    except (BayestfError, OSError) as error:
+        raise BayestfError(f"{path}: {error}") from error
+
+
+def parse_spec(text: str) -> Spec:
+    try:
+        content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise BayestfError(f"it is not valid TOML: {error}. Text needs straight quotes, and paths forward slashes.") from error
+    for driver in content["drivers"] if isinstance(content.get("drivers"), list) else ():
+        if isinstance(driver, dict):
+            driver.setdefault("type", "lags" if "lags" in driver else "matrix" if "index" in driver else "window")
+    try:
+        return Spec.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing; the misspelling is the cause.
+        raise BayestfError(_explain(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))) from error
+
+
+def _explain(error: Any) -> str:
+    location, section, place = list(error["loc"]), typing.cast(type[Section], Spec), "the spec"
+    if location[0] == "drivers" and len(location) > 2:
+        section, place, location = _DRIVER_SPECS[location[2]], f"driver {location[1] + 1} (a {location[2]})", location[3:]
+    elif len(location) > 1 and location[0] != "drivers":
+        section, place = typing.cast(type[Section], Spec.model_fields[location[0]].annotation), f"[{location.pop(0)}]"
+    key = location[0] if location else "type"
+    if error["type"] == "extra_forbidden":
+        homes = [f"[{name}]" for name, field in Spec.model_fields.items() if key in getattr(field.annotation, "model_fields", ())]
+        advice = f"It belongs in {homes[0]}." if homes else suggestion(key, section.model_fields)
+        return f"{place} has an unknown key {key!r}. {advice}"
+    if error["type"] == "missing":
+        return f"{place} needs the key {key!r}."
+    if key == "drivers":
+        return 'each driver needs its own [[drivers]] section, whose type is "window", "lags" or "matrix".'
+    return f"in {place}, {key} = {error['input']!r:.80} is not valid. {error['msg']}."

@@ -1,0 +1,33 @@
+"""Writing a file so that a kill or a full disk leaves the earlier one whole."""
+
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from bayestf.core.errors import BayestfError
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
+    """Write beside the target, flush to disk, then rename. Missing folders are made."""
+    if not isinstance(path, str | os.PathLike):
+        raise BayestfError(f"A path is needed, not {type(path).__name__}.")
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise BayestfError(f"{path} cannot be written: it is not a file.")
+    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("xb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, partial)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise BayestfError(f"{path} cannot be written: {error.strerror}. Any earlier file is unchanged.") from error
+    return Path(path)

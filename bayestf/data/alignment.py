@@ -1,0 +1,246 @@
+"""From a response table and its drivers to a `Panel`, with an account of all that is left out or filled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
+from bayestf.data.cells import missing_codes, to_numbers
+from bayestf.data.coding import Coding, missing_values
+from bayestf.data.columns import folded, places, require_table, to_labels
+from bayestf.data.dates import DateColumns
+from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
+from bayestf.data.formula import Formula
+from bayestf.data.panel import Design, DriverBlock, Panel
+from bayestf.data.record import State
+from bayestf.data.rows import Rows
+from bayestf.data.table import NOTES
+from bayestf.data.windows import Cut, cut_windows
+
+
+@dataclass(frozen=True)
+class Description:
+    """What says how a table's rows become a panel."""
+
+    formula: Formula
+    drivers: tuple[AnyDriver, ...]
+    time: DateColumns
+    series: str | None
+    cluster: str | None
+    dayfirst: bool | None
+    yearly: bool
+    """Whether dated rows of the same year are one period, as they are when they share a calendar window."""
+    labels_allowed: bool
+
+    def rows(self, table: pd.DataFrame, what: str) -> Rows:
+        return Rows(table, what, self.time, self.series, self.dayfirst, self.labels_allowed)
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that a row needs, besides its response, time and series."""
+        extra = [driver.times for driver in self.drivers if driver.times]
+        extra += [d.anchor for d in self.drivers if isinstance(d, Lags) and d.anchor and d.fixed_anchor is None]
+        return list(dict.fromkeys(self.formula.covariates + extra))
+
+
+class Alignment:
+    """`used` holds the place in the table of each row of `panel`. `account` says what happened to the rest.
+
+    `doubts` is the part of the account that deserves a warning. With `only`, no other rows are considered.
+    """
+
+    def __init__(self, description: Description, data: object, only: Index | None = None) -> None:
+        self.description = description
+        table = require_table(data, "The data")
+        limits.require_at_most("Rows of responses", len(table), limits.RESPONSE_ROWS, "Average the replicates.")
+        self.rows = description.rows(_needed_columns(description, table), "The data")
+        self.account: list[str] = list(table.attrs.get(NOTES, ()))
+        self.doubts: list[str] = []
+        used = self._complete_rows(np.arange(len(table)) if only is None else np.sort(only))
+        cuts = [cut_windows(driver, driver.record, self.rows, used) for driver in description.drivers]
+        keep = self._covered(cuts, used)
+
+        times = self.rows.times.take(used[keep])
+        self.times = times.years() if description.yearly else times
+        codes, labels = self.rows.series_labels
+        order = np.lexsort((codes[used[keep]], self.times.values))
+        chosen = np.flatnonzero(keep)[order]
+        self.used, self.times = used[chosen], self.times.take(order)
+        present = np.unique(codes[self.used])
+        self.series_labels = tuple(labels[code] for code in present)
+        self._note_series(labels)
+
+        self.coding = Coding(description.formula, description.series, description.dayfirst)
+        blocks = [self._block(cut, chosen, self.rows, self.used) for cut in cuts]
+        design = self._design(self.rows, self.used, np.searchsorted(present, codes[self.used]), blocks)
+        y = self.coding.response(self.rows.column, self.used)
+        self.rows.require(~np.isfinite(y), self.used, f"{description.formula.response.name} is not finite",
+                          "Choose another transform, or leave such values empty.")  # fmt: skip
+        self.rows.require(np.abs(y) > 1e30, self.used, "The response is too large", "Rescale it.")
+        self.period_values, period = np.unique(self.times.values, return_inverse=True)
+        names = tuple(self.times.name(value) for value in self.period_values)
+        steps = self.times.steps(self.period_values)
+        self.panel = Panel(y, design, period, steps, names, self.series_labels, self._intercepts)
+
+    @property
+    def _intercepts(self) -> bool:
+        return self.description.formula.intercept or self.description.series is not None
+
+    def _note(self, text: str, *, doubt: bool) -> None:
+        self.account.append(text)
+        self.doubts += [text] if doubt else []
+
+    def _complete_rows(self, used: Index) -> Index:
+        """The rows with a response and every covariate."""
+        rows, formula = self.rows, self.description.formula
+        responses = formula.source.columns(formula.response.node)
+        for name in responses + self.description.covariates:
+            column = rows.column(name)
+            absent = missing_values(column)[used]
+            if absent.all():
+                raise BayestfError(f"Column {name!r} has no value in any row that could be used.")
+            if absent.any():
+                self._note(f"Left out, with no {name}: {rows.account(used[absent])}.", doubt=name not in responses)
+            used = used[~absent]
+            if pd.api.types.is_numeric_dtype(column) and (codes := missing_codes(to_numbers(column))):
+                shown = listing(f"{code:g}" for code in codes)
+                self._note(f"Column {name!r} has {shown}, which was used as a value. If it stands for a missing "
+                           f"one, read the file with missing=[{shown}].", doubt=True)  # fmt: skip
+        _require_placed(rows, used)
+        return used
+
+    def _covered(self, cuts: list[Cut], used: Index) -> Array:
+        """Which rows have all their windows."""
+        keep = np.ones(len(used), bool)
+        for cut in cuts:
+            driver, name = cut.driver, cut.driver.name
+            self.account += [note for note in cut.record.notes if note not in self.account]
+            if faults := cut.faults(self.rows, used, gaps_allowed=driver.gaps == "drop"):
+                raise BayestfError("\n".join(faults))
+            outside, broken = cut.touched(State.OUTSIDE), cut.touched(State.ABSENT, State.EMPTY)
+            if outside.any():
+                text = f"the record of {name!r} ({cut.coverage()}) does not cover the window of"
+                text += f" {self.rows.account(used[outside])}."
+                if driver.outside == "error" or outside.all():
+                    raise BayestfError(f"T{text[1:]} Check the window's years, or extend the record.")
+                self._note(f"Left out, because {text}", doubt=True)
+            if broken.any():
+                gaps = " and ".join(cut.named(state) for state in (State.ABSENT, State.EMPTY) if state in cut.steps)
+                self._note(f"Left out, because {name!r} lacks {gaps}: {self.rows.account(used[broken])}.", doubt=True)
+            if State.FILLED in cut.steps:
+                how = "interpolation" if driver.gaps == "interpolate" else "the mean of other years"
+                self._note(f"Filled in {name!r} by {how}: {cut.named(State.FILLED)}.", doubt=False)
+            if isinstance(driver, Window):
+                self.account += [f"{name}: {note}." for note in driver.calendar.notes(driver.record)]
+            keep &= ~(outside | broken)
+        if not keep.any():
+            raise BayestfError("\n".join(["No row has complete windows of all the drivers.", *self.account]))
+        return keep
+
+    def _note_series(self, labels: tuple[str, ...]) -> None:
+        limits.require_at_most("Series", len(self.series_labels), limits.SERIES, "Average them by region.")
+        if lost := sorted(set(labels) - set(self.series_labels)):
+            self._note(f"Series with no row that can be used: {listing(lost)}.", doubt=True)
+        spellings: dict[str, str] = {}
+        for label in self.series_labels:
+            if (other := spellings.setdefault(folded(label), label)) != label:
+                self._note(f"{other!r} and {label!r} are taken as different series.", doubt=True)
+
+    def _block(self, cut: Cut, chosen: Index, rows: Rows, used: Index) -> DriverBlock:
+        driver = cut.driver
+        needed, window_of_row = np.unique(cut.window_of_row[chosen], return_inverse=True)
+        windows = cut.windows if len(needed) == len(cut.windows) else cut.windows[needed]
+        multiplier = to_numbers(rows.column(driver.times))[used] if driver.times else np.ones(len(used))
+        rows.require(~(np.abs(multiplier) < 1e30), used, f"{driver.times!r} is not finite", "Correct it.")
+        shortest = 1.0 if isinstance(driver, Lags) else max(1.0, len(driver.labels) / 60)
+        ends = (driver.ends[0], driver.ends[1])
+        return DriverBlock(
+            driver.name, driver.labels, windows, window_of_row, multiplier, ends, bool(driver.shrink), shortest
+        )
+
+    def _design(self, rows: Rows, used: Index, series: Index, blocks: list[DriverBlock]) -> Design:
+        names, terms, offset = self.coding.columns(rows.column, used)
+        for name, values in zip([*names, "The offset"], [*terms.T, offset], strict=True):
+            rows.require(~(np.abs(values) < 1e30), used, f"{name} is not finite", "Choose another transform.")
+        intercepts = [f"Intercept[{label}]" if label else "Intercept" for label in self.series_labels]
+        intercepts = intercepts if self._intercepts else []
+        limits.require_memory("The intercepts", 32.0 * len(used) * len(intercepts), "Use fewer series.")
+        fixed = np.zeros((len(used), len(intercepts) + len(names)))
+        if intercepts:
+            fixed[np.arange(len(used)), series] = 1
+        fixed[:, len(intercepts) :] = terms
+        return Design(fixed, (*intercepts, *names), tuple(blocks), offset, series)
+
+    def new_design(self, new: object, tables: Mapping[str, Any]) -> Design:
+        """The design of new rows, with new tables for some drivers. Nothing is left out: it is refused."""
+        drivers = {driver.name: driver for driver in self.description.drivers}
+        for name in tables:
+            if name not in drivers:
+                raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
+        rows = self.description.rows(require_table(new, "The new table"), "The new table")
+        used = np.arange(len(rows.table))
+        limits.require_at_most("Rows to predict", len(used), limits.RESPONSE_ROWS, "Predict in parts.")
+        _require_placed(rows, used)
+        for name in self.description.covariates:
+            rows.require(rows.column(name).isna().to_numpy(), used, f"{name!r} is missing", "A prediction needs it.")
+        codes, labels = rows.series_labels
+        series = places(labels, self.series_labels)[codes]
+        if (series < 0).any():
+            unseen = labels[codes[series.argmin()]]
+            raise BayestfError(
+                f"The series {unseen!r} is not in the fitted data, so it has no intercept and cannot be "
+                f"predicted. {suggestion(unseen, self.series_labels)}"
+            )
+        blocks = []
+        for name, driver in drivers.items():
+            cut = cut_windows(driver, driver.read(tables[name]) if name in tables else driver.record, rows, used)
+            if faults := cut.faults(rows, used, gaps_allowed=False):
+                raise BayestfError("\n".join(faults))
+            rows.require(cut.touched(State.OUTSIDE), used, f"The record of {name!r} ({cut.coverage()}) does not "
+                         "cover the window", "Pass a table for it that covers the whole window.")  # fmt: skip
+            if State.FILLED in cut.steps:
+                warn(f"Filled in {name!r} for this prediction: {cut.named(State.FILLED)}.")
+            blocks.append(self._block(cut, used, rows, used))
+        return self._design(rows, used, series, blocks)
+
+    def shifted(self, driver: Window | Lags, years: int) -> tuple[DriverBlock, Array]:
+        """The driver's block with every window moved by whole years, and which rows it covers."""
+        cut = cut_windows(driver, driver.record, self.rows, self.used, shift_years=years)
+        covered = cut.touched(State.READ, State.FILLED)
+        cut.windows = np.nan_to_num(cut.windows)
+        return self._block(cut, np.arange(len(self.used)), self.rows, self.used), covered
+
+    def clusters(self, name: str) -> tuple[Index, tuple[str, ...]]:
+        """Each fitted row's cluster, by a column of the data."""
+        codes, labels = to_labels(self.rows.column(name).iloc[self.used])
+        self.rows.require(codes < 0, self.used, f"The cluster {name!r} is missing", "Every row needs one.")
+        if len(labels) < 3:
+            raise BayestfError(f"The column {name!r} makes {count(len(labels), 'cluster')}; at least 3 are needed.")
+        return codes, labels
+
+
+def _require_placed(rows: Rows, used: Index) -> None:
+    rows.require(rows.times.missing[used], used, "The time is missing", "Fill it in, or take the row out.")
+    rows.require(rows.series_labels[0][used] < 0, used, f"The series {rows.series!r} is missing",
+                 'Fill it in. If a series is named "NA", read the file with text=[...].')  # fmt: skip
+
+
+def _needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFrame:
+    """A copy of the columns that the model reads."""
+    rows, formula = description.rows(table, "The data"), description.formula
+    responses = formula.source.columns(formula.response.node)
+    if description.series and not any(map(rows.has, [description.series, *responses])):
+        raise BayestfError(
+            f"The data has no column {responses[0]!r}. {suggestion(responses[0], table.columns)} If each series has "
+            f'a column of its own, stack them first with bt.to_long, or with "wide = true" in a spec.'
+        )
+    names = [*responses, *description.covariates, *filter(None, [description.series, description.cluster])]
+    own = [driver.series for driver in description.drivers if not isinstance(driver, Matrix) and driver.series]
+    names += [name for name in own if rows.has(name) or not description.series]
+    columns = [*map(rows.column, names), *rows.time_columns]
+    return table[list(dict.fromkeys(column.name for column in columns))].copy()

@@ -1,0 +1,96 @@
+"""Numbers and missing values, as people write them."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+
+ALWAYS_MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "NaT"})
+MISSING_AMONG_VALUES = frozenset(
+    {word.casefold() for word in ALWAYS_MISSING}
+    | {"-", "--", "---", "–", "—", ".", "..", "...", "?", "*", "**", "***", "m", "none", "nil", "missing"}
+    | {"n.a.", "n.a", "nd", "n.d.", "n/d", "no data", "nodata", "\\n", "#na", "#nv", "#value!", "#div/0!", "#num!"}
+)
+"""Compared without regard to case. In a column of text these could be real labels."""
+
+_CODES = [sign * code for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999) for sign in (1, -1)]
+_CODES += [999999, -999999, -32768, -32767, 32767, -6999, -7777, -8888, -888, -777]
+_SPACERS = " '’\u00a0\u202f\u2009"
+
+
+def number_pattern(decimal: str) -> str:
+    """A number with this decimal mark, and the other mark, a space or an apostrophe between thousands."""
+    point, other = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_SPACERS}][0-9]{{3}})+)"
+    return rf"[-+−–]?(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]{{1,3}})?"
+
+
+_ANY_NUMBER = re.compile(f"{number_pattern('.')}|{number_pattern(',')}")
+
+
+def is_number(text: str) -> bool:
+    return _ANY_NUMBER.fullmatch(text) is not None
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in MISSING_AMONG_VALUES
+
+
+def parse_numbers(texts: Iterable[str], decimal: str) -> Array:
+    """Texts that match `number_pattern(decimal)`, as floats."""
+    other = "," if decimal == "." else "."
+    plain = str.maketrans({decimal: ".", "−": "-", "–": "-"} | dict.fromkeys(other + _SPACERS))
+    return np.array([float(text.translate(plain)) for text in texts], dtype=float)
+
+
+def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Each row's place among the distinct values (-1 where it is missing), and those values."""
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise BayestfError(f"The cells of column {column.name!r} must be single numbers, dates or texts.") from error
+    return codes, list(values)
+
+
+def to_numbers(column: pd.Series) -> Array:
+    """A column as floats, with NaN for missing values. Text that is not a number is refused."""
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    codes, values = distinct(column)
+    texts = [str(float(v)) if isinstance(v, bool | np.bool_) else str(v).strip() for v in values]
+    plain = re.compile(r"[-+−]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+    wrong = [i for i, text in enumerate(texts) if not (is_missing(text) or plain.fullmatch(text))]
+    if wrong:
+        worst = next((i for i in wrong if not is_number(texts[i])), None)
+        remedy = "Correct it, or declare it missing: bt.read_table(..., missing=[...])."
+        if worst is None:
+            worst, remedy = wrong[0], "Write all its numbers one way, and read the file with bt.read_table."
+        raise BayestfError(
+            f"Column {column.name!r} must hold numbers, but {row_name(codes == worst)} has "
+            f"{texts[worst][:60]!r}. {remedy}"
+        )
+    return np.append(parse_numbers(("nan" if is_missing(text) else text for text in texts), "."), np.nan)[codes]
+
+
+def row_name(mask: Array) -> str:
+    """The first marked row, counted from 1 below the header."""
+    return f"row {int(np.argmax(mask)) + 1}"
+
+
+def missing_codes(values: Array) -> list[float]:
+    """The usual codes for "no value", such as -999, that occur here far from all real values."""
+    present = [code for code in _CODES if (values == code).any()]
+    if not present:
+        return []
+    real = values[np.isfinite(values) & ~np.isin(values, present)]
+    if not real.size:
+        return []
+    low, high = real.min(), real.max()
+    # Rain has a long upper tail, so a high code must stand further off than a negative one.
+    floor = low - (high - low) / 2 if low < 0 else -1e-9
+    return [code for code in present if (code < 0 and code < floor) or code > max(high, 0) + 1.5 * (high - low)]

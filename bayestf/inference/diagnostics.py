@@ -1,0 +1,130 @@
+"""Statistics that show where a fitted regression does not suit its data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.data.panel import DriverBlock
+from bayestf.inference.estimate import estimate
+from bayestf.numerics.linalg import group_sums
+from bayestf.regression.conditional import Conditional
+from bayestf.regression.model import Regression
+
+
+class Evidence(NamedTuple):
+    size: float
+    pvalue: float
+
+
+def _cell_means(model: Regression, residuals: Array) -> Array:
+    """(periods, series), NaN where there is no row."""
+    layout = model.layout
+    sums = np.bincount(layout.cell, residuals, layout.counts.size).reshape(layout.shape)
+    return sums / np.where(layout.counts > 0, layout.counts, np.nan)
+
+
+def autocorrelation(model: Regression, fit: Conditional) -> Evidence:
+    """The lag-1 correlation left in the period means, or in the series' departures from them."""
+    grid, adjacent = _cell_means(model, fit.residuals), np.diff(model.panel.steps) == 1
+    grid = grid / np.sqrt(fit.values.cov.diagonal())
+    means = np.nanmean(grid, axis=1, keepdims=True)
+    found = [Evidence(0.0, 1.0)]
+    for part in (means, grid - means)[: 1 + (grid.shape[1] > 1)]:
+        pairs = adjacent
+        if fit.values.serial:
+            part, pairs = part[1:] - fit.values.serial * part[:-1], adjacent[1:] & adjacent[:-1]
+        part = np.nan_to_num(part)
+        # Summed within periods first, so that correlated series do not count as independent evidence.
+        products = (part[1:] * part[:-1]).sum(axis=1)[pairs]
+        if len(products) >= 8 and products.any():
+            size = products.mean() / (part**2).sum(axis=1).mean()
+            spread = np.sqrt(((part.T @ part / len(part)) ** 2).sum() * len(products))
+            found.append(Evidence(float(size), 4 * stats.norm.sf(abs(products.sum()) / spread)))
+    return min(found, key=lambda evidence: evidence.pvalue)
+
+
+def shared_period_effect(model: Regression, fit: Conditional) -> Evidence:
+    """The mean correlation between the residuals of two series in the same period."""
+    grid = _cell_means(model, fit.residuals)
+    pairs = (np.isfinite(grid).sum(axis=1) * (np.isfinite(grid).sum(axis=1) - 1)).sum() / 2
+    grid = np.nan_to_num(grid / np.sqrt(np.nanmean(grid**2, axis=0) + 1e-300))
+    total = ((grid.sum(axis=1) ** 2).sum() - (grid**2).sum()) / 2
+    return Evidence(total / pairs, stats.norm.sf(total / np.sqrt(pairs))) if pairs else Evidence(0.0, 1.0)
+
+
+def standardized_residuals(fit: Conditional) -> Array:
+    """Each row's residual given all the other rows', in standard deviations."""
+    rows = np.arange(len(fit.residuals))
+    return fit.precision.solve(fit.residuals[:, None])[:, 0] / np.sqrt(fit.precision.entries(rows, rows))
+
+
+def non_normality(model: Regression, fit: Conditional) -> tuple[float, float, float]:
+    """Skewness, excess kurtosis and Shapiro-Wilk's p-value: of the rows or the period means, whichever is worse."""
+    parts = [standardized_residuals(fit)]
+    if len(fit.residuals) > len(model.panel.steps):
+        parts.append(np.nanmean(_cell_means(model, fit.residuals), axis=1))
+    results = [(0.0, 0.0, 1.0)]
+    for part in parts:
+        if len(part) >= 8 and part.std() > 0:
+            part = part / part.std()
+            pvalue = stats.shapiro(part[:: len(part) // 5000 + 1]).pvalue * len(parts)
+            results.append((float(stats.skew(part)), float(stats.kurtosis(part)), float(pvalue)))
+    return min(results, key=lambda result: result[2])
+
+
+def _broad_shapes(block: DriverBlock) -> Array:
+    """The rows' driver summed with level, sloping and humped weights."""
+    size = len(block.labels)
+    return block @ np.polynomial.legendre.legvander(np.linspace(-1, 1, size), min(size - 1, 2))
+
+
+def departures_from_curve(model: Regression, fit: Conditional, name: str) -> Array:
+    """For each series, the p-value of a score test that its curve differs from the common one."""
+    design = model.panel.design
+    block = next(block for block in design.drivers if block.name == name)
+    shapes = np.column_stack([_broad_shapes(block), block @ fit.latent()[design.slices[name]]])
+    shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
+    solved = fit.precision.solve(fit.residuals[:, None])[:, 0]
+    pvalues = np.ones(model.layout.n_series)
+    for series in range(len(pvalues)):
+        columns = shapes * (design.series == series)[:, None]
+        values, vectors = np.linalg.eigh(columns.T @ fit.marginal_solve(columns))
+        keep = values > 1e-6 * np.vdot(columns, fit.precision.solve(columns))
+        if keep.any():
+            pvalues[series] = stats.chi2.sf((((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum(), keep.sum())
+    return pvalues
+
+
+def shared_pattern(null: Regression, block: DriverBlock, pattern: Array) -> bool:
+    """Whether response and driver both follow a pattern (periods, k) that the model without drivers lacks."""
+    layout, sizes = null.layout, np.bincount(null.layout.period)[:, None]
+    flat = null.reduction.data[:, : null.reduction.n_flat]
+
+    def period_residuals(columns: Array) -> Array:
+        return group_sums(columns - flat @ (flat.T @ columns), layout.period_starts) / sizes
+
+    basis, singular, _ = np.linalg.svd(period_residuals(pattern[layout.period]), full_matrices=False)
+    basis = basis[:, singular > 0.1 * np.linalg.norm(pattern - pattern.mean(axis=0), axis=0).max()]
+    room = len(sizes) - null.columns.shared_flat - basis.shape[1]
+    if not basis.size or room < 3:
+        return False
+    series = period_residuals(np.column_stack([null.reduction.data[:, -1], _broad_shapes(block)]))
+    share = np.minimum(((basis.T @ series) ** 2).sum(axis=0) / ((series**2).sum(axis=0) + 1e-300), 1 - 1e-12)
+    follows = (stats.f.sf(share / (1 - share) * room / basis.shape[1], basis.shape[1], room) < 0.01) & (share > 0.08)
+    return bool(follows[0] and follows[1:].any())
+
+
+def gain_from_other_window(model: Regression, other: DriverBlock, covered: Array) -> float:
+    """How much higher the restricted log-likelihood is with `other` in its driver's place, on the rows it covers."""
+    rows, panel = np.flatnonzero(covered), model.panel
+    swapped = panel.with_drivers(tuple(other if b.name == other.name else b for b in panel.design.drivers))
+    if 2 * len(rows) < len(covered):
+        return 0.0
+    try:
+        now, moved = (estimate(model.changed(p.take(rows)), "reml", widen=False).loglik for p in (panel, swapped))
+    except BayestfError:
+        return 0.0  # too few of the rows have the other window to judge it
+    return moved - now

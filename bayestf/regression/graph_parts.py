@@ -1,0 +1,104 @@
+"""PyMC building blocks: an Op around a NumPy likelihood, priors, and well-scaled random variables."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from bayestf.core import priors
+from bayestf.core.arrays import Array
+from bayestf.core.hyper import Hyper
+from bayestf.regression.variables import variable_name
+
+
+class WithGradient(Op):
+    """A function of arrays that returns a scalar and its gradient in each of them."""
+
+    def __init__(self, function: Callable[..., Sequence[Any]]) -> None:
+        self.function = function
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
+        return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors)])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                results = self.function(*inputs)
+        except np.linalg.LinAlgError:
+            results = [-np.inf, *map(np.zeros_like, inputs)]
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = np.asarray(result, dtype="float64", order="C")
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        return [cotangents[0] * gradient for gradient in outputs[1:]]
+
+    L_op = pullback  # its name under PyMC 5
+
+
+def hyper_variable(hyper: Hyper, dimension: str | None) -> Any:
+    """The hyperparameter as a named variable with its prior. Under LKJ it is the partial correlations."""
+    name, prior = variable_name(hyper.name), hyper.prior
+    match prior:
+        case priors.LogNormal(mu, sigma):
+            return pm.LogNormal(name, mu, sigma, dims=dimension)
+        case priors.HalfNormal(sigma):
+            return pm.HalfNormal(name, sigma, dims=dimension)
+        case priors.HalfStudentT(nu, sigma):
+            return pm.HalfStudentT(name, nu, sigma, dims=dimension)
+        case priors.LogUniform(lower, upper):
+            logarithm = pm.Uniform(f"{name}_logarithm", math.log(lower), math.log(upper), dims=dimension)
+            return pm.Deterministic(name, pt.exp(logarithm), dims=dimension)
+        case priors.LKJ():
+            shapes = prior.shapes(hyper.size or 1)
+            return 2 * pm.Beta(f"{name}_partial", shapes, shapes, dims=dimension) - 1
+    assert isinstance(prior, priors.Beta)
+    place = pm.Beta(f"{name}_place", prior.alpha, prior.beta)
+    return pm.Deterministic(name, hyper.lowest + (1 - hyper.lowest) * place)
+
+
+class Shifted(Transform):
+    """x = shift + scale · value, where the shift is the variable's parameter. Samplers move the value."""
+
+    name = "scaled"
+    ndim_supp = 0
+
+    def __init__(self, scale: Array) -> None:
+        self.scale = scale
+
+    def forward(self, x: Any, *inputs: Any) -> Any:
+        return (x - inputs[-1]) / self.scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return inputs[-1] + self.scale * value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value) + np.log(self.scale)
+
+
+class Whitened(Transform):
+    """ψ = basis · value / √(precision + information), where the prior precision is ψ's parameter.
+
+    That is non-centred for the shapes that the data say little about, and centred for the others.
+    """
+
+    name = "whitened"
+    ndim_supp = 1
+
+    def __init__(self, basis: Array, information: Array) -> None:
+        self.basis, self.information = basis, information
+
+    def forward(self, curve: Any, *inputs: Any) -> Any:
+        return pt.dot(curve, self.basis) * pt.sqrt(inputs[-1] + self.information)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return pt.dot(value / pt.sqrt(inputs[-1] + self.information), self.basis.T)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return -0.5 * pt.log(inputs[-1] + self.information).sum(axis=-1)

@@ -1,0 +1,201 @@
+"""What is doubtful about a fit, in plain words, each with a remedy."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayestf.core.errors import count, listing
+from bayestf.data.drivers import Lags, Window
+from bayestf.inference import diagnostics
+from bayestf.numerics.linalg import blas_threads
+from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.tables import curve_band, weights_table
+
+ALARM = 0.01
+"""Each check's rate of false alarms, so that a sound model seldom sets any of them off."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: str
+    """A stable name for the check, such as "autocorrelation"."""
+    message: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.remedy}"
+
+
+class Findings(list[Finding]):
+    """What `check()` found."""
+
+    @property
+    def ok(self) -> bool:
+        """Whether it found nothing."""
+        return not self
+
+    def __repr__(self) -> str:
+        lines = [textwrap.fill(str(item), 100, initial_indent="- ", subsequent_indent="  ") for item in self]
+        return "\n".join(lines) or "No problems found."
+
+
+def all_findings(fitted: Fitted) -> Findings:
+    with blas_threads(fitted.model.reduction.data.size):
+        found = Findings([*numerical_findings(fitted), *_residuals(fitted), *_series(fitted)])
+        for name in fitted.names:
+            found += [*_edges(fitted, name), *_confounding(fitted, name), *_other_years(fitted, name)]
+    return found
+
+
+def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
+    """The findings that cost nothing, and that are also issued as warnings."""
+    if fitted.sample is not None:
+        yield from sampling_findings(fitted)
+        if fitted.sample.kind == "nuts":
+            yield from _singular(fitted, np.median(fitted.hyper_draws, axis=0))
+            return
+    for doubt in fitted.estimate.doubts:
+        yield Finding("collapse", doubt, 'The default, criterion="reml", does not have this fault.')
+    if not fitted.estimate.converged:
+        yield Finding("convergence", "The optimiser stopped before it reached an optimum.",
+                      'Use a simpler error structure, such as errors="exchangeable", or use sample().')  # fmt: skip
+    yield from _singular(fitted, fitted.estimate.hyper)
+
+
+def sampling_findings(fitted: Fitted) -> Iterator[Finding]:
+    sample = fitted.sample
+    assert sample is not None
+    if sample.discarded:
+        yield Finding("discarded", f"{count(sample.discarded, 'resample')} could not be fitted, and others were "
+                      "drawn in their place.", 'A rare series or level is the usual cause; kind="residual" keeps them all.')  # fmt: skip
+    if sample.rhat is None or sample.ess is None:
+        return
+    if divergences := int(sample.stats["diverging"].sum()):
+        yield Finding("divergences", f"NUTS had {count(divergences, 'divergence')}, so its bands may be biased.",
+                      "Sample again with target_accept=0.99, or simplify the error structure.")  # fmt: skip
+    longer = "Sample again with more draws and tuning steps."
+    if not sample.rhat.max() <= 1.01:
+        yield Finding("rhat", f"The chains disagree: R-hat reaches {sample.rhat.max():.3f}, above 1.01.", longer)
+    if not sample.ess.min() >= 400:
+        yield Finding("ess", f"The effective sample size (ESS) is as low as {sample.ess.min():.0f}, under 400.", longer)
+
+
+def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
+    errors = fitted.model.errors
+    values = errors.values(z)[0]
+    if errors.is_singular(values, 2e-3) or values.cov.trace() + values.replicate < 1e-9 * fitted.model.columns.spread**2:
+        yield Finding(
+            "singular",
+            "The error covariance is nearly singular: some combination of the series is fitted almost exactly, "
+            "so the bands may be too narrow.",
+            'Look for series that repeat one another. Otherwise use errors="exchangeable" and shrink=True.',
+        )
+    if errors.layout.replicates and values.replicate < 1e-6 * fitted.model.columns.spread**2:
+        yield Finding("duplicates", "The replicates of each period and series are identical.",
+                      "If they are rows entered twice, take the copies out.")  # fmt: skip
+
+
+def _residuals(fitted: Fitted) -> Iterator[Finding]:
+    model, fit = fitted.model, fitted.conditional
+    serial = diagnostics.autocorrelation(model, fit)
+    if serial.pvalue < ALARM and abs(serial.size) > 0.1 and fitted.alignment.times.kind != "label":
+        trend = "a trend or seasonal terms to the formula"
+        yield Finding(
+            "autocorrelation",
+            f"The residuals are autocorrelated ({serial.size:.2f} from one period to the next), so the bands "
+            "may be the wrong width.",
+            f"AR(1) errors are not enough: add {trend}." if model.settings.ar1 else f"Use ar1=True, or add {trend}.",
+        )
+    skewness, kurtosis, pvalue = diagnostics.non_normality(model, fit)
+    if pvalue < ALARM and (abs(skewness) > 0.5 or abs(kurtosis) > 1):
+        worst = fitted.alignment.used[np.abs(diagnostics.standardized_residuals(fit)).argmax()]
+        yield Finding(
+            "non-normal",
+            f"The residuals are not normal (skewness {skewness:.1f}, excess kurtosis {kurtosis:.1f}); the "
+            f"largest is in {fitted.alignment.rows.name(worst)}.",
+            'Check that row, transform the response (log or sqrt), or compare with bootstrap("residual").',
+        )
+
+
+def _series(fitted: Fitted) -> Iterator[Finding]:
+    model, fit, labels = fitted.model, fitted.conditional, fitted.model.panel.series_labels
+    if len(labels) == 1:
+        return
+    if model.settings.errors in ("independent", "diagonal"):
+        shared = diagnostics.shared_period_effect(model, fit)
+        if shared.pvalue < ALARM:
+            yield Finding(
+                "correlated-series",
+                f"The series' residuals move together (correlation {shared.size:.2f}), which these errors "
+                "ignore, so the bands are too narrow.",
+                'Use errors="exchangeable" or "unstructured".',
+            )
+    for name in fitted.names:
+        pvalues = diagnostics.departures_from_curve(model, fit, name)
+        if apart := [labels[i] for i in np.argsort(pvalues) if pvalues[i] < ALARM / len(labels)]:
+            yield Finding(
+                "series-differ",
+                f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
+                "Read the curve as a weighted average, or fit those series apart and compare.",
+            )
+    weights = weights_table(fitted)
+    if (weights < -0.01).any():
+        negative = listing(f"{label} ({weight:.2f})" for label, weight in weights[weights < -0.01].items())
+        yield Finding(
+            "negative-weight",
+            f"The error covariance gives negative weight to {negative}. That is efficient if the series share "
+            "the curve exactly, and misleading if they do not.",
+            'Compare with errors="exchangeable", which weights them equally.',
+        )
+
+
+def _edges(fitted: Fitted, name: str) -> Iterator[Finding]:
+    band, block, driver = curve_band(fitted, name, 1 - ALARM, False), fitted.block(name), fitted.driver(name)
+    size = np.abs(band.estimate)
+    large = ((band.lower > 0) | (band.upper < 0)) & (size > 0.5 * size.max())
+    for side, end in zip((0, -1), block.ends, strict=True):
+        if side == 0 and isinstance(driver, Lags) and driver.span[0] <= 0 and end == "free":
+            continue  # nothing comes before lag 0
+        # A zero end pulls the last positions down, so look a little further in.
+        depth = 1 if end == "free" else max(2, len(size) // 10)
+        if (large[:depth] if side == 0 else large[-depth:]).any():
+            yield Finding(
+                "edge",
+                f"The curve of {name!r} is still large at the window's edge ({block.labels[side]}).",
+                'Use ends="free" there, or widen the window.' if end == "zero"
+                else "Widen the window, if the driver can act beyond that point.",
+            )  # fmt: skip
+
+
+def _confounding(fitted: Fitted, name: str) -> Iterator[Finding]:
+    alignment, null = fitted.alignment, fitted.model.without(*fitted.names)
+    times = alignment.period_values.astype(float)
+    patterns = {}
+    if alignment.times.kind != "label":
+        term = str(alignment.rows.time_columns[0].name)
+        term = f"years({term})" if alignment.rows.times.kind == "date" and len(alignment.rows.time_columns) == 1 else term
+        patterns["trend"] = (times - times.mean())[:, None], f"Add {term} to the formula."
+    if alignment.times.kind == "date" and np.median(np.diff(times)) < 100:
+        angles = np.outer(times, [1, 2]) * 2 * np.pi / 365.25
+        remedy = "Add seasonal terms to the formula, such as C(month(date)), or sin and cos of 2*pi*years(date)."
+        patterns["season"] = np.hstack([np.sin(angles), np.cos(angles)]), remedy
+    for kind, (pattern, remedy) in patterns.items():
+        if diagnostics.shared_pattern(null, fitted.block(name), pattern):
+            message = f"The response and the driver {name!r} share a {kind}, which alone could produce a curve."
+            yield Finding(kind, message, remedy)
+
+
+def _other_years(fitted: Fitted, name: str) -> Iterator[Finding]:
+    driver = fitted.driver(name)
+    if not (isinstance(driver, Window) or (isinstance(driver, Lags) and driver.fixed_anchor is not None)):
+        return
+    for years, word in ((-1, "earlier"), (1, "later")):
+        gain = diagnostics.gain_from_other_window(fitted.model, *fitted.alignment.shifted(driver, years))
+        if gain > 5:
+            yield Finding(
+                "wrong-year",
+                f"The window of {name!r} fits far better a year {word} (log-likelihood higher by {gain:.0f}).",
+                f"Check which year the response belongs to, or move start_year and end_year by {years:+d}.",
+            )

@@ -1,0 +1,97 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib import resources
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayestf.core.errors import BayestfError
+from bayestf.inference.significance import curve_is_zero
+from bayestf.inference.spread import fixed_rng
+from bayestf.reporting import bands, checks, plots, prose, skill, tables, text
+from bayestf.reporting.fitted import Fitted
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The page, and the parts of it that are worth having apart."""
+
+    html: str
+    findings: dict[str, list[str]]
+    skill: skill.CrossValidation | None
+    skill_words: str
+    problems: checks.Findings
+
+
+def build_report(fitted: Fitted, description: list[tuple[str, str]], title: str | None, others: Sequence[Fitted]) -> Report:
+    """`others` are results whose bands are shown beside this one's."""
+    held_out, skill_words = None, ""
+    if fitted.names:
+        try:
+            held_out = skill.cross_validate(fitted.point_fit(), None)
+            skill_words = prose.skill_words(fitted, held_out)
+        except BayestfError as error:
+            skill_words = f"Held-out skill could not be measured. {error}"
+    findings = {
+        name: prose.finding(fitted, name, curve_is_zero(fitted.model, name, fixed_rng())) for name in fitted.names
+    }
+    has_fit = any(result.sample is None for result in (*others, fitted))
+    compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
+    problems, weights = checks.all_findings(fitted), tables.weights_table(fitted)
+    source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    html = environment.from_string(source).render(
+        title=title or " on ".join(filter(None, [fitted.response, ", ".join(fitted.names)])),
+        findings=findings,
+        skill=skill_words,
+        problems=problems,
+        drivers=[_driver_section(fitted, name, compared) for name in fitted.names],
+        caveat=bands.CAVEAT,
+        band=fitted.band_name(),
+        description=[*description, ("Method", text.method_line(fitted))],
+        params=_rows(tables.params_table(fitted, 0.95).reset_index()),
+        weights=_rows(weights.reset_index()) if np.ptp(weights) > 1e-9 else None,
+        residuals=_image(partial(plots.residuals, fitted=fitted)),
+        trace=_image(partial(plots.trace, fitted=fitted)) if fitted.band_name() == "NUTS" else None,
+        methods=prose.methods(fitted, held_out),
+    )
+    return Report(html, findings, held_out, skill_words, problems)
+
+
+def _driver_section(fitted: Fitted, name: str, compared: Sequence[Fitted]) -> dict[str, object]:
+    named = bands.gather_bands(compared, name, 0.95)
+    windows = tables.both_windows_table(fitted, name).drop(columns="sign")
+    comparison = bands.bands_table(named, tables.positions(fitted, name)).drop(columns="modes")
+    return {
+        "name": name,
+        "curve": _image(lambda figure: plots.bands(figure, fitted, name, named[-1:], 0.95)),
+        "windows": _rows(windows.rename(columns={"estimate": "summed effect"})) if len(windows) else None,
+        "bands": _image(lambda figure: plots.bands(figure, fitted, name, named, 0.95)),
+        "comparison": _rows(comparison.rename(columns={"width": "mean width"}).reset_index()),
+    }
+
+
+def _rows(table: pd.DataFrame) -> dict[str, object]:
+    """A table as plain texts, for the template to escape."""
+    numeric = [pd.api.types.is_float_dtype(table[column]) for column in table]
+    rows = [
+        [("" if np.isnan(cell) else f"{cell:.4g}") if number else str(cell) for cell, number in zip(row, numeric, strict=True)]
+        for row in table.itertuples(index=False)
+    ]
+    return {"head": [str(column).replace("_", " ") for column in table], "numeric": numeric, "rows": rows}
+
+
+def _image(draw: Callable[[Figure], None]) -> str:
+    buffer = io.BytesIO()
+    with plots.style():
+        figure = Figure(layout="constrained")
+        draw(figure)
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,100 @@
+"""Intervals for new rows, and for any function of the parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, listing, require_choice, require_level, suggestion, warn
+from bayestf.data.panel import Design
+from bayestf.inference.spread import Band, NormalSpread, SampledSpread, fixed_rng
+from bayestf.numerics.linalg import square_root
+from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.tables import band_table, positions
+
+
+def predict(
+    fitted: Fitted, new: pd.DataFrame | None, tables: Mapping[str, Any] | None, interval: str, level: float
+) -> pd.DataFrame:
+    require_choice("interval", interval, ("confidence", "prediction"))
+    require_level(level)
+    if tables is not None and not isinstance(tables, Mapping):
+        raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
+    alignment = fitted.alignment
+    if new is None:
+        new = alignment.rows.table.iloc[np.sort(alignment.used)]
+    design = alignment.new_design(new, tables or {})
+    _warn_of_extrapolation(fitted, design)
+    spread, noise = fitted.spread(), None
+    if interval == "prediction":
+        values = (fitted.model.errors.values(z)[0] for z in fitted.hyper_draws)
+        noise = np.array([value.cov.diagonal() + value.replicate for value in values])
+    pieces = []
+    for rows in np.array_split(np.arange(len(new)), 1 + len(new) // 1000):
+        part = design.take(rows)
+        pieces.append(spread.of_combinations(part.dense(), level, None if noise is None else noise[:, part.series]))
+    estimate, se, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
+    table = band_table(Band(estimate + design.offset, se, lower + design.offset, upper + design.offset), new.index)
+    table.attrs["uncertainty"] = f"{100 * level:g}% {interval} intervals for {fitted.response}. They allow for " + (
+        f"{'the noise of a new observation, and for ' * (noise is not None)}uncertainty in the {fitted.uncertainty}."
+    )
+    return table
+
+
+def _warn_of_extrapolation(fitted: Fitted, new: Design) -> None:
+    old = fitted.model.panel.design
+    pairs = [(repr(name), old.fixed[:, i], new.fixed[:, i]) for i, name in enumerate(old.fixed_names)]
+    for was, now in zip(old.drivers, new.drivers, strict=True):
+        curve = fitted.estimate.mean[old.slices[was.name]]
+        summaries = np.column_stack([np.ones(len(curve)), curve])
+        pairs += [(f"the driver {was.name!r}", a, b) for a, b in zip((was @ summaries).T, (now @ summaries).T, strict=True)]
+    beyond = {}
+    for name, was_values, now_values in pairs:
+        margin = 0.1 * np.ptp(was_values) + 1e-9 * np.abs(was_values).max()
+        outside = (now_values < was_values.min() - margin) | (now_values > was_values.max() + margin)
+        if outside.any():
+            beyond[name] = f"{name} in row {listing(np.flatnonzero(outside) + 1, 4)}"
+    if beyond:
+        warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(beyond.values())}.")
+
+
+class _Quantities(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise BayestfError(f"The result has no parameter or curve {name!r}. {suggestion(name, self)}")
+
+
+def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
+    require_level(level)
+    if not callable(function):
+        raise BayestfError('derive needs a function, such as lambda p: p["temp"].sum().')
+    model, design, spread = fitted.model, fitted.model.panel.design, fitted.spread()
+    indexes = {name: positions(fitted, name) for name in fitted.names}
+
+    def evaluate(latent: Array, hyper: Array) -> Any:
+        curves = {name: pd.Series(latent[where], indexes[name]) for name, where in design.slices.items()}
+        return function(_Quantities(**dict(zip(design.fixed_names, latent, strict=False)), **model.reported(hyper), **curves))
+
+    if isinstance(spread, NormalSpread):
+        latent = spread.sample(4000)
+        steps = fixed_rng().spawn(1)[0].standard_normal((len(latent), model.space.size))
+        hyper = model.space.clip(fitted.estimate.hyper + steps @ square_root(fitted.hyper_cov).T)
+    else:
+        latent = spread.draws
+        hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
+    at_estimate = evaluate(fitted.estimate.mean, fitted.estimate.hyper)
+    index = pd.Series(at_estimate).index if np.ndim(at_estimate) or isinstance(at_estimate, dict) else pd.Index(["derived"])
+
+    def numbers(value: Any) -> Array:
+        return np.ravel(np.asarray(list(value.values()) if isinstance(value, dict) else value, dtype=float))
+
+    values = np.array([numbers(evaluate(*draw)) for draw in zip(latent, hyper, strict=True)])
+    if not np.isfinite(values).all():
+        raise BayestfError(f"The function is not finite for {(~np.isfinite(values)).any(axis=1).mean():.1%} of the draws.")
+    band = SampledSpread(values).band(level)
+    # A probability is the mean of a yes-or-no function, whose value at the estimate is only 0 or 1.
+    if fitted.sample is None:
+        yes_or_no = np.isin(values, (0, 1)).all(axis=0)
+        band = band._replace(estimate=np.where(yes_or_no, band.estimate, numbers(at_estimate)))
+    return band_table(band, index)

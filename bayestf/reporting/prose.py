@@ -1,0 +1,182 @@
+"""A result in sentences: the finding, the skill, and a methods paragraph."""
+
+import calendar
+import re
+
+import numpy as np
+
+from bayestf.core.errors import count
+from bayestf.core.version import __version__
+from bayestf.data.drivers import Lags, Window
+from bayestf.data.reach import calendar_dates
+from bayestf.inference import features
+from bayestf.inference.significance import TestResult
+from bayestf.reporting import tables
+from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.skill import CrossValidation
+from bayestf.reporting.text import step_word
+
+
+def _date(day: int, *, whole_months: bool, with_year: bool) -> str:
+    month, day_of_month = map(int, str(calendar_dates(2001, np.array(day % 365)))[5:].split("-"))
+    text = calendar.month_name[month] if whole_months else f"{day_of_month} {calendar.month_name[month]}"
+    offset = day // 365
+    year = {0: "the same year", -1: "the year before", 1: "the year after"}.get(offset, f"year {offset:+d}")
+    return f"{text} of {year}" if with_year else text
+
+
+def stretch_words(fitted: Fitted, name: str, stretch: slice) -> str:
+    """Such as "from June to November of the same year", or "at lags 0 to 3 (days)"."""
+    driver, labels = fitted.driver(name), fitted.block(name).labels[stretch]
+    if not isinstance(driver, Window):
+        span = f" {labels[0]}" if len(labels) == 1 else f"s {labels[0]} to {labels[-1]}"
+        return f"at lag{span} ({step_word(driver)}s)" if isinstance(driver, Lags) else f"at position{span}"
+    window = driver.calendar
+    first, last = window.starts[stretch.start], np.append(window.starts, window.last + 1)[stretch.stop] - 1
+    months, dated = window.step == "month", window.first < 0 or window.last >= 365
+    end = _date(last, whole_months=months, with_year=dated)
+    if len(labels) == 1 and window.step != "week":
+        return f"{'in' if months else 'on'} {end}"
+    return f"from {_date(first, whole_months=months, with_year=first // 365 != last // 365)} to {end}"
+
+
+def _effect(fitted: Fitted, name: str, stretch: slice, *, per_sd: bool) -> str:
+    labels = fitted.block(name).labels[stretch]
+    row = tables.total_table(fitted, name, labels[0], labels[-1], 0.95, None, per_sd).iloc[0]
+    values = row[["estimate", "lower", "upper"]].to_numpy()
+    logged = re.fullmatch(r"log\(([\w. ]+)\)", fitted.response)
+    if logged and np.abs(values).max() < 3:
+        shown = [f"{value:+.{0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2}f}%" for value in 100 * np.expm1(values)]
+        return "{} in {} (95% interval {} to {})".format(shown[0], logged[1], *shown[1:])
+    return "{:+.3g} in {} (95% interval {:+.3g} to {:+.3g})".format(values[0], fitted.response, *values[1:])
+
+
+def _pvalue(test: TestResult) -> str:
+    return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.2g}"
+
+
+def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Which positions matter, by how much, and how sure that is. The first sentence stands alone."""
+    times, whole = fitted.driver(name).times, slice(0, len(fitted.block(name).labels))
+    subject = f"{name} × {times}" if times else name
+    band = tables.curve_band(fitted, name, 0.95, True)
+    sure = bool(features.stretches(band))
+    if not sure and test.pvalue < 0.05:
+        band = tables.curve_band(fitted, name, 0.95, False)
+    sentences = []
+    for stretch in sorted(features.stretches(band), key=lambda stretch: -abs(band.estimate[stretch].sum())):
+        direction, when = "higher" if band.estimate[stretch.start] > 0 else "lower", stretch_words(fitted, name, stretch)
+        sentences += [
+            f"Higher {subject} {when} goes with {direction} {fitted.response}." if sure
+            else f"Higher {subject} goes with {direction} {fitted.response}, most clearly {when}.",
+            f"One unit more throughout that stretch goes with {_effect(fitted, name, stretch, per_sd=False)}.",
+        ]  # fmt: skip
+    if sentences and not sure:
+        sentences.append(
+            f"The timing is uncertain: it rests on the pointwise band, and no {step_word(fitted.driver(name))} "
+            "stands out under the stricter simultaneous one."
+        )
+    elif not sentences and test.pvalue < 0.05:
+        sentences = [f"{fitted.response} is related to {subject}, but these data cannot say when it acts."]
+    elif not sentences:
+        sentences = [f"These data show no clear effect of {subject} on {fitted.response}."]
+    sentences.append(
+        f"Over the whole window, one unit more goes with {_effect(fitted, name, whole, per_sd=False)}, and one "
+        f"standard deviation more with {_effect(fitted, name, whole, per_sd=True)}."
+    )
+    verdict = "is hard to put down to chance" if test.pvalue < 0.05 else "could be chance"
+    return [*sentences, f"Taken as a whole, the curve {verdict} ({_pvalue(test)})."]
+
+
+def skill_words(fitted: Fitted, skill: CrossValidation) -> str:
+    kind = {"block": "blocks of periods"}.get(fitted.model.units.kind, f"{fitted.model.units.kind}s")
+    verdict = f"cuts the squared error by {skill.re:.0%}" if skill.re > 0 else "does no better"
+    return (
+        f"For {kind} that it has not seen, the model {verdict} against the same model without drivers "
+        f"(RMSE {skill.rmse:.3g} against {skill.baseline_rmse:.3g}; RE {skill.re:.2f}, CE {skill.ce:.2f}; "
+        f"{skill.folds} folds)."
+    )
+
+
+_ERRORS = {
+    "independent": "independent and normal with a common variance",
+    "diagonal": "independent and normal with a variance for each series",
+    "exchangeable": "normal with a common variance and a common correlation between series in the same period",
+    "unstructured": "normal with an unstructured covariance between series in the same period",
+}
+_CRITERIA = {
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+    "gcv": "generalized cross-validation",
+    "cv": "leave-one-out cross-validation",
+}
+
+
+def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
+    model, description = fitted.model, fitted.alignment.description
+    panel = model.panel
+    sizes = f"{len(panel.y):,} observations" + (f" of {panel.shape[1]} series" if description.series else "")
+    terms = ["an intercept for each series" if description.series else "an intercept"] * panel.intercepts
+    terms += description.formula.term_names + [offset.name for offset in description.formula.offsets]
+    text = [
+        f"We modelled {fitted.response} ({sizes} in {count(panel.shape[0], 'period')}, {panel.period_labels[0]} to "
+        f"{panel.period_labels[-1]}) by penalized regression with smooth transfer functions (Hansen, Chan and "
+        f"Stenseth), in bayestf {__version__}.",
+        f"The model included {_joined(terms)}." if terms else "",
+        *(_driver_methods(fitted, name) for name in fitted.names),
+        f"Errors were {_ERRORS[model.settings.errors]}"
+        + (", and first-order autoregressive between periods." if model.settings.ar1 else "."),
+        "Replicates of a period and series shared a random effect." * bool(model.layout.replicates),
+        _inference_methods(fitted),
+        "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero. Each curve was tested against "
+        "zero with an averaged Bayes factor, calibrated by simulation under the model without it." * bool(fitted.names),
+        f"Skill was measured by {skill.folds}-fold cross-validation, holding out whole {model.units.kind}s and "
+        "estimating the smoothing again in each fold." if skill else "",
+    ]  # fmt: skip
+    return " ".join(filter(None, text))
+
+
+def _joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _driver_methods(fitted: Fitted, name: str) -> str:
+    driver, size = fitted.driver(name), len(fitted.block(name).labels)
+    how = [f"transformed as {driver.transform}"] * bool(driver.transform)
+    how += ["as departures from its mean for the date"] * driver.anomalies
+    if isinstance(driver, Window | Lags) and driver.resolved_step != driver.record.step:
+        how.append(f"as {driver.resolved_step}ly {driver.aggregate}s")
+    how += [f"multiplied by {driver.times}"] * bool(driver.times)
+    how += {"interpolate": [f"with gaps of up to {driver.max_gap} steps interpolated"],
+            "climatology": ["with gaps filled by the mean for the date"]}.get(driver.gaps, [])  # fmt: skip
+    prior = "a penalty on their second differences"
+    prior += ", shrinkage towards an unpenalized level" * driver.shrink
+    return (
+        f"The driver {name}{f' ({_joined(how)})' if how else ''} entered {stretch_words(fitted, name, slice(0, size))}, "
+        f"with one weight for each of {count(size, step_word(driver))}, {prior}, and "
+        f"{' and '.join(dict.fromkeys(driver.ends))} ends."
+    )
+
+
+def _inference_methods(fitted: Fitted) -> str:
+    sample, estimate = fitted.sample, fitted.estimate
+    if sample is not None and sample.rhat is not None and sample.ess is not None:
+        chains, draws = sample.latent.shape[:2]
+        priors = "; ".join(f"{name} ~ {hyper.prior}" for name, hyper in fitted.model.space.hypers.items())
+        return (
+            f"Smoothing and variance parameters (priors: {priors}) were sampled by the No-U-Turn sampler with the "
+            f"coefficients integrated out, and the curves were then drawn exactly ({count(chains, 'chain')} of "
+            f"{draws:,} draws; R-hat ≤ {np.ceil(1000 * sample.rhat.max()) / 1000:.3f}, effective sample size ≥ "
+            f"{int(sample.ess.min())}, {count(int(sample.stats['diverging'].sum()), 'divergence')})."
+        )
+    text = f"Smoothing was chosen by {_CRITERIA[estimate.criterion]}"
+    if estimate.doubts:
+        text += " counted over periods, with the errors held at their restricted maximum likelihood estimate"
+    elif fitted.model.shrinks and estimate.criterion in ("reml", "ml"):
+        text += " with a weak prior on the signal-to-noise ratio"
+    if fixed := fitted.model.settings.smoothing:
+        text += f", except that λ was fixed ({', '.join(f'{name}: {value:g}' for name, value in fixed.items())})"
+    bands = "a normal approximation to the posterior"
+    if sample is not None:
+        bands = f"{sample.latent.shape[1]:,} draws ({fitted.band_name()}, by {fitted.model.units.kind})"
+    return f"{text}. Bands come from {bands}, and allow for uncertainty in the {fitted.uncertainty}."

@@ -1,0 +1,159 @@
+"""A result's tables: curves, totals, windows and parameters."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, listing, require_level
+from bayestf.data.columns import label
+from bayestf.data.drivers import Lags, Window
+from bayestf.data.reach import day_of_year
+from bayestf.inference import features
+from bayestf.inference.diagnostics import standardized_residuals
+from bayestf.inference.spread import Band, SampledSpread
+from bayestf.reporting.fitted import Fitted
+
+
+def band_table(band: Band, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(band._asdict(), index=index)
+
+
+def curve_band(
+    fitted: Fitted, name: str, level: float, simultaneous: bool, band: str | None = None, per_sd: bool = False
+) -> Band:
+    require_level(level)
+    return fitted.curve_spread(name, band, per_sd=per_sd).band(level, simultaneous=simultaneous)
+
+
+def positions(fitted: Fitted, name: str) -> pd.Index:
+    driver = fitted.driver(name)
+    kind = "date" if isinstance(driver, Window) else "lag" if isinstance(driver, Lags) else "position"
+    return pd.Index(fitted.block(name).labels, name=kind)
+
+
+def total_table(
+    fitted: Fitted, name: str, start: object, end: object, level: float, band: str | None, per_sd: bool
+) -> pd.DataFrame:
+    require_level(level)
+    labels = fitted.block(name).labels
+    first = 0 if start is None else _position(fitted, name, start)
+    last = len(labels) - 1 if end is None else _position(fitted, name, end)
+    if first > last:
+        raise BayestfError(f"start={start!r} comes after end={end!r} in the window {labels[0]} to {labels[-1]}.")
+    weights = np.zeros((1, len(labels)))
+    weights[0, first : last + 1] = 1
+    summed = fitted.curve_spread(name, band, per_sd=per_sd).of_combinations(weights, level)
+    return band_table(summed, pd.Index([f"{labels[first]} to {labels[last]}"], name=name))
+
+
+def _position(fitted: Fitted, name: str, wanted: object) -> int:
+    """The place of a label. In a window of weeks or months, any date names the one that it falls in."""
+    labels, driver = [label(value) for value in fitted.block(name).labels], fitted.driver(name)
+    if label(wanted) in labels:
+        return labels.index(label(wanted))
+    parts = re.fullmatch(r"([0-9]+-[0-9]+)\s*(?:\(([-+]?[0-9]{1,3})\))?", str(wanted).strip())
+    if isinstance(driver, Window) and parts:
+        calendar, day = driver.calendar, day_of_year("The date", parts[1])
+        years = [int(parts[2])] if parts[2] else range(calendar.first // 365, calendar.last // 365 + 1)
+        inside = [year for year in years if calendar.starts[0] <= day + 365 * year <= calendar.last]
+        if len(inside) == 1 or 0 in inside:
+            day += 365 * (0 if 0 in inside else inside[0])
+            return int(np.searchsorted(calendar.starts, day, "right")) - 1
+    raise BayestfError(f"{wanted!r} is not one position of {name!r}, whose labels run {listing(labels, 3)}, to {labels[-1]}.")
+
+
+def windows_table(fitted: Fitted, name: str, level: float, simultaneous: bool, band: str | None = None) -> pd.DataFrame:
+    curve, labels = curve_band(fitted, name, level, simultaneous, band), positions(fitted, name)
+    stretches = features.stretches(curve)
+    weights = np.zeros((len(stretches), len(labels)))
+    for row, stretch in zip(weights, stretches, strict=True):
+        row[stretch] = 1
+    peaks = [stretch.start + int(np.abs(curve.estimate[stretch]).argmax()) for stretch in stretches]
+    where = {
+        "start": labels[[stretch.start for stretch in stretches]],
+        "end": labels[[stretch.stop - 1 for stretch in stretches]],
+        "sign": np.sign(curve.estimate[peaks]).astype(int),
+        "peak": labels[peaks],
+        "peak_effect": curve.estimate[peaks],
+    }
+    return pd.DataFrame(where | fitted.curve_spread(name, band).of_combinations(weights, level)._asdict())
+
+
+def both_windows_table(fitted: Fitted, name: str) -> pd.DataFrame:
+    """The windows of the simultaneous 95% band, then those of the pointwise one."""
+    kinds = {kind: windows_table(fitted, name, 0.95, kind == "simultaneous") for kind in ("simultaneous", "pointwise")}
+    return pd.concat(kinds, names=["band"]).reset_index(0)
+
+
+def params_table(fitted: Fitted, level: float) -> pd.DataFrame:
+    require_level(level)
+    names = fitted.model.panel.design.fixed_names
+    coefficients = band_table(fitted.spread().select(slice(0, len(names))).band(level), pd.Index(names))
+    draws = fitted.reported_draws
+    values = np.column_stack(list(draws.values()))
+    if fitted.hypers_vary:
+        # Smoothing parameters span orders of magnitude, so their mean says little.
+        band = SampledSpread(values).band(level)._replace(estimate=np.median(values, axis=0))
+    else:
+        band = _delta_method(fitted, list(draws), values[0], level)
+    return pd.concat([coefficients, band_table(band, pd.Index(list(draws)))]).rename_axis("parameter")
+
+
+def is_correlation(name: str) -> bool:
+    return name in ("rho", "ar1") or name.startswith("corr[")
+
+
+def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float) -> Band:
+    """Intervals on the log or Fisher scale, so that they stay in range. NaN for what was held fixed."""
+    model, z = fitted.model, fitted.estimate.hyper
+    bounded = np.array([is_correlation(name) for name in names])
+
+    def linked(point: Array) -> Array:
+        natural = np.array(list(model.reported(point).values()))
+        return np.where(bounded, np.arctanh(np.clip(natural, -1 + 1e-15, 1 - 1e-15)), np.log(np.abs(natural) + 1e-300))
+
+    se = np.full(len(names), np.nan)
+    if fitted.sample is None:
+        slopes = np.array([linked(z + h) - linked(z - h) for h in 1e-5 * np.eye(len(z))]) / 2e-5
+        se = np.sqrt(np.maximum((slopes * (fitted.hyper_cov @ slopes)).sum(axis=0), 0))
+        chosen = [f"{name}_{part}" for name in fitted.names for part in ("smoothing", "snr")]
+        se[(se == 0) | (np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv")))] = np.nan
+    ends = linked(z) + np.outer([-1, 1], ndtri((1 + level) / 2) * se)
+    lower, upper = np.where(bounded, np.tanh(ends), np.exp(ends))
+    for i, name in enumerate(names):
+        if (hyper := model.space.hypers.get(name)) and (hyper.support or name == "rho"):
+            least, most = np.exp(hyper.support) if hyper.support else (hyper.lowest, 1)
+            lower[i], upper[i] = np.clip([lower[i], upper[i]], least, most)
+    return Band(values, se * np.where(bounded, 1 - values**2, values), lower, upper)
+
+
+def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
+    """Values of the fitted rows, after their time and series, in the data's order and with its index."""
+    alignment = fitted.alignment
+    rows, series = alignment.rows, alignment.description.series
+    identity = [*rows.time_columns, *([rows.column(series)] if series else [])]
+    table = pd.DataFrame({column.name: column.array.take(alignment.used) for column in identity})
+    table = table.assign(**columns).set_axis(rows.table.index[alignment.used])
+    return table.iloc[np.argsort(alignment.used)]
+
+
+def residuals_table(fitted: Fitted) -> pd.DataFrame:
+    y, fit = fitted.model.panel.y, fitted.conditional
+    columns = {"observed": y, "fitted": y - fit.residuals, "residual": fit.residuals}
+    return rows_table(fitted, columns | {"standardized": standardized_residuals(fit)})
+
+
+def weights_table(fitted: Fitted) -> pd.Series:
+    weights = fitted.model.errors.best_average(fitted.conditional.values)[0]
+    return pd.Series(weights, pd.Index(fitted.model.panel.series_labels, name="series"), name="weight")
+
+
+def r_squared(fitted: Fitted) -> float:
+    """The share of the variance within series that the fit explains."""
+    panel = fitted.model.panel
+    y, series = panel.y - panel.design.offset, panel.design.series
+    within = y - (np.bincount(series, y) / np.bincount(series))[series]
+    return float(1 - (fitted.conditional.residuals**2).sum() / (within**2).sum())

@@ -1,0 +1,104 @@
+"""A model and its results as plain text."""
+
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.errors import count, listing
+from bayestf.data.alignment import Alignment
+from bayestf.data.drivers import AnyDriver, Lags, Matrix
+from bayestf.data.windows import resolved_example
+from bayestf.regression.model import Regression
+from bayestf.reporting import tables
+from bayestf.reporting.fitted import Fitted
+
+
+def describe(alignment: Alignment, model: Regression, errors_reason: str | None) -> list[tuple[str, str]]:
+    """The model as (heading, statement) pairs."""
+    description, panel = alignment.description, model.panel
+    periods, series = panel.shape
+    terms = ["Intercept[series]" if description.series else "Intercept"] * panel.intercepts
+    terms += description.formula.term_names + [offset.name for offset in description.formula.offsets]
+    terms += [f"{f'{d.times}·' if d.times else ''}Σ_j ψ_j·{d.name}_j" for d in description.drivers]
+    sizes = f"{count(len(panel.y), 'row')} in {count(periods, 'period')}"
+    sizes += f" ({panel.period_labels[0]} to {panel.period_labels[-1]})"
+    sizes += f" and {series} series ({listing(panel.series_labels)})" if description.series else ""
+    lines = [("Model", f"{description.formula.response.name} = {' + '.join([*terms, 'error'])}"), ("Data", sizes)]
+    if empty := int((model.layout.counts == 0).sum()):
+        lines.append(("", f"The panel is unbalanced: {empty:,} of its {periods * series:,} cells have no row."))
+    if model.layout.replicates:
+        shared = model.layout.counts[model.layout.counts > 1]
+        lines.append(("", f"{shared.sum():,} rows are replicates, in {count(len(shared), 'cell')} of one period and "
+                      "series. Those of a cell share a random effect."))  # fmt: skip
+    for driver in description.drivers:
+        lines.append(("Driver", _driver(driver)))
+        lines.append(("", f"Window, {resolved_example(driver, alignment.rows, int(alignment.used[0]))}"))
+    errors = model.settings.errors + (f" (chosen automatically: {errors_reason})" if errors_reason else "")
+    lines.append(("Errors", errors + (", with AR(1) between periods" if model.settings.ar1 else "")))
+    priors = [f"{name} ~ {hyper.prior}" for name, hyper in model.space.hypers.items()]
+    priors += [f"{panel.design.fixed_names[i]} ~ {prior}" for i, prior in model.columns.normals.items()]
+    lines.append(("Priors", "; ".join([*priors, "other coefficients flat"])))
+    account = alignment.account or ["Nothing was left out or filled."]
+    return lines + [("Account" if i == 0 else "", note) for i, note in enumerate(account)]
+
+
+def step_word(driver: AnyDriver) -> str:
+    return "position" if isinstance(driver, Matrix) else driver.resolved_step.replace("count", "step")
+
+
+def _driver(driver: AnyDriver) -> str:
+    labels = driver.labels
+    span = f"{'lags ' * isinstance(driver, Lags)}{labels[0]} to {labels[-1]}"
+    parts = [f"{driver.name}: {count(len(labels), step_word(driver))}, {span}"]
+    if not isinstance(driver, Matrix):
+        parts += [f"{driver.aggregate}s of daily readings"] * (driver.resolved_step != driver.record.step)
+        parts += [f"one record for each {driver.series}"] * (driver.series is not None)
+    parts += [f"transformed as {driver.transform}"] * (driver.transform is not None)
+    parts += ["anomalies"] * driver.anomalies
+    parts += [f"{' and '.join(dict.fromkeys(driver.ends))} ends", "shrunk prior" if driver.shrink else "plain prior"]
+    return "; ".join(parts)
+
+
+def as_text(lines: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(
+        textwrap.fill(text, 110, initial_indent=f"{heading:<9}", subsequent_indent=" " * 9, break_on_hyphens=False)
+        for heading, text in lines
+    )
+
+
+def _table(table: pd.DataFrame, **options: bool) -> str:
+    return table.to_string(float_format=lambda value: f"{value:.4g}", na_rep="", **options)
+
+
+def method_line(fitted: Fitted) -> str:
+    estimate, sample = fitted.estimate, fitted.sample
+    if sample is None:
+        return (
+            f"Penalized likelihood, smoothing by {estimate.criterion.upper()}: edf {estimate.edf:.1f}, "
+            f"log-likelihood {estimate.loglik:.2f}, R² {tables.r_squared(fitted):.2f}"
+        )
+    chains, draws = sample.latent.shape[:2]
+    if sample.rhat is None or sample.ess is None:
+        return f"{fitted.band_name().capitalize()}: {draws:,} draws, by {fitted.model.units.kind}"
+    return (
+        f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {count(int(sample.stats['diverging'].sum()), 'divergence')}, "
+        f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
+    )
+
+
+def summary(fitted: Fitted, description: list[tuple[str, str]], level: float) -> str:
+    parts = [as_text([*description, ("Method", method_line(fitted))]), _table(tables.params_table(fitted, level))]
+    if np.ptp(weights := tables.weights_table(fitted)) > 1e-9:
+        parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
+    for name in fitted.names:
+        band = f"simultaneous {100 * level:g}% {fitted.band_name()} band"
+        windows = tables.windows_table(fitted, name, level, True)
+        parts.append(f"Total effect of {name}\n{_table(tables.total_table(fitted, name, None, None, level, None, False).rename_axis(None))}")
+        parts.append(
+            f"Windows of {name}, where the {band} excludes zero\n{_table(windows, index=False)}"
+            if len(windows)
+            else f"No window of {name}: the {band} includes zero throughout."
+        )
+    return "\n\n".join(parts)

@@ -1,0 +1,33 @@
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import rainfall_model, small_model
+
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile("long", max_examples=20_000, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def rainfall_fit():
+    return rainfall_model().fit()
+
+
+@pytest.fixture(scope="session")
+def small_fit():
+    return small_model().fit()
+
+
+@pytest.fixture(scope="session")
+def small_posterior():
+    return small_model().sample(seed=1, progress=False)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,1 @@
+"""Long studies and benchmarks. Run one with ``python -m validation.NAME``."""
