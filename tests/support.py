@@ -107,7 +107,11 @@ class Dense:
         flat_cov, gain = np.linalg.inv(W.T @ inverse @ W), self.K @ self.X.T @ inverse
         rest = self.flat - gain @ W
         smoother = gain + rest @ flat_cov @ W.T @ inverse
-        return smoother @ self.y, self.K - gain @ self.X @ self.K + rest @ flat_cov @ rest.T, smoother @ self.V @ smoother.T
+        return (
+            smoother @ self.y,
+            self.K - gain @ self.X @ self.K + rest @ flat_cov @ rest.T,
+            smoother @ self.V @ smoother.T,
+        )
 
 
 def finite_difference(function, z, step=1e-5):

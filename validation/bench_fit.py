@@ -50,13 +50,21 @@ def main() -> None:
         converged.append(not fit._fitted.estimate.doubts)
         if theirs[1] and converged[-1]:
             differences.append(np.abs(fit.curve()["estimate"] - theirs[2:]).max() / np.abs(theirs[2:]).max())
-    names = ["iterated magic", "fit(), shrink=False", "the same with the constructor", 'fit("gcv"), shrink=False', "fit(), defaults"]
+    names = [
+        "iterated magic",
+        "fit(), shrink=False",
+        "the same with the constructor",
+        'fit("gcv"), shrink=False',
+        "fit(), defaults",
+    ]
     print("| Fit | Mean, ms | Median, ms | Times as fast (means) | (medians) |\n| --- | --- | --- | --- | --- |")
     means, medians = np.mean(seconds, axis=0), np.median(seconds, axis=0)
     for name, mean, median in zip(names, means, medians, strict=True):
         print(f"| {name} | {1e3 * mean:.1f} | {1e3 * median:.1f} | {means[0] / mean:.1f} | {medians[0] / median:.1f} |")
     theirs = magic[:, 1] == 1
-    print(f"\nOf {len(sets)} data sets, magic converged on {theirs.sum()} (mean {1e3 * magic[theirs, 0].mean():.0f} ms),")
+    print(
+        f"\nOf {len(sets)} data sets, magic converged on {theirs.sum()} (mean {1e3 * magic[theirs, 0].mean():.0f} ms),"
+    )
     print(f"criterion='gcv' on {sum(converged)}, and both on {len(differences)}. There the curves differ by at most")
     print(f"{max(differences, default=np.nan):.1e} of the largest value (median {np.median(differences):.1e}).")
 

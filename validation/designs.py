@@ -43,9 +43,13 @@ class Design:
         """The responses, and the driver c as a frame for `bt.Matrix`."""
         years, sites = 1951 + np.arange(self.periods), [f"s{i + 1}" for i in range(self.series)]
         rows = pd.MultiIndex.from_product([years, sites], names=["year", "site"])
-        c = _autoregressive(rng.standard_normal((self.days, len(rows if self.own_drivers else years))), self.driver_ar).T
+        c = _autoregressive(
+            rng.standard_normal((self.days, len(rows if self.own_drivers else years))), self.driver_ar
+        ).T
         cov = self.sd**2 * (self.rho + (1 - self.rho) * np.eye(self.series))
-        errors = _autoregressive(rng.standard_normal((self.periods, self.series)), self.serial) @ np.linalg.cholesky(cov).T
+        errors = (
+            _autoregressive(rng.standard_normal((self.periods, self.series)), self.serial) @ np.linalg.cholesky(cov).T
+        )
         b = rng.standard_normal((self.periods, 1))
         y = np.linspace(1, -1, self.series) + b + b * (c @ self.curve).reshape(self.periods, -1) + errors
         data = pd.DataFrame({"y": y.ravel(), "b": np.repeat(b, self.series)}, rows).reset_index()

@@ -39,7 +39,9 @@ class BandComparison:
         """One panel for each band, on a common scale."""
         from bayestf.reporting import plots
 
-        return plots.on_new_figure(lambda figure: plots.bands(figure, self._first, self._name, self._bands, self._level))
+        return plots.on_new_figure(
+            lambda figure: plots.bands(figure, self._first, self._name, self._bands, self._level)
+        )
 
 
 def compare_bands(*results: Result, name: str | None = None, level: float = 0.95) -> BandComparison:
@@ -69,9 +71,10 @@ def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataF
     first, *rest = fitted
     for other in rest:
         if not _same(_rows(fitted[first]), _rows(fitted[other])):
+            sizes = " and ".join(f"{len(fitted[label].model.panel.y):,}" for label in (first, other))
             raise BayestfError(
-                f"{first!r} and {other!r} were fitted to different rows or responses ({len(fitted[first].model.panel.y):,} "
-                f"and {len(fitted[other].model.panel.y):,} rows), so they do not compare. model.without() keeps the rows."
+                f"{first!r} and {other!r} were fitted to different rows or responses ({sizes} rows), so they do "
+                "not compare. model.without() keeps the rows."
             )
     fits = {label: result for label, result in results.items() if isinstance(result, Fit)}
     draws = {label: result for label, result in results.items() if isinstance(result, Draws) and result.kind == "nuts"}

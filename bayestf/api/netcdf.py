@@ -22,7 +22,11 @@ _SEAL = b"bayestf-sha256:"
 
 
 def write(path: str | os.PathLike[str], description: dict[str, Any], groups: dict[str, xr.Dataset]) -> Path:
-    attrs = {"bayestf_format": FORMAT_VERSION, "bayestf_version": __version__, "bayestf_model": json.dumps(description)}
+    attrs = {
+        "bayestf_format": FORMAT_VERSION,
+        "bayestf_version": __version__,
+        "bayestf_model": json.dumps(description),
+    }
     # In memory first: HDF5 does not recover cleanly from a full disk.
     content = bytes(xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups}).to_netcdf(engine="h5netcdf"))
     return write_atomically(path, content + _SEAL + hashlib.sha256(content).digest())

@@ -85,13 +85,23 @@ class Result:
         return tables.total_table(self._fitted, self._fitted.resolve(name), start, end, level, band, per_sd)
 
     def windows(
-        self, name: str | None = None, simultaneous: bool = True, *, level: float = 0.95, band: str | None = None
+        self,
+        name: str | None = None,
+        simultaneous: bool = True,
+        *,
+        level: float = 0.95,
+        band: str | None = None,
     ) -> pd.DataFrame:
         """The stretches where the band excludes zero, with their sign, peak and summed effect."""
         return tables.windows_table(self._fitted, self._fitted.resolve(name), level, simultaneous, band)
 
     def modes(
-        self, name: str | None = None, simultaneous: bool = True, *, level: float = 0.95, band: str | None = None
+        self,
+        name: str | None = None,
+        simultaneous: bool = True,
+        *,
+        level: float = 0.95,
+        band: str | None = None,
     ) -> int:
         """The number of peaks above zero and troughs below it at which the band excludes zero."""
         curve = tables.curve_band(self._fitted, self._fitted.resolve(name), level, simultaneous, band)
@@ -159,9 +169,13 @@ class Result:
         if kind in others:
             return plots.on_new_figure(lambda figure: others[kind](figure, fitted))
         names = fitted.names if name is None else [fitted.resolve(name)]
-        return plots.on_new_figure(lambda figure: plots.curves(figure, fitted, names, level, simultaneous, band, per_sd))
+        return plots.on_new_figure(
+            lambda figure: plots.curves(figure, fitted, names, level, simultaneous, band, per_sd)
+        )
 
-    def report(self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence["Result"] = ()) -> Path:
+    def report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence["Result"] = ()
+    ) -> Path:
         """Write one self-contained HTML file. The bands of the results `beside` are compared with this one's."""
         from bayestf.reporting.html import build_report
 

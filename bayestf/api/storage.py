@@ -58,7 +58,15 @@ def load(path: str | os.PathLike[str]) -> Fit | Draws:
         return _result(*netcdf.read(Path(path)))
     except BayestfError as error:
         raise BayestfError(f"{path} cannot be loaded: {error}") from error
-    except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+    except (
+        OSError,
+        RuntimeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+    ) as error:
         raise BayestfError(f"{path} cannot be loaded: it is damaged or incomplete ({error!r:.200}).") from error
 
 

@@ -43,7 +43,9 @@ def pack_model(model: TransferFunction) -> tuple[dict[str, Any], dict[str, xr.Da
     for i, driver in enumerate(description.drivers):
         record = driver.record
         arrays = {"values": (("key", "step"), record.values), "states": (("key", "step"), record.states)}
-        groups[f"bayestf_driver_{i}"] = xr.Dataset(arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)})
+        groups[f"bayestf_driver_{i}"] = xr.Dataset(
+            arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)}
+        )
     return plain, groups
 
 
@@ -113,5 +115,7 @@ def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
 def _unpack_driver(entry: dict[str, Any], arrays: xr.Dataset) -> AnyDriver:
     kind: Any = DRIVERS[entry["kind"]]
     times = np.array(entry["positions"], dtype=object) if kind is Matrix else arrays["times"].to_numpy()
-    record = Record(entry["step"], times, tuple(entry["keys"]), arrays["values"].to_numpy(), arrays["states"].to_numpy())
+    record = Record(
+        entry["step"], times, tuple(entry["keys"]), arrays["values"].to_numpy(), arrays["states"].to_numpy()
+    )
     return kind(**{"frame" if kind is Matrix else "table": record}, **entry["options"])

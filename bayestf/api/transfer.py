@@ -106,7 +106,14 @@ class TransferFunction:
         by_year = [isinstance(d, Window) or (isinstance(d, Lags) and d.fixed_anchor is not None) for d in listed]
         by_label = all(isinstance(d, Matrix) or (isinstance(d, Lags) and d.anchor) for d in listed)
         description = Description(
-            Formula.parse(formula), listed, time, series, cluster, dayfirst, any(by_year), by_label and not any(by_year)
+            Formula.parse(formula),
+            listed,
+            time,
+            series,
+            cluster,
+            dayfirst,
+            any(by_year),
+            by_label and not any(by_year),
         )
         self._build(Alignment(description, data), Settings(errors, bool(ar1), _checked_priors(priors)), None)
         for doubt in self._alignment.doubts:
@@ -141,9 +148,11 @@ class TransferFunction:
         if settings.errors in ("independent", "diagonal"):
             together &= np.diff(panel.design.series) == 0
         self._alignment.rows.require(
-            together & (np.diff(codes) != 0), self._alignment.used[1:], f"cluster={column!r} splits a period",
+            together & (np.diff(codes) != 0),
+            self._alignment.used[1:],
+            f"cluster={column!r} splits a period",
             "Rows with correlated errors must be in the same cluster.",
-        )  # fmt: skip
+        )
         return Units(codes, labels, "cluster")
 
     def _described(self) -> list[tuple[str, str]]:

@@ -61,7 +61,11 @@ def _stacked(spec: Spec, table: pd.DataFrame, drivers: list[AnyDriver]) -> pd.Da
             "With wide data, [model] needs series = a name for the new column of series, and the formula's left "
             "side needs one new name for the values."
         )
-    named += [*formula.covariates, *(d.times or "" for d in drivers), *(getattr(d, "anchor", "") for d in drivers)]
+    named += [
+        *formula.covariates,
+        *(d.times or "" for d in drivers),
+        *(getattr(d, "anchor", "") for d in drivers),
+    ]
     keep = [column.name for column in date_columns(table, spec.model.time, spec.data.file)]
     keep += [found[0] for name in [*named, spec.model.cluster] if name and (found := matches(table, name))]
     columns = None if isinstance(spec.data.wide, bool) else spec.data.wide
@@ -72,7 +76,9 @@ def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
     table = _filtered(_read(spec, folder), spec)
     options = spec.given(but=(*_FILE_KEYS, "type", "index"))
     if spec.missing is not None:
-        options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (None if spec.missing else [])
+        options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (
+            None if spec.missing else []
+        )
     if isinstance(spec, MatrixSpec):
         return Matrix(frame=indexed(table, as_list(spec.index), spec.file), **options)
     if isinstance(spec, LagsSpec) and isinstance(spec.lags, list):

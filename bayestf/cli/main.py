@@ -34,17 +34,27 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def _options(version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False) -> None:
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
     """Which days of a driver matter for a yearly response, by how much, and how sure we can be."""
 
 
 @app.command()
-def demo(out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("bayestf-demo"), sample: Sample = True) -> None:
+def demo(
+    out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("bayestf-demo"),
+    sample: Sample = True,
+) -> None:
     """Run a real example, Australian rainfall on the Southern Oscillation, and leave its files as a template."""
     shipped = resources.files(bayestf.data.examples)
-    files = {f"{name}.csv": table.to_csv(index=False, lineterminator="\n").encode()
-             for name, table in bayestf.data.examples.example_data().items()}  # fmt: skip
-    files |= {"model.toml": (shipped / "model.toml").read_bytes(), "DATA.md": (shipped / "README.md").read_bytes()}
+    files = {
+        f"{name}.csv": table.to_csv(index=False, lineterminator="\n").encode()
+        for name, table in bayestf.data.examples.example_data().items()
+    }
+    files |= {
+        "model.toml": (shipped / "model.toml").read_bytes(),
+        "DATA.md": (shipped / "README.md").read_bytes(),
+    }
     for name, content in files.items():
         if (out / name).is_file() and (out / name).read_bytes() != content:
             raise BayestfError(
@@ -115,5 +125,8 @@ def main(arguments: list[str] | None = None) -> None:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
         except MemoryError:
-            print('Error: out of memory. Bin the drivers (step = "week"), or use fewer series or draws.', file=sys.stderr)
+            print(
+                'Error: out of memory. Bin the drivers (step = "week"), or use fewer series or draws.',
+                file=sys.stderr,
+            )
             sys.exit(2)

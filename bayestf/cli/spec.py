@@ -17,7 +17,11 @@ class Section(BaseModel):
 
     def given(self, *names: str, but: tuple[str, ...] = ()) -> dict[str, Any]:
         """The keys that the spec sets, so that all defaults are the Python interface's own."""
-        return {key: getattr(self, key) for key in self.model_fields_set if key in (names or self.model_fields_set) and key not in but}
+        return {
+            key: getattr(self, key)
+            for key in self.model_fields_set
+            if key in (names or self.model_fields_set) and key not in but
+        }
 
 
 class File(Section):
@@ -100,20 +104,20 @@ class FitSpec(Section):
 
 class BootstrapSpec(Section):
     kinds: list[Literal["residual", "parametric", "case", "hessian"]] = ["residual", "parametric"]
-    n: int = Field(1000, ge=2)
+    n: int = Field(default=1000, ge=2)
     refit: bool = False
 
 
 class SampleSpec(Section):
-    draws: int | None = Field(None, ge=10)
-    tune: int | None = Field(None, ge=10)
-    chains: int | None = Field(None, ge=1, le=1000)
-    target_accept: float | None = Field(None, gt=0, lt=1)
+    draws: int | None = Field(default=None, ge=10)
+    tune: int | None = Field(default=None, ge=10)
+    chains: int | None = Field(default=None, ge=1, le=1000)
+    target_accept: float | None = Field(default=None, gt=0, lt=1)
 
 
 class Spec(Section):
     title: str | None = None
-    seed: int = Field(1, ge=0)
+    seed: int = Field(default=1, ge=0)
     data: Data
     model: ModelSpec
     drivers: list[Annotated[WindowSpec | LagsSpec | MatrixSpec, Field(discriminator="type")]]
@@ -139,7 +143,9 @@ def parse_spec(text: str) -> Spec:
     try:
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
-        raise BayestfError(f"it is not valid TOML: {error}. Text needs straight quotes, and paths forward slashes.") from error
+        raise BayestfError(
+            f"it is not valid TOML: {error}. Text needs straight quotes, and paths forward slashes."
+        ) from error
     for driver in content["drivers"] if isinstance(content.get("drivers"), list) else ():
         if isinstance(driver, dict):
             driver.setdefault("type", "lags" if "lags" in driver else "matrix" if "index" in driver else "window")
@@ -153,12 +159,23 @@ def parse_spec(text: str) -> Spec:
 def _explain(error: Any) -> str:
     location, section, place = list(error["loc"]), typing.cast(type[Section], Spec), "the spec"
     if location[0] == "drivers" and len(location) > 2:
-        section, place, location = _DRIVER_SPECS[location[2]], f"driver {location[1] + 1} (a {location[2]})", location[3:]
+        section, place, location = (
+            _DRIVER_SPECS[location[2]],
+            f"driver {location[1] + 1} (a {location[2]})",
+            location[3:],
+        )
     elif len(location) > 1 and location[0] != "drivers":
-        section, place = typing.cast(type[Section], Spec.model_fields[location[0]].annotation), f"[{location.pop(0)}]"
+        section, place = (
+            typing.cast(type[Section], Spec.model_fields[location[0]].annotation),
+            f"[{location.pop(0)}]",
+        )
     key = location[0] if location else "type"
     if error["type"] == "extra_forbidden":
-        homes = [f"[{name}]" for name, field in Spec.model_fields.items() if key in getattr(field.annotation, "model_fields", ())]
+        homes = [
+            f"[{name}]"
+            for name, field in Spec.model_fields.items()
+            if key in getattr(field.annotation, "model_fields", ())
+        ]
         advice = f"It belongs in {homes[0]}." if homes else suggestion(key, section.model_fields)
         return f"{place} has an unknown key {key!r}. {advice}"
     if error["type"] == "missing":

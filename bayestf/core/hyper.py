@@ -80,9 +80,7 @@ class HyperSpace:
         self.size = len(self.bounds)
         self._all = [(self.index[name], _density(hyper)) for name, hyper in self.hypers.items()]
         self._in_fit = [
-            (self.index[name], _density_in_fit(hyper))
-            for name, hyper in self.hypers.items()
-            if hyper.prior_in_fit
+            (self.index[name], _density_in_fit(hyper)) for name, hyper in self.hypers.items() if hyper.prior_in_fit
         ]
 
     def values(self, z: Array) -> dict[str, Array]:

@@ -79,8 +79,12 @@ class Alignment:
         blocks = [self._block(cut, chosen, self.rows, self.used) for cut in cuts]
         design = self._design(self.rows, self.used, np.searchsorted(present, codes[self.used]), blocks)
         y = self.coding.response(self.rows.column, self.used)
-        self.rows.require(~np.isfinite(y), self.used, f"{description.formula.response.name} is not finite",
-                          "Choose another transform, or leave such values empty.")  # fmt: skip
+        self.rows.require(
+            ~np.isfinite(y),
+            self.used,
+            f"{description.formula.response.name} is not finite",
+            "Choose another transform, or leave such values empty.",
+        )
         self.rows.require(np.abs(y) > 1e30, self.used, "The response is too large", "Rescale it.")
         self.period_values, period = np.unique(self.times.values, return_inverse=True)
         names = tuple(self.times.name(value) for value in self.period_values)
@@ -109,8 +113,11 @@ class Alignment:
             used = used[~absent]
             if pd.api.types.is_numeric_dtype(column) and (codes := missing_codes(to_numbers(column))):
                 shown = listing(f"{code:g}" for code in codes)
-                self._note(f"Column {name!r} has {shown}, which was used as a value. If it stands for a missing "
-                           f"one, read the file with missing=[{shown}].", doubt=True)  # fmt: skip
+                self._note(
+                    f"Column {name!r} has {shown}, which was used as a value. If it stands for a missing "
+                    f"one, read the file with missing=[{shown}].",
+                    doubt=True,
+                )
         _require_placed(rows, used)
         return used
 
@@ -160,7 +167,14 @@ class Alignment:
         shortest = 1.0 if isinstance(driver, Lags) else max(1.0, len(driver.labels) / 60)
         ends = (driver.ends[0], driver.ends[1])
         return DriverBlock(
-            driver.name, driver.labels, windows, window_of_row, multiplier, ends, bool(driver.shrink), shortest
+            driver.name,
+            driver.labels,
+            windows,
+            window_of_row,
+            multiplier,
+            ends,
+            bool(driver.shrink),
+            shortest,
         )
 
     def _design(self, rows: Rows, used: Index, series: Index, blocks: list[DriverBlock]) -> Design:
@@ -201,8 +215,12 @@ class Alignment:
             cut = cut_windows(driver, driver.read(tables[name]) if name in tables else driver.record, rows, used)
             if faults := cut.faults(rows, used, gaps_allowed=False):
                 raise BayestfError("\n".join(faults))
-            rows.require(cut.touched(State.OUTSIDE), used, f"The record of {name!r} ({cut.coverage()}) does not "
-                         "cover the window", "Pass a table for it that covers the whole window.")  # fmt: skip
+            rows.require(
+                cut.touched(State.OUTSIDE),
+                used,
+                f"The record of {name!r} ({cut.coverage()}) does not cover the window",
+                "Pass a table for it that covers the whole window.",
+            )
             if State.FILLED in cut.steps:
                 warn(f"Filled in {name!r} for this prediction: {cut.named(State.FILLED)}.")
             blocks.append(self._block(cut, used, rows, used))
@@ -226,8 +244,12 @@ class Alignment:
 
 def _require_placed(rows: Rows, used: Index) -> None:
     rows.require(rows.times.missing[used], used, "The time is missing", "Fill it in, or take the row out.")
-    rows.require(rows.series_labels[0][used] < 0, used, f"The series {rows.series!r} is missing",
-                 'Fill it in. If a series is named "NA", read the file with text=[...].')  # fmt: skip
+    rows.require(
+        rows.series_labels[0][used] < 0,
+        used,
+        f"The series {rows.series!r} is missing",
+        'Fill it in. If a series is named "NA", read the file with text=[...].',
+    )
 
 
 def _needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFrame:

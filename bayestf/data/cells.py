@@ -14,7 +14,21 @@ ALWAYS_MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null"
 MISSING_AMONG_VALUES = frozenset(
     {word.casefold() for word in ALWAYS_MISSING}
     | {"-", "--", "---", "–", "—", ".", "..", "...", "?", "*", "**", "***", "m", "none", "nil", "missing"}
-    | {"n.a.", "n.a", "nd", "n.d.", "n/d", "no data", "nodata", "\\n", "#na", "#nv", "#value!", "#div/0!", "#num!"}
+    | {
+        "n.a.",
+        "n.a",
+        "nd",
+        "n.d.",
+        "n/d",
+        "no data",
+        "nodata",
+        "\\n",
+        "#na",
+        "#nv",
+        "#value!",
+        "#div/0!",
+        "#num!",
+    }
 )
 """Compared without regard to case. In a column of text these could be real labels."""
 
@@ -54,7 +68,7 @@ def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
         raise BayestfError(f"The cells of column {column.name!r} must be single numbers, dates or texts.") from error
-    return codes, list(values)
+    return codes, values.tolist()
 
 
 def to_numbers(column: pd.Series) -> Array:
@@ -84,7 +98,8 @@ def row_name(mask: Array) -> str:
 
 def missing_codes(values: Array) -> list[float]:
     """The usual codes for "no value", such as -999, that occur here far from all real values."""
-    present = [code for code in _CODES if (values == code).any()]
+    large = values[(values >= 99) | (values <= -99)]
+    present = [code for code in _CODES if large.size and (large == code).any()]
     if not present:
         return []
     real = values[np.isfinite(values) & ~np.isin(values, present)]

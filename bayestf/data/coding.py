@@ -35,10 +35,14 @@ class Coding:
 
         As in R, a factor drops its first level where the term without it is in the model too.
         """
-        first_time, evaluator = not self._identities, Evaluator(self.formula.source, column, rows, self._learned, self._dayfirst)
+        first_time, evaluator = (
+            not self._identities,
+            Evaluator(self.formula.source, column, rows, self._learned, self._dayfirst),
+        )
         present: set[frozenset[str]] = {frozenset()} if self.formula.intercept or self._series else set()
         present |= {frozenset({"series"})} if self._series else set()
-        names, values = [], []
+        names: list[str] = []
+        values: list[Array] = []
         for term in self.formula.terms:
             key = frozenset(self._identity(factor, evaluator) for factor in term)
             if key in present:
@@ -100,7 +104,9 @@ class Coding:
         place = places(labels, levels)[codes]
         if (place < 0).any():
             unseen = (*labels, "")[codes[place.argmin()]]
-            raise BayestfError(f"{factor.name} has no level {unseen!r} in the fitted data. {suggestion(unseen, levels)}")
+            raise BayestfError(
+                f"{factor.name} has no level {unseen!r} in the fitted data. {suggestion(unseen, levels)}"
+            )
         mark = "T." if contrast else ""
         return [
             (f"{factor.name}[{mark}{level}]", lambda i=i: place == i)  # type: ignore[misc]
@@ -130,8 +136,12 @@ class Coding:
         if factor.name not in self._learned:
             if len(np.unique(x)) <= degree.value:
                 raise BayestfError(f"{factor.name} needs more than {degree.value} distinct values.")
-            triangle = np.linalg.qr(np.vander((x - x.mean()) / np.ptp(x), degree.value + 1, True), mode="r")
-            self._learned[factor.name] = x.mean(), np.ptp(x), np.linalg.inv(triangle) * np.sign(triangle.diagonal())
+            triangle = np.linalg.qr(np.vander((x - x.mean()) / np.ptp(x), degree.value + 1, True)).R
+            self._learned[factor.name] = (
+                x.mean(),
+                np.ptp(x),
+                np.linalg.inv(triangle) * np.sign(triangle.diagonal()),
+            )
         centre, span, rotation = self._learned[factor.name]
         return np.vander((x - centre) / span, degree.value + 1, True) @ rotation
 

@@ -43,8 +43,9 @@ def require_table(table: Any, what: str) -> pd.DataFrame:
 
 def matches(table: pd.DataFrame, name: object) -> list[Hashable]:
     """The columns with exactly this name, or else with this name apart from case and spaces."""
-    exact = [column for column in table.columns if str(column) == str(name)]
-    return exact or [column for column in table.columns if folded(column) == folded(name)]
+    columns = table.columns.tolist()
+    exact = [column for column in columns if str(column) == str(name)]
+    return exact or [column for column in columns if folded(column) == folded(name)]
 
 
 def find_column(table: pd.DataFrame, name: object, what: str) -> pd.Series:

@@ -128,9 +128,14 @@ class _Dated(Driver):
 
     def read(self, table: object) -> Record:
         return read_dated(
-            table, self._values(self.name, self.column), date=self.date, series=self.series, dayfirst=self.dayfirst,
-            leap_days=self.leap_days, counts_allowed=isinstance(self, Lags),
-        )  # fmt: skip
+            table,
+            self._values(self.name, self.column),
+            date=self.date,
+            series=self.series,
+            dayfirst=self.dayfirst,
+            leap_days=self.leap_days,
+            counts_allowed=isinstance(self, Lags),
+        )
 
     @property
     def resolved_step(self) -> str:
@@ -222,13 +227,13 @@ class Lags(_Dated):
 
     @property
     def span(self) -> range:
-        lags = self.lags
+        lags: Any = self.lags
         if isinstance(lags, int | np.integer):
             require_integer("lags", lags, 0)
             lags = range(lags + 1)
         if isinstance(lags, range | list | tuple | np.ndarray):
             limits.require_at_most("Lags", len(lags[: 10**9]), limits.POSITIONS, 'Use fewer, or step="week".')
-            whole = all(isinstance(lag, int | np.integer) and abs(lag) < 10**6 for lag in lags)
+            whole = all(isinstance(lag, int | np.integer) and abs(int(lag)) < 10**6 for lag in lags)
             if len(lags) and whole and list(lags) == list(span := range(lags[0], lags[0] + len(lags))):
                 return span
         raise BayestfError(

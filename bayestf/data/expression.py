@@ -22,10 +22,9 @@ from bayestf.data.columns import label, to_labels
 from bayestf.data.dates import month_day, to_dates
 
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{
-        name: (getattr(np, name), 1)
-        for name in "abs arcsin ceil cos exp floor log log10 log1p log2 round sign sin sqrt square tan tanh".split()
-    },
+    **{name: (getattr(np, name), 1) for name in ("exp", "log", "log10", "log1p", "log2", "sqrt", "square")},
+    **{name: (getattr(np, name), 1) for name in ("sin", "cos", "tan", "tanh", "arcsin")},
+    **{name: (getattr(np, name), 1) for name in ("abs", "sign", "round", "floor", "ceil")},
     **{name: (getattr(np, name), 2) for name in ("maximum", "minimum", "power")},
     "I": (np.positive, 1),
     "logit": (lambda p: np.log(p / (1 - p)), 1),
@@ -163,8 +162,8 @@ class Evaluator:
                 return _OPERATORS[type(op)](self._value(operand))
             case ast.UnaryOp(ast.Not(), operand):
                 return _test(ast.Not, self._value(operand))
-            case ast.BoolOp(op, values):
-                return reduce(lambda a, b: _test(type(op), a, b), map(self._value, values))
+            case ast.BoolOp(op, operands):
+                return reduce(lambda a, b: _test(type(op), a, b), map(self._value, operands))
             case ast.Compare(left, ops, rights):
                 pairs = zip([left, *rights], ops, rights, strict=False)
                 return reduce(np.multiply, (self._compare(*pair) for pair in pairs))

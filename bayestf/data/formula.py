@@ -3,23 +3,16 @@
 import ast
 import itertools
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError, suggestion
-from bayestf.data.cells import is_missing, is_number, to_numbers
-from bayestf.data.columns import folded, label, places, to_labels
-from bayestf.data.expression import LEARNED, Evaluator, Source
+from bayestf.core.errors import BayestfError
+from bayestf.data.expression import LEARNED, Source
 
 _PARSER = DefaultFormulaParser()
 FEWER = "Use fewer terms or interactions."
@@ -78,10 +71,14 @@ class Formula:
 
     def without(self, name: str) -> str:
         """The text of this formula less one of its terms."""
-        quoted = Source(self.source.original, "", {
-            token: word if token[0] == "s" or re.fullmatch(r"[^\W\d]\w*", word) else f"`{word}`"
-            for token, word in self.source.words.items()
-        })  # fmt: skip
+        quoted = Source(
+            self.source.original,
+            "",
+            {
+                token: word if token[0] == "s" or re.fullmatch(r"[^\W\d]\w*", word) else f"`{word}`"
+                for token, word in self.source.words.items()
+            },
+        )
 
         def text(factor: Factor) -> str:
             shown = quoted.shown(ast.unparse(factor.node))
@@ -104,7 +101,15 @@ def _expand(code: str, source: Source) -> list[list[str]]:
         return [[factor.expr for factor in term.factors] for term in sorted(terms.root, key=lambda t: t.degree)]
     except BayestfError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, AttributeError, StopIteration) as error:
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        StopIteration,
+    ) as error:
         raise source.refusal("its right side is not a sum of terms, such as 'x + C(site) + x:z'") from error
 
 

@@ -14,7 +14,9 @@ from bayestf.core.errors import BayestfError, count, listing, warn
 from bayestf.data.cells import is_missing, is_number
 
 SAMPLE_ROWS = 600
-_DATE = re.compile(r"[0-9]{1,4}[-/. ]+(?:[0-9]{1,2}|[^\W\d_]{3,9})\b.*[0-9Z]|[^\W\d_]{3,9}\.?[-/ ][0-9 ,]*[0-9]{4}|[0-9]{4}-[0-9]{2}")
+_DATE = re.compile(
+    r"[0-9]{1,4}[-/. ]+(?:[0-9]{1,2}|[^\W\d_]{3,9})\b.*[0-9Z]|[^\W\d_]{3,9}\.?[-/ ][0-9 ,]*[0-9]{4}|[0-9]{4}-[0-9]{2}"
+)
 _UNIT = re.compile(r"[(\[].*[)\]]|°.*|%|deg.*|[cmk]?[mg]|[CFK]|h?Pa|m/s|y{4}.*|(dd|mm)[-/.].*|units?|", re.IGNORECASE)
 
 
@@ -44,6 +46,10 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or _DATE.fullmatch(cell[:60]) is not None
 
 
+def _is_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell) or cell == "-" for cell in row.cells)
+
+
 def _filled(row: Row) -> list[int]:
     return [i for i, cell in enumerate(row.cells) if cell]
 
@@ -62,9 +68,8 @@ def gather(rows: Iterator[Row], header: int | None, *, exact_width: bool) -> Cel
         names.insert(0, "")
     limits.require_at_most("Columns", len(names), limits.TABLE_COLUMNS, "Keep only the columns that you need.")
     skipped = [row.line for row in sample[:at]]
-    if body and all(_UNIT.fullmatch(cell) or cell == "-" for cell in body[0].cells) and len(body) > 1:
-        if any(map(_is_value, body[1].cells)):
-            skipped.append(body.pop(0).line)
+    if len(body) > 1 and _is_units(body[0]) and any(map(_is_value, body[1].cells)):
+        skipped.append(body.pop(0).line)
     table = Cells(names, [], skipped)
     table.columns = _columns(_data_rows(itertools.chain(body, rows), table, exact_width), len(names))
     return table
@@ -86,13 +91,15 @@ def _find_header(sample: list[Row], exact_width: bool) -> int:
     """The last full row before the first row of values."""
     plain = [row for row in sample if not is_comment(row)] or sample
     body = [row for row in plain[len(plain) // 2 :] if len(_filled(row)) > 1] or plain[len(plain) // 2 :]
-    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    body = [row for row in body if len(row.cells) == width][:40]
+    full_rows = [row for row in plain if len(_filled(row)) > 1]
+    width = Counter(len(row.cells) for row in body + full_rows[-2 * len(body) :]).most_common(1)[0][0]
+    body = [row for row in body if len(row.cells) == width][:40] or [r for r in plain if len(r.cells) == width][-1:]
     used = {i for row in body for i in _filled(row)}
     valued = [
-        i for i in sorted(used)
+        i
+        for i in sorted(used)
         if 2 * sum(_is_value(row.cells[i]) for row in body) > sum(not is_missing(row.cells[i]) for row in body)
-    ]  # fmt: skip
+    ]
 
     def is_data(row: Row) -> bool:
         cells = [row.cells[i] for i in valued if i < len(row.cells)]
@@ -130,7 +137,7 @@ def _find_header(sample: list[Row], exact_width: bool) -> int:
 
 
 def _follows_header(row: Row, above: Row, valued: list[int]) -> bool:
-    if all(_UNIT.fullmatch(cell) or cell == "-" for cell in row.cells):
+    if _is_units(row):
         return True
     data_like = any(_is_value(row.cells[i]) or is_missing(row.cells[i]) for i in valued if i < len(row.cells))
     return data_like and len(_filled(above)) >= len(_filled(row)) and not any(map(_is_value, above.cells))
@@ -143,10 +150,10 @@ def _data_rows(rows: Iterator[Row], table: Cells, exact_width: bool) -> Iterator
     notes: list[Row] = []
     for row in rows:
         cells = row.cells
-        if len(cells) == width and not notes and cells[-1] and cells[0][:1] not in "#/" and cells != table.names:
-            if not exact_width or any(map(_is_value, cells)):
-                yield cells
-                continue
+        ordinary = len(cells) == width and cells[-1] and cells[0][:1] not in "#/" and cells != table.names
+        if ordinary and not notes:
+            yield cells
+            continue
         has_values = any(_is_value(cell) for cell in cells)
         if cells == table.names or (is_comment(row) and (len(cells) != width or not has_values)):
             table.skipped.append(row.line)

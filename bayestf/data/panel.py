@@ -24,7 +24,10 @@ class DriverBlock:
 
     def __matmul__(self, curves: Array) -> Array:
         """The rows' effects of a curve (positions,) or of several (positions, k)."""
-        effects = (self.windows @ curves)[self.window_of_row]
+        if len(self.window_of_row) < len(self.windows):
+            effects = self.windows[self.window_of_row] @ curves
+        else:
+            effects = (self.windows @ curves)[self.window_of_row]
         effects *= self.multiplier.reshape((-1,) + (1,) * (curves.ndim - 1))
         return effects
 

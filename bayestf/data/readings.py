@@ -1,5 +1,6 @@
 """A driver's table to a `Record`: its dates, series, missing-value codes and transform."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -75,7 +76,8 @@ def read_dated(
     what = f"The table of the driver {values.name!r}"
     frame = require_table(table, what)
     notes = list(frame.attrs.get(NOTES, ()))
-    key, keys = np.zeros(len(frame), np.int8), ("",)
+    keys: tuple[str, ...] = ("",)
+    key = np.zeros(len(frame), np.int8)
     if series is not None:
         key, keys = to_labels(find_column(frame, series, what))
         limits.require_at_most("Series of the driver", len(keys), limits.SERIES, "Keep those that have a response.")
@@ -122,9 +124,10 @@ def read_matrix(table: object, values: Values) -> Record:
         raise BayestfError(f"{what} has two columns named {table.columns[table.columns.duplicated()][0]!r}.")
     levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
     keys = tuple(KEY_SEPARATOR.join(map(label, parts)) for parts in zip(*levels, strict=True))
-    cells = np.empty(table.shape)
-    for i in range(table.shape[1]):
-        cells[:, i] = to_numbers(table.iloc[:, i])
+    if all(dtype.kind in "fiub" for dtype in set(table.dtypes)):
+        cells = np.array(table.to_numpy(dtype=float, na_value=np.nan), order="C")
+    else:
+        cells = np.column_stack([to_numbers(column) for _, column in table.items()])
     names = np.array([_plain(column) for column in table.columns], dtype=object)
 
     def where(mask: Array) -> str:
@@ -134,7 +137,7 @@ def read_matrix(table: object, values: Values) -> Record:
     numbers, undefined = values.read(_only(values.column, cells.ravel()), where)
     states = np.isnan(numbers).astype(np.int8) * np.int8(State.EMPTY)
     states[undefined] = State.UNDEFINED
-    repeats = tuple(pd.Index(keys)[pd.Index(keys).duplicated()])
+    repeats = tuple(key for key, times in Counter(keys).items() if times > 1)
     return Record("position", names, keys, numbers.reshape(cells.shape), states.reshape(cells.shape), repeats)
 
 

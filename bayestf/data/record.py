@@ -121,8 +121,12 @@ def _axis(distinct: Array, step: str) -> tuple[Array, Index]:
         place = np.cumsum(np.maximum(np.round(np.diff(distinct, prepend=distinct[0]) / 7), 1)).astype(int) - 1
         return np.round(np.interp(np.arange(place[-1] + 1), place, distinct)).astype(int), place
     ticks = _ticks(distinct, step)
-    limits.require_at_most("Steps from the driver's first time to its last", int(ticks[-1] - ticks[0]),
-                           limits.TABLE_ROWS, "Look for a mistyped date.")  # fmt: skip
+    limits.require_at_most(
+        "Steps from the driver's first time to its last",
+        int(ticks[-1] - ticks[0]),
+        limits.TABLE_ROWS,
+        "Look for a mistyped date.",
+    )
     axis = np.arange(ticks[0], ticks[-1] + 1)
     if step in ("month", "year"):
         axis = (axis if step == "month" else (axis - 1970) * 12).astype("datetime64[M]").astype("datetime64[D]")

@@ -77,8 +77,9 @@ def calendar_cells(table: pd.DataFrame, leap_days: bool | None) -> tuple[Array, 
         dates, reading = from_parts(years, first, second), "dates" if kinds == {"date"} else "months"
     if (stray := np.isnat(dates) & ~np.isnan(values)).any():
         row, column = np.argwhere(stray)[0]
-        raise BayestfError(f"The wide table has a value under {list(headings)[column]!r} in {years[row, 0]}, "
-                           "a year without that day.")  # fmt: skip
+        raise BayestfError(
+            f"The wide table has a value under {list(headings)[column]!r} in {years[row, 0]}, a year without that day."
+        )
     real = ~np.isnat(dates)
     unused = [column for column in rest if str(column) != str(year_name)]
     note = f"read as years × {reading}" + (f"; not used as values: {listing(unused)}" if unused else "")
@@ -91,9 +92,9 @@ def _place(heading: str) -> tuple[str, int, int] | None:
         return "month", month, 1
     if date := re.fullmatch(r"-{0,2}([0-9]{2})-([0-9]{2})", heading):
         return "date", int(date[1]), int(date[2])
-    if named := re.fullmatch(r"([^\W\d_]{3,9})[-. ]*([0-9]{1,2})|([0-9]{1,2})[-. ]*([^\W\d_]{3,9})", heading):
-        if month := month_number(named[1] or named[4]):
-            return "date", month, int(named[2] or named[3])
+    named = re.fullmatch(r"([^\W\d_]{3,9})[-. ]*([0-9]{1,2})|([0-9]{1,2})[-. ]*([^\W\d_]{3,9})", heading)
+    if named and (month := month_number(named[1] or named[4])):
+        return "date", month, int(named[2] or named[3])
     number = re.fullmatch(r"(?:x|d|m|day|doy|month)?[-_. ]?([0-9]{1,3})", heading, re.IGNORECASE)
     return ("number", int(number[1]), 1) if number and 1 <= int(number[1]) <= 366 else None
 

@@ -74,9 +74,16 @@ def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index, *, s
     record = _prepared(driver, record)
     if isinstance(driver, Matrix):
         key, anchor = _matrix_rows(record, rows)[used], np.zeros(len(used), int)
+        if not record.states.any() and key.min() >= 0:
+            return Cut(driver, record, record.values, key, np.zeros(len(used), np.int8))
     else:
-        key, anchor = _series_keys(driver, record, rows, used), _anchors(driver, record, rows, used, shift_years)
-    pairs, window_of_row = np.unique(np.column_stack([anchor, key]), axis=0, return_inverse=True)
+        key, anchor = (
+            _series_keys(driver, record, rows, used),
+            _anchors(driver, record, rows, used, shift_years),
+        )
+    anchors, of_row = np.unique(anchor, return_inverse=True)
+    codes, window_of_row = np.unique(of_row * (len(record.keys) + 1) + key + 1, return_inverse=True)
+    pairs = np.column_stack([anchors[codes // (len(record.keys) + 1)], codes % (len(record.keys) + 1) - 1])
     width = len(driver.labels)
     limits.require_memory(f"The windows of {driver.name!r}", 24.0 * len(pairs) * width, "Shorten or bin them.")
     cut = Cut(driver, record, np.empty((len(pairs), width)), window_of_row, np.empty(len(pairs), np.int8))
@@ -110,9 +117,8 @@ def _gather(cut: Cut, target: slice, key: Index, reach: Reach) -> None:
     shape = cut.windows[target].shape
     cell = (np.arange(shape[0])[:, None] * shape[1] + reach.position).ravel()
     totals = np.bincount(cell, (np.where(needed, record.values[key, place], 0) * reach.weight).ravel())
-    if getattr(cut.driver, "aggregate", "mean") == "mean":
-        totals /= np.bincount(cell, reach.weight.ravel())
-    cut.windows[target] = totals.reshape(shape)
+    summed = getattr(cut.driver, "aggregate", "mean") == "sum"
+    cut.windows[target] = (totals if summed else totals / np.bincount(cell, reach.weight.ravel())).reshape(shape)
 
 
 def _prepared(driver: AnyDriver, record: Record) -> Record:
@@ -212,7 +218,10 @@ def resolved_example(driver: AnyDriver, rows: Rows, row: int) -> str:
     """One row's window in full dates, since a window in the wrong year is the easiest mistake to make."""
     if isinstance(driver, Matrix):
         return f"columns {driver.labels[0]} to {driver.labels[-1]}"
-    anchor, record = _anchors(driver, driver.record, rows, np.array([row])), replace(driver.record, keys=("",))
+    anchor, record = (
+        _anchors(driver, driver.record, rows, np.array([row])),
+        replace(driver.record, keys=("",)),
+    )
     if isinstance(driver, Window):
         first, last = calendar_dates(anchor, np.array([driver.calendar.first, driver.calendar.last]))
         return f"{anchor[0]}: {first} to {last}"

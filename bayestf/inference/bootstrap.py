@@ -21,7 +21,13 @@ _PIECE = 100
 
 
 def bootstrap(
-    model: Regression, fit: Estimate, kind: str, n: int, refit: bool, seed: int | None, executor: Executor | None
+    model: Regression,
+    fit: Estimate,
+    kind: str,
+    n: int,
+    refit: bool,
+    seed: int | None,
+    executor: Executor | None,
 ) -> Sample:
     limits.require_memory(f"{n:,} bootstrap draws", 32.0 * n * len(fit.mean), "Ask for fewer.")
     sizes = np.diff([*range(0, n, _PIECE), n])
@@ -32,7 +38,7 @@ def bootstrap(
     spread = square_root(hyper_cov(model, fit.criterion, fit.hyper)) if kind == "hessian" else None
     job = _Job(model, fit, kind, refit, pool, spread)
     pieces = list((executor.map if executor else map)(job, sizes, seeds))
-    hyper, latent = (np.concatenate([piece[i] for piece in pieces]) for i in (0, 1))
+    hyper, latent = (np.ascontiguousarray(np.concatenate([piece[i] for piece in pieces])) for i in (0, 1))
     if kind in ("residual", "parametric"):
         # The fitted values are smoothed already, and refitting smooths them again: undo that second bias.
         latent += fit.mean - latent.mean(axis=0)

@@ -81,21 +81,25 @@ def _broad_shapes(block: DriverBlock) -> Array:
     return block @ np.polynomial.legendre.legvander(np.linspace(-1, 1, size), min(size - 1, 2))
 
 
-def departures_from_curve(model: Regression, fit: Conditional, name: str) -> Array:
-    """For each series, the p-value of a score test that its curve differs from the common one."""
-    design = model.panel.design
+def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tuple[float, Array]:
+    """Score tests that the series' curves differ in level, slope, hump or strength: a p-value for any
+    difference, and one for each series.
+    """
+    design, count = model.panel.design, model.layout.n_series
     block = next(block for block in design.drivers if block.name == name)
     shapes = np.column_stack([_broad_shapes(block), block @ fit.latent()[design.slices[name]]])
     shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
     solved = fit.precision.solve(fit.residuals[:, None])[:, 0]
-    pvalues = np.ones(model.layout.n_series)
-    for series in range(len(pvalues)):
-        columns = shapes * (design.series == series)[:, None]
+
+    def pvalue(*series: int) -> float:
+        columns = np.hstack([shapes * (design.series == one)[:, None] for one in series])
         values, vectors = np.linalg.eigh(columns.T @ fit.marginal_solve(columns))
-        keep = values > 1e-6 * np.vdot(columns, fit.precision.solve(columns))
-        if keep.any():
-            pvalues[series] = stats.chi2.sf((((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum(), keep.sum())
-    return pvalues
+        keep = values > 1e-6 * np.vdot(columns, fit.precision.solve(columns)) / len(series)
+        score = (((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum()
+        return float(stats.chi2.sf(score, keep.sum())) if keep.any() else 1.0
+
+    each = np.array([pvalue(series) for series in range(count)])
+    return min(count * each.min(), pvalue(*range(count)) if count <= 50 else 1.0), each
 
 
 def shared_pattern(null: Regression, block: DriverBlock, pattern: Array) -> bool:

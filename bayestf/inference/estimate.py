@@ -37,9 +37,19 @@ def estimate(model: Regression, criterion: str, *, widen: bool = True) -> Estima
     penalized = fit.influence[model.reduction.n_flat :]
     term_edf = {c.name: float(penalized[c.columns].sum()) + c.basis.flat.shape[1] for c in model.curves}
     return Estimate(
-        criterion, z, fit.latent(), bayesian, frequentist, float(loglik), edf, term_edf, parameters,
-        float(score), converged, doubts,
-    )  # fmt: skip
+        criterion,
+        z,
+        fit.latent(),
+        bayesian,
+        frequentist,
+        float(loglik),
+        edf,
+        term_edf,
+        parameters,
+        float(score),
+        converged,
+        doubts,
+    )
 
 
 def objective(model: Regression, criterion: str) -> Objective:

@@ -104,7 +104,14 @@ def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior
 
 
 def _by_gcv(
-    model: Regression, gram: Array, size: int, most_edf: float, local: bool, z: Array, curve: CurvePrior, where: int
+    model: Regression,
+    gram: Array,
+    size: int,
+    most_edf: float,
+    local: bool,
+    z: Array,
+    curve: CurvePrior,
+    where: int,
 ) -> float:
     """The log ratio that minimises size·RSS / (size - edf)², the paper's 2.8, for rows with this gram."""
     base = model.given(np.where(np.arange(len(z)) == where, _BASE, z))

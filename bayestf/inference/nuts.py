@@ -68,7 +68,13 @@ class Target:
 
 
 def sample(
-    model: Collapsed, draws: int, tune: int, chains: int, target_accept: float, seed: int | None, progress: bool
+    model: Collapsed,
+    draws: int,
+    tune: int,
+    chains: int,
+    target_accept: float,
+    seed: int | None,
+    progress: bool,
 ) -> Sample:
     sampler_seed, latent_seed = np.random.SeedSequence(seed).spawn(2)
     rng, target = np.random.default_rng(latent_seed), Target(model)
@@ -89,7 +95,11 @@ def sample(
 
 
 def _run(
-    target: Target, size: int, options: dict[str, float], seed: np.random.SeedSequence, tick: Callable[[], None]
+    target: Target,
+    size: int,
+    options: dict[str, float],
+    seed: np.random.SeedSequence,
+    tick: Callable[[], None],
 ) -> tuple[Array, dict[str, Array]]:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -109,9 +119,14 @@ def _run(
     )
     # The density holds Python's lock, so more threads would only wait for one another.
     running = nutpie.sample(
-        compiled, **options, cores=1, seed=int(seed.generate_state(1)[0]), save_warmup=False,
-        progress_bar=False, blocking=False,
-    )  # fmt: skip
+        compiled,
+        **options,
+        cores=1,
+        seed=int(seed.generate_state(1)[0]),
+        save_warmup=False,
+        progress_bar=False,
+        blocking=False,
+    )
     try:
         trace = running.wait()
     except KeyboardInterrupt:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from bayestf.core.arrays import Array
@@ -12,6 +13,8 @@ from bayestf.core.hyper import HyperSpace
 
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
 """From z to a log density and its gradient."""
+
+_FLAT = 2e-6
 
 
 class Optimum(NamedTuple):
@@ -44,7 +47,7 @@ def with_prior(objective: Objective, space: HyperSpace, *, fit_only: bool) -> Ob
 
 
 def maximise(objective: Objective, starts: Iterable[Array], bounds: list[tuple[float, float]]) -> Optimum:
-    """The best optimum that L-BFGS-B reaches from the starts."""
+    """The best optimum that is reached from the starts."""
     optima = [optimum for start in starts if (optimum := _climb(objective, start, bounds)) is not None]
     if not optima:
         raise BayestfError(
@@ -58,6 +61,11 @@ def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]]
     base, slope = guarded(objective, start)
     if not np.isfinite(base):
         return None
+    lower, upper = np.transpose(bounds)
+    if len(start) <= 60:
+        start, base, slope = _quasi_newton(objective, start, base, slope, lower, upper)
+        if _remaining(start, slope, lower, upper) < _FLAT:
+            return Optimum(start, base, True)
     # L-BFGS-B's first step within bounds is the gradient itself, so keep that short.
     scale = max(1.0, float(np.abs(slope).max()))
 
@@ -66,11 +74,47 @@ def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]]
         # Measured from the start, the loss and so the stopping rule do not depend on the data's units.
         return min((base - value) / scale, 1e6), -gradient / scale
 
-    options = {"ftol": 1e-15, "gtol": 1e-6 / scale, "maxiter": 2000, "maxcor": 30}
+    options = {"ftol": 1e-15, "gtol": _FLAT / scale, "maxiter": 2000, "maxcor": 30}
     result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    lower, upper = np.transpose(bounds)
-    remaining = np.abs(np.clip(result.x - scale * result.jac, lower, upper) - result.x).max()
-    return Optimum(result.x, base - scale * result.fun, bool(remaining < 1e-2))
+    return Optimum(result.x, base - scale * result.fun, _remaining(result.x, -scale * result.jac, lower, upper) < 1e-2)
+
+
+def _remaining(z: Array, slope: Array, lower: Array, upper: Array) -> float:
+    """The steepest slope that no bound blocks."""
+    return float(np.abs(np.minimum(np.maximum(z + slope, lower), upper) - z).max())
+
+
+def _quasi_newton(
+    objective: Objective, z: Array, value: float, slope: Array, lower: Array, upper: Array
+) -> tuple[Array, float, Array]:
+    """BFGS from the measured curvature, which needs half the evaluations of L-BFGS-B and none of its overhead.
+
+    It gives up at the first difficulty, and leaves the rest to L-BFGS-B.
+    """
+    rows = np.array([slope - guarded(objective, z + h)[1] for h in 1e-5 * np.eye(len(z))]) / 1e-5
+    values, vectors = np.linalg.eigh((rows + rows.T) / 2)
+    bend = (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
+    for _ in range(40):
+        blocked = ((z <= lower) & (slope < 0)) | ((z >= upper) & (slope > 0))
+        pull = np.where(blocked, 0, slope)
+        if np.abs(pull).max() < _FLAT:
+            break
+        free = np.where(blocked | blocked[:, None], np.eye(len(z)), bend) if blocked.any() else bend
+        step, failed = lapack.dposv(free, pull)[1:]
+        step /= max(1.0, np.abs(step).max() / 2)
+        for fraction in () if failed else (1, 0.3, 0.1, 0.01):
+            trial = np.minimum(np.maximum(z + fraction * step, lower), upper)
+            new_value, new_slope = guarded(objective, trial)
+            if new_value > value - 1e-10:
+                break
+        else:
+            break
+        moved, change = trial - z, slope - new_slope
+        if moved @ change > 0:
+            expected = bend @ moved
+            bend += change[:, None] * (change / (moved @ change)) - expected[:, None] * (expected / (moved @ expected))
+        z, value, slope = trial, new_value, new_slope
+    return z, value, slope
 
 
 def curvature(objective: Objective, z: Array, step: float = 1e-4) -> Array:

@@ -56,9 +56,8 @@ def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> Tes
 
 def _parts(null: Regression, block: DriverBlock) -> list[_Part]:
     fit = null.given(estimate(null, "reml", widen=False).hyper)
-    driver = block.dense()
-    if null.panel.intercepts:
-        driver -= driver.mean(axis=0)
+    driver, flat = block.dense(), null.reduction.data[:, : null.reduction.n_flat]
+    driver -= flat @ (flat.T @ driver)
     columns = np.column_stack([driver, null.reduction.data[:, -1]])
     del driver
     solved = fit.marginal_solve(columns)

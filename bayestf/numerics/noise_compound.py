@@ -19,9 +19,7 @@ class CompoundNoise:
     def __init__(self, layout: Layout, data: Array) -> None:
         self.layout = layout
         self.sizes = np.bincount(layout.period)
-        self.distinct, self.size_class, self.periods = np.unique(
-            self.sizes, return_inverse=True, return_counts=True
-        )
+        self.distinct, self.size_class, self.periods = np.unique(self.sizes, return_inverse=True, return_counts=True)
         means = group_sums(data, layout.period_starts) / np.sqrt(self.sizes)[:, None]
         classes = [means[self.size_class == k] for k in range(len(self.distinct))]
         self.between = np.stack([(part.T @ part).ravel() for part in classes])

@@ -115,9 +115,10 @@ class PatternCells:
     """Independent periods. Each distinct pattern of cell counts is factored once."""
 
     def __init__(self, layout: Layout) -> None:
-        patterns, self.pattern, self.periods = np.unique(
-            layout.counts, axis=0, return_inverse=True, return_counts=True
-        )
+        numbers: dict[bytes, int] = {}
+        self.pattern = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in layout.counts])
+        self.periods = np.bincount(self.pattern)
+        patterns = np.frombuffer(b"".join(numbers), layout.counts.dtype).reshape(len(numbers), -1)
         seen = patterns > 0
         self.mask = seen[:, :, None] & seen[:, None, :]
         self.empty = (~seen).astype(float)

@@ -106,9 +106,7 @@ class SerialPrecision:
         cells, carry, fresh = self._cells, self._carry, self._fresh
         periods, series = cells.shape
         d_carry = cells.gaps * self._values.serial ** (cells.gaps - 1)
-        d_between = Tridiagonal(
-            _to_both_ends(2 * carry * d_carry / fresh**2), -(1 + carry**2) * d_carry / fresh**2
-        )
+        d_between = Tridiagonal(_to_both_ends(2 * carry * d_carry / fresh**2), -(1 + carry**2) * d_carry / fresh**2)
         # The expected errors minimise the quadratic form, so their own change drops out of its gradient.
         errors = self._denoised(grid)
         weighted = (errors.reshape(-1, len(moment)) @ moment).reshape(errors.shape)

@@ -5,6 +5,7 @@ are Q_z·loadings and ỹ. Likelihoods then work on the data matrix D = [Q_f, Q_
 all series needs at most one column of Q_z for each period, however many days it has.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,7 +44,10 @@ class Reduction:
     @cached_property
     def expansion(self) -> Array:
         """From the working coefficients c = (Q_f's, b) to those of D's columns before ỹ."""
-        return scipy.linalg.block_diag(np.eye(self.n_flat), self.loadings)
+        flat = self.n_flat
+        expansion = np.eye(flat + len(self.loadings), flat + self.loadings.shape[1])
+        expansion[flat:, flat:] = self.loadings
+        return expansion
 
     @cached_property
     def restoration(self) -> tuple[Array, Array]:
@@ -55,31 +59,38 @@ class Reduction:
         return matrix, np.pad(back @ self.projection[:, -1], (0, width))
 
 
-def reduce_regression(flat: Array, penalized: Array, y: Array, blocks: Index) -> Reduction:
-    """Reduce W, Z and y, overwriting W and Z. `blocks` numbers the groups of Z's columns that share units."""
+def reduce_regression(flat: Array, penalized: Callable[[Index], Array], y: Array, blocks: Index) -> Reduction:
+    """Reduce W, which is overwritten, Z and y.
+
+    `penalized` gives rows of Z, which is never held whole. `blocks` numbers its groups of columns that share units.
+    """
     norms = np.linalg.norm(flat, axis=0)
     basis, triangle = scipy.linalg.qr(flat, mode="economic", overwrite_a=True, check_finite=False)
     dependent = np.flatnonzero(np.abs(triangle.diagonal()) <= 1e-9 * norms[: len(triangle)])
     if dependent.size or len(norms) > len(triangle):
         raise DependentColumn(int(dependent[0]) if dependent.size else len(triangle))
-    projection = np.column_stack([basis.T @ penalized, basis.T @ y])
-    pieces = [slice(first, first + 2048) for first in range(0, len(y), 2048)]
-    for rows in pieces:
-        penalized[rows] -= basis[rows] @ projection[:, :-1]
-    to_basis, loadings = _row_space(penalized, blocks)
+    pieces = np.array_split(np.arange(len(y)), 1 + len(y) * len(blocks) // 500_000)
+    projection = np.column_stack([sum(basis[rows].T @ penalized(rows) for rows in pieces), basis.T @ y])
+
+    def rest(rows: Index) -> Array:
+        return penalized(rows) - basis[rows] @ projection[:, :-1]
+
+    gram = np.zeros((len(blocks), len(blocks)))
+    for part in map(rest, pieces):
+        gram += part.T @ part
+    to_basis, loadings = _row_space(gram, blocks)
     data = np.empty((len(y), len(norms) + len(loadings) + 1))
     data[:, : len(norms)] = basis
     data[:, -1] = y - basis @ projection[:, -1]
     for rows in pieces:
-        data[rows, len(norms) : -1] = penalized[rows] @ to_basis
+        data[rows, len(norms) : -1] = rest(rows) @ to_basis
     return Reduction(data, triangle, loadings, projection)
 
 
-def _row_space(penalized: Array, blocks: Index) -> tuple[Array, Array]:
-    """The matrix that takes Z to orthonormal columns Q_z, and the loadings that take those back."""
+def _row_space(gram: Array, blocks: Index) -> tuple[Array, Array]:
+    """From Z'Z: the matrix that takes Z to orthonormal columns Q_z, and the loadings that take those back."""
     if not blocks.size:
         return np.zeros((0, 0)), np.zeros((0, 0))
-    gram = penalized.T @ penalized
     scale = np.sqrt(np.bincount(blocks, gram.diagonal()))[blocks]
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])

@@ -1,12 +1,13 @@
 """A panel's design, split into unpenalized and penalized columns, and refused if it is not identified."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count
 from bayestf.core.hyper import require_kind
 from bayestf.core.priors import Normal, Prior
@@ -76,7 +77,6 @@ class Columns:
         pairs = list(zip(design.drivers, self.bases, strict=True))
         edges = np.cumsum([len(self.free), *(basis.flat.shape[1] for basis in self.bases)])
         flat = np.empty((len(self.panel.y), edges[-1]), order="F")
-        penalized = np.empty((len(flat), self._edges[-1]))
         for column, i in enumerate(self.free):
             flat[:, column] = design.fixed[:, i]
         for i, (block, basis) in enumerate(pairs):
@@ -84,10 +84,11 @@ class Columns:
             # A driver that sums to zero in every window leaves only rounding error here.
             size = np.abs(block.multiplier).max() * max(block.windows.max(), -block.windows.min())
             flat[:, edges[i] : edges[i + 1]] = level * (np.abs(level).max(axis=0) > 1e-10 * size)
-            for first in range(0, basis.penalized.shape[1], 64):
-                part = block @ basis.penalized[:, first : first + 64]
-                penalized[:, self._edges[i] + first :][:, : part.shape[1]] = part
-        penalized[:, self._edges[len(pairs)] :] = design.fixed[:, list(self.normals)]
+
+        def penalized(rows: Index) -> Array:
+            curves = [block.take(rows) @ basis.penalized for block, basis in pairs]
+            return np.hstack([*curves, design.fixed[rows[:, None], np.array(list(self.normals), int)]])
+
         try:
             return reduce_regression(flat, penalized, self.centred(self.panel.y), blocks)
         except DependentColumn as error:
@@ -122,9 +123,8 @@ class Columns:
         block, reduction = self.panel.design.drivers[i], self.reduction
         columns = slice(self._edges[i], self._edges[i + 1])
         loadings = reduction.loadings[:, columns]
-        if loadings.size == 0 or (loadings**2).sum() <= 1e-20 * (reduction.projection[:, columns] ** 2).sum():
-            if loadings.shape[1]:
-                raise _constant(block)
+        if loadings.shape[1] and (loadings**2).sum() <= 1e-20 * (reduction.projection[:, columns] ** 2).sum():
+            raise _constant(block)
         means = self.period_means[:, reduction.n_flat : -1]
         power = signal_power(means, np.bincount(self.layout.period), loadings, self.layout.n_series)
         return CurvePrior(block, self.bases[i], columns, power, shared, smoothing.get(block.name))
@@ -155,8 +155,8 @@ def _is_shared(block: DriverBlock, layout: Layout) -> bool:
     if not layout.same_within_periods(block.multiplier):
         return False
     # Series may have windows of their own that hold the same numbers.
-    fingerprint = (block.windows * np.cos(np.arange(len(block.labels)))).sum(axis=1)
-    return layout.same_within_periods(fingerprint[block.window_of_row])
+    fingerprint = sum(math.cos(j) * position for j, position in enumerate(block.windows.T))
+    return layout.same_within_periods(np.asarray(fingerprint)[block.window_of_row])
 
 
 def _constant(block: DriverBlock) -> BayestfError:

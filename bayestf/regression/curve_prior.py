@@ -61,7 +61,7 @@ class CurvePrior:
     def by_log_length(self, shape: Array, log_length: float, by_log_variances: Array) -> float:
         """The chain rule from the log variances to log ℓ, with the ratio (or a fixed λ) held."""
         slope = 4 * math.exp(-4 * log_length) * shape
-        direct = by_log_variances @ slope
+        direct = float(by_log_variances @ slope)
         if self.smoothing is not None:
             return direct
         signal = self.power * shape

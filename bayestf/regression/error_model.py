@@ -37,7 +37,10 @@ def automatic_structure(panel: Panel) -> tuple[str, str]:
         return "exchangeable", f"{series} series are too many for an unstructured covariance"
     complete = int(layout_of(panel).counts.all(axis=1).sum())
     if complete < series + 2:
-        return "exchangeable", f"all {series} series are observed together in only {count(complete, 'period')}"
+        return (
+            "exchangeable",
+            f"all {series} series are observed together in only {count(complete, 'period')}",
+        )
     return "unstructured", f"{sizes} is five or more per series"
 
 
@@ -46,9 +49,7 @@ class ErrorModel:
 
     def __init__(self, panel: Panel, structure: str, ar1: bool, scale: float) -> None:
         self.layout, self.ar1 = layout_of(panel), ar1
-        self.structure = STRUCTURES[structure if self.layout.n_series > 1 else "independent"](
-            panel.series_labels
-        )
+        self.structure = STRUCTURES[structure if self.layout.n_series > 1 else "independent"](panel.series_labels)
         self.hypers = self.structure.hypers(scale)
         self._cov_size = sum(hyper.size or 1 for hyper in self.hypers)
         if ar1:
@@ -107,7 +108,7 @@ class ErrorModel:
         """Add to a gradient the part that comes through the noise variance of `best_average`."""
         scaled, by_replicate = by_noise * weights, by.replicate
         if self.layout.replicates:
-            by_replicate += self.replicate_share * (scaled @ weights)
+            by_replicate += self.replicate_share * float(scaled @ weights)
         return ErrorValues(by.cov + scaled[:, None] * weights, by.serial, by_replicate)
 
     def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:

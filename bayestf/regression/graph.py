@@ -78,7 +78,10 @@ def _mean(model: Regression, variances: Any) -> Any:
     panel, design = model.panel, model.panel.design
     start = model.given(model.starts()[0])
     variables = latent_variables(model)
-    coefficients, curves = variables[: len(variables) - len(model.curves)], variables[len(variables) - len(model.curves) :]
+    coefficients, curves = (
+        variables[: len(variables) - len(model.curves)],
+        variables[len(variables) - len(model.curves) :],
+    )
 
     def information(columns: Array) -> Array:
         return (columns * start.precision.solve(columns)).sum(axis=0)
@@ -108,7 +111,8 @@ def _coefficient(model: Regression, variable: Variable, indices: Array, shift: A
     """Flat, but for the normal priors that the user gave."""
     normals = [model.columns.normals.get(int(i)) for i in np.ravel(indices)]
     mu, precision, constant = np.array(
-        [(p.mu, p.sigma**-2, -np.log(p.sigma) - LOG_2PI / 2) if p else (0, 0, 0) for p in normals], dtype=float
+        [(p.mu, p.sigma**-2, -np.log(p.sigma) - LOG_2PI / 2) if p else (0, 0, 0) for p in normals],
+        dtype=float,
     ).T.reshape(3, *indices.shape)
     return pm.CustomDist(
         variable.name,
@@ -158,10 +162,15 @@ def _observe(model: Regression, name: str, mean: Any, errors: ErrorValues) -> No
     else:
         density = WithGradient(partial(_gaussian, model))
         pm.CustomDist(
-            name, pt.specify_shape(mean, len(y)), cov, *(pt.as_tensor(v, dtype="float64") for v in errors[1:]),
+            name,
+            pt.specify_shape(mean, len(y)),
+            cov,
+            *(pt.as_tensor(v, dtype="float64") for v in errors[1:]),
             logp=lambda value, mean, *rest: density(value - mean, *rest)[0],
-            random=partial(_simulate, model), signature="(n),(s,s),(),()->(n)", observed=y,
-        )  # fmt: skip
+            random=partial(_simulate, model),
+            signature="(n),(s,s),(),()->(n)",
+            observed=y,
+        )
 
 
 def _gaussian(model: Regression, residuals: Array, cov: Array, serial: Array, replicate: Array) -> list[Any]:

@@ -82,7 +82,11 @@ def _scan(columns: Columns, curve: CurvePrior, space: HyperSpace, fitted: Array)
 
 
 def _point(
-    columns: Columns, errors: ErrorModel, space: HyperSpace, curves: list[CurvePrior], choice: list[_Candidate]
+    columns: Columns,
+    errors: ErrorModel,
+    space: HyperSpace,
+    curves: list[CurvePrior],
+    choice: list[_Candidate],
 ) -> Array:
     reduction, layout = columns.reduction, columns.layout
     residuals = reduction.data[:, -1].copy()

@@ -14,7 +14,7 @@ from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.tables import curve_band, weights_table
 
 ALARM = 0.01
-"""Each check's rate of false alarms, so that a sound model seldom sets any of them off."""
+"""About each check's rate of false alarms, so that a sound model seldom sets any of them off."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,11 @@ def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
     for doubt in fitted.estimate.doubts:
         yield Finding("collapse", doubt, 'The default, criterion="reml", does not have this fault.')
     if not fitted.estimate.converged:
-        yield Finding("convergence", "The optimiser stopped before it reached an optimum.",
-                      'Use a simpler error structure, such as errors="exchangeable", or use sample().')  # fmt: skip
+        yield Finding(
+            "convergence",
+            "The optimiser stopped before it reached an optimum.",
+            'Use a simpler error structure, such as errors="exchangeable", or use sample().',
+        )
     yield from _singular(fitted, fitted.estimate.hyper)
 
 
@@ -68,13 +71,19 @@ def sampling_findings(fitted: Fitted) -> Iterator[Finding]:
     sample = fitted.sample
     assert sample is not None
     if sample.discarded:
-        yield Finding("discarded", f"{count(sample.discarded, 'resample')} could not be fitted, and others were "
-                      "drawn in their place.", 'A rare series or level is the usual cause; kind="residual" keeps them all.')  # fmt: skip
+        yield Finding(
+            "discarded",
+            f"{count(sample.discarded, 'resample')} could not be fitted, and others were drawn in their place.",
+            'A rare series or level is the usual cause; kind="residual" keeps them all.',
+        )
     if sample.rhat is None or sample.ess is None:
         return
     if divergences := int(sample.stats["diverging"].sum()):
-        yield Finding("divergences", f"NUTS had {count(divergences, 'divergence')}, so its bands may be biased.",
-                      "Sample again with target_accept=0.99, or simplify the error structure.")  # fmt: skip
+        yield Finding(
+            "divergences",
+            f"NUTS had {count(divergences, 'divergence')}, so its bands may be biased.",
+            "Sample again with target_accept=0.99, or simplify the error structure.",
+        )
     longer = "Sample again with more draws and tuning steps."
     if not sample.rhat.max() <= 1.01:
         yield Finding("rhat", f"The chains disagree: R-hat reaches {sample.rhat.max():.3f}, above 1.01.", longer)
@@ -85,7 +94,10 @@ def sampling_findings(fitted: Fitted) -> Iterator[Finding]:
 def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
     errors = fitted.model.errors
     values = errors.values(z)[0]
-    if errors.is_singular(values, 2e-3) or values.cov.trace() + values.replicate < 1e-9 * fitted.model.columns.spread**2:
+    if (
+        errors.is_singular(values, 2e-3)
+        or values.cov.trace() + values.replicate < 1e-9 * fitted.model.columns.spread**2
+    ):
         yield Finding(
             "singular",
             "The error covariance is nearly singular: some combination of the series is fitted almost exactly, "
@@ -93,8 +105,11 @@ def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
             'Look for series that repeat one another. Otherwise use errors="exchangeable" and shrink=True.',
         )
     if errors.layout.replicates and values.replicate < 1e-6 * fitted.model.columns.spread**2:
-        yield Finding("duplicates", "The replicates of each period and series are identical.",
-                      "If they are rows entered twice, take the copies out.")  # fmt: skip
+        yield Finding(
+            "duplicates",
+            "The replicates of each period and series are identical.",
+            "If they are rows entered twice, take the copies out.",
+        )
 
 
 def _residuals(fitted: Fitted) -> Iterator[Finding]:
@@ -133,8 +148,9 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 'Use errors="exchangeable" or "unstructured".',
             )
     for name in fitted.names:
-        pvalues = diagnostics.departures_from_curve(model, fit, name)
-        if apart := [labels[i] for i in np.argsort(pvalues) if pvalues[i] < ALARM / len(labels)]:
+        pvalue, each = diagnostics.departures_from_curve(model, fit, name)
+        if pvalue < ALARM:
+            apart = [labels[i] for i in np.argsort(each) if each[i] <= max(each.min(), ALARM / len(labels))]
             yield Finding(
                 "series-differ",
                 f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
@@ -164,9 +180,10 @@ def _edges(fitted: Fitted, name: str) -> Iterator[Finding]:
             yield Finding(
                 "edge",
                 f"The curve of {name!r} is still large at the window's edge ({block.labels[side]}).",
-                'Use ends="free" there, or widen the window.' if end == "zero"
+                'Use ends="free" there, or widen the window.'
+                if end == "zero"
                 else "Widen the window, if the driver can act beyond that point.",
-            )  # fmt: skip
+            )
 
 
 def _confounding(fitted: Fitted, name: str) -> Iterator[Finding]:
@@ -175,7 +192,9 @@ def _confounding(fitted: Fitted, name: str) -> Iterator[Finding]:
     patterns = {}
     if alignment.times.kind != "label":
         term = str(alignment.rows.time_columns[0].name)
-        term = f"years({term})" if alignment.rows.times.kind == "date" and len(alignment.rows.time_columns) == 1 else term
+        term = (
+            f"years({term})" if alignment.rows.times.kind == "date" and len(alignment.rows.time_columns) == 1 else term
+        )
         patterns["trend"] = (times - times.mean())[:, None], f"Add {term} to the formula."
     if alignment.times.kind == "date" and np.median(np.diff(times)) < 100:
         angles = np.outer(times, [1, 2]) * 2 * np.pi / 365.25

@@ -30,7 +30,9 @@ class Report:
     problems: checks.Findings
 
 
-def build_report(fitted: Fitted, description: list[tuple[str, str]], title: str | None, others: Sequence[Fitted]) -> Report:
+def build_report(
+    fitted: Fitted, description: list[tuple[str, str]], title: str | None, others: Sequence[Fitted]
+) -> Report:
     """`others` are results whose bands are shown beside this one's."""
     held_out, skill_words = None, ""
     if fitted.names:
@@ -82,7 +84,10 @@ def _rows(table: pd.DataFrame) -> dict[str, object]:
     """A table as plain texts, for the template to escape."""
     numeric = [pd.api.types.is_float_dtype(table[column]) for column in table]
     rows = [
-        [("" if np.isnan(cell) else f"{cell:.4g}") if number else str(cell) for cell, number in zip(row, numeric, strict=True)]
+        [
+            ("" if np.isnan(cell) else f"{cell:.4g}") if number else str(cell)
+            for cell, number in zip(row, numeric, strict=True)
+        ]
         for row in table.itertuples(index=False)
     ]
     return {"head": [str(column).replace("_", " ") for column in table], "numeric": numeric, "rows": rows}

@@ -99,9 +99,14 @@ def _mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
     half = np.diff(x).min() / 2 if len(x) > 1 else 0.5
     for i, stretch in enumerate(features.stretches(band)):
         axes.plot(
-            [x[stretch.start] - half, x[stretch.stop - 1] + half], [0.015, 0.015], color=ORANGE, linewidth=5,
-            solid_capstyle="butt", transform=axes.get_xaxis_transform(), label=None if i else label,
-        )  # fmt: skip
+            [x[stretch.start] - half, x[stretch.stop - 1] + half],
+            [0.015, 0.015],
+            color=ORANGE,
+            linewidth=5,
+            solid_capstyle="butt",
+            transform=axes.get_xaxis_transform(),
+            label=None if i else label,
+        )
 
 
 def _effect_label(fitted: Fitted, name: str, per_sd: bool) -> str:
@@ -112,13 +117,22 @@ def _effect_label(fitted: Fitted, name: str, per_sd: bool) -> str:
 
 
 def curves(
-    figure: Figure, fitted: Fitted, names: Sequence[str], level: float, simultaneous: bool, band: str | None, per_sd: bool
+    figure: Figure,
+    fitted: Fitted,
+    names: Sequence[str],
+    level: float,
+    simultaneous: bool,
+    band: str | None,
+    per_sd: bool,
 ) -> None:
     if not names:
         raise BayestfError('The model has no driver, so no curve to plot. Try plot(kind="residuals").')
     figure.set_size_inches(8, 3.9 * len(names))
     for axes, name in zip(figure.subplots(len(names), squeeze=False)[:, 0], names, strict=True):
-        x, shown = _position_axis(axes, fitted, name, 12), tables.curve_band(fitted, name, level, simultaneous, band, per_sd)
+        x, shown = (
+            _position_axis(axes, fitted, name, 12),
+            tables.curve_band(fitted, name, level, simultaneous, band, per_sd),
+        )
         kind = "simultaneous" if simultaneous else "pointwise"
         _draw_band(axes, x, shown, f"{100 * level:g}% {kind} band ({fitted.band_name(band)})")
         _mark_windows(axes, x, shown, "band excludes zero")
@@ -134,7 +148,10 @@ def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], lev
     for axes, (label, pointwise, simultaneous, _) in zip(grid, named, strict=False):
         x = _position_axis(axes, fitted, name, 5 if columns > 1 else 12)
         _draw_band(axes, x, pointwise, f"{100 * level:g}% pointwise band")
-        for edge, text in ((simultaneous.lower, f"{100 * level:g}% simultaneous band"), (simultaneous.upper, None)):
+        for edge, text in (
+            (simultaneous.lower, f"{100 * level:g}% simultaneous band"),
+            (simultaneous.upper, None),
+        ):
             axes.plot(x, edge, color=BLUE, linewidth=0.9, linestyle="--", label=text)
         _mark_windows(axes, x, simultaneous, "simultaneous band excludes zero")
         axes.set_title(label[0].upper() + label[1:], loc="left", fontsize="medium")
@@ -171,7 +188,12 @@ def residuals(figure: Figure, fitted: Fitted) -> None:
 
 
 def _dots(size: int) -> dict[str, Any]:
-    return {"s": 12 if size < 1000 else 4, "color": BLUE, "alpha": 0.55 if size < 1000 else 0.3, "linewidths": 0}
+    return {
+        "s": 12 if size < 1000 else 4,
+        "color": BLUE,
+        "alpha": 0.55 if size < 1000 else 0.3,
+        "linewidths": 0,
+    }
 
 
 def qq(figure: Figure, fitted: Fitted) -> None:
@@ -191,8 +213,10 @@ def trace(figure: Figure, fitted: Fitted) -> None:
     if sample is None or sample.kind != "nuts":
         raise BayestfError("Only the draws of sample() have a trace.")
     shape, reported = sample.latent.shape[:2], fitted.reported_draws
-    shown = {f"total effect of {name}": sample.latent[..., where].sum(axis=-1)
-             for name, where in fitted.model.panel.design.slices.items()}  # fmt: skip
+    shown = {
+        f"total effect of {name}": sample.latent[..., where].sum(axis=-1)
+        for name, where in fitted.model.panel.design.slices.items()
+    }
     # The first of each kind of parameter; ArviZ plots them all.
     kinds = {name.partition("[")[0]: name for name in reversed(reported) if not name.endswith("_snr")}
     shown |= {name: reported[name].reshape(shape) for name in reversed(kinds.values())}

@@ -49,7 +49,9 @@ def _warn_of_extrapolation(fitted: Fitted, new: Design) -> None:
     for was, now in zip(old.drivers, new.drivers, strict=True):
         curve = fitted.estimate.mean[old.slices[was.name]]
         summaries = np.column_stack([np.ones(len(curve)), curve])
-        pairs += [(f"the driver {was.name!r}", a, b) for a, b in zip((was @ summaries).T, (now @ summaries).T, strict=True)]
+        pairs += [
+            (f"the driver {was.name!r}", a, b) for a, b in zip((was @ summaries).T, (now @ summaries).T, strict=True)
+        ]
     beyond = {}
     for name, was_values, now_values in pairs:
         margin = 0.1 * np.ptp(was_values) + 1e-9 * np.abs(was_values).max()
@@ -74,7 +76,9 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
 
     def evaluate(latent: Array, hyper: Array) -> Any:
         curves = {name: pd.Series(latent[where], indexes[name]) for name, where in design.slices.items()}
-        return function(_Quantities(**dict(zip(design.fixed_names, latent, strict=False)), **model.reported(hyper), **curves))
+        return function(
+            _Quantities(**dict(zip(design.fixed_names, latent, strict=False)), **model.reported(hyper), **curves)
+        )
 
     if isinstance(spread, NormalSpread):
         latent = spread.sample(4000)
@@ -84,14 +88,18 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
         latent = spread.draws
         hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
     at_estimate = evaluate(fitted.estimate.mean, fitted.estimate.hyper)
-    index = pd.Series(at_estimate).index if np.ndim(at_estimate) or isinstance(at_estimate, dict) else pd.Index(["derived"])
+    index = (
+        pd.Series(at_estimate).index if np.ndim(at_estimate) or isinstance(at_estimate, dict) else pd.Index(["derived"])
+    )
 
     def numbers(value: Any) -> Array:
         return np.ravel(np.asarray(list(value.values()) if isinstance(value, dict) else value, dtype=float))
 
     values = np.array([numbers(evaluate(*draw)) for draw in zip(latent, hyper, strict=True)])
     if not np.isfinite(values).all():
-        raise BayestfError(f"The function is not finite for {(~np.isfinite(values)).any(axis=1).mean():.1%} of the draws.")
+        raise BayestfError(
+            f"The function is not finite for {(~np.isfinite(values)).any(axis=1).mean():.1%} of the draws."
+        )
     band = SampledSpread(values).band(level)
     # A probability is the mean of a yes-or-no function, whose value at the estimate is only 0 or 1.
     if fitted.sample is None:

@@ -46,7 +46,9 @@ def _effect(fitted: Fitted, name: str, stretch: slice, *, per_sd: bool) -> str:
     values = row[["estimate", "lower", "upper"]].to_numpy()
     logged = re.fullmatch(r"log\(([\w. ]+)\)", fitted.response)
     if logged and np.abs(values).max() < 3:
-        shown = [f"{value:+.{0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2}f}%" for value in 100 * np.expm1(values)]
+        shown = [
+            f"{value:+.{0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2}f}%" for value in 100 * np.expm1(values)
+        ]
         return "{} in {} (95% interval {} to {})".format(shown[0], logged[1], *shown[1:])
     return "{:+.3g} in {} (95% interval {:+.3g} to {:+.3g})".format(values[0], fitted.response, *values[1:])
 
@@ -65,12 +67,16 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
         band = tables.curve_band(fitted, name, 0.95, False)
     sentences = []
     for stretch in sorted(features.stretches(band), key=lambda stretch: -abs(band.estimate[stretch].sum())):
-        direction, when = "higher" if band.estimate[stretch.start] > 0 else "lower", stretch_words(fitted, name, stretch)
+        direction, when = (
+            "higher" if band.estimate[stretch.start] > 0 else "lower",
+            stretch_words(fitted, name, stretch),
+        )
         sentences += [
-            f"Higher {subject} {when} goes with {direction} {fitted.response}." if sure
+            f"Higher {subject} {when} goes with {direction} {fitted.response}."
+            if sure
             else f"Higher {subject} goes with {direction} {fitted.response}, most clearly {when}.",
             f"One unit more throughout that stretch goes with {_effect(fitted, name, stretch, per_sd=False)}.",
-        ]  # fmt: skip
+        ]
     if sentences and not sure:
         sentences.append(
             f"The timing is uncertain: it rests on the pointwise band, and no {step_word(fitted.driver(name))} "
@@ -128,11 +134,14 @@ def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
         + (", and first-order autoregressive between periods." if model.settings.ar1 else "."),
         "Replicates of a period and series shared a random effect." * bool(model.layout.replicates),
         _inference_methods(fitted),
-        "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero. Each curve was tested against "
-        "zero with an averaged Bayes factor, calibrated by simulation under the model without it." * bool(fitted.names),
+        "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero. Each curve was "
+        "tested against zero with an averaged Bayes factor, calibrated by simulation under the model without it."
+        * bool(fitted.names),
         f"Skill was measured by {skill.folds}-fold cross-validation, holding out whole {model.units.kind}s and "
-        "estimating the smoothing again in each fold." if skill else "",
-    ]  # fmt: skip
+        "estimating the smoothing again in each fold."
+        if skill
+        else "",
+    ]
     return " ".join(filter(None, text))
 
 
@@ -147,12 +156,15 @@ def _driver_methods(fitted: Fitted, name: str) -> str:
     if isinstance(driver, Window | Lags) and driver.resolved_step != driver.record.step:
         how.append(f"as {driver.resolved_step}ly {driver.aggregate}s")
     how += [f"multiplied by {driver.times}"] * bool(driver.times)
-    how += {"interpolate": [f"with gaps of up to {driver.max_gap} steps interpolated"],
-            "climatology": ["with gaps filled by the mean for the date"]}.get(driver.gaps, [])  # fmt: skip
+    how += {
+        "interpolate": [f"with gaps of up to {driver.max_gap} steps interpolated"],
+        "climatology": ["with gaps filled by the mean for the date"],
+    }.get(driver.gaps, [])
     prior = "a penalty on their second differences"
     prior += ", shrinkage towards an unpenalized level" * driver.shrink
+    subject = f"{name} ({_joined(how)})" if how else name
     return (
-        f"The driver {name}{f' ({_joined(how)})' if how else ''} entered {stretch_words(fitted, name, slice(0, size))}, "
+        f"The driver {subject} entered {stretch_words(fitted, name, slice(0, size))}, "
         f"with one weight for each of {count(size, step_word(driver))}, {prior}, and "
         f"{' and '.join(dict.fromkeys(driver.ends))} ends."
     )

@@ -46,6 +46,11 @@ def cross_validate(fitted: Fitted, folds: int | str | None) -> CrossValidation:
         rows = fitted.alignment.rows.account(np.sort(fitted.alignment.used[~known]))
         warn(f"Not scored, because their series or level occurs in no other fold: {rows}.")
     error, baseline, hindsight = (float(np.mean((y - values)[known] ** 2)) for values in result[1:])
-    columns = {"fold": result.fold + 1, "observed": y, "predicted": result.predicted, "baseline": result.baseline}
+    columns = {
+        "fold": result.fold + 1,
+        "observed": y,
+        "predicted": result.predicted,
+        "baseline": result.baseline,
+    }
     table = rows_table(fitted, columns)
     return CrossValidation(table, int(folds), error**0.5, baseline**0.5, 1 - error / baseline, 1 - error / hindsight)

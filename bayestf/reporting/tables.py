@@ -62,7 +62,9 @@ def _position(fitted: Fitted, name: str, wanted: object) -> int:
         if len(inside) == 1 or 0 in inside:
             day += 365 * (0 if 0 in inside else inside[0])
             return int(np.searchsorted(calendar.starts, day, "right")) - 1
-    raise BayestfError(f"{wanted!r} is not one position of {name!r}, whose labels run {listing(labels, 3)}, to {labels[-1]}.")
+    raise BayestfError(
+        f"{wanted!r} is not one position of {name!r}, whose labels run {listing(labels, 3)}, to {labels[-1]}."
+    )
 
 
 def windows_table(fitted: Fitted, name: str, level: float, simultaneous: bool, band: str | None = None) -> pd.DataFrame:

@@ -25,13 +25,21 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     sizes = f"{count(len(panel.y), 'row')} in {count(periods, 'period')}"
     sizes += f" ({panel.period_labels[0]} to {panel.period_labels[-1]})"
     sizes += f" and {series} series ({listing(panel.series_labels)})" if description.series else ""
-    lines = [("Model", f"{description.formula.response.name} = {' + '.join([*terms, 'error'])}"), ("Data", sizes)]
+    lines = [
+        ("Model", f"{description.formula.response.name} = {' + '.join([*terms, 'error'])}"),
+        ("Data", sizes),
+    ]
     if empty := int((model.layout.counts == 0).sum()):
         lines.append(("", f"The panel is unbalanced: {empty:,} of its {periods * series:,} cells have no row."))
     if model.layout.replicates:
         shared = model.layout.counts[model.layout.counts > 1]
-        lines.append(("", f"{shared.sum():,} rows are replicates, in {count(len(shared), 'cell')} of one period and "
-                      "series. Those of a cell share a random effect."))  # fmt: skip
+        lines.append(
+            (
+                "",
+                f"{shared.sum():,} rows are replicates, in {count(len(shared), 'cell')} of one period and "
+                "series. Those of a cell share a random effect.",
+            )
+        )
     for driver in description.drivers:
         lines.append(("Driver", _driver(driver)))
         lines.append(("", f"Window, {resolved_example(driver, alignment.rows, int(alignment.used[0]))}"))
@@ -57,7 +65,10 @@ def _driver(driver: AnyDriver) -> str:
         parts += [f"one record for each {driver.series}"] * (driver.series is not None)
     parts += [f"transformed as {driver.transform}"] * (driver.transform is not None)
     parts += ["anomalies"] * driver.anomalies
-    parts += [f"{' and '.join(dict.fromkeys(driver.ends))} ends", "shrunk prior" if driver.shrink else "plain prior"]
+    parts += [
+        f"{' and '.join(dict.fromkeys(driver.ends))} ends",
+        "shrunk prior" if driver.shrink else "plain prior",
+    ]
     return "; ".join(parts)
 
 
@@ -82,20 +93,25 @@ def method_line(fitted: Fitted) -> str:
     chains, draws = sample.latent.shape[:2]
     if sample.rhat is None or sample.ess is None:
         return f"{fitted.band_name().capitalize()}: {draws:,} draws, by {fitted.model.units.kind}"
+    divergences = count(int(sample.stats["diverging"].sum()), "divergence")
     return (
-        f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {count(int(sample.stats['diverging'].sum()), 'divergence')}, "
+        f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
         f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
     )
 
 
 def summary(fitted: Fitted, description: list[tuple[str, str]], level: float) -> str:
-    parts = [as_text([*description, ("Method", method_line(fitted))]), _table(tables.params_table(fitted, level))]
+    parts = [
+        as_text([*description, ("Method", method_line(fitted))]),
+        _table(tables.params_table(fitted, level)),
+    ]
     if np.ptp(weights := tables.weights_table(fitted)) > 1e-9:
         parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
     for name in fitted.names:
         band = f"simultaneous {100 * level:g}% {fitted.band_name()} band"
         windows = tables.windows_table(fitted, name, level, True)
-        parts.append(f"Total effect of {name}\n{_table(tables.total_table(fitted, name, None, None, level, None, False).rename_axis(None))}")
+        total = tables.total_table(fitted, name, None, None, level, None, False).rename_axis(None)
+        parts.append(f"Total effect of {name}\n{_table(total)}")
         parts.append(
             f"Windows of {name}, where the {band} excludes zero\n{_table(windows, index=False)}"
             if len(windows)

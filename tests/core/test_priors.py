@@ -36,7 +36,11 @@ def test_lkj_gives_every_pair_the_same_known_marginal():
 
 def test_overrides_count_in_the_fit():
     plain = small_model().fit().params["estimate"]
-    priors = {"b": bt.priors.Normal(3, 1e-4), "sigma": bt.priors.LogNormal(np.log(5), 1e-3), "c_length": bt.priors.LogUniform(7, 7.1)}
+    priors = {
+        "b": bt.priors.Normal(3, 1e-4),
+        "sigma": bt.priors.LogNormal(np.log(5), 1e-3),
+        "c_length": bt.priors.LogUniform(7, 7.1),
+    }
     pulled = small_model(priors=priors, errors="exchangeable").fit().params["estimate"]
     assert plain["b"] == pytest.approx(1, abs=0.2)
     assert_allclose(pulled[["b", "sigma", "c_length"]], [3, 5, 7.05], rtol=0.01)

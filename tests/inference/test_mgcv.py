@@ -24,7 +24,10 @@ def blueberry(ends, _):
 
 def canadian_weather(ends, _):
     frame = pd.read_csv(FIXTURES / "canadian_weather_daily.csv").pivot(index="station", columns="day", values="temp_c")
-    stations, driver = pd.read_csv(FIXTURES / "canadian_weather_stations.csv"), bt.Matrix("x", frame, ends=ends, shrink=False)
+    stations, driver = (
+        pd.read_csv(FIXTURES / "canadian_weather_stations.csv"),
+        bt.Matrix("x", frame, ends=ends, shrink=False),
+    )
     return bt.TransferFunction("log10(annual_precip_mm) ~ 1", stations, time="station", drivers=[driver])
 
 
@@ -41,8 +44,18 @@ def australia_rainfall(ends, _):
 
 
 def simulated(stem, ends):
-    driver = bt.Window(bt.read_table(f"{stem}_daily.csv"), "c", times="b", start="03-01", end="04-30", ends=ends, shrink=False)
-    return bt.TransferFunction("y ~ b", bt.read_table(f"{stem}_response.csv"), time="year", series="series", drivers=[driver])
+    driver = bt.Window(
+        bt.read_table(f"{stem}_daily.csv"),
+        "c",
+        times="b",
+        start="03-01",
+        end="04-30",
+        ends=ends,
+        shrink=False,
+    )
+    return bt.TransferFunction(
+        "y ~ b", bt.read_table(f"{stem}_response.csv"), time="year", series="series", drivers=[driver]
+    )
 
 
 MODELS = {build.__name__: build for build in (blueberry, canadian_weather, chicago_gaussian, australia_rainfall)} | {
@@ -70,7 +83,10 @@ def test_fit_matches_mgcv(case, key):
 
 @pytest.mark.parametrize("ends", ["zero", "free"])
 def test_where_the_published_iteration_collapses_the_fit_is_still_usable(ends):
-    model, truth = simulated(DATA / "simulated_panel", ends), pd.read_csv(DATA / "simulated_panel_truth.csv")["psi"]
+    model, truth = (
+        simulated(DATA / "simulated_panel", ends),
+        pd.read_csv(DATA / "simulated_panel_truth.csv")["psi"],
+    )
     with pytest.warns(bt.BayestfWarning, match="collapsed"):
         fit = model.fit("gcv")
     assert_allclose(fit.error_cov, REFERENCE["simulated_panel"]["fits"][f"{ends}_reml"]["Omega"], rtol=1e-4)

@@ -61,7 +61,9 @@ def test_fixed_smoothing_and_a_covariate_that_varies_within_cells():
     assert_matches_oracle(model)
 
 
-@pytest.mark.parametrize(("errors", "layout", "ar1"), [case for case in CASES if case[0] in ("exchangeable", "unstructured")])
+@pytest.mark.parametrize(
+    ("errors", "layout", "ar1"), [case for case in CASES if case[0] in ("exchangeable", "unstructured")]
+)
 def test_leave_one_out_density_is_a_ratio_of_marginal_likelihoods(errors, layout, ar1):
     regression, z = somewhere(small_model(layout, errors=errors, ar1=ar1))
     dense, units, fit = Dense(regression, z), regression.units, regression.given(z)

@@ -1,0 +1,116 @@
+"""`sample()` beside nutpie on the explicit graphs of the short panel, and the time to a finished posterior."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+
+from validation.designs import SHORT, model_of
+from validation.studies import print_table
+
+FRESH = """
+import time; start = time.perf_counter()
+import numpy as np
+from validation.designs import SHORT, model_of
+model = model_of(*SHORT.simulate(np.random.default_rng(1)))
+model.sample(seed=1, progress=False).idata
+print(time.perf_counter() - start)
+"""
+
+
+def non_centred(model):
+    """The textbook explicit graph: ψ is the prior's root times standard normals. It needs the plain prior."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    from bayestf.regression.graph import coordinates, hyperparameters
+
+    regression = model._regression
+    panel, basis = regression.panel, regression.curves[0].basis.penalized
+    with pm.Model(coords=coordinates(regression)) as graph:
+        errors, variances = hyperparameters(regression)
+        psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(variances) * pm.Normal("white", shape=basis.shape[1])))
+        shared = (
+            pt.dot(panel.design.drivers[0].dense()[:: SHORT.series], psi)
+            + pm.Flat("b") * panel.design.fixed[:: SHORT.series, -1]
+        )
+        mean = pm.Flat("Intercept", dims="series") + shared[:, None]
+        pm.MvNormal("y", mean, cov=errors.cov, observed=panel.y.reshape(panel.shape))
+    return graph
+
+
+def measured(name: str, run, compiling: float = 0.0) -> dict:
+    import arviz as az
+
+    start = time.perf_counter()
+    idata = run()
+    seconds = time.perf_counter() - start
+    ess = az.ess(idata, var_names=["c", "b", "sigma", "c_snr"])
+    least = min(float(np.min(ess[variable].values)) for variable in ("c", "b", "sigma", "c_snr"))
+    return {
+        "Graph": name,
+        "Compiling, s": f"{compiling:.0f}",
+        "Sampling, s": f"{seconds:.1f}",
+        "Least ESS": f"{least:.0f}",
+        "ESS per second": round(least / seconds, 1),
+        "Divergences": int(idata["sample_stats"]["diverging"].values.sum()),
+    }
+
+
+def by_nutpie(name: str, graph, seed: int) -> dict:
+    import nutpie
+
+    start = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(graph)
+    options = {
+        "draws": 1000,
+        "tune": 1000,
+        "chains": 4,
+        "seed": seed,
+        "target_accept": 0.85,
+        "progress_bar": False,
+    }
+    return measured(name, lambda: nutpie.sample(compiled, **options), time.perf_counter() - start)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        # Nothing is compiled, so a cold start differs only in Python's bytecode and Matplotlib's font list.
+        environment = os.environ | {
+            "PYTHONPYCACHEPREFIX": cache,
+            "MPLCONFIGDIR": cache,
+            "XDG_CACHE_HOME": cache,
+        }
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
+        for state in ("cold", "warm"):
+            run = subprocess.run(
+                [sys.executable, "-c", FRESH], env=environment, capture_output=True, text=True, check=True
+            )
+            print(f"From a new process to a finished posterior, {state}: {float(run.stdout):.1f} s", flush=True)
+    warnings.simplefilter("ignore")
+    rows = []
+    for seed in (1, 2, 3):
+        model = model_of(*SHORT.simulate(np.random.default_rng(seed)), shrink=False, errors="unstructured")
+        model.sample(10, 10, 1, progress=False)  # imports are not part of either side's time
+        ours = measured("`sample()`", lambda m=model, s=seed: m.sample(seed=s, progress=False).idata)
+        found = [ours, by_nutpie("explicit, non-centred", non_centred(model), seed)]
+        if seed == 1:
+            found += [
+                by_nutpie("`to_pymc()`", model.to_pymc(), seed),
+                by_nutpie("`to_pymc(collapsed=True)`", model.to_pymc(True), seed),
+            ]
+        rows += [
+            {"Data set": seed}
+            | row
+            | {"`sample()` is better by": f"{ours['ESS per second'] / max(row['ESS per second'], 0.05):.0f}"}
+            for row in found
+        ]
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    main()

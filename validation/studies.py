@@ -1,0 +1,42 @@
+"""What the simulation studies share: seeded replicates on all cores, and tables with Monte Carlo errors."""
+
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+
+import bayestf as bt
+
+
+def _quietly(one: Callable[[np.random.Generator], dict], seed: np.random.SeedSequence) -> dict:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bt.BayestfWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        return one(np.random.default_rng(seed))
+
+
+def replicate(
+    pool: ProcessPoolExecutor, one: Callable[[np.random.Generator], dict], count: int, seed: int
+) -> pd.DataFrame:
+    """A row for each replicate. A replicate that fails ends the study."""
+    seeds = np.random.SeedSequence(seed).spawn(count)
+    return pd.DataFrame(pool.map(partial(_quietly, one), seeds, chunksize=5)).astype(float)
+
+
+def workers(jobs: int) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(jobs, get_context("spawn"))
+
+
+def percent(values: pd.Series) -> str:
+    """The mean, with its Monte Carlo standard error."""
+    return f"{100 * values.mean():.1f} ± {100 * values.sem():.1f}"
+
+
+def print_table(rows: list[dict]) -> None:
+    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+        print(f"| {' | '.join(map(str, cells))} |")
+    print(flush=True)

@@ -1,0 +1,67 @@
+"""The 24 simulation cells of Hansen's thesis (2006, Tables 3.10-3.17), with zero ends and otherwise defaults."""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from validation.designs import Design, model_of
+from validation.studies import percent, print_table, replicate, workers
+
+# The thesis's mean absolute errors for Δ = 0, 5 and 10, by (ρ, sd).
+PUBLISHED = {
+    (-0.2, 0.05): (0.0285, 0.0263, 0.0258),
+    (-0.2, 0.1): (0.0360, 0.0311, 0.0310),
+    (0.2, 0.05): (0.0357, 0.0328, 0.0318),
+    (0.2, 0.1): (0.0489, 0.0411, 0.0423),
+    (0.5, 0.05): (0.0465, 0.0429, 0.0423),
+    (0.5, 0.1): (0.0712, 0.0602, 0.0644),
+    (0.9, 0.05): (0.0524, 0.0491, 0.0486),
+    (0.9, 0.1): (0.0842, 0.0750, 0.0794),
+}
+
+
+def one(design: Design, rng: np.random.Generator) -> dict:
+    fit = model_of(*design.simulate(rng)).fit()
+    curve, together = fit.curve(), fit.curve(simultaneous=True)
+    covered = ((curve["lower"] <= design.curve) & (design.curve <= curve["upper"])).to_numpy()
+    return {
+        "error": np.abs(curve["estimate"] - design.curve).mean(),
+        "coverage, %": covered.mean(),
+        "coverage at the peaks, %": covered[design.peaks].mean(),
+        "whole curve in the simultaneous band, %": (
+            (together["lower"] <= design.curve) & (design.curve <= together["upper"])
+        ).all(),
+        "right number of modes, %": fit.modes() == len(design.peaks),
+        "the same by the pointwise band, %": fit.modes(simultaneous=False) == len(design.peaks),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=2)
+    options, rows, results, ratios = parser.parse_args(), [], [], []
+    with workers(options.jobs) as pool:
+        for (rho, sd), published in PUBLISHED.items():
+            rows.append({"ρ": rho, "sd": sd})
+            for delta, theirs in zip((0, 5, 10), published, strict=True):
+                results.append(
+                    replicate(
+                        pool,
+                        partial(one, Design(sd=sd, rho=rho, delta=delta)),
+                        options.replicates,
+                        len(results),
+                    )
+                )
+                ours = results[-1].pop("error")
+                ratios.append(ours.mean() / theirs)
+                rows[-1][f"Δ = {delta}"] = f"{ours.mean():.4f} ({theirs:.4f})"
+    print_table(rows)
+    print(f"Our error is {min(ratios):.2f} to {max(ratios):.2f} of the thesis's.\n")
+    print_table([{"Pooled over cells": name, "Result": percent(values)} for name, values in pd.concat(results).items()])
+
+
+if __name__ == "__main__":
+    main()
