@@ -1,5 +1,6 @@
 """From a response table and its drivers to a `Panel`, with an account of all that is left out or filled."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -73,7 +74,7 @@ class Alignment:
         self.used, self.times = used[chosen], self.times.take(order)
         present = np.unique(codes[self.used])
         self.series_labels = tuple(labels[code] for code in present)
-        self._note_series(labels)
+        self._note_series(labels, np.bincount(codes[self.used])[present])
 
         self.coding = Coding(description.formula, description.series, description.dayfirst)
         blocks = [self._block(cut, chosen, self.rows, self.used) for cut in cuts]
@@ -149,10 +150,12 @@ class Alignment:
             raise BayestfError("\n".join(["No row has complete windows of all the drivers.", *self.account]))
         return keep
 
-    def _note_series(self, labels: tuple[str, ...]) -> None:
+    def _note_series(self, labels: tuple[str, ...], sizes: Array) -> None:
         limits.require_at_most("Series", len(self.series_labels), limits.SERIES, "Average them by region.")
         if lost := sorted(set(labels) - set(self.series_labels)):
             self._note(f"Series with no row that can be used: {listing(lost)}.", doubt=True)
+        if self.description.series and (single := list(itertools.compress(self.series_labels, sizes == 1))):
+            self._note(f"Series with one row, which only fixes their intercept: {listing(single)}.", doubt=True)
         spellings: dict[str, str] = {}
         for label in self.series_labels:
             if (other := spellings.setdefault(folded(label), label)) != label:

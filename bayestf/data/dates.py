@@ -1,6 +1,7 @@
 """Dates as people write them, read into `datetime64[D]`. What could mean two dates is refused."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -112,8 +113,17 @@ def _text(value: Any) -> str:
 
 
 def _parse(texts: list[str], name: str, dayfirst: bool | None) -> Array:
-    if all(re.fullmatch(r"[0-9]{1,5}(\.[0-9]+)?", text) for text in texts):
-        return from_serials(np.array([float(text) for text in texts]), name)
+    serial = np.array([bool(re.fullmatch(r"[0-9]{1,5}(\.[0-9]+)?", text)) for text in texts])
+    dates = np.full(len(texts), NAT)
+    if not serial.all():
+        dates[~serial] = _parse_written(list(itertools.compress(texts, ~serial)), name, dayfirst)
+    # Spreadsheets have no numbers for early dates, and keep those as text.
+    if serial.any() and not (dates > np.datetime64("1904-12-31")).any():
+        dates[serial] = from_serials(np.array([float(text) for text in itertools.compress(texts, serial)]), name)
+    return dates
+
+
+def _parse_written(texts: list[str], name: str, dayfirst: bool | None) -> Array:
     parts = [_split(text) for text in texts]
     year, month, day, open_order = np.array(parts).T
     open_order = open_order.astype(bool)

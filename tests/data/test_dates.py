@@ -51,10 +51,16 @@ def test_dates_in_several_columns_or_the_index():
         assert_array_equal(windows_of(spring_model(table, **options)), EXPECTED)
 
 
-@pytest.mark.parametrize("form", ["%Y-%m", "%Y%m", "%m/%Y", "%b %Y", "%B-%Y", "%YM%m", "Excel", "LibreOffice"])
+@pytest.mark.parametrize(
+    "form", ["%Y-%m", "%Y%m", "%m/%Y", "%b %Y", "%B-%Y", "%YM%m", "Excel", "LibreOffice", "early text"]
+)
 def test_monthly_forms(form):
     serial = (SOI["date"] - pd.Timestamp("1899-12-30")).dt.days
-    dates = {"Excel": serial - (serial < 61), "LibreOffice": serial}.get(form, SOI["date"].dt.strftime(form))
+    dates = {
+        "Excel": serial - (serial < 61),
+        "LibreOffice": serial,
+        "early text": serial.astype(str).mask(serial < 367, SOI["date"].astype(str)),
+    }.get(form, SOI["date"].dt.strftime(form))
     assert_array_equal(windows_of(rainfall_model(soi=SOI.assign(date=dates))), windows_of(rainfall_model()))
 
 
