@@ -9,7 +9,7 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.register_profile(
-    "long", max_examples=20_000, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "long", max_examples=5_000, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 

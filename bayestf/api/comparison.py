@@ -122,14 +122,19 @@ def _by_criterion(fits: Mapping[str, Fit], by: str | None) -> pd.DataFrame:
         if not _same_unpenalized(fits[first]._fitted, fits[other]._fitted):
             raise BayestfError(
                 f"The restricted (REML) likelihoods of {first!r} and {other!r} do not compare, because their "
-                'unpenalized terms differ; a curve\'s level is one. Fit both with criterion="ml", or use by="gcv".'
+                'unpenalized terms differ; a curve\'s level is one. Fit both with criterion="ml", or use test().'
             )
     rows = {
         label: {"edf": fit.edf, "loglik": fit.loglik, "aicc": fit.aicc, "gcv": fit._fitted.estimate.gcv}
         for label, fit in fits.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index")
-    return _ranked(table, -table["loglik"] if by == "evidence" else table[by], by)
+    table = _ranked(table, -table["loglik"] if by == "evidence" else table[by], by)
+    best, second = (fits[label]._fitted for label in table.index[:2])
+    narrow = len(best.model.panel.y) * np.log(second.estimate.gcv / best.estimate.gcv) < 6
+    if by == "gcv" and narrow and set(best.names) - set(second.names):
+        warn("GCV often prefers a useless driver by a margin as small as this. Ask test(), or compare ML fits.")
+    return table
 
 
 def _by_loo(draws: Mapping[str, Draws]) -> pd.DataFrame:

@@ -73,6 +73,8 @@ class Fit(Result):
     def test(self, name: str | None = None, seed: int | None = None) -> significance.TestResult:
         """Whether the whole curve is zero, calibrated by simulation: `.statistic` and `.pvalue`."""
         require_seed(seed)
+        if self._fitted.model.units.kind == "cluster":
+            warn("test() relies on the model's error structure, and does not allow for cluster=.")
         return significance.curve_is_zero(self._fitted.model, self._fitted.resolve(name), np.random.default_rng(seed))
 
     def cross_validate(self, folds: int | str | None = None) -> skill.CrossValidation:

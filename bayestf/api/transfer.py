@@ -65,7 +65,7 @@ class TransferFunction:
     ar1
         Add serial correlation between periods.
     priors
-        Overrides by name, such as ``{"sigma": bt.priors.HalfNormal(0.5)}``. They count in `fit` too.
+        Overrides by name, such as ``{"sigma": bt.priors.HalfNormal(0.5)}``. REML and ML fits use them too.
     cluster
         A column whose groups are resampled and held out whole, in place of periods.
     dayfirst
@@ -175,12 +175,15 @@ class TransferFunction:
             How the smoothing is chosen: ``"reml"``, ``"ml"``, ``"gcv"`` (the published iteration) or
             ``"cv"`` (leaving out one period at a time).
         smoothing
-            Fixes λ for some drivers, in the objective ``Σ r'Ω⁻¹r + λ‖Aψ‖²``.
+            Fixes λ for some drivers, in the objective ``Σ r'Ω⁻¹r + λ‖Aψ‖²``. With `shrink`, λ multiplies
+            that prior's whole precision, and its length is still estimated.
         """
         require_choice("criterion", criterion, CRITERIA)
         model = self._regression
         if smoothing is not None:
             model = model.changed(smoothing=_checked_smoothing(smoothing, model))
+        if criterion in ("gcv", "cv") and (ignored := [n for n in model.settings.priors if n in model.space.hypers]):
+            warn(f"criterion={criterion!r} is not bound by the prior of {', '.join(ignored)}. REML and sample() are.")
         fitted = Fitted(self._alignment, model, estimate(model, criterion))
         for finding in numerical_findings(fitted):
             warn(str(finding))

@@ -10,6 +10,7 @@ from bayestf.api.transfer import TransferFunction
 from bayestf.cli.spec import DriverSpec, File, LagsSpec, MatrixSpec, Spec, WindowSpec
 from bayestf.core.errors import BayestfError, count
 from bayestf.core.priors import PRIORS, Prior
+from bayestf.data.cells import FILE_ROW
 from bayestf.data.columns import find_column, matches
 from bayestf.data.dates import date_columns
 from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
@@ -45,7 +46,7 @@ def _filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
     evaluator.require_texts_found()
     if not np.isin(keep[~np.isnan(keep)], (0, 1)).all() or not (keep == 1).any():
         raise BayestfError(f"where = {spec.where!r} must be a condition that some rows of {spec.file} meet.")
-    kept = table[keep == 1]
+    kept = table.set_axis(pd.RangeIndex(1, len(table) + 1, name=FILE_ROW))[keep == 1]
     note = f"{Path(spec.file).name}: {count(len(table) - len(kept), 'row')} left out by where = {spec.where!r}."
     kept.attrs = {NOTES: (*table.attrs.get(NOTES, ()), note)}
     return kept
@@ -74,13 +75,16 @@ def _stacked(spec: Spec, table: pd.DataFrame, drivers: list[AnyDriver]) -> pd.Da
 
 def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
     table = _filtered(_read(spec, folder), spec)
-    options = spec.given(but=(*_FILE_KEYS, "type", "index"))
+    options = spec.given(but=(*_FILE_KEYS, "type", "index", "columns"))
     if spec.missing is not None:
         options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (
             None if spec.missing else []
         )
     if isinstance(spec, MatrixSpec):
-        return Matrix(frame=indexed(table, as_list(spec.index), spec.file), **options)
+        frame = indexed(table, as_list(spec.index), spec.file)
+        if spec.columns is not None:
+            frame = frame[[find_column(frame, name, spec.file).name for name in spec.columns]]
+        return Matrix(frame=frame, **options)
     if isinstance(spec, LagsSpec) and isinstance(spec.lags, list):
         options["lags"] = range(spec.lags[0], spec.lags[1] + 1)
     return Window(table, **options) if isinstance(spec, WindowSpec) else Lags(table, **options)

@@ -89,6 +89,9 @@ def predict(
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
 ) -> None:
     """Predict new rows from a saved result."""
+    inputs = [result, new, *(Path(entry.partition("=")[2]) for entry in driver or ())]
+    if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
+        raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
     loaded, rows, tables = load(result), read_table(new, decimal=decimal, sheet=sheet), {}
     for entry in driver or ():
         name, equals, file = entry.partition("=")
@@ -99,7 +102,8 @@ def predict(
             table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
         tables[name] = table
     predicted = loaded.predict(rows, tables, interval, level=level)
-    table = pd.concat([rows.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
+    as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
+    table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
     print(predicted.attrs["uncertainty"], file=sys.stderr)
     if out is None:
         sys.stdout.write(csv_text(table))

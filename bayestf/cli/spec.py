@@ -82,6 +82,7 @@ class MatrixSpec(DriverSpec):
     type: Literal["matrix"]
     name: str
     index: str | list[str]
+    columns: list[str] | None = None
 
 
 class ModelSpec(Section):

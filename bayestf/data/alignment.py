@@ -259,6 +259,9 @@ def _needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFra
     """A copy of the columns that the model reads."""
     rows, formula = description.rows(table, "The data"), description.formula
     responses = formula.source.columns(formula.response.node)
+    for driver in description.drivers:
+        if isinstance(driver, Matrix) and (same := {*map(folded, driver.labels)} & {*map(folded, responses)}):
+            raise BayestfError(f"The response {same.pop()!r} is one of the columns of {driver.name!r}. Take it out.")
     if description.series and not any(map(rows.has, [description.series, *responses])):
         raise BayestfError(
             f"The data has no column {responses[0]!r}. {suggestion(responses[0], table.columns)} If each series has "

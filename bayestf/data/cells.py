@@ -10,6 +10,8 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 
+FILE_ROW = "bayestf_row"
+"""The name of an index that holds the rows' numbers in their file."""
 ALWAYS_MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "NaT"})
 MISSING_AMONG_VALUES = frozenset(
     {word.casefold() for word in ALWAYS_MISSING}
@@ -33,7 +35,7 @@ MISSING_AMONG_VALUES = frozenset(
 """Compared without regard to case. In a column of text these could be real labels."""
 
 _CODES = [sign * code for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999) for sign in (1, -1)]
-_CODES += [999999, -999999, -32768, -32767, 32767, -6999, -7777, -8888, -888, -777]
+_CODES += [999999, -999999, -32768, -32767, 32767, -6999, -7777, -8888, -888, -777, 1e20]
 _SPACERS = " '’\u00a0\u202f\u2009"
 
 
@@ -82,27 +84,51 @@ def to_numbers(column: pd.Series) -> Array:
     if wrong:
         worst = next((i for i in wrong if not is_number(texts[i])), None)
         remedy = "Correct it, or declare it missing: bt.read_table(..., missing=[...])."
+        if worst is not None and re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", texts[worst]):
+            remedy = "To model a date, add a column with its day of the year."
         if worst is None:
             worst, remedy = wrong[0], "Write all its numbers one way, and read the file with bt.read_table."
         raise BayestfError(
-            f"Column {column.name!r} must hold numbers, but {row_name(codes == worst)} has "
+            f"Column {column.name!r} must hold numbers, but {row_name(codes == worst, column.index)} has "
             f"{texts[worst][:60]!r}. {remedy}"
         )
     return np.append(parse_numbers(("nan" if is_missing(text) else text for text in texts), "."), np.nan)[codes]
 
 
-def row_name(mask: Array) -> str:
-    """The first marked row, counted from 1 below the header."""
-    return f"row {int(np.argmax(mask)) + 1}"
+def row_number(row: int, index: pd.Index) -> int:
+    """Counted from 1 below the header, before any filter of ours."""
+    return int(index[row]) if index.name == FILE_ROW else row + 1
+
+
+def row_name(mask: Array, index: pd.Index) -> str:
+    """The first marked row."""
+    return f"row {row_number(int(np.argmax(mask)), index)}"
+
+
+def is_code(values: Array, codes: Iterable[float]) -> Array:
+    """Which values are one of the codes, in double precision or after a time in single."""
+    doubles = np.array(list(codes), dtype=float)
+    with np.errstate(over="ignore"):
+        return np.isin(values, np.append(doubles, doubles.astype(np.float32)))
+
+
+def far_out(values: Array) -> Array:
+    """Which values lie very far from nearly all others. The upper bound leaves room for heavy rain."""
+    sample = values[:: 1 + len(values) // 200_000]
+    sample = sample[~np.isnan(sample)]
+    low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99]) if len(sample) >= 100 else (0, 0, 0)
+    if high == middle:
+        return np.zeros(len(values), bool)
+    return (values < low - 1.5 * (high - low)) | (values > high + 15 * (high - middle))
 
 
 def missing_codes(values: Array) -> list[float]:
     """The usual codes for "no value", such as -999, that occur here far from all real values."""
-    large = values[(values >= 99) | (values <= -99)]
-    present = [code for code in _CODES if large.size and (large == code).any()]
+    large = np.unique(values[(values >= 99) | (values <= -99)])
+    present = [code for code in _CODES if large.size and is_code(large, [code]).any()]
     if not present:
         return []
-    real = values[np.isfinite(values) & ~np.isin(values, present)]
+    real = values[np.isfinite(values) & ~is_code(values, present)]
     if not real.size:
         return []
     low, high = real.min(), real.max()

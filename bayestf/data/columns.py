@@ -11,7 +11,7 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, suggestion
-from bayestf.data.cells import distinct
+from bayestf.data.cells import FILE_ROW, distinct
 
 
 def folded(name: object) -> str:
@@ -33,7 +33,7 @@ def require_table(table: Any, what: str) -> pd.DataFrame:
     names = list(table.index.names)
     if names == [None] and isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
         names = ["date"]
-    extra = [(i, name) for i, name in enumerate(names) if name is not None and not matches(table, name)]
+    extra = [(i, name) for i, name in enumerate(names) if name not in (None, FILE_ROW) and not matches(table, name)]
     if extra:
         table = table.copy(deep=False)
         for level, name in extra:

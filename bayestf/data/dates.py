@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, listing
+from bayestf.core.errors import BayestfError, listing, suggestion
 from bayestf.data.cells import distinct, is_missing, row_name, to_numbers
 from bayestf.data.columns import find_column, folded, label, matches
 
@@ -39,6 +39,7 @@ _ALIASES = {
     "day": ("day", "dy", "dd", "dayofmonth"),
     "doy": ("doy", "yday", "dayofyear", "julianday", "julian", "jday"),
 }
+_DATE_ALIASES = ("yyyymmdd", "datum", "mess_datum", "fecha", "datetime", "date/time", "timestamp")
 NAT = np.datetime64("NaT", "D")
 
 
@@ -79,6 +80,13 @@ def date_columns(table: pd.DataFrame, date: DateColumns, what: str) -> list[pd.S
         rest = [month, day] if month and day else [doy or month or day]
         if year and rest[0]:
             names = [year, *rest]
+        elif found := [column for alias in _DATE_ALIASES for column in matches(table, alias)]:
+            names = found[:1]
+        else:
+            raise BayestfError(
+                f"{what} has no column 'date'. Name its column of dates with date=, or its year, month and day "
+                f"columns as a list. {suggestion('date', table.columns)}"
+            )
     if not 1 <= len(names) <= 3:
         raise BayestfError(f"A date is one column, or two or three such as ('year', 'month'), not {date!r}.")
     return [find_column(table, name, what) for name in names]
@@ -102,7 +110,7 @@ def to_dates(columns: list[pd.Series], dayfirst: bool | None) -> Array:
     for i in present:
         if np.isnat(dates[i]):
             raise BayestfError(
-                f"Column {column.name!r}, {row_name(codes == i)}: {texts[i][:60]!r} is not a date. "
+                f"Column {column.name!r}, {row_name(codes == i, column.index)}: {texts[i][:60]!r} is not a date. "
                 "Write dates as 2001-03-25, with four digits for the year."
             )
     return dates[codes]
@@ -206,7 +214,7 @@ def _from_columns(columns: list[pd.Series]) -> Array:
     wrong = present & (np.isnat(dates) | (year < 100))
     if wrong.any():
         raise BayestfError(
-            f"Columns {listing(repr(column.name) for column in columns)}, {row_name(wrong)}: "
+            f"Columns {listing(repr(column.name) for column in columns)}, {row_name(wrong, second.index)}: "
             f"{listing(f'{part:g}' for part in parts[:, wrong.argmax()])} is not a date with a full year."
         )
     return dates

@@ -33,7 +33,9 @@ def decode(raw: bytes, encoding: str | None) -> bytes:
         if re.search(r"[\x00-\x08\x0e-\x1a]", text):
             raise BayestfError("It is not a text table, a workbook or a Parquet file. Unpack or export it first.")
         return text.encode()
-    except (UnicodeError, LookupError) as error:
+    except BayestfError:
+        raise
+    except (ValueError, LookupError) as error:
         raise BayestfError(f"It cannot be read as {encoding} ({error}). Name its encoding with encoding=.") from error
 
 
@@ -74,7 +76,7 @@ def rows(data: bytes, separator: str, *, strict: bool = True) -> Iterator[Row]:
     """The rows that are not blank, with their cells stripped."""
     lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=None)
     if separator in ("  ", " "):
-        cell = re.compile(r'"([^"]*)"|(\S+)' if separator == " " else r'"([^"]*)"|(\S+(?: \S+)*)')
+        cell = re.compile(r'"([^"]*)"|(\S+)' if separator == " " else r'"([^"]*)"(?! \S)|(\S+(?: \S+)*)')
         for number, line in enumerate(lines, 1):
             if cells := [(quoted or bare).strip() for quoted, bare in cell.findall(line)]:
                 yield Row(number, cells)

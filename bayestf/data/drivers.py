@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
 from bayestf.data.dates import DateColumns
 from bayestf.data.expression import Source
 from bayestf.data.reach import Calendar, day_of_year, resolved_step
@@ -125,6 +125,8 @@ class _Dated(Driver):
             if getattr(self, option) is not None:
                 require_flag(option, getattr(self, option))
         self._take(table)
+        if self.aggregate == "sum" and self.step is None and not isinstance(table, Record):
+            warn(f'aggregate="sum" does nothing to {self.name!r} without step="week" or "month".')
 
     def read(self, table: object) -> Record:
         return read_dated(

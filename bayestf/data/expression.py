@@ -112,7 +112,8 @@ def _token(match: re.Match[str], tokens: dict[tuple[str, str], str], functions: 
         return f" {name} {after}"
     if name and after == "(":
         if (function := re.sub(r"^(np|numpy)\.", "", name)) not in functions:
-            raise BayestfError(f"{name}() in {text[:200]!r} is not a known function. {suggestion(name, functions)}")
+            advice = "For a curved term, use poly(x, 3)." if name in ("s", "bs", "ns") else suggestion(name, functions)
+            raise BayestfError(f"{name}() in {text[:200]!r} is not a known function. {advice}")
         return f" {function}("
     if name and after:
         if name != "ref":

@@ -124,6 +124,8 @@ def _most_terms(node: Any) -> int:
     if len(sizes) != 2:
         return total + sum(sizes)
     if node.operator.symbol == "**":
+        if sizes[0] == 1:
+            raise BayestfError("In a formula, x^2 crosses x with itself, and adds nothing. Write I(x^2) or poly(x, 2).")
         power = str(node.args[1])
-        return total + max(sizes[0], 2) ** min(int(power) if power.isdigit() else 20, 20)
+        return total + sizes[0] ** min(int(power) if power.isdigit() else 20, 20)
     return total + min(sizes[0] * sizes[1] + (sum(sizes) if node.operator.symbol == "*" else 0), 10**9)

@@ -68,10 +68,20 @@ class Calendar:
             return days[::7] if self.binned else days[: max(len(days) - 6, 1) : 7]
         return days
 
-    def labels(self) -> tuple[str, ...]:
+    @property
+    def ends(self) -> Index:
+        """The last day of each position."""
+        last = self.last
+        if not self.binned and self.step != "day":
+            month = np.searchsorted(DAYS_BEFORE_MONTH, last % 365, "right")
+            month_end = last - last % 365 + np.append(DAYS_BEFORE_MONTH, 365)[month] - 1
+            last = month_end if self.step == "month" else self.starts[-1] + 6
+        return np.append(self.starts[1:] - 1, last)
+
+    def labels(self, *, last_days: bool = False) -> tuple[str, ...]:
         """Each "MM-DD". Where the window spans years, other years than the row's add theirs: "11-01 (-1)"."""
-        offsets = self.starts // 365
-        dates = np.datetime_as_string(calendar_dates(2001, self.starts % 365))
+        offsets, days = np.divmod(self.ends if last_days else self.starts, 365)
+        dates = np.datetime_as_string(calendar_dates(2001, days))
         spans = self.first // 365 != self.last // 365
         return tuple(f"{d[5:]} ({o:+d})" if o and spans else d[5:] for d, o in zip(dates, offsets, strict=True))
 
@@ -86,10 +96,9 @@ class Calendar:
             fate = "it is kept as it is" if self.binned else "it is left out"
             return [f"the last week of the window is partial ({count(length % 7, 'day')}); {fate}"]
         whole = self.first % 365 in DAYS_BEFORE_MONTH and (self.last + 1) % 365 in DAYS_BEFORE_MONTH
-        if self.step == "month" and not whole and self.binned:
-            return ["the window begins or ends within a month, so that month is partial"]
-        if self.step == "month" and self.first % 365 not in DAYS_BEFORE_MONTH:
-            return ["the window begins within a month, but the monthly readings are used whole"]
+        if self.step == "month" and not whole:
+            fate = "so that month is partial" if self.binned else "but its monthly reading is used whole"
+            return [f"the window begins or ends within a month, {fate}"]
         return []
 
     def reach(self, record: Record, years: Array) -> Reach:

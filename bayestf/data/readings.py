@@ -2,15 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, count, listing
-from bayestf.data.cells import missing_codes, row_name, to_numbers
+from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
+from bayestf.data.cells import far_out, is_code, missing_codes, row_name, to_numbers
 from bayestf.data.columns import find_column, folded, label, matches, require_table, to_labels
 from bayestf.data.dates import DateColumns, date_columns, to_dates
 from bayestf.data.expression import Evaluator, Source
@@ -31,6 +31,8 @@ class Values:
     column: str
     missing: tuple[float, ...] | None
     transform: str | None
+    notes: list[str] = field(default_factory=list)
+    """Doubts that arose in reading."""
 
     def read(self, source: Callable[[str], Array], where: Callable[[Array], str]) -> tuple[Array, Array]:
         """The values, and where the transform is undefined. `source` gives a column's numbers."""
@@ -49,16 +51,22 @@ class Values:
 
     def _cleaned(self, values: Array, column: str, where: Callable[[Array], str]) -> Array:
         if self.missing:
-            values = np.where(np.isin(values, self.missing), np.nan, values)
+            values = np.where(is_code(values, self.missing), np.nan, values)
         if np.isinf(values).any() or (values > 1e30).any() or (values < -1e30).any():
             raise BayestfError(f"The driver {self.name!r} is infinite, or as good as, at {where(abs(values) > 1e30)}.")
         if self.missing != () and (codes := missing_codes(values)):
-            found, shown = np.isin(values, codes), listing(f"{code:g}" for code in codes)
+            found, shown = is_code(values, codes), listing(f"{code:g}" for code in codes)
             raise BayestfError(
                 f"The driver {self.name!r} has {shown} in column {column!r} {count(int(found.sum()), 'time')}, "
                 f"first at {where(found)}. That looks like a code for a missing value: declare it with "
                 f"missing=[{shown}], or say missing=[] if it is a real reading."
             )
+        if self.missing != () and (found := far_out(values)).any():
+            self.notes.append(
+                f"The driver {self.name!r} has {count(int(found.sum()), 'reading')} far from all the others, first "
+                f"{values[found][0]:g} at {where(found)}. Correct any slip, and declare any code with missing=[...]."
+            )
+            warn(self.notes[-1])
         return values
 
 
@@ -82,12 +90,18 @@ def read_dated(
         key, keys = to_labels(find_column(frame, series, what))
         limits.require_at_most("Series of the driver", len(keys), limits.SERIES, "Keep those that have a response.")
 
-    if not matches(frame, values.column) and (wide := calendar_cells(frame, leap_days)):
+    wide = None if matches(frame, values.column) else calendar_cells(frame, leap_days)
+    if wide:
         rows, dates, cells, note = wide
         times, dated, undated, key = dates.astype(int), True, np.zeros(len(rows), bool), key[rows]
         source = _only(values.column, cells)
         notes.append(f"{values.name}: the table was {note}.")
     else:
+        if len(frame.columns) > 12 and not matches(frame, values.column):
+            raise BayestfError(
+                f"{what} has no column {values.column!r}. {suggestion(values.column, frame.columns)} A wide table "
+                "needs one row for each year, and columns such as Jan to Dec, 01-01 to 12-31, or 1 to 366."
+            )
         find_column(frame, values.column, what)
         columns = date_columns(frame, date, what)
         if counts_allowed:
@@ -107,11 +121,14 @@ def read_dated(
     numbers, undefined = values.read(source, where)
     if (unplaced := undated | (key < 0)).any():
         if (lost := unplaced & (undefined | ~np.isnan(numbers))).any():
-            raise BayestfError(f"{what} has a value without a date or series in {row_name(lost)}.")
+            row = f"row {rows[lost.argmax()] + 1}" if wide else row_name(lost, frame.index)
+            raise BayestfError(f"{what} has a value without a date or series in {row}.")
         times, key, numbers, undefined = (part[~unplaced] for part in (times, key, numbers, undefined))
     if np.isnan(numbers).all() and not undefined.any():
         raise BayestfError(f"{what} has no values in column {values.column!r}.")
-    return replace(build_record(values.name, times, dated, key, keys, numbers, undefined), notes=tuple(notes))
+    return replace(
+        build_record(values.name, times, dated, key, keys, numbers, undefined), notes=(*notes, *values.notes)
+    )
 
 
 def read_matrix(table: object, values: Values) -> Record:
@@ -138,7 +155,9 @@ def read_matrix(table: object, values: Values) -> Record:
     states = np.isnan(numbers).astype(np.int8) * np.int8(State.EMPTY)
     states[undefined] = State.UNDEFINED
     repeats = tuple(key for key, times in Counter(keys).items() if times > 1)
-    return Record("position", names, keys, numbers.reshape(cells.shape), states.reshape(cells.shape), repeats)
+    return Record(
+        "position", names, keys, numbers.reshape(cells.shape), states.reshape(cells.shape), repeats, tuple(values.notes)
+    )
 
 
 def _plain(column: object) -> object:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing
+from bayestf.data.cells import row_number
 from bayestf.data.columns import find_column, matches, to_labels
 from bayestf.data.dates import DateColumns, date_columns
 from bayestf.data.times import Times, read_times
@@ -49,7 +50,7 @@ class Rows:
         codes, labels = self.series_labels
         parts = [] if self.times.missing[row] else [self.times.name(self.times.values[row])]
         parts += [labels[codes[row]]] if self.series and codes[row] >= 0 else []
-        return f"row {row + 1}" + (f" ({', '.join(parts)})" if parts else "")
+        return f"row {row_number(row, self.table.index)}" + (f" ({', '.join(parts)})" if parts else "")
 
     def account(self, rows: Index) -> str:
         """How many rows these are, and the first few of them."""

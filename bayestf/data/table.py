@@ -14,7 +14,7 @@ import pyarrow.parquet
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError, count, listing, require_choice, require_integer
 from bayestf.data import delimited, workbook
-from bayestf.data.cells import ALWAYS_MISSING, is_missing, is_number, number_pattern, parse_numbers
+from bayestf.data.cells import ALWAYS_MISSING, is_code, is_missing, is_number, number_pattern, parse_numbers, to_numbers
 from bayestf.data.columns import find_column, folded
 from bayestf.data.header import Cells, NoHeader, gather
 
@@ -190,7 +190,7 @@ def _declare_missing(table: pd.DataFrame, missing: list) -> pd.DataFrame:
     codes = [float(parse_numbers([w], "," if "," in w else ".")[0]) for w in map(str, missing) if is_number(w)]
     for name in table.columns if missing else ():
         numeric = pd.api.types.is_numeric_dtype(table[name])
-        found = table[name].isin(codes if numeric else [str(code) for code in missing])
+        found = is_code(to_numbers(table[name]), codes) if numeric else table[name].isin(list(map(str, missing)))
         if found.any():
             table[name] = table[name].mask(found)
     return table

@@ -57,6 +57,14 @@ def read_times(columns: list[pd.Series], dayfirst: bool | None, *, labels_allowe
         texts = [label(value) for value in values]
         whole = [bool(re.fullmatch(r"-?[0-9]{1,15}", text)) for text in texts]
         odd = [i for i, text in enumerate(texts) if not whole[i] and not is_missing(text)]
+        seasons = [re.fullmatch(r"([0-9]{4})[-/–]([0-9]{2}|[0-9]{4})", texts[i]) for i in odd]
+        if len(odd) > 1 and all(season and (int(season[1]) + 1 - int(season[2])) % 100 == 0 for season in seasons):
+            if labels_allowed:
+                return _labels(column)
+            raise BayestfError(
+                f"Column {column.name!r} names seasons, such as {texts[odd[0]]!r}. Give each row one of its two "
+                "years, and place the window with start_year and end_year."
+            )
         if not odd:
             numbers = np.array([int(text) if ok else 0 for text, ok in zip(texts, whole, strict=True)] + [0])
             missing = ~np.array([*whole, False])[codes]
@@ -64,8 +72,8 @@ def read_times(columns: list[pd.Series], dayfirst: bool | None, *, labels_allowe
                 return Times("count", numbers[codes], missing)
         elif not labels_allowed and 0 < len(odd) < sum(whole):
             raise BayestfError(
-                f"Column {column.name!r}, {row_name(codes == odd[0])}: {texts[odd[0]][:60]!r} is not a whole "
-                "number like the others. Correct the row, or take it out if it is a note or a total."
+                f"Column {column.name!r}, {row_name(codes == odd[0], column.index)}: {texts[odd[0]][:60]!r} is "
+                "not a whole number like the others. Correct the row, or take it out if it is a note or a total."
             )
     try:
         if labels_allowed and len(columns) == 1 and pd.api.types.is_float_dtype(column):

@@ -13,6 +13,8 @@ from bayestf.data.columns import find_column, label, require_table
 from bayestf.data.dates import NAT, from_parts, month_number, part_column, year_of
 from bayestf.data.table import as_list
 
+_NOT_A_SERIES = re.compile(r"(?i)(mean|average|avg|median|total|sum|sd|count)(\W.*)?|(?-i:n)(\W.*)?|column 1|unnamed.*")
+
 
 def to_long(
     table: pd.DataFrame,
@@ -46,6 +48,11 @@ def to_long(
     stacked = [find_column(table, name, "The wide table") for name in wanted]
     if not stacked or len({*names, series, value}) < len(names) + 2:
         raise BayestfError("to_long needs columns to stack, and different names for series, value and keep.")
+    if columns is None and (odd := [name for name in wanted if _NOT_A_SERIES.fullmatch(str(name).strip())]):
+        raise BayestfError(
+            f"The wide table's column {listing(map(repr, odd))} does not look like a series. List the series: "
+            "columns=[...], or wide = [...] in a spec."
+        )
     rows = np.tile(np.arange(len(table)), len(stacked))
     long = pd.DataFrame({column.name: column.array.take(rows) for column in kept})
     long[series] = np.repeat([label(column.name) for column in stacked], len(table))
@@ -60,17 +67,24 @@ def calendar_cells(table: pd.DataFrame, leap_days: bool | None) -> tuple[Array, 
     """
     headings = {column: place for column in table.columns if (place := _place(label(column)))}
     kinds = {kind for kind, _, _ in headings.values()}
-    if len(headings) < 2 or len(kinds) > 1 or part_column(table, "month"):
+    if len(headings) < 2 or len(kinds) > 1 or any(part_column(table, part) for part in ("month", "day", "doy")):
         return None
     rest = [column for column in table.columns if column not in headings]
     year_name = part_column(table, "year") or (rest[0] if rest else None)
     years = to_numbers(table.index.to_series() if year_name is None else find_column(table, year_name, "The table"))
     wrong = ~((years >= 100) & (years <= 9999) & (years == np.round(years)))
     if wrong.any():
-        raise BayestfError(f"The wide table needs a year in every row, but {row_name(wrong)} has {years[wrong][0]:g}.")
+        row = row_name(wrong, table.index)
+        raise BayestfError(f"The wide table needs a year in every row, but {row} has {years[wrong][0]:g}.")
     years = years.astype(int)[:, None]
     values = np.column_stack([to_numbers(find_column(table, column, "The table")) for column in headings])
     first, second = np.array([place[1:] for place in headings.values()]).T
+    drops = np.flatnonzero(np.diff(100 * first + second) < 0)
+    if len(drops) == 1 and (first[-1], second[-1]) < (first[0], second[0]):
+        raise BayestfError(
+            f"The wide table's columns run from {next(iter(headings))!r} past New Year, so each row spans two years. "
+            "Put the columns of one calendar year in each row, or pass the table as it is to bt.Matrix."
+        )
     if kinds == {"number"} and first.max() > 12:
         dates, reading = _numbered_days(years, first, values, leap_days)
     else:

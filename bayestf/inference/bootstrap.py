@@ -14,7 +14,7 @@ from bayestf.inference.estimate import estimate, hyper_cov
 from bayestf.numerics.linalg import blas_threads, square_root
 from bayestf.numerics.noise import simulate_errors
 from bayestf.regression.model import Regression
-from bayestf.regression.resampling import ResidualPool, resample_units
+from bayestf.regression.resampling import Innovations, ResidualPool, panel_of_units, restored_innovations
 
 KINDS = ("residual", "parametric", "case", "hessian")
 _PIECE = 100
@@ -34,7 +34,11 @@ def bootstrap(
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))
     pool = None
     if kind == "residual":
-        pool = ResidualPool(model.layout, model.units, model.given(fit.hyper).restored_residuals(model.units))
+        limits.require_memory("The residual bootstrap", 64.0 * model.units.sizes.max() ** 2, 'Use kind="parametric".')
+        given = model.given(fit.hyper)
+        innovations = Innovations(model.layout, given.values)
+        residuals = restored_innovations(given, model.units, innovations)
+        pool = ResidualPool(model.layout, model.units, residuals, innovations)
     spread = square_root(hyper_cov(model, fit.criterion, fit.hyper)) if kind == "hessian" else None
     job = _Job(model, fit, kind, refit, pool, spread)
     pieces = list((executor.map if executor else map)(job, sizes, seeds))
@@ -77,13 +81,20 @@ class _Job:
         return self._refitted(self.model.changed(replace(panel, y=y)))
 
     def _case(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        model = self.model.changed(resample_units(self.model.panel, self.model.units, rng))
-        if model.space.size != self.model.space.size:
+        panel, units, z = self.model.panel, self.model.units, self.fit.hyper
+        chosen = rng.integers(len(units.rows), size=len(units.rows))
+        model = self.model.changed(panel_of_units(panel, units, chosen))
+        if model.space.size != len(z):
             raise BayestfError("The resample has no replicates.")
-        return self._refitted(model) if self.refit else (self.fit.hyper, model.given(self.fit.hyper).latent())
+        if self.refit:
+            # A unit that is there twice would pass for proof that there is no noise, so each counts once here.
+            z = self._refitted(self.model.changed(panel.take(np.flatnonzero(np.isin(units.of_row, chosen)))))[0]
+        return z, model.given(z).latent()
 
     def _refitted(self, model: Regression) -> tuple[Array, Array]:
         again = estimate(model, self.fit.criterion, widen=False)
+        if model.errors.is_singular(model.errors.values(again.hyper)[0]):
+            raise BayestfError("Its error covariance is singular.")
         return again.hyper, again.mean
 
     def _hessian(self, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -103,6 +114,6 @@ def _collect(one: Callable[[], tuple[Array, Array]], size: int) -> tuple[Array, 
             discarded += 1
             if discarded > max(size, 20):
                 raise BayestfError(
-                    f'Most resamples cannot be fitted, so use kind="residual". The last one said: {error}'
+                    f'Most resamples cannot be fitted, so use kind="residual" without refit. The last one said: {error}'
                 ) from error
     return np.array([z for z, _ in draws]), np.array([latent for _, latent in draws]), discarded

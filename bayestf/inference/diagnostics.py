@@ -90,9 +90,15 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
     shapes = np.column_stack([_broad_shapes(block), block @ fit.latent()[design.slices[name]]])
     shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
     solved = fit.precision.solve(fit.residuals[:, None])[:, 0]
+    common_solved = fit.marginal_solve(shapes)
+    values, vectors = np.linalg.eigh(shapes.T @ common_solved)
+    keep = values > 1e-8 * np.vdot(shapes, fit.precision.solve(shapes))
+    common = (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
 
     def pvalue(*series: int) -> float:
         columns = np.hstack([shapes * (design.series == one)[:, None] for one in series])
+        # What all series do alike is no difference between them, so it is partialled out.
+        columns -= shapes @ (common @ (common_solved.T @ columns))
         values, vectors = np.linalg.eigh(columns.T @ fit.marginal_solve(columns))
         keep = values > 1e-6 * np.vdot(columns, fit.precision.solve(columns)) / len(series)
         score = (((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum()
@@ -100,6 +106,15 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
 
     each = np.array([pvalue(series) for series in range(count)])
     return min(count * each.min(), pvalue(*range(count)) if count <= 50 else 1.0), each
+
+
+def weight_scores(model: Regression, fit: Conditional) -> Array:
+    """Each series' weight in its standard errors, as a coefficient of a regression on the other series."""
+    errors, values = model.errors, fit.values
+    weights, noise = errors.best_average(values)
+    cov = values.cov + values.replicate * errors.replicate_share * np.eye(len(weights))
+    room = max(len(model.panel.steps) - model.columns.shared_flat - len(weights) + 1, 1)
+    return weights / np.sqrt(np.maximum(noise * np.linalg.inv(cov).diagonal() - weights**2, 1e-300) / room)
 
 
 def shared_pattern(null: Regression, block: DriverBlock, pattern: Array) -> bool:

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
 from bayestf.core.priors import LKJ, LogNormal
 from bayestf.core.records import Estimate
 from bayestf.inference import gcv
-from bayestf.inference.optimise import Objective, Optimum, hyper_covariance, maximise, with_prior
+from bayestf.inference.optimise import UNWORKABLE, Objective, Optimum, hyper_covariance, maximise, with_prior
 from bayestf.numerics.linalg import LOG_2PI, blas_threads
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
@@ -25,8 +26,11 @@ COLLAPSED = (
 def estimate(model: Regression, criterion: str, *, widen: bool = True) -> Estimate:
     """Fit the model. `widen=False` skips the costly part of the bands, for fits that need none."""
     with blas_threads(model.reduction.data.size):
-        z, converged, doubts = _hyperparameters(model, criterion)
-        fit = model.given(z)
+        try:
+            z, converged, doubts = _hyperparameters(model, criterion)
+            fit = model.given(z)
+        except np.linalg.LinAlgError as error:
+            raise BayestfError(UNWORKABLE) from error
         bayesian, frequentist = fit.latent_cov()
         if widen and model.shrinks and criterion in ("reml", "ml"):
             bayesian = bayesian + _from_hyperparameters(model, criterion, z, fit)

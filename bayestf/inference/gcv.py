@@ -60,15 +60,23 @@ def _iterate(model: Regression, z: Array, *, local: bool) -> Array | None:
 
 
 def gcv_over_periods(model: Regression, z: Array) -> Array:
-    """With the errors held, λ by GCV on the best average of each period, which is all that ψ sees."""
+    """With the errors held, λ by GCV on the best average of each period, which is all that a shared ψ sees.
+
+    A driver that varies within periods is judged on the whitened rows.
+    """
     precision = model.noise.at(model.errors.values(z)[0])
     rows, periods = len(model.panel.y), len(model.panel.steps)
     limits.require_memory("GCV over periods", 40.0 * rows * periods, 'Use criterion="reml".')
     membership = (model.layout.period[:, None] == np.arange(periods)).astype(float)
     solved = precision.solve(membership)
     averages = inverse_root(membership.T @ solved)[0] @ (solved.T @ model.reduction.data)
-    # Short series give GCV a second minimum close to interpolation, which is never the right one.
-    return _each_curve(model, z, partial(_by_gcv, model, averages.T @ averages, periods, 0.75 * periods, False))
+
+    def choose(z: Array, curve: CurvePrior, where: int) -> float:
+        gram, size = (averages.T @ averages, periods) if curve.shared else (precision.gram, rows)
+        # Short series give GCV a second minimum close to interpolation, which is never the right one.
+        return _by_gcv(model, gram, size, 0.75 * size, False, z, curve, where)
+
+    return _each_curve(model, z, choose)
 
 
 def leave_one_out(model: Regression, z: Array) -> Array:

@@ -14,6 +14,10 @@ from bayestf.core.hyper import HyperSpace
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
 """From z to a log density and its gradient."""
 
+UNWORKABLE = (
+    "The likelihood cannot be evaluated for these data. Look for series that repeat one another, or try "
+    'errors="exchangeable".'
+)
 _FLAT = 2e-6
 
 
@@ -50,10 +54,7 @@ def maximise(objective: Objective, starts: Iterable[Array], bounds: list[tuple[f
     """The best optimum that is reached from the starts."""
     optima = [optimum for start in starts if (optimum := _climb(objective, start, bounds)) is not None]
     if not optima:
-        raise BayestfError(
-            "The likelihood cannot be evaluated for these data. Look for series that repeat one another, "
-            'or try errors="exchangeable".'
-        )
+        raise BayestfError(UNWORKABLE)
     return max(optima, key=lambda optimum: optimum.value)
 
 

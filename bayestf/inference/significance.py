@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
 from bayestf.data.panel import DriverBlock
 from bayestf.inference.estimate import estimate
 from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.roughness import curve_basis
-from bayestf.regression.model import Regression
+from bayestf.regression.model import Regression, Settings
 
 SIMULATIONS = 9_999
-_STRENGTHS = (3.0, 12.0, 50.0, 200.0)
+_STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
 """The alternatives' expected sums of squared signal, in units of the noise variance."""
 
 
@@ -46,7 +47,12 @@ class _Part(NamedTuple):
 def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
     block = next(block for block in model.panel.design.drivers if block.name == name)
     with blas_threads(model.reduction.data.size):
-        parts = _parts(model.without(name), block)
+        null = model.without(name)
+        try:
+            parts = _parts(null, block)
+        except BayestfError:
+            # Without a driver that explains nearly everything, the series are all but copies of one another.
+            parts = _parts(Regression(null.panel, Settings("independent", null.settings.ar1)), block)
         observed = np.concatenate([part.residuals for part in parts])
         simulated = np.vstack([_on_sphere(part, rng) for part in parts])
         driver, dimensions = np.vstack([part.driver for part in parts]), sum(p.dimensions for p in parts)

@@ -96,6 +96,8 @@ def _row_space(gram: Array, blocks: Index) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
     keep = values > 1e-13 * values[-1]
     root, vectors = np.sqrt(values[keep]), vectors[:, keep]
-    # Triangular loadings keep the smooth columns, whose prior variance is huge, out of the last rows.
-    rotation, loadings = np.linalg.qr((vectors * root).T * scale)
-    return (vectors / root / scale[:, None]) @ rotation, loadings
+    # Triangular loadings confine the columns whose prior variance can be huge to the first rows, where it
+    # cannot swamp the rest: single coefficients first, then each curve from its smoothest shape on.
+    order = np.argsort(np.bincount(blocks)[blocks] > 1, kind="stable")
+    rotation, loadings = np.linalg.qr(((vectors * root).T * scale)[:, order])
+    return (vectors / root / scale[:, None]) @ rotation, np.ascontiguousarray(loadings[:, np.argsort(order)])

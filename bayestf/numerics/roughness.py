@@ -32,7 +32,7 @@ def curve_basis(size: int, ends: tuple[str, str], free_level: bool) -> CurveBasi
     part is the curve's level alone: a constant between free ends, else (A'A)⁻¹1, the shape that the
     prior pairs with the summed effect.
     """
-    nullity = min(2, size) if ends == ("free", "free") else 0
+    nullity = min(2, size) if ends == ("free", "free") or (size == 1 and free_level) else 0
     vectors, roughness = np.zeros((size, 0)), np.zeros(0)
     if size > nullity:
         # Singular values of A keep their relative accuracy where eigenvalues of A'A would not.

@@ -50,8 +50,13 @@ class Columns:
         """How many unpenalized columns only differences between periods can inform."""
         self._require_room()
         self.reduction = self._reduce(np.repeat(np.arange(len(widths)), widths))
+        self._formula_basis = np.linalg.qr(self.reduction.loadings[:, self._edges[len(self.bases)] :]).Q
+        self.formula_fit = self._on_formula(
+            self.reduction.data[:, -1] @ self.reduction.data[:, self.reduction.n_flat : -1]
+        )
+        """The coefficients of Q_z with which the terms that have a prior would fit the response if they had none."""
         self.spread = self._spread()
-        """The response's standard deviation around the unpenalized terms."""
+        """The response's standard deviation around the formula's terms and the curves' unpenalized parts."""
         self.curves = [self._curve(i, same, smoothing) for i, same in enumerate(shared)]
 
     def _require_room(self) -> None:
@@ -104,9 +109,13 @@ class Columns:
         design = self.panel.design
         return y - design.offset - design.fixed @ self.prior_mean[: len(design.fixed_names)]
 
+    def _on_formula(self, reduced: Array) -> Array:
+        return self._formula_basis @ (self._formula_basis.T @ reduced)
+
     def _spread(self) -> float:
-        y = self.panel.y
-        spread = float(np.linalg.norm(self.reduction.data[:, -1]) / np.sqrt(len(y) - self.reduction.n_flat))
+        y, data, flat = self.panel.y, self.reduction.data, self.reduction.n_flat
+        residuals = data[:, -1] - data[:, flat:-1] @ self.formula_fit
+        spread = float(np.linalg.norm(residuals) / np.sqrt(max(len(y) - flat - len(self.normals), 1)))
         if spread <= 1e-12 * np.abs(y).max():
             raise BayestfError(
                 "The response is constant, or the formula's terms fit it exactly: nothing is left to explain."
@@ -125,8 +134,8 @@ class Columns:
         loadings = reduction.loadings[:, columns]
         if loadings.shape[1] and (loadings**2).sum() <= 1e-20 * (reduction.projection[:, columns] ** 2).sum():
             raise _constant(block)
-        means = self.period_means[:, reduction.n_flat : -1]
-        power = signal_power(means, np.bincount(self.layout.period), loadings, self.layout.n_series)
+        means, sizes = self.period_means[:, reduction.n_flat : -1], np.bincount(self.layout.period)
+        power = signal_power(means, sizes, loadings - self._on_formula(loadings), self.layout.n_series)
         return CurvePrior(block, self.bases[i], columns, power, shared, smoothing.get(block.name))
 
     @cached_property

@@ -87,10 +87,14 @@ class Conditional:
         """Π times a matrix, where Π = V⁻¹ - V⁻¹XH⁻¹X'V⁻¹ is y's precision with the coefficients integrated out."""
         return self.precision.solve(columns) - self._white_design @ (self._white_design.T @ columns)
 
+    @property
+    def fitted_root(self) -> Array:
+        """X·root: times its transpose, the posterior covariance of the fitted values."""
+        return self._reduction.data[:, :-1] @ (self._reduction.expansion @ self.root)
+
     @cached_property
     def _white_design(self) -> Array:
-        """V⁻¹X·root"""
-        return self.precision.solve(self._reduction.data[:, :-1] @ (self._reduction.expansion @ self.root))
+        return self.precision.solve(self.fitted_root)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.latent(self._draw(rng))
@@ -110,7 +114,7 @@ class Conditional:
         if slow and (len(units.sizes) > 20 * self.influence.sum() or units.sizes.max() > 60):
             return self.latent(coefficients), self._loglik_given(coefficients, units)
         loglik = np.empty(len(units.sizes))
-        for members, _, root, kept, _, score in self._leave_out(units):
+        for members, root, kept, score in self._leave_out(units):
             seen = kept > _NO_INFORMATION
             kept = np.where(seen, kept, 1)
             terms = seen * (np.log(kept) - score**2 / kept - LOG_2PI)
@@ -133,9 +137,9 @@ class Conditional:
     def _block_root(self, rows: Index) -> Array:
         return np.linalg.cholesky(self.precision.entries(rows[:, :, None], rows[:, None, :]))
 
-    def _leave_out(self, units: Units) -> Iterator[tuple[Index, Index, Array, Array, Array, Array]]:
-        """For each batch of units: V⁻¹'s block LL', the eigenvalues and vectors of I less the block of
-        the hat matrix, and the whitened residual along those vectors.
+    def _leave_out(self, units: Units) -> Iterator[tuple[Index, Array, Array, Array]]:
+        """For each batch of units: V⁻¹'s block LL', the eigenvalues of I less the block of the hat
+        matrix, and the whitened residual along their vectors.
 
         An eigenvalue of zero is a direction that only this unit informs, so it cannot be predicted.
         """
@@ -146,20 +150,12 @@ class Conditional:
             leverage = whiten @ self._white_design[rows]
             kept, rotation = np.linalg.eigh(np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1))
             score = (rotation * (whiten @ solved[rows])).sum(axis=1)
-            yield members, rows, root, kept, rotation, score
+            yield members, root, kept, score
 
     def held_out_error(self, units: Units) -> float:
         """The mean squared whitened error of predicting each unit from the others."""
         total = sum(
             ((score / np.where(kept > _NO_INFORMATION, kept, np.inf)) ** 2).sum()
-            for _, _, _, kept, _, score in self._leave_out(units)
+            for _, _, kept, score in self._leave_out(units)
         )
         return float(total) / len(self.residuals)
-
-    def restored_residuals(self, units: Units) -> Array:
-        """Residuals scaled up by what the fit took out of them, so that they vary as the errors do."""
-        restored = np.empty_like(self.residuals)
-        for _, rows, root, kept, rotation, score in self._leave_out(units):
-            white = rotation @ (score / np.sqrt(np.where(kept > _NO_INFORMATION, kept, np.inf)))[..., None]
-            restored[rows] = np.linalg.solve(root.transpose(0, 2, 1), white)[..., 0]
-        return restored

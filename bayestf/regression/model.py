@@ -140,6 +140,11 @@ class Regression:
         weights, noise = self.errors.best_average(values)
         extra, by_noise, extra_by_variances = self._allowance(noise, variances)
         by_values = self.errors.through_noise(by_values, weights, by_noise)
+        if self.settings.ar1:
+            # The weights are learned from the innovations, whose variance is this share of the errors'.
+            fresh, lost = 1 - values.serial**2, self.layout.n_series - 1
+            extra += 0.5 * lost * math.log(fresh)
+            by_values = by_values._replace(serial=by_values.serial - lost * values.serial / fresh)
         return value + extra, pullback(by_values, by_variances + extra_by_variances)
 
     @cached_property

@@ -2,10 +2,64 @@
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.data.panel import Panel
-from bayestf.numerics.noise import Layout
+from bayestf.numerics.noise import ErrorValues, Layout
+from bayestf.regression.conditional import Conditional
 from bayestf.regression.units import Units
+
+
+class Innovations:
+    """Takes AR(1) out of each series' cell means, keeping their variance, and puts it back.
+
+    Departures of replicates from their cell's mean pass through unchanged.
+    """
+
+    def __init__(self, layout: Layout, values: ErrorValues) -> None:
+        self._cell = np.unique(layout.cell, return_inverse=True)[1]
+        period, series = np.nonzero(layout.counts)
+        self._sizes, self._period_starts = layout.counts[period, series], np.flatnonzero(np.diff(period)) + 1
+        order = np.lexsort((period, series))
+        self._previous = np.zeros(len(order), int)
+        self._previous[order[1:]] = order[:-1]
+        follows = (series[self._previous] == series) & (period[self._previous] < period)
+        gap = np.maximum(layout.steps[period] - layout.steps[period[self._previous]], 1)
+        variance = values.cov.diagonal()[series]
+        reliability = np.sqrt(variance / (variance + values.replicate / self._sizes))
+        self._carry = (follows * values.serial**gap * reliability * reliability[self._previous])[:, None]
+
+    def _means(self, rows: Array) -> Array:
+        return np.add.reduceat(rows, np.cumsum(self._sizes) - self._sizes) / self._sizes[:, None]
+
+    def of(self, errors: Array) -> Array:
+        means = self._means(errors)
+        fresh = (means - self._carry * means[self._previous]) / np.sqrt(1 - self._carry**2)
+        return errors + (fresh - means)[self._cell]
+
+    def errors(self, innovations: Array) -> Array:
+        if not self._carry.any():
+            return innovations
+        fresh = self._means(innovations)
+        means = fresh * np.sqrt(1 - self._carry**2)
+        for cells in np.split(np.arange(len(means)), self._period_starts):
+            means[cells] += self._carry[cells] * means[self._previous[cells]]
+        return innovations + (means - fresh)[self._cell]
+
+
+def restored_innovations(fit: Conditional, units: Units, innovations: Innovations) -> Array:
+    """The residuals' innovations, scaled up by what the fit took out of them so that they vary as the errors' do."""
+    layout, values = fit.columns.layout, fit.values
+    residuals, spread = innovations.of(fit.residuals[:, None]), innovations.of(fit.fitted_root)
+    for _, rows in units.batches:
+        i, j = rows[:, :, None], rows[:, None, :]
+        cov = (layout.period[i] == layout.period[j]) * values.cov[layout.series[i], layout.series[j]]
+        root = np.linalg.cholesky(cov + values.replicate * (i == j))
+        leverage = np.linalg.solve(root, spread[rows])
+        kept, rotation = np.linalg.eigh(np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1))
+        white = rotation.transpose(0, 2, 1) @ np.linalg.solve(root, residuals[rows])
+        # Where the fit has taken all, there is nothing to scale up.
+        residuals[rows] = root @ rotation @ (white / np.sqrt(np.where(kept > 1e-3, kept, 1))[..., None])
+    return residuals[:, 0]
 
 
 class ResidualPool:
@@ -15,8 +69,8 @@ class ResidualPool:
     few donors, so each donation also gets a random sign.
     """
 
-    def __init__(self, layout: Layout, units: Units, residuals: Array) -> None:
-        self._unit = units.of_row
+    def __init__(self, layout: Layout, units: Units, residuals: Array, innovations: Innovations) -> None:
+        self._unit, self._innovations = units.of_row, innovations
         first_period = np.array([layout.period[rows[0]] for rows in units.rows])
         rank_in_cell = np.arange(len(residuals)) - np.searchsorted(layout.cell, layout.cell)
         places = np.column_stack([layout.period - first_period[self._unit], layout.series, rank_in_cell])
@@ -40,12 +94,13 @@ class ResidualPool:
         for takers, donors in self._exchanges:
             donor[takers] = rng.choice(donors, (len(takers), size))
         errors = self._table[donor[self._unit], self._place[:, None]]
-        return errors if self._balanced else errors * rng.choice([-1.0, 1.0], donor.shape)[self._unit]
+        if not self._balanced:
+            errors *= rng.choice([-1.0, 1.0], donor.shape)[self._unit]
+        return self._innovations.errors(errors)
 
 
-def resample_units(panel: Panel, units: Units, rng: np.random.Generator) -> Panel:
-    """As many units as the panel has, with replacement, set so far apart in time as to be independent."""
-    chosen = rng.integers(len(units.rows), size=len(units.rows))
+def panel_of_units(panel: Panel, units: Units, chosen: Index) -> Panel:
+    """These units, with any repeats, set so far apart in time as to be independent."""
     rows = np.concatenate([units.rows[unit] for unit in chosen])
     distance = int(np.ptp(panel.steps)) + 1_000_000
     copy = np.repeat(np.arange(len(chosen)), units.sizes[chosen])

@@ -33,7 +33,7 @@ def starting_points(columns: Columns, errors: ErrorModel, space: HyperSpace) -> 
     """The best of the scan for all curves, then each curve's other optima in turn."""
     curves = [curve for curve in columns.curves if curve.power.size]
     found: list[list[_Candidate]] = []
-    fitted = np.zeros(len(columns.reduction.loadings))
+    fitted = columns.formula_fit
     for curve in curves:
         found.append(_scan(columns, curve, space, fitted))
         fitted = fitted + found[-1][0].coefficients
@@ -89,9 +89,8 @@ def _point(
     choice: list[_Candidate],
 ) -> Array:
     reduction, layout = columns.reduction, columns.layout
-    residuals = reduction.data[:, -1].copy()
-    for candidate in choice:
-        residuals -= reduction.data[:, reduction.n_flat : -1] @ candidate.coefficients
+    fitted = sum((candidate.coefficients for candidate in choice), columns.formula_fit)
+    residuals = reduction.data[:, -1] - reduction.data[:, reduction.n_flat : -1] @ fitted
     seen = layout.counts > 0
     grid = np.bincount(layout.cell, residuals, seen.size).reshape(seen.shape) / np.maximum(layout.counts, 1)
     periods = np.sqrt(np.maximum(seen.sum(axis=0), 1))

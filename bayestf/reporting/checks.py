@@ -156,9 +156,10 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
                 "Read the curve as a weighted average, or fit those series apart and compare.",
             )
-    weights = weights_table(fitted)
-    if (weights < -0.01).any():
-        negative = listing(f"{label} ({weight:.2f})" for label, weight in weights[weights < -0.01].items())
+    # Chance alone gives small negative weights to many sound fits.
+    weights = weights_table(fitted)[diagnostics.weight_scores(model, fit) < -1.645]
+    if len(weights):
+        negative = listing(f"{label} ({weight:.2f})" for label, weight in weights.items())
         yield Finding(
             "negative-weight",
             f"The error covariance gives negative weight to {negative}. That is efficient if the series share "

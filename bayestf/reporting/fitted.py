@@ -48,7 +48,7 @@ class Fitted:
             return self.names[0]
         if name not in self.names:
             start = "Name a driver." if name is None else f"The model has no driver {name!r}."
-            raise BayestfError(f"{start} {suggestion(name or '', self.names)}")
+            raise BayestfError(f"{start} The first argument is a driver's name. {suggestion(name or '', self.names)}")
         return str(name)
 
     def driver(self, name: str) -> AnyDriver:

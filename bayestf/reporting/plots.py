@@ -69,7 +69,7 @@ def _position_axis(axes: Axes, fitted: Fitted, name: str, most_ticks: int) -> Ar
 
 def _calendar_axis(axes: Axes, driver: Window, most_ticks: int) -> Array:
     window = driver.calendar
-    edges = np.append(window.starts, window.last + 1)
+    edges = np.append(window.starts, window.ends[-1] + 1)
     middles = (edges[:-1] + edges[1:] - 1) / 2
     days = np.arange(edges[0], edges[-1])
     month = np.searchsorted(DAYS_BEFORE_MONTH, days % 365, "right")
@@ -100,7 +100,7 @@ def _mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
     for i, stretch in enumerate(features.stretches(band)):
         axes.plot(
             [x[stretch.start] - half, x[stretch.stop - 1] + half],
-            [0.015, 0.015],
+            [0.985 if band.estimate[stretch.start] > 0 else 0.015] * 2,
             color=ORANGE,
             linewidth=5,
             solid_capstyle="butt",
@@ -130,14 +130,15 @@ def curves(
     figure.set_size_inches(8, 3.9 * len(names))
     for axes, name in zip(figure.subplots(len(names), squeeze=False)[:, 0], names, strict=True):
         x, shown = (
-            _position_axis(axes, fitted, name, 12),
+            _position_axis(axes, fitted, name, 10),
             tables.curve_band(fitted, name, level, simultaneous, band, per_sd),
         )
         kind = "simultaneous" if simultaneous else "pointwise"
         _draw_band(axes, x, shown, f"{100 * level:g}% {kind} band ({fitted.band_name(band)})")
-        _mark_windows(axes, x, shown, "band excludes zero")
+        _mark_windows(axes, x, shown, f"{kind} band excludes zero")
+        axes.margins(y=0.08)
         axes.set_ylabel(_effect_label(fitted, name, per_sd))
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0.2)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
 
 
 def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], level: float) -> None:
@@ -146,7 +147,7 @@ def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], lev
     figure.set_size_inches(max(3.4 * columns + 0.6, 8), max(2.7 * rows + 0.8, 4.2))
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, (label, pointwise, simultaneous, _) in zip(grid, named, strict=False):
-        x = _position_axis(axes, fitted, name, 5 if columns > 1 else 12)
+        x = _position_axis(axes, fitted, name, 5 if columns > 1 else 10)
         _draw_band(axes, x, pointwise, f"{100 * level:g}% pointwise band")
         for edge, text in (
             (simultaneous.lower, f"{100 * level:g}% simultaneous band"),
@@ -154,7 +155,8 @@ def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], lev
         ):
             axes.plot(x, edge, color=BLUE, linewidth=0.9, linestyle="--", label=text)
         _mark_windows(axes, x, simultaneous, "simultaneous band excludes zero")
-        axes.set_title(label[0].upper() + label[1:], loc="left", fontsize="medium")
+        axes.margins(y=0.08)
+        axes.set_title(label[0].upper() + label[1:], fontsize="medium")
     for axes in grid[len(named) :]:
         axes.set_visible(False)
     entries = {text: handle for axes in grid for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)}

@@ -63,8 +63,17 @@ def _warn_of_extrapolation(fitted: Fitted, new: Design) -> None:
 
 
 class _Quantities(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
-        raise BayestfError(f"The result has no parameter or curve {name!r}. {suggestion(name, self)}")
+    """Notes in `read` the names that are asked for."""
+
+    def __init__(self, values: dict[str, Any], read: set[str]) -> None:
+        super().__init__(values)
+        self._read = read
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise BayestfError(f"The result has no parameter or curve {name!r}. {suggestion(name, self)}")
+        self._read.add(name)
+        return super().__getitem__(name)
 
 
 def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
@@ -74,11 +83,12 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
     model, design, spread = fitted.model, fitted.model.panel.design, fitted.spread()
     indexes = {name: positions(fitted, name) for name in fitted.names}
 
+    read: set[str] = set()
+
     def evaluate(latent: Array, hyper: Array) -> Any:
         curves = {name: pd.Series(latent[where], indexes[name]) for name, where in design.slices.items()}
-        return function(
-            _Quantities(**dict(zip(design.fixed_names, latent, strict=False)), **model.reported(hyper), **curves)
-        )
+        coefficients = dict(zip(design.fixed_names, latent, strict=False))
+        return function(_Quantities(coefficients | model.reported(hyper) | curves, read))
 
     if isinstance(spread, NormalSpread):
         latent = spread.sample(4000)
@@ -100,6 +110,8 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
         raise BayestfError(
             f"The function is not finite for {(~np.isfinite(values)).any(axis=1).mean():.1%} of the draws."
         )
+    if fitted.sample is not None and not fitted.hypers_vary and (held := read & set(fitted.reported_draws)):
+        warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
     band = SampledSpread(values).band(level)
     # A probability is the mean of a yes-or-no function, whose value at the estimate is only 0 or 1.
     if fitted.sample is None:

@@ -32,7 +32,7 @@ def stretch_words(fitted: Fitted, name: str, stretch: slice) -> str:
         span = f" {labels[0]}" if len(labels) == 1 else f"s {labels[0]} to {labels[-1]}"
         return f"at lag{span} ({step_word(driver)}s)" if isinstance(driver, Lags) else f"at position{span}"
     window = driver.calendar
-    first, last = window.starts[stretch.start], np.append(window.starts, window.last + 1)[stretch.stop] - 1
+    first, last = window.starts[stretch.start], window.ends[stretch.stop - 1]
     months, dated = window.step == "month", window.first < 0 or window.last >= 365
     end = _date(last, whole_months=months, with_year=dated)
     if len(labels) == 1 and window.step != "week":
@@ -40,10 +40,10 @@ def stretch_words(fitted: Fitted, name: str, stretch: slice) -> str:
     return f"from {_date(first, whole_months=months, with_year=first // 365 != last // 365)} to {end}"
 
 
-def _effect(fitted: Fitted, name: str, stretch: slice, *, per_sd: bool) -> str:
+def _effect(fitted: Fitted, name: str, stretch: slice, units: float = 1.0) -> str:
     labels = fitted.block(name).labels[stretch]
-    row = tables.total_table(fitted, name, labels[0], labels[-1], 0.95, None, per_sd).iloc[0]
-    values = row[["estimate", "lower", "upper"]].to_numpy()
+    row = tables.total_table(fitted, name, labels[0], labels[-1], 0.95, None, False).iloc[0]
+    values = units * row[["estimate", "lower", "upper"]].to_numpy()
     logged = re.fullmatch(r"log\(([\w. ]+)\)", fitted.response)
     if logged and np.abs(values).max() < 3:
         shown = [
@@ -62,6 +62,7 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     times, whole = fitted.driver(name).times, slice(0, len(fitted.block(name).labels))
     subject = f"{name} × {times}" if times else name
     band = tables.curve_band(fitted, name, 0.95, True)
+    typical = float((fitted.block(name) @ np.full(whole.stop, 1 / whole.stop)).std(ddof=1))
     sure = bool(features.stretches(band))
     if not sure and test.pvalue < 0.05:
         band = tables.curve_band(fitted, name, 0.95, False)
@@ -75,7 +76,7 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
             f"Higher {subject} {when} goes with {direction} {fitted.response}."
             if sure
             else f"Higher {subject} goes with {direction} {fitted.response}, most clearly {when}.",
-            f"One unit more throughout that stretch goes with {_effect(fitted, name, stretch, per_sd=False)}.",
+            f"One unit more throughout that stretch goes with {_effect(fitted, name, stretch)}.",
         ]
     if sentences and not sure:
         sentences.append(
@@ -87,8 +88,9 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     elif not sentences:
         sentences = [f"These data show no clear effect of {subject} on {fitted.response}."]
     sentences.append(
-        f"Over the whole window, one unit more goes with {_effect(fitted, name, whole, per_sd=False)}, and one "
-        f"standard deviation more with {_effect(fitted, name, whole, per_sd=True)}."
+        f"Over the whole window, one unit more goes with {_effect(fitted, name, whole)}. The window's "
+        f"mean typically varies by {typical:.3g} (one standard deviation), which goes with "
+        f"{_effect(fitted, name, whole, typical)}."
     )
     verdict = "is hard to put down to chance" if test.pvalue < 0.05 else "could be chance"
     return [*sentences, f"Taken as a whole, the curve {verdict} ({_pvalue(test)})."]

@@ -46,7 +46,9 @@ def total_table(
     weights = np.zeros((1, len(labels)))
     weights[0, first : last + 1] = 1
     summed = fitted.curve_spread(name, band, per_sd=per_sd).of_combinations(weights, level)
-    return band_table(summed, pd.Index([f"{labels[first]} to {labels[last]}"], name=name))
+    driver = fitted.driver(name)
+    until = driver.calendar.labels(last_days=True)[last] if isinstance(driver, Window) else labels[last]
+    return band_table(summed, pd.Index([f"{labels[first]} to {until}"], name=name))
 
 
 def _position(fitted: Fitted, name: str, wanted: object) -> int:
@@ -109,7 +111,7 @@ def is_correlation(name: str) -> bool:
 
 
 def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float) -> Band:
-    """Intervals on the log or Fisher scale, so that they stay in range. NaN for what was held fixed."""
+    """Intervals on the log or Fisher scale, to stay in range. NaN for what is fixed or on a boundary."""
     model, z = fitted.model, fitted.estimate.hyper
     bounded = np.array([is_correlation(name) for name in names])
 
@@ -122,13 +124,14 @@ def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float)
         slopes = np.array([linked(z + h) - linked(z - h) for h in 1e-5 * np.eye(len(z))]) / 2e-5
         se = np.sqrt(np.maximum((slopes * (fitted.hyper_cov @ slopes)).sum(axis=0), 0))
         chosen = [f"{name}_{part}" for name in fitted.names for part in ("smoothing", "snr")]
-        se[(se == 0) | (np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv")))] = np.nan
+        # An estimate on a boundary has no curvature to give it an interval.
+        se[(se == 0) | (se > 4.9) | (np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv")))] = np.nan
     ends = linked(z) + np.outer([-1, 1], ndtri((1 + level) / 2) * se)
     lower, upper = np.where(bounded, np.tanh(ends), np.exp(ends))
     for i, name in enumerate(names):
         if (hyper := model.space.hypers.get(name)) and (hyper.support or name == "rho"):
             least, most = np.exp(hyper.support) if hyper.support else (hyper.lowest, 1)
-            lower[i], upper[i] = np.clip([lower[i], upper[i]], least, most)
+            lower[i], upper[i] = np.clip([lower[i], upper[i]], min(least, values[i]), max(most, values[i]))
     return Band(values, se * np.where(bounded, 1 - values**2, values), lower, upper)
 
 

@@ -82,6 +82,8 @@ def test_derive(small_fit):
     assert derived.loc["positive", "estimate"] == pytest.approx(stats.norm.sf(1, b["estimate"], b["se"]), abs=0.035)
     boot = small_fit.bootstrap(n=200, seed=1)
     assert_allclose(boot.derive(lambda p: p["c"].sum()), boot.total())
+    with pytest.warns(bt.BayestfWarning, match=r"held sigma.s1. fixed"):
+        boot.derive(lambda p: p["sigma[s1]"])
     with pytest.raises(bt.BayestfError, match=r"no parameter or curve 'roh'"):
         small_fit.derive(lambda p: p["roh"])
 
@@ -136,6 +138,7 @@ def test_plots_name_their_band_and_dates(rainfall_fit):
     axes = rainfall_fit.plot(simultaneous=True).axes[0]
     assert axes.get_legend().get_texts()[0].get_text() == "95% simultaneous band (Bayesian)"
     assert axes.get_xticklabels()[0].get_text() == "Jan\nyear before"
+    assert rainfall_fit.total().index[0] == "01-01 (-1) to 12-31"
     assert [a.get_xlabel() for a in rainfall_fit.plot(kind="residuals").axes] == [
         "Fitted log(rain_mm)",
         "year",

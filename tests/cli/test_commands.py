@@ -160,3 +160,19 @@ def test_users_text_stays_text(tmp_path):
 def test_shipped_specs_find_the_known_effect(name, low, high):
     path = ROOT / "models" / f"{name}.toml"
     assert low < build_model(read_spec(path), path.parent).fit().total()["estimate"].item() < high
+
+
+def test_rows_keep_their_numbers_in_the_file_after_where(folder):
+    rain = bt.example_data()["rainfall"]
+    rain.assign(rain_mm=rain["rain_mm"].mask(rain.index == 300, 0)).to_csv(folder / "rainfall.csv", index=False)
+    (folder / "model.toml").write_text(SPEC.replace("[data]", '[data]\nwhere = "year > 1950"'))
+    with pytest.raises(bt.BayestfError, match=r"row 301 \(1976"):
+        build_model(read_spec(folder / "model.toml"), folder)
+
+
+def test_predict_leaves_its_input_as_it_is(tmp_path, rainfall_fit):
+    saved, new = rainfall_fit.save(tmp_path / "fit.nc"), tmp_path / "new.csv"
+    new.write_text("year,state,note\n2001,Victoria,007\n2002,Victoria,1.50\n")
+    assert command("predict", saved, new, "--out", new) == 2
+    assert command("predict", saved, new, "--out", tmp_path / "out.csv") == 0
+    assert list(pd.read_csv(tmp_path / "out.csv", dtype=str)["note"]) == ["007", "1.50"]

@@ -6,7 +6,8 @@ from scipy import stats
 import bayestf as bt
 from bayestf.core.hyper import Hyper, HyperSpace
 from bayestf.numerics.correlation import PartialCorrelations
-from tests.support import finite_difference, small_model
+from tests.support import finite_difference, small_model, small_tables
+from validation.designs import model_of
 
 
 @pytest.mark.parametrize(
@@ -63,3 +64,15 @@ def test_a_wide_normal_prior_is_the_flat_one():
 def test_unsuitable_priors_are_refused(priors, message):
     with pytest.raises(bt.BayestfError, match=message):
         small_model(priors=priors)
+
+
+def test_a_vague_prior_on_a_large_intercept_changes_nothing():
+    data, c = small_tables(series=1)
+    data["y"] += 1e4
+    vague = model_of(data, c, priors={"Intercept[s1]": bt.priors.Normal(0, 1e6)}).fit()
+    assert_allclose(vague.curve(), model_of(data, c).fit().curve(), atol=1e-3)
+
+
+def test_gcv_says_that_it_ignores_a_prior():
+    with pytest.warns(bt.BayestfWarning, match="not bound by the prior of sigma"):
+        small_model(priors={"sigma": bt.priors.HalfNormal(1)}).fit("cv")

@@ -151,3 +151,20 @@ def test_absent_periods_are_missing_steps(frequency):
     data = pd.DataFrame({"date": dates, "y": np.sin(np.arange(12.0))})
     steps = bt.TransferFunction("y ~ 1", data, time="date", drivers=[], ar1=True)._alignment.panel.steps
     assert list(steps) == [0, 1, 2, *range(5, 14)]
+
+
+def test_water_years_and_season_labels_are_refused():
+    table = pd.DataFrame(SOI["soi"].to_numpy().reshape(-1, 12), range(1900, 2006), calendar.month_abbr[1:])
+    with pytest.raises(bt.BayestfError, match="each row spans two years"):
+        rainfall_model(soi=table.iloc[:, np.roll(range(12), 3)])
+    assert_array_equal(windows_of(rainfall_model(soi=table.sort_index(axis=1))), windows_of(rainfall_model()))
+    winters = pd.DataFrame({"year": [f"{year}/{year - 1999:02}" for year in range(2000, 2012)], "y": range(12)})
+    with pytest.raises(bt.BayestfError, match="names seasons"):
+        spring_model(WEATHER, winters)
+
+
+def test_summary_columns_are_not_taken_for_series():
+    table = pd.DataFrame({"year": [1, 2], "a": [1.0, 2], "b": [3.0, 4], "Mean": [2.0, 3]})
+    with pytest.raises(bt.BayestfError, match="'Mean' does not look like a series"):
+        bt.to_long(table, keep="year", value="y")
+    assert len(bt.to_long(table, keep="year", value="y", columns=["a", "b"])) == 4

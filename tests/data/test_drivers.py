@@ -230,3 +230,25 @@ def test_a_code_among_values_of_its_own_size_is_a_value():
 def test_bad_input_names_the_cause(build, message):
     with pytest.raises(bt.BayestfError, match=message):
         build()
+
+
+def test_codes_in_single_precision(tmp_path):
+    weather = with_value("1993-03-01", -99.9).astype({"temp": "float32"})
+    with pytest.raises(bt.BayestfError, match="looks like a code"):
+        spring_model(weather)
+    assert "1993-03-01" in str(spring_model(weather, missing=[-99.9], gaps="interpolate"))
+    weather.to_parquet(tmp_path / "t")
+    assert bt.read_table(tmp_path / "t", missing=[-99.9])["temp"].isna().sum() == 1
+
+
+@pytest.mark.parametrize("value", [8888, 1250, -88.8])
+def test_an_absurd_reading_is_flagged(value):
+    with pytest.warns(bt.BayestfWarning, match=r"far from all the others.*1993-03-01"):
+        assert "far from all" in str(spring_model(with_value("1993-03-01", value)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_heavy_rain_is_not_absurd():
+    rng = np.random.default_rng(0)
+    rain = rng.lognormal(1, 1, len(WEATHER)) * (rng.random(len(WEATHER)) < 0.3)
+    assert "Nothing was left out" in str(spring_model(WEATHER.assign(temp=rain)))

@@ -128,6 +128,7 @@ def test_no_code_runs(code, tmp_path, monkeypatch):
         ("y", "needs one ~"),
         ("y ~ ", "right side is empty"),
         ("1 ~ x", "left side"),
+        ("y ~ x + x^2", r"I\(x\^2\)"),
         ("y ~ x +", "not a sum of terms"),
         ("y ~ lg(x)", "Did you mean 'log'"),
         ("y ~ (1 | g)", "Random effects"),

@@ -98,3 +98,23 @@ def test_every_criterion_recovers_two_curves(criterion, layout):
     fit = bt.TransferFunction("y ~ b", data, time="year", series="site", drivers=drivers).fit(criterion)
     assert np.abs(fit.curve("d")["estimate"] - slope).max() < 0.05
     assert fit.modes("c") == 2
+
+
+def test_unstructured_errors_do_not_push_ar1_to_a_unit_root():
+    fits = [model_of(*small_tables(seed=seed, periods=30, serial=0.8), ar1=True).fit() for seed in range(15)]
+    assert max(fit.params.loc["ar1", "estimate"] for fit in fits) < 0.99
+
+
+@pytest.mark.parametrize("ends", ["free", "zero"])
+@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("days", [1, 2, 3])
+def test_very_short_windows(days, shrink, ends):
+    data, c = small_tables(days=days, effect=0, periods=60)
+    data["y"] += data["b"] * c.sum(axis=1)[data["year"]].to_numpy()
+    assert_allclose(model_of(data, c, ends=ends, shrink=shrink).fit().curve()["estimate"], 1, atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
+def test_a_nearly_noiseless_panel_can_be_tested():
+    for seed in range(6):
+        assert model_of(*small_tables(seed=seed, sd=1e-7)).fit().test(seed=1).pvalue < 0.001

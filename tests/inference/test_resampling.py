@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayestf as bt
-from bayestf.regression.resampling import ResidualPool
+from bayestf.regression.resampling import Innovations, ResidualPool
 from tests.support import LAYOUTS, SMALL, small_model, small_tables
 from validation.designs import model_of
 
@@ -36,11 +36,27 @@ def test_other_bootstraps_agree_with_it_on_normal_data(kind, refit, layout):
     assert np.isfinite(boot.params.loc["sigma", "se"]) == (refit or kind == "hessian")
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_residual_bootstrap_keeps_serial_correlation(layout):
+    fit = model_of(*small_tables(layout, periods=200, serial=0.8), ar1=True, errors="exchangeable").fit()
+    residual, parametric = (fit.bootstrap(kind, seed=1).params["se"].iloc[:3] for kind in ("residual", "parametric"))
+    assert_allclose(residual, parametric, rtol=0.3)
+
+
+def test_a_period_drawn_twice_is_not_taken_for_proof_of_no_noise():
+    fit = model_of(*small_tables(periods=30, series=1, days=61)).fit()
+    sigma = fit.bootstrap("case", n=60, refit=True, seed=1).params.loc["sigma"]
+    assert sigma["lower"] < fit.params.loc["sigma", "estimate"] < sigma["upper"]
+
+
 def test_resampling_and_folds_keep_years_whole():
     data, c = small_tables("replicated")
     fit = model_of(data, c).fit()
     model = fit._fitted.model
-    drawn = ResidualPool(model.layout, model.units, 1.0 + model.panel.period).draw(np.random.default_rng(0), 50)
+    innovations = Innovations(model.layout, fit._fitted.conditional.values)
+    drawn = ResidualPool(model.layout, model.units, 1.0 + model.panel.period, innovations).draw(
+        np.random.default_rng(0), 50
+    )
     assert (pd.DataFrame(drawn).groupby(model.panel.period).nunique() == 1).all(axis=None)
     assert (fit.cross_validate(5).predictions.groupby("year")["fold"].nunique() == 1).all()
 
