@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 import bayestf as bt
+from bayestf.numerics.linalg import blas_threads
 
 
 def _quietly(one: Callable[[np.random.Generator], dict], seed: np.random.SeedSequence) -> dict:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), blas_threads(0):
         warnings.simplefilter("ignore", bt.BayestfWarning)
         warnings.simplefilter("ignore", FutureWarning)
         return one(np.random.default_rng(seed))

@@ -11,7 +11,10 @@ import pandas as pd
 from bayestf.api.result import Result
 from bayestf.core.errors import require_choice, require_flag, require_integer, require_seed, warn
 from bayestf.inference import bootstrap, significance
+from bayestf.regression.model import Regression
+from bayestf.regression.units import Units
 from bayestf.reporting import checks, skill, tables
+from bayestf.reporting.fitted import Fitted
 
 
 class Fit(Result):
@@ -66,9 +69,18 @@ class Fit(Result):
         """Each series' weight in a curve that they share, ∝ Ω⁻¹1. They sum to one."""
         return tables.weights_table(self._fitted)
 
-    def residuals(self) -> pd.DataFrame:
-        """For each fitted row: its time and series, `observed`, `fitted`, `residual` and `standardized`."""
-        return tables.residuals_table(self._fitted)
+    def residuals(self, standardized: bool = False) -> pd.Series:
+        """Observed less fitted, with the data's index. A `standardized` one is in standard deviations, given all
+        the other rows.
+        """
+        return tables.residuals_table(self._fitted)["standardized" if standardized else "residual"]
+
+    def _by_cluster(self, column: str | None) -> Fitted:
+        fitted = self._fitted
+        if column is None:
+            return fitted
+        units = Units.of_column(fitted.alignment, column, fitted.model.settings.errors)
+        return replace(fitted, model=Regression(fitted.model.panel, fitted.model.settings, units))
 
     def test(self, name: str | None = None, seed: int | None = None) -> significance.TestResult:
         """Whether the whole curve is zero, calibrated by simulation: `.statistic` and `.pvalue`."""
@@ -77,12 +89,13 @@ class Fit(Result):
             warn("test() relies on the model's error structure, and does not allow for cluster=.")
         return significance.curve_is_zero(self._fitted.model, self._fitted.resolve(name), np.random.default_rng(seed))
 
-    def cross_validate(self, folds: int | str | None = None) -> skill.CrossValidation:
+    def cross_validate(self, folds: int | str | None = None, *, cluster: str | None = None) -> skill.CrossValidation:
         """Predict runs of whole periods from the rest, estimating everything again each time.
 
         `folds` is a number, or ``"loo"`` for one period each. The default is "loo" up to 30 periods, else 10.
+        `cluster` names a column whose groups are held out whole, in place of periods.
         """
-        return skill.cross_validate(self._fitted, folds)
+        return skill.cross_validate(self._by_cluster(cluster), folds)
 
     def bootstrap(
         self,
@@ -91,6 +104,8 @@ class Fit(Result):
         refit: bool = False,
         seed: int | None = None,
         executor: Executor | None = None,
+        *,
+        cluster: str | None = None,
     ) -> "Draws":
         """Draws by resampling whole periods (blocks of them under `ar1`, or the model's clusters).
 
@@ -103,14 +118,16 @@ class Fit(Result):
             Estimate smoothing and variances again each time.
         executor
             Any `concurrent.futures.Executor`. The draws depend on the seed alone.
+        cluster
+            A column whose groups are resampled whole.
         """
         require_choice("kind", kind, bootstrap.KINDS)
         require_integer("n", n, 2)
         require_flag("refit", refit)
         require_seed(seed)
-        fitted = self._fitted
+        fitted = self._by_cluster(cluster)
         sample = bootstrap.bootstrap(fitted.model, fitted.estimate, kind, int(n), bool(refit), seed, executor)
-        fitted = replace(fitted, sample=sample)
+        fitted = replace(self._fitted, sample=sample)
         for finding in checks.sampling_findings(fitted):
             warn(str(finding))
         return Draws(self.model, fitted)

@@ -41,7 +41,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> Path:
     plain["estimate"] = {f.name: getattr(estimate, f.name) for f in fields(estimate) if f.name not in _ARRAYS}
     arrays = xr.Dataset({name: (dimensions, getattr(estimate, name)) for name, dimensions in _ARRAYS.items()})
     if sample is not None:
-        plain["sample"] = {"kind": sample.kind, "refit": sample.refit, "discarded": sample.discarded}
+        plain["sample"] = {name: getattr(sample, name) for name in ("kind", "refit", "unit", "discarded")}
         arrays["hyper_draws"] = (("chain", "draw", "hyperparameter"), sample.hyper)
         if sample.rhat is not None:
             arrays = arrays.assign(rhat=("quantity", sample.rhat), ess=("quantity", sample.ess))

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from bayestf.api.results import Draws, Fit
@@ -136,24 +135,11 @@ class TransferFunction:
         if settings.ar1 and alignment.times.kind == "label":
             raise BayestfError("ar1=True needs times that are dates or whole numbers, to know how far apart they lie.")
         self._alignment, self._errors_reason = alignment, errors_reason
+        clusters = Units.of_column(alignment, cluster, settings.errors) if cluster else None
         with blas_threads(len(panel.y) * (panel.design.fixed.shape[1] + 100)):
-            self._regression = Regression(panel, settings, self._clusters(cluster, settings) if cluster else None)
+            self._regression = Regression(panel, settings, clusters)
         self._regression.validate()
         require_distinct_names(self._regression)
-
-    def _clusters(self, column: str, settings: Settings) -> Units:
-        codes, labels = self._alignment.clusters(column)
-        panel = self._alignment.panel
-        together = np.diff(panel.period) == 0
-        if settings.errors in ("independent", "diagonal"):
-            together &= np.diff(panel.design.series) == 0
-        self._alignment.rows.require(
-            together & (np.diff(codes) != 0),
-            self._alignment.used[1:],
-            f"cluster={column!r} splits a period",
-            "Rows with correlated errors must be in the same cluster.",
-        )
-        return Units(codes, labels, "cluster")
 
     def _described(self) -> list[tuple[str, str]]:
         return text.describe(self._alignment, self._regression, self._errors_reason)
@@ -250,7 +236,7 @@ class TransferFunction:
         else:
             known = [*(driver.name for driver in kept), *terms.values()]
             raise BayestfError(f"The model has no driver or term {name!r}. {suggestion(name, known)}")
-        alignment = Alignment(description, old.rows.table, only=old.used)
+        alignment = Alignment(description, old.table, only=old.used)
         alignment.account = list(old.account)
         gone = {f"{name}_snr", f"{name}_length", *old.panel.design.fixed_names} - {*alignment.panel.design.fixed_names}
         priors = {key: prior for key, prior in settings.priors.items() if key not in gone}

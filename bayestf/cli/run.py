@@ -66,7 +66,7 @@ def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[
         for_each_driver(lambda name: result.total(name).rename_axis("positions").reset_index()),
         for_each_driver(lambda name: tables.both_windows_table(fitted, name)),
         for_each_driver(comparison),
-        fit.residuals(),
+        tables.residuals_table(fitted),
         report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
     )
     for name, table in zip(_TABLES, made, strict=True):

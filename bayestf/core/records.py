@@ -35,6 +35,8 @@ class Sample:
     hyper: Array
     latent: Array
     refit: bool = False
+    unit: str = "period"
+    """What a bootstrap resampled."""
     discarded: int = 0
     """Bootstrap resamples that could not be fitted and were replaced."""
     stats: dict[str, Array] = field(default_factory=dict)

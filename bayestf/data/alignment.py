@@ -13,7 +13,7 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
 from bayestf.data.cells import missing_codes, to_numbers
 from bayestf.data.coding import Coding, missing_values
-from bayestf.data.columns import folded, places, require_table, to_labels
+from bayestf.data.columns import find_column, folded, places, require_table, to_labels
 from bayestf.data.dates import DateColumns
 from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
 from bayestf.data.formula import Formula
@@ -60,6 +60,8 @@ class Alignment:
         table = require_table(data, "The data")
         limits.require_at_most("Rows of responses", len(table), limits.RESPONSE_ROWS, "Average the replicates.")
         self.rows = description.rows(_needed_columns(description, table), "The data")
+        self.table = table.copy()
+        """All columns, of which a saved result keeps only those in `rows`."""
         self.account: list[str] = list(table.attrs.get(NOTES, ()))
         self.doubts: list[str] = []
         used = self._complete_rows(np.arange(len(table)) if only is None else np.sort(only))
@@ -238,7 +240,7 @@ class Alignment:
 
     def clusters(self, name: str) -> tuple[Index, tuple[str, ...]]:
         """Each fitted row's cluster, by a column of the data."""
-        codes, labels = to_labels(self.rows.column(name).iloc[self.used])
+        codes, labels = to_labels(find_column(self.table, name, "The data").iloc[self.used])
         self.rows.require(codes < 0, self.used, f"The cluster {name!r} is missing", "Every row needs one.")
         if len(labels) < 3:
             raise BayestfError(f"The column {name!r} makes {count(len(labels), 'cluster')}; at least 3 are needed.")

@@ -47,7 +47,7 @@ def bootstrap(
         # The fitted values are smoothed already, and refitting smooths them again: undo that second bias.
         latent += fit.mean - latent.mean(axis=0)
     discarded = sum(piece[2] for piece in pieces)
-    return Sample(kind, hyper[None], latent[None], refit or kind == "hessian", discarded)
+    return Sample(kind, hyper[None], latent[None], refit or kind == "hessian", model.units.kind, discarded)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayestf.core.arrays import Index
+from bayestf.data.alignment import Alignment
 from bayestf.data.panel import Panel
 
 
@@ -25,6 +26,20 @@ class Units:
         length = max(2, round(len(labels) ** (1 / 3)))
         runs = [labels[first : first + length] for first in range(0, len(labels), length)]
         return cls(panel.period // length, tuple(f"{run[0]} to {run[-1]}" for run in runs), "block")
+
+    @classmethod
+    def of_column(cls, alignment: Alignment, column: str, errors: str) -> "Units":
+        """The groups of a column of the data, which must keep rows with correlated errors together."""
+        (codes, labels), panel = alignment.clusters(column), alignment.panel
+        together = np.diff(panel.period) == 0
+        if errors in ("independent", "diagonal"):
+            together &= np.diff(panel.design.series) == 0
+        fault, remedy = (
+            f"cluster={column!r} splits a period",
+            "Rows with correlated errors belong in one cluster.",
+        )
+        alignment.rows.require(together & (np.diff(codes) != 0), alignment.used[1:], fault, remedy)
+        return cls(codes, labels, "cluster")
 
     @cached_property
     def sizes(self) -> Index:

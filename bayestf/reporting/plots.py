@@ -37,8 +37,9 @@ def on_new_figure(draw: Callable[[Figure], None]) -> Figure:
     """Draw on a pyplot figure, which `plt.show()` and notebooks know of."""
     import matplotlib.pyplot as plt
 
+    # Made outside the style, which on leaving would undo a notebook's set-up of Matplotlib.
+    figure = plt.figure(layout="constrained")
     with style():
-        figure = plt.figure(layout="constrained")
         try:
             draw(figure)
         except BayestfError:

@@ -192,5 +192,5 @@ def _inference_methods(fitted: Fitted) -> str:
         text += f", except that λ was fixed ({', '.join(f'{name}: {value:g}' for name, value in fixed.items())})"
     bands = "a normal approximation to the posterior"
     if sample is not None:
-        bands = f"{sample.latent.shape[1]:,} draws ({fitted.band_name()}, by {fitted.model.units.kind})"
+        bands = f"{sample.latent.shape[1]:,} draws ({fitted.band_name()}, by {sample.unit})"
     return f"{text}. Bands come from {bands}, and allow for uncertainty in the {fitted.uncertainty}."

@@ -92,7 +92,7 @@ def method_line(fitted: Fitted) -> str:
         )
     chains, draws = sample.latent.shape[:2]
     if sample.rhat is None or sample.ess is None:
-        return f"{fitted.band_name().capitalize()}: {draws:,} draws, by {fitted.model.units.kind}"
+        return f"{fitted.band_name().capitalize()}: {draws:,} draws, by {sample.unit}"
     divergences = count(int(sample.stats["diverging"].sum()), "divergence")
     return (
         f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "

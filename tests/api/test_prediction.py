@@ -22,7 +22,7 @@ def test_training_rows_give_the_fitted_values_alone_or_in_a_batch(draws, interva
     result = fit.bootstrap(n=200, seed=1) if draws else fit
     batch = result.predict(data.drop(columns="y"), interval=interval)
     assert batch.index.equals(data.index)
-    assert_allclose(batch["estimate"], fit.residuals()["fitted"])
+    assert_allclose(batch["estimate"], data["y"] - fit.residuals())
     assert_allclose(result.predict(interval=interval), batch)
     assert_allclose(result.predict(data.iloc[[7]], interval=interval), batch.iloc[[7]])
     assert ("noise of a new observation" in batch.attrs["uncertainty"]) == (interval == "prediction")

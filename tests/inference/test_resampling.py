@@ -67,6 +67,9 @@ def test_units_are_blocks_under_ar1_and_clusters_on_request():
     data["decade"] = data["year"] // 10
     held = model_of(data, c, cluster="decade").fit().cross_validate().predictions
     assert (held["fold"] == data["decade"] - 194).all()
+    fit = model_of(data, c).fit()
+    assert fit.cross_validate(cluster="decade").predictions.equals(held)
+    assert "by cluster" in fit.bootstrap(n=20, cluster="decade").summary()
     with pytest.raises(bt.BayestfError, match="splits a period"):
         model_of(data, c, cluster="site")
 
