@@ -24,7 +24,7 @@ def pack_model(model: TransferFunction) -> tuple[dict[str, Any], dict[str, xr.Da
     alignment, settings = model._alignment, model._regression.settings
     description, table = alignment.description, alignment.rows.table
     data = xr.Dataset({"used": ("used_row", alignment.used)})
-    index = table.index.to_frame(index=False) if table.index.nlevels == 1 else pd.DataFrame({0: range(len(table))})
+    levels = [pd.Series(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
     columns = [_pack_column(data, f"column_{i}", table.iloc[:, i]) for i in range(table.shape[1])]
     plain = {
         "family": "transfer_function",
@@ -36,7 +36,9 @@ def pack_model(model: TransferFunction) -> tuple[dict[str, Any], dict[str, xr.Da
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in settings.priors.items()},
         "account": alignment.account,
         "columns": columns,
-        "index": _pack_column(data, "index", index.iloc[:, 0]) | {"name": _plain(table.index.name)},
+        "index": [
+            _pack_column(data, f"index_{i}", part) | {"name": _plain(part.name)} for i, part in enumerate(levels)
+        ],
         "drivers": [_pack_driver(driver) for driver in description.drivers],
     }
     groups = {"bayestf_data": data}
@@ -53,7 +55,8 @@ def unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Transf
     """The formula and the transforms pass through the same checks as typed ones."""
     data = groups["bayestf_data"]
     table = pd.DataFrame({c["name"]: _unpack_column(data, f"column_{i}", c) for i, c in enumerate(plain["columns"])})
-    table.index = pd.Index(_unpack_column(data, "index", plain["index"]), name=plain["index"]["name"])
+    levels = [pd.Index(_unpack_column(data, f"index_{i}", c), name=c["name"]) for i, c in enumerate(plain["index"])]
+    table.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
     description = Description(Formula.parse(plain["formula"]), drivers, **{name: plain[name] for name in _PLAIN_FIELDS})
     alignment = Alignment(description, table, only=data["used"].to_numpy())

@@ -75,6 +75,8 @@ def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
 
 def to_numbers(column: pd.Series) -> Array:
     """A column as floats, with NaN for missing values. Text that is not a number is refused."""
+    if column.dtype == np.float64:
+        return column.to_numpy()
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
     codes, values = distinct(column)

@@ -100,7 +100,8 @@ def to_dates(columns: list[pd.Series], dayfirst: bool | None) -> Array:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     if pd.api.types.is_datetime64_any_dtype(column):
-        return column.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+        local = column if column.dt.tz is None else column.dt.tz_localize(None)
+        return local.to_numpy().astype("datetime64[D]")
     codes, values = distinct(column)
     texts = [_text(value) for value in values]
     present = [i for i, text in enumerate(texts) if not is_missing(text)]

@@ -37,7 +37,7 @@ class Record:
     values: Array
     states: Array
     repeats: tuple[str, ...] = ()
-    """Times that the table gives more than once."""
+    """The first few times that the table gives more than once."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -146,8 +146,8 @@ def build_record(
     grid = np.full((len(keys), len(axis)), np.nan)
     states = np.full(grid.shape, State.ABSENT, np.int8)
     twice: list[int] = []
-    for first in range(0, len(times), 500_000):
-        rows = slice(first, first + 500_000)
+    for first in range(0, len(times), 100_000):
+        rows = slice(first, first + 100_000)
         cell = key[rows].astype(int) * len(axis) + place[np.searchsorted(distinct, times[rows])]
         twice += cell[(states.flat[cell] != State.ABSENT) | pd.Index(cell).duplicated()].tolist()
         grid.flat[cell] = values[rows]
@@ -157,5 +157,5 @@ def build_record(
         known = np.flatnonzero((row == State.READ) | (row == State.UNDEFINED))
         row[: known[0] if known.size else None] = row[known[-1] + 1 if known.size else 0 :] = State.OUTSIDE
     record = Record(step, axis, keys, grid, states)
-    repeats = [record.name(*divmod(cell, len(axis))) for cell in np.unique(twice)[:1000].tolist()]
+    repeats = [record.name(*divmod(cell, len(axis))) for cell in np.unique(twice)[:7].tolist()]
     return replace(record, repeats=tuple(repeats))

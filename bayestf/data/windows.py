@@ -48,9 +48,10 @@ class Cut:
     def faults(self, rows: Rows, used: Index, *, gaps_allowed: bool) -> list[str]:
         """What is wrong with the record, one sentence for each kind of fault."""
         subject, faults = f"The driver {self.driver.name!r}", []
-        if self.record.repeats:
+        if repeats := self.record.repeats:
+            shown = listing(repeats[:6]) + " and more" * (len(repeats) > 6)
             faults.append(
-                f"{subject} is given twice for {listing(self.record.repeats)}. Keep one reading for each step: "
+                f"{subject} is given twice for {shown}. Keep one reading for each step: "
                 "average hourly ones, or name the column of series with series=."
             )
         if State.UNDEFINED in self.steps:

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayestf as bt
-from tests.support import FIXTURES, LAYOUTS, STRUCTURES, daily, small_model, yearly
+from tests.support import FIXTURES, LAYOUTS, STRUCTURES, daily, small_model, small_tables, yearly
+from validation.designs import model_of
 
 
 def assert_same_result(loaded, saved):
@@ -36,6 +37,12 @@ def test_a_loaded_result_predicts_exactly_as_the_saved_one(tmp_path, layout, err
     fit = small_model(layout, errors=errors, ar1=ar1, own_drivers=own_drivers).fit()
     result = fit.bootstrap(kind, n=50, seed=1) if kind else fit
     assert_same_result(bt.load(result.save(tmp_path / "result.nc")), result)
+
+
+def test_a_two_level_index_survives(tmp_path):
+    data, c = small_tables()
+    fit = model_of(data.set_index(["year", "site"]), c).fit()
+    assert_same_result(bt.load(fit.save(tmp_path / "fit.nc")), fit)
 
 
 def test_every_option_survives(tmp_path):
