@@ -57,26 +57,31 @@ def _pvalue(test: TestResult) -> str:
     return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.2g}"
 
 
+def _typical_change(fitted: Fitted, name: str) -> float:
+    """The standard deviation of the driver's window mean, less what the formula's terms explain of it."""
+    block, fixed = fitted.block(name), fitted.model.panel.design.fixed
+    mean = block @ np.full(len(block.labels), 1 / len(block.labels))
+    return float((mean - fixed @ np.linalg.lstsq(fixed, mean)[0]).std(ddof=1))
+
+
 def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     """Which positions matter, by how much, and how sure that is. The first sentence stands alone."""
     times, whole = fitted.driver(name).times, slice(0, len(fitted.block(name).labels))
     subject = f"{name} × {times}" if times else name
     band = tables.curve_band(fitted, name, 0.95, True)
-    typical = float((fitted.block(name) @ np.full(whole.stop, 1 / whole.stop)).std(ddof=1))
     sure = bool(features.stretches(band))
     if not sure and test.pvalue < 0.05:
         band = tables.curve_band(fitted, name, 0.95, False)
     sentences = []
     for stretch in sorted(features.stretches(band), key=lambda stretch: -abs(band.estimate[stretch].sum())):
-        direction, when = (
-            "higher" if band.estimate[stretch.start] > 0 else "lower",
-            stretch_words(fitted, name, stretch),
-        )
+        direction = "higher" if band.estimate[stretch.start] > 0 else "lower"
+        when = stretch_words(fitted, name, stretch)
+        where = "there" if stretch.stop - stretch.start == 1 else "throughout that stretch"
         sentences += [
             f"Higher {subject} {when} goes with {direction} {fitted.response}."
             if sure
             else f"Higher {subject} goes with {direction} {fitted.response}, most clearly {when}.",
-            f"One unit more throughout that stretch goes with {_effect(fitted, name, stretch)}.",
+            f"One unit more {where} goes with {_effect(fitted, name, stretch)}.",
         ]
     if sentences and not sure:
         sentences.append(
@@ -87,11 +92,13 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
         sentences = [f"{fitted.response} is related to {subject}, but these data cannot say when it acts."]
     elif not sentences:
         sentences = [f"These data show no clear effect of {subject} on {fitted.response}."]
-    sentences.append(
-        f"Over the whole window, one unit more goes with {_effect(fitted, name, whole)}. The window's "
-        f"mean typically varies by {typical:.3g} (one standard deviation), which goes with "
-        f"{_effect(fitted, name, whole, typical)}."
-    )
+    typical = _typical_change(fitted, name)
+    apart = ", apart from the model's other terms" if fitted.alignment.description.formula.terms else ""
+    sentences += [
+        f"Over the whole window, one unit more goes with {_effect(fitted, name, whole)}.",
+        f"A typical change in the window's mean, {typical:.3g} (one standard deviation{apart}), goes with "
+        f"{_effect(fitted, name, whole, typical)}.",
+    ]
     verdict = "is hard to put down to chance" if test.pvalue < 0.05 else "could be chance"
     return [*sentences, f"Taken as a whole, the curve {verdict} ({_pvalue(test)})."]
 
