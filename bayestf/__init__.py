@@ -9,6 +9,7 @@ from bayestf.api.results import Draws, Fit
 from bayestf.api.storage import load
 from bayestf.api.transfer import TransferFunction
 from bayestf.core.errors import BayestfError, BayestfWarning
+from bayestf.core.forms import ARMA, Almon, Rational
 from bayestf.core.version import __version__
 from bayestf.data.drivers import Lags, Matrix, Window
 from bayestf.data.examples import example_data
@@ -16,12 +17,15 @@ from bayestf.data.table import read_table
 from bayestf.data.wide import to_long
 
 __all__ = [
+    "ARMA",
+    "Almon",
     "BayestfError",
     "BayestfWarning",
     "Draws",
     "Fit",
     "Lags",
     "Matrix",
+    "Rational",
     "TransferFunction",
     "Window",
     "__version__",

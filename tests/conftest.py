@@ -2,6 +2,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bayestf.numerics.linalg import blas_threads
 from tests.support import rainfall_model, small_model
 
 matplotlib.use("Agg")
@@ -12,6 +13,13 @@ settings.register_profile(
     "long", max_examples=5_000, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """The workers of `pytest -n` have a core each."""
+    with blas_threads(0):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import bayestf as bt
 from validation.designs import Design, model_of
@@ -15,6 +16,7 @@ DATA = ROOT / "models" / "data"
 SMALL = Design(periods=24, series=3, days=12, sd=0.2, driver_ar=0.4)
 LAYOUTS = ("balanced", "unbalanced", "replicated")
 STRUCTURES = ("independent", "diagonal", "exchangeable", "unstructured")
+GAUSSIAN_VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general")
 
 
 def small_tables(layout="balanced", seed=0, **design):
@@ -30,6 +32,34 @@ def small_tables(layout="balanced", seed=0, **design):
 
 def small_model(layout="balanced", seed=0, own_drivers=False, **options):
     return model_of(*small_tables(layout, seed, own_drivers=own_drivers), **options)
+
+
+def varying_model(vary, layout="balanced", seed=0, own_drivers=False, **options):
+    tables = small_tables(layout, seed, series=5, variation=0.6, own_drivers=own_drivers)
+    return model_of(*tables, vary=vary, **{"errors": "exchangeable"} | options)
+
+
+def grouped_tables(layout="balanced"):
+    """Birds that are measured in several years, at any site and by any observer."""
+    (data, c), rng = small_tables(layout, series=5, variation=0.6), np.random.default_rng(1)
+    bird, observer = rng.integers(9, size=len(data)), rng.integers(4, size=len(data))
+    data = data.assign(bird=[f"b{i}" for i in bird], observer=observer, age=rng.uniform(1, 6, len(data)))
+    data["y"] += (rng.normal(0, 0.3, 9)[bird] + rng.normal(0, 0.1, 9)[bird] * data["age"]) + 0.2 * (observer - 1.5)
+    return data, c
+
+
+def lagged_tables(size=80, seed=0):
+    """One series, with a geometric lag after a delay of 2, and ARMA(1, 1) errors."""
+    rng = np.random.default_rng(seed)
+    x = lfilter([1], [1, -0.4], rng.standard_normal(size + 12))
+    y = 3 + lfilter([0, 0, 1], [1, -0.6], x) + lfilter([0.4, 0.15], [1, -0.5], rng.standard_normal(size + 12))
+    return pd.DataFrame({"t": np.arange(size + 12), "y": y})[12:], pd.DataFrame({"t": np.arange(size + 12), "x": x})
+
+
+def lagged_model(form, gaps=False, ends="free", **options):
+    data, driver = lagged_tables()
+    lags = bt.Lags(driver, "x", date="t", lags=12, form=form, ends=ends)
+    return bt.TransferFunction("y ~ 1", data.drop([13, 40, 41, 70] * gaps), time="t", drivers=[lags], **options)
 
 
 def rainfall_model(rain=None, soi=None, window=None, **options):
@@ -58,61 +88,3 @@ def spring_model(weather, data=None, formula="y ~ 1", **window):
 def windows_of(model):
     """The first driver's values, a row for each fitted row."""
     return model._alignment.panel.design.drivers[0].dense()
-
-
-def penalty_matrix(size, ends):
-    """A'A, written out row by row."""
-    first, last = (-2 if ends[0] == "zero" else 0), size - (0 if ends[1] == "zero" else 2)
-    rows = [[{0: 1, 1: -2, 2: 1}.get(j - i, 0) for j in range(size)] for i in range(first, last)]
-    return np.array(rows, float).T @ np.array(rows, float)
-
-
-class Dense:
-    """y ~ N(Wα, V + X K X'), from the panel's raw arrays and the hyperparameters as users see them."""
-
-    def __init__(self, regression, z):
-        panel, named = regression.panel, regression.reported(z)
-        values, series, time = regression.errors.values(z)[0], panel.design.series, panel.steps[panel.period]
-        self.y, self.X = panel.y - panel.design.offset, panel.design.dense()
-        self.V = values.cov[series][:, series] * values.serial ** np.abs(time[:, None] - time)
-        self.V += values.replicate * np.eye(len(time))
-        size, fixed = self.X.shape[1], len(panel.design.fixed_names)
-        self.K, flat = np.zeros((size, size)), [np.eye(size)[:, :fixed]]
-        for block, where in zip(panel.design.drivers, panel.design.slices.values(), strict=True):
-            count = len(block.labels)
-            penalty, free = penalty_matrix(count, block.ends), block.ends == ("free", "free")
-            if block.shrink:
-                cov = np.linalg.inv(penalty + named[f"{block.name}_length"] ** -4 * np.eye(count))
-                level = np.ones((count, 1)) if free else np.linalg.solve(penalty, np.ones((count, 1)))
-                level /= np.linalg.norm(level)
-                cov -= free * level @ level.T @ cov
-            else:
-                cov, level = np.linalg.pinv(penalty, 1e-12), np.linalg.eigh(penalty)[1][:, : 2 * free]
-            self.K[where, where] = cov / named[f"{block.name}_smoothing"]
-            flat.append(np.eye(size)[:, where] @ level)
-        self.flat = np.hstack(flat)
-
-    def logliks(self, rows=slice(None)):
-        """The restricted log-likelihood, and the profile one."""
-        X, y = self.X[rows], self.y[rows]
-        total, W = self.V[rows][:, rows] + X @ self.K @ X.T, X @ self.flat
-        information = W.T @ np.linalg.solve(total, W)
-        r = y - W @ np.linalg.solve(information, W.T @ np.linalg.solve(total, y))
-        profile = -0.5 * (np.linalg.slogdet(2 * np.pi * total)[1] + r @ np.linalg.solve(total, r))
-        return profile - 0.5 * np.linalg.slogdet(information / (2 * np.pi))[1], profile
-
-    def posterior(self):
-        """The mean, the Bayesian covariance and the frequentist one, by universal kriging."""
-        inverse, W = np.linalg.inv(self.V + self.X @ self.K @ self.X.T), self.X @ self.flat
-        flat_cov, gain = np.linalg.inv(W.T @ inverse @ W), self.K @ self.X.T @ inverse
-        rest = self.flat - gain @ W
-        smoother = gain + rest @ flat_cov @ W.T @ inverse
-        return (
-            smoother @ self.y,
-            self.K - gain @ self.X @ self.K + rest @ flat_cov @ rest.T,
-            smoother @ self.V @ smoother.T,
-        )
-
-
-def finite_difference(function, z, step=1e-5):
-    return np.array([(function(z + h) - function(z - h)) / (2 * step) for h in step * np.eye(len(z))])

@@ -27,12 +27,13 @@ def non_centred(model):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayestf.regression.graph import coordinates, hyperparameters
+    from bayestf.regression.graph import coordinates
+    from bayestf.regression.graph_hypers import declare, errors_and_variances
 
     regression = model._regression
     panel, basis = regression.panel, regression.curves[0].basis.penalized
     with pm.Model(coords=coordinates(regression)) as graph:
-        errors, variances = hyperparameters(regression)
+        errors, variances = errors_and_variances(regression, declare(regression))
         psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(variances) * pm.Normal("white", shape=basis.shape[1])))
         shared = (
             pt.dot(panel.design.drivers[0].dense()[:: SHORT.series], psi)
@@ -49,8 +50,9 @@ def measured(name: str, run, compiling: float = 0.0) -> dict:
     start = time.perf_counter()
     idata = run()
     seconds = time.perf_counter() - start
-    ess = az.ess(idata, var_names=["c", "b", "sigma", "c_snr"])
-    least = min(float(np.min(ess[variable].values)) for variable in ("c", "b", "sigma", "c_snr"))
+    names = [name for name in ("c", "b", "sigma", "c_snr") if name in idata["posterior"]]
+    ess = az.ess(idata, var_names=names)
+    least = min(float(np.min(ess[name].values)) for name in names)
     return {
         "Graph": name,
         "Compiling, s": f"{compiling:.0f}",

@@ -27,6 +27,8 @@ class Design:
     serial: float = 0.0
     """The errors' correlation from one period to the next."""
     own_drivers: bool = False
+    variation: float = 0.0
+    """How much the series' curves differ: the standard deviation of each peak's log height."""
 
     @property
     def curve(self) -> np.ndarray:
@@ -39,8 +41,20 @@ class Design:
     def peaks(self) -> list[int]:
         return sorted({round((30 + side * self.delta) * self.days / 61) - 1 for side in (-1, 1)})
 
-    def simulate(self, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The responses, and the driver c as a frame for `bt.Matrix`."""
+    def own_curves(self, rng: np.random.Generator) -> np.ndarray:
+        """(series, days): each peak has its own height and its own shift. Their expectation is `curve`."""
+        day = np.arange(1, self.days + 1) * 61 / self.days
+        heights = np.exp(self.variation * rng.standard_normal((2, self.series, 1)) - self.variation**2 / 2)
+        shifts = 3 * self.variation * rng.standard_normal((2, self.series, 1))
+        # Shifted peaks are narrower than their mean.
+        widths = np.sqrt(np.array([9, 4]) - (3 * self.variation) ** 2)[:, None, None]
+        peaks = norm.pdf(day, 30 + self.delta * np.array([-1, 1])[:, None, None] + shifts, widths)
+        return self.effect * (heights * peaks).mean(axis=0) * 61 / self.days
+
+    def simulate(self, rng: np.random.Generator, curves: np.ndarray | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The responses, and the driver c as a frame for `bt.Matrix`. `curves` gives each series its own."""
+        if curves is None and self.variation:
+            curves = self.own_curves(rng)
         years, sites = 1951 + np.arange(self.periods), [f"s{i + 1}" for i in range(self.series)]
         rows = pd.MultiIndex.from_product([years, sites], names=["year", "site"])
         c = _autoregressive(
@@ -51,7 +65,8 @@ class Design:
             _autoregressive(rng.standard_normal((self.periods, self.series)), self.serial) @ np.linalg.cholesky(cov).T
         )
         b = rng.standard_normal((self.periods, 1))
-        y = np.linspace(1, -1, self.series) + b + b * (c @ self.curve).reshape(self.periods, -1) + errors
+        effects = c @ self.curve if curves is None else (c.reshape(self.periods, -1, self.days) * curves).sum(axis=2)
+        y = np.linspace(1, -1, self.series) + b + b * effects.reshape(self.periods, -1) + errors
         data = pd.DataFrame({"y": y.ravel(), "b": np.repeat(b, self.series)}, rows).reset_index()
         return data, pd.DataFrame(c, rows if self.own_drivers else years, range(1, self.days + 1))
 
@@ -62,12 +77,13 @@ def _autoregressive(noise: np.ndarray, coefficient: float) -> np.ndarray:
     return noise
 
 
-def model_of(
-    data: pd.DataFrame, c: pd.DataFrame, *, ends: Any = "zero", shrink: bool = True, **options: Any
-) -> bt.TransferFunction:
-    driver = bt.Matrix("c", c, times="b", ends=ends, shrink=shrink)
-    return bt.TransferFunction("y ~ b", data, time="year", series="site", drivers=[driver], **options)
+def model_of(data: pd.DataFrame, c: pd.DataFrame, formula: str = "y ~ b", **options: Any) -> bt.TransferFunction:
+    """The options are those of the driver and of the model."""
+    own = {key: options.pop(key) for key in ("ends", "shrink", "vary", "rank", "form") if key in options}
+    driver = bt.Matrix("c", c, **{"times": "b", "ends": "zero"} | own)
+    return bt.TransferFunction(formula, data, time="year", series="site", drivers=[driver], **options)
 
 
 PAPER = Design()
 SHORT = Design(periods=26, series=8, sd=0.3, rho=0.4, driver_ar=0.7)
+VARYING = Design(periods=40, series=12, sd=0.3, rho=0.4, driver_ar=0.7, variation=0.5)

@@ -44,9 +44,14 @@ class BandComparison:
         )
 
 
-def compare_bands(*results: Result, name: str | None = None, level: float = 0.95) -> BandComparison:
-    """Bands side by side. A `Fit` gives both of its own, the frequentist and the Bayesian."""
-    fitted = fitted_of(results)
+def compare_bands(
+    *results: Result, name: str | None = None, level: float = 0.95, series: object = None
+) -> BandComparison:
+    """Bands side by side. A `Fit` gives both of its own, the frequentist and the Bayesian.
+
+    With `series`, they are the bands of that series' own curve.
+    """
+    fitted = [result.of_series(series) for result in fitted_of(results)]
     if not fitted:
         raise BayestfError("compare_bands needs one or more results, as in compare_bands(fit, boot, post).")
     return BandComparison(fitted, fitted[0].resolve(name), level)
@@ -59,9 +64,10 @@ def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataF
     ----------
     by
         ``"loo"`` for NUTS draws; for fits, ``"evidence"`` (the restricted likelihood), ``"aicc"`` or
-        ``"gcv"``. By default it follows from how they were fitted: evidence for REML, AICc for ML, and GCV
-        otherwise. Restricted likelihoods compare only where the unpenalized terms are the same, and a
-        curve's level is one of those. To ask whether a driver matters, use ML fits or `Fit.test`.
+        ``"gcv"``. By default it follows from how they were fitted: evidence for REML (AICc if they differ in
+        their number of parameters), AICc for ML, and GCV otherwise. Restricted likelihoods compare only where the
+        unpenalized terms are the same, and a curve's level is one of those. To ask whether a driver matters, use
+        ML fits or `Fit.test`.
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise BayestfError('compare needs two or more results by label, as in {"with": a, "without": b}.')
@@ -114,7 +120,9 @@ def _by_criterion(fits: Mapping[str, Fit], by: str | None) -> pd.DataFrame:
     if by != "gcv" and len(criteria) > 1:
         raise BayestfError('These fits have different criteria. Fit them all by one, or compare them by="gcv".')
     criterion = criteria.pop()
-    by = by or {"reml": "evidence", "ml": "aicc", "cv": "gcv"}[criterion]
+    # The restricted likelihood never falls when a variance parameter is added, so it ranks only equal counts.
+    counts = {fit._fitted.estimate.parameters for fit in fits.values()}
+    by = by or {"reml": "evidence" if len(counts) == 1 else "aicc", "ml": "aicc", "cv": "gcv"}[criterion]
     if by == "evidence" and criterion != "reml":
         raise BayestfError('The evidence is the restricted likelihood: it needs fits by criterion="reml".')
     first, *rest = fits

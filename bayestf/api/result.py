@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayestf.core.errors import BayestfError, require_choice, suggestion
+from bayestf.core.errors import BayestfError, require_choice
 from bayestf.core.files import write_atomically
-from bayestf.data.columns import label
 from bayestf.inference import features
-from bayestf.reporting import checks, prediction, tables, text
+from bayestf.reporting import checks, prediction, random_tables, tables, text
+from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -40,6 +40,9 @@ class Result:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._fitted.response}. {text.method_line(self._fitted)}>"
 
+    def _described(self) -> list[tuple[str, str]]:
+        return text.describe(self._fitted.alignment, self._fitted.model, self.model._errors_reason)
+
     @property
     def params(self) -> pd.DataFrame:
         """Coefficients, then error and smoothing parameters, with 95% intervals."""
@@ -61,13 +64,10 @@ class Result:
     ) -> pd.DataFrame:
         """The transfer function ψ: the effect of one more unit of the driver at each position.
 
-        A `simultaneous` band holds at all positions at once. All series share the curve, so each `series`
-        has this one.
+        A `simultaneous` band holds at all positions at once. Where the driver has `vary`, this is the
+        mean curve φ, or with `series` that series' own.
         """
-        fitted = self._fitted
-        name, known = fitted.resolve(name), fitted.model.panel.series_labels
-        if series is not None and label(series) not in known:
-            raise BayestfError(f"The model has no series {series!r}. {suggestion(series, filter(None, known))}")
+        fitted, name = self._fitted.of_series(series), self._fitted.resolve(name)
         curve = tables.curve_band(fitted, name, level, simultaneous, band, per_sd)
         return tables.band_table(curve, tables.positions(fitted, name))
 
@@ -80,9 +80,12 @@ class Result:
         level: float = 0.95,
         band: str | None = None,
         per_sd: bool = False,
+        series: object = None,
     ) -> pd.DataFrame:
         """The curve summed from `start` to `end`, both included: the effect of one more unit throughout."""
-        return tables.total_table(self._fitted, self._fitted.resolve(name), start, end, level, band, per_sd)
+        return tables.total_table(
+            self._fitted.of_series(series), self._fitted.resolve(name), start, end, level, band, per_sd
+        )
 
     def windows(
         self,
@@ -91,9 +94,12 @@ class Result:
         *,
         level: float = 0.95,
         band: str | None = None,
+        series: object = None,
     ) -> pd.DataFrame:
         """The stretches where the band excludes zero, with their sign, peak and summed effect."""
-        return tables.windows_table(self._fitted, self._fitted.resolve(name), level, simultaneous, band)
+        return tables.windows_table(
+            self._fitted.of_series(series), self._fitted.resolve(name), level, simultaneous, band
+        )
 
     def modes(
         self,
@@ -102,10 +108,15 @@ class Result:
         *,
         level: float = 0.95,
         band: str | None = None,
+        series: object = None,
     ) -> int:
         """The number of peaks above zero and troughs below it at which the band excludes zero."""
-        curve = tables.curve_band(self._fitted, self._fitted.resolve(name), level, simultaneous, band)
+        curve = tables.curve_band(self._fitted.of_series(series), self._fitted.resolve(name), level, simultaneous, band)
         return len(features.modes(curve))
+
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The effects of a term such as (1 + x | group), indexed by level and term."""
+        return random_tables.effects_table(self._fitted, group, level)
 
     def predict(
         self,
@@ -132,15 +143,16 @@ class Result:
         """An interval for a function of the parameters and curves.
 
         It is given a mapping from each name in `params` to a number, and from each driver's name to its
-        curve as a Series. It returns a number, or several in an array, dict or Series.
+        curve as a Series. ``"NAME_series"`` is a frame with a column for each series' own curve, and
+        ``"GROUP_effect"`` one with a row for each level. It returns a number, or several in an array, dict or Series.
         """
         return prediction.derive(self._fitted, function, level)
 
     def summary(self, level: float = 0.95) -> str:
         """The model, its parameters, totals and windows, as text."""
-        return Text(text.summary(self._fitted, self.model._described(), level))
+        return Text(text.summary(self._fitted, self._described(), level))
 
-    def check(self) -> checks.Findings:
+    def check(self) -> Findings:
         """What is doubtful about the fit, in plain words, each with a remedy. `.ok` if nothing is."""
         return checks.all_findings(self._fitted)
 
@@ -153,21 +165,26 @@ class Result:
         level: float = 0.95,
         band: str | None = None,
         per_sd: bool = False,
+        series: object = None,
     ) -> "Figure":
         """A Matplotlib figure.
 
-        `kind` is ``"curve"`` (of one driver, or of all), ``"residuals"`` (against fit and time, with their
+        `kind` is ``"curve"`` (of one driver, or of all), ``"series"`` (all series' own curves around
+        their mean), ``"residuals"`` (against fit and time, with their
         Q-Q plot), ``"qq"``, or ``"trace"`` for NUTS.
         """
         from bayestf.reporting import plots
 
-        fitted = self._fitted
+        fitted = self._fitted.of_series(series)
         others = {"residuals": plots.residuals, "qq": plots.qq, "trace": plots.trace}
-        require_choice("kind", kind, ("curve", *others))
-        if name in others and name not in fitted.names:
+        require_choice("kind", kind, ("curve", "series", *others))
+        if name in (*others, "series") and name not in fitted.names:
             kind, name = str(name), None
         if kind in others:
             return plots.on_new_figure(lambda figure: others[kind](figure, fitted))
+        if kind == "series":
+            name = fitted.resolve(name)
+            return plots.on_new_figure(lambda f: plots.series(f, self._fitted, name, level, simultaneous, per_sd))
         names = fitted.names if name is None else [fitted.resolve(name)]
         return plots.on_new_figure(
             lambda figure: plots.curves(figure, fitted, names, level, simultaneous, band, per_sd)
@@ -179,7 +196,7 @@ class Result:
         """Write one self-contained HTML file. The bands of the results `beside` are compared with this one's."""
         from bayestf.reporting.html import build_report
 
-        report = build_report(self._fitted, self.model._described(), title, fitted_of(beside))
+        report = build_report(self._fitted, self._described(), title, fitted_of(beside))
         return write_atomically(path, report.html.encode())
 
     def save(self, path: str | os.PathLike[str]) -> Path:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from bayestf.api.result import Result
 from bayestf.core.errors import require_choice, require_flag, require_integer, require_seed, warn
-from bayestf.inference import bootstrap, significance
+from bayestf.inference import bootstrap, commonness, significance
 from bayestf.regression.model import Regression
 from bayestf.regression.units import Units
-from bayestf.reporting import checks, skill, tables
+from bayestf.reporting import checks, random_tables, skill, tables
 from bayestf.reporting.fitted import Fitted
 
 
@@ -56,13 +56,24 @@ class Fit(Result):
     @property
     def smoothing(self) -> dict[str, float]:
         """λ of each driver, as ``fit(smoothing=...)`` takes it."""
-        return self._fitted.model.smoothing(self._fitted.estimate.hyper)
+        return self._fitted.model.parameters.smoothing(self._fitted.estimate.hyper)
 
     @property
     def error_cov(self) -> pd.DataFrame:
         """Ω, the covariance of the series' errors within a period."""
         labels = self._fitted.model.panel.series_labels
         return pd.DataFrame(self._fitted.conditional.values.cov, index=labels, columns=labels, copy=True)
+
+    def curve_cov(self, name: str | None = None) -> pd.DataFrame:
+        """Γ, the covariance of a series' own curve around the mean, for a driver with `vary`."""
+        return random_tables.variation_table(self._fitted, self._fitted.resolve(name))
+
+    @property
+    def orders(self) -> dict[str, int]:
+        """What the data chose: an Almon polynomial's ``NAME_degree``, and a general Γ's ``NAME_rank``."""
+        chosen = self._fitted.model.settings.chosen
+        keys = (f"{name}_{kind}" for name in self._fitted.names for kind in ("degree", "rank"))
+        return {key: int(chosen[key]) for key in keys if key in chosen}
 
     @property
     def weights(self) -> pd.Series:
@@ -88,6 +99,16 @@ class Fit(Result):
         if self._fitted.model.units.kind == "cluster":
             warn("test() relies on the model's error structure, and does not allow for cluster=.")
         return significance.curve_is_zero(self._fitted.model, self._fitted.resolve(name), np.random.default_rng(seed))
+
+    def test_common(self, name: str | None = None, seed: int | None = None, *, n: int = 999) -> significance.TestResult:
+        """Whether all series share the curve, calibrated by `n` simulations: `.statistic` and `.pvalue`.
+
+        A small p-value says that their curves differ. The driver need not have `vary`.
+        """
+        require_seed(seed)
+        require_integer("n", n, 19)
+        fitted = self._fitted
+        return commonness.curve_is_common(fitted.model, fitted.resolve(name), int(n), np.random.default_rng(seed))
 
     def cross_validate(self, folds: int | str | None = None, *, cluster: str | None = None) -> skill.CrossValidation:
         """Predict runs of whole periods from the rest, estimating everything again each time.

@@ -1,5 +1,6 @@
 """Saving a result, and loading it. docs/saving.md describes the format."""
 
+import math
 import os
 from dataclasses import fields
 from pathlib import Path
@@ -37,6 +38,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> Path:
     estimate, sample = fitted.estimate, fitted.sample
     plain, groups = pack_model(result.model)
     plain["smoothing"] = dict(fitted.model.settings.smoothing)
+    plain["chosen"] = dict(fitted.model.settings.chosen)
     plain["hyperparameters"] = list(fitted.model.space.hypers)
     plain["estimate"] = {f.name: getattr(estimate, f.name) for f in fields(estimate) if f.name not in _ARRAYS}
     arrays = xr.Dataset({name: (dimensions, getattr(estimate, name)) for name, dimensions in _ARRAYS.items()})
@@ -74,7 +76,8 @@ def _result(plain: dict[str, Any], groups: dict[str, "xr.Dataset"]) -> Fit | Dra
     from bayestf.api.stored_model import unpack_model
 
     model = unpack_model(plain, groups)
-    regression = model._regression.changed(smoothing=plain["smoothing"]) if plain["smoothing"] else model._regression
+    settings = {name: plain[name] for name in ("smoothing", "chosen") if plain.get(name)}
+    regression = model._regression.changed(**settings) if settings else model._regression
     arrays = groups["bayestf_estimate"]
     values = plain["estimate"] | {name: arrays[name].to_numpy() for name in _ARRAYS}
     estimate = Estimate(**values | {"doubts": tuple(values["doubts"])})
@@ -89,9 +92,9 @@ def _result(plain: dict[str, Any], groups: dict[str, "xr.Dataset"]) -> Fit | Dra
 def _sample(plain: dict[str, Any], groups: dict[str, "xr.Dataset"], model: Regression) -> Sample:
     arrays = groups["bayestf_estimate"]
     hyper = arrays["hyper_draws"].to_numpy()
-    latent = np.empty((*hyper.shape[:2], len(model.columns.prior_mean)))
-    for variable in latent_variables(model):
-        latent[..., variable.where] = groups["posterior"][variable.name].to_numpy()
+    variables = latent_variables(model)
+    parts = [groups["posterior"][v.name].to_numpy().reshape(*hyper.shape[:2], math.prod(v.shape)) for v in variables]
+    latent = np.concatenate([np.empty((*hyper.shape[:2], 0)), *parts], axis=2)
     if plain["kind"] == "nuts":
         plain = plain | {
             "stats": {str(name): values.to_numpy() for name, values in groups["sample_stats"].data_vars.items()},

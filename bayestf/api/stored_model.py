@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayestf.api.transfer import TransferFunction
+from bayestf.core.forms import ARMA, from_text
 from bayestf.core.priors import PRIORS
 from bayestf.data.alignment import Alignment, Description
 from bayestf.data.cells import distinct
@@ -33,6 +34,7 @@ def pack_model(model: TransferFunction) -> tuple[dict[str, Any], dict[str, xr.Da
         "errors": settings.errors,
         "errors_reason": model._errors_reason,
         "ar1": settings.ar1,
+        "arma": _plain(settings.arma),
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in settings.priors.items()},
         "account": alignment.account,
         "columns": columns,
@@ -62,7 +64,9 @@ def unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Transf
     alignment = Alignment(description, table, only=data["used"].to_numpy())
     alignment.account = list(plain["account"])
     priors = {name: PRIORS[kind](**values) for name, (kind, values) in plain["priors"].items()}
-    return TransferFunction._of(alignment, Settings(plain["errors"], plain["ar1"], priors), plain["errors_reason"])
+    arma = from_text("errors", plain["arma"], ARMA) if plain.get("arma") else None
+    settings = Settings(plain["errors"], plain["ar1"], priors, arma=arma)
+    return TransferFunction._of(alignment, settings, plain["errors_reason"])
 
 
 def _plain(value: Any) -> Any:

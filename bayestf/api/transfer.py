@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -18,12 +19,14 @@ from bayestf.core.errors import (
     suggestion,
     warn,
 )
+from bayestf.core.forms import ARMA, from_text
 from bayestf.core.priors import PRIORS, Prior
 from bayestf.data.alignment import Alignment, Description
 from bayestf.data.columns import folded
 from bayestf.data.dates import DateColumns
 from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
 from bayestf.data.formula import Formula
+from bayestf.inference.choice import with_choices
 from bayestf.inference.estimate import CRITERIA, estimate
 from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.error_model import automatic_structure
@@ -49,7 +52,7 @@ class TransferFunction:
     Parameters
     ----------
     formula
-        Such as ``"log(catch) ~ biomass + year"``.
+        Such as ``"log(catch) ~ biomass + year"``, with any random effects such as ``(1 + biomass | site)``.
     data
         One row for each observation. Rows of the same period and series are replicates.
     drivers
@@ -57,10 +60,12 @@ class TransferFunction:
     time
         The column of years or dates, or the columns of (year, month) or (year, month, day).
     series
-        The column that names each row's series. Each series gets its own intercept.
+        The column that names each row's series. Each series gets its own intercept, unless the formula
+        gives it a random one.
     errors
         ``"independent"``, ``"diagonal"``, ``"exchangeable"`` or ``"unstructured"``. ``"auto"`` takes
-        unstructured given five or more periods for each series, and else exchangeable.
+        unstructured given five or more periods for each series, and else exchangeable. A single series may have
+        `ARMA` errors.
     ar1
         Add serial correlation between periods.
     priors
@@ -89,14 +94,16 @@ class TransferFunction:
         drivers: Sequence[AnyDriver],
         time: DateColumns,
         series: str | None = None,
-        errors: str = "auto",
+        errors: str | ARMA = "auto",
         family: str = "gaussian",
         ar1: bool = False,
         priors: Mapping[str, Prior] | None = None,
         cluster: str | None = None,
         dayfirst: bool | None = None,
     ) -> None:
-        require_choice("errors", errors, ("auto", *STRUCTURES))
+        arma = from_text("errors", errors, ARMA) if isinstance(errors, ARMA) or "(" in str(errors) else None
+        structure = "independent" if arma else errors
+        require_choice("errors", structure, ("auto", *STRUCTURES))
         require_choice("family", family, ("gaussian",))
         require_flag("ar1", ar1)
         if dayfirst is not None:
@@ -114,8 +121,9 @@ class TransferFunction:
             any(by_year),
             by_label and not any(by_year),
         )
-        self._build(Alignment(description, data), Settings(errors, bool(ar1), _checked_priors(priors)), None)
-        for doubt in self._alignment.doubts:
+        settings = Settings(str(structure), bool(ar1), _checked_priors(priors), arma=arma)
+        self._build(Alignment(description, data), settings, None)
+        for doubt in (*self._alignment.doubts, *self._regression.notes):
             warn(doubt)
 
     @classmethod
@@ -132,8 +140,9 @@ class TransferFunction:
         elif panel.shape[1] == 1 and settings.errors != "independent":
             alignment.account.append(f"With one series, {settings.errors} errors are independent ones.")
             settings = replace(settings, errors="independent")
-        if settings.ar1 and alignment.times.kind == "label":
-            raise BayestfError("ar1=True needs times that are dates or whole numbers, to know how far apart they lie.")
+        if (settings.ar1 or settings.arma) and alignment.times.kind == "label":
+            serial = settings.arma or "ar1=True"
+            raise BayestfError(f"{serial} needs times that are dates or whole numbers, to know how far apart they lie.")
         self._alignment, self._errors_reason = alignment, errors_reason
         clusters = Units.of_column(alignment, cluster, settings.errors) if cluster else None
         with blas_threads(len(panel.y) * (panel.design.fixed.shape[1] + 100)):
@@ -141,16 +150,18 @@ class TransferFunction:
         self._regression.validate()
         require_distinct_names(self._regression)
 
-    def _described(self) -> list[tuple[str, str]]:
-        return text.describe(self._alignment, self._regression, self._errors_reason)
+    @cached_property
+    def _settled(self) -> Regression:
+        """With any degree or rank chosen, which takes fitting and so is not the constructor's job."""
+        return with_choices(self._regression)
 
     def __repr__(self) -> str:
-        return text.as_text(self._described())
+        return text.as_text(text.describe(self._alignment, self._regression, self._errors_reason))
 
     @property
-    def errors(self) -> str:
+    def errors(self) -> str | ARMA:
         """The error structure in use."""
-        return self._regression.settings.errors
+        return self._regression.settings.arma or self._regression.settings.errors
 
     def fit(self, criterion: str = "reml", *, smoothing: Mapping[str, float] | None = None) -> Fit:
         """The penalized-likelihood (MAP) fit. It takes milliseconds, and does not import PyMC.
@@ -165,9 +176,8 @@ class TransferFunction:
             that prior's whole precision, and its length is still estimated.
         """
         require_choice("criterion", criterion, CRITERIA)
-        model = self._regression
-        if smoothing is not None:
-            model = model.changed(smoothing=_checked_smoothing(smoothing, model))
+        fixed = None if smoothing is None else _checked_smoothing(smoothing, self._regression)
+        model = self._settled.changed(smoothing=fixed) if fixed else self._settled
         if criterion in ("gcv", "cv") and (ignored := [n for n in model.settings.priors if n in model.space.hypers]):
             warn(f"criterion={criterion!r} is not bound by the prior of {', '.join(ignored)}. REML and sample() are.")
         fitted = Fitted(self._alignment, model, estimate(model, criterion))
@@ -197,7 +207,7 @@ class TransferFunction:
         require_seed(seed)
         if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
             raise BayestfError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        model = self._regression
+        model = self._settled
         with blas_threads(model.reduction.data.size):
             sample = nuts.sample(model, int(draws), int(tune), int(chains), target_accept, seed, progress)
         fitted = Fitted(self._alignment, model, estimate(model, "reml"), sample)
@@ -205,7 +215,7 @@ class TransferFunction:
             warn(str(finding))
         return Draws(self, fitted)
 
-    def to_pymc(self, collapsed: bool = False, *, at: Fit | None = None) -> "pm.Model":
+    def to_pymc(self, collapsed: bool = False, *, at: Fit | None = None, exact: bool = False) -> "pm.Model":
         """The model as a PyMC graph, to extend or to sample yourself.
 
         Parameters
@@ -215,13 +225,20 @@ class TransferFunction:
             has its driver's name.
         at
             Hold smoothing and error covariance at this fit's values. `pm.find_MAP` then gives that fit.
+        exact
+            For ``vary="multiplicative"``: each series' curve is φ·exp(η), and not its approximation φ·(1 + η).
         """
-        from bayestf.regression.graph import build_graph
+        from bayestf.regression.graph import collapsed_graph, explicit_graph
 
+        if exact and (
+            collapsed or all(driver.vary != "multiplicative" for driver in self._alignment.description.drivers)
+        ):
+            raise BayestfError('exact=True is for the explicit graph of a model with vary="multiplicative".')
         if at is not None and (not isinstance(at, Fit) or at.model is not self):
             raise BayestfError("at= needs a Fit of this model; at.model is the model of a loaded one.")
-        model, fixed = (self._regression, None) if at is None else (at._fitted.model, at._fitted.estimate.hyper)
-        return build_graph(model, self._alignment.description.formula.response.name, collapsed=collapsed, fixed=fixed)
+        model, fixed = (self._settled, None) if at is None else (at._fitted.model, at._fitted.estimate.hyper)
+        response = self._alignment.description.formula.response.name
+        return collapsed_graph(model, fixed) if collapsed else explicit_graph(model, response, fixed, exact=bool(exact))
 
     def without(self, name: str) -> "TransferFunction":
         """The same model of the same rows, less one driver or one term of the formula."""
@@ -238,8 +255,8 @@ class TransferFunction:
             raise BayestfError(f"The model has no driver or term {name!r}. {suggestion(name, known)}")
         alignment = Alignment(description, old.table, only=old.used)
         alignment.account = list(old.account)
-        gone = {f"{name}_snr", f"{name}_length", *old.panel.design.fixed_names} - {*alignment.panel.design.fixed_names}
-        priors = {key: prior for key, prior in settings.priors.items() if key not in gone}
+        left = {*Regression(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
+        priors = {key: prior for key, prior in settings.priors.items() if key in left}
         return self._of(alignment, replace(settings, priors=priors), self._errors_reason)
 
 
@@ -267,10 +284,10 @@ def _checked_priors(priors: Any) -> dict[str, Prior]:
 def _checked_smoothing(smoothing: Any, model: Regression) -> dict[str, float]:
     if not isinstance(smoothing, Mapping):
         raise BayestfError('smoothing must map each driver\'s name to its λ, as in {"temp": 1e4}.')
-    names = [curve.name for curve in model.curves]
+    names = [curve.name for curve in model.curves if curve.block.form is None]
     for name, value in smoothing.items():
         if name not in names:
-            raise BayestfError(f"smoothing: the model has no driver {name!r}. {suggestion(name, names)}")
+            raise BayestfError(f"smoothing: the model has no smooth curve {name!r}. {suggestion(name, names)}")
         if not isinstance(value, numbers.Real) or not 1e-100 < float(value) < math.inf:
             raise BayestfError(f"The smoothing of {name!r} must be a positive number, not {value!r}.")
     return {name: float(value) for name, value in smoothing.items()}

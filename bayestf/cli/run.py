@@ -16,7 +16,7 @@ from bayestf.reporting import bands, tables
 from bayestf.reporting.csv_output import write_csv
 from bayestf.reporting.html import Report, build_report
 
-_TABLES = ("params", "curves", "totals", "windows", "bands", "residuals", "held_out")
+_TABLES = ("params", "curves", "totals", "windows", "bands", "residuals", "held_out", "series_curves", "random_effects")
 
 
 def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None]) -> None:
@@ -46,16 +46,23 @@ def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None])
 def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[Result]) -> Report:
     fitted = result._fitted
     compared = [r._fitted for r in dict.fromkeys([fit, *beside, result])]
-    report = build_report(fitted, result.model._described(), title, compared)
+    report = build_report(fitted, result._described(), title, compared)
     write_atomically(out / "report.html", report.html.encode())
 
     def for_each_driver(make: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
         parts = {name: make(name) for name in fitted.names}
         return pd.concat(parts, names=["driver"]).reset_index(0) if parts else pd.DataFrame({"driver": []})
 
-    def curve(name: str) -> pd.DataFrame:
-        simultaneous = result.curve(name, simultaneous=True)[["lower", "upper"]].add_prefix("simultaneous_")
-        return result.curve(name).join(simultaneous).rename_axis("position").reset_index()
+    def curve(name: str, series: str | None = None) -> pd.DataFrame:
+        simultaneous = result.curve(name, True, series)[["lower", "upper"]].add_prefix("simultaneous_")
+        return result.curve(name, False, series).join(simultaneous).rename_axis("position").reset_index()
+
+    own = {
+        (name, series): curve(name, series) for name, term in fitted.model.variations.items() for series in term.levels
+    }
+    effects = {
+        term.group: result.random_effects(term.group).rename_axis(["level", "term"]) for term in fitted.model.effects
+    }
 
     def comparison(name: str) -> pd.DataFrame:
         return bands.bands_table(bands.gather_bands(compared, name, 0.95), tables.positions(fitted, name)).reset_index()
@@ -68,7 +75,10 @@ def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[
         for_each_driver(comparison),
         tables.residuals_table(fitted),
         report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
+        pd.concat(own, names=["driver", "series"]).reset_index([0, 1]) if own else None,
+        pd.concat(effects, names=["group"]).reset_index() if effects else None,
     )
     for name, table in zip(_TABLES, made, strict=True):
-        write_csv(table, out / f"{name}.csv")
+        if table is not None:
+            write_csv(table, out / f"{name}.csv")
     return report

@@ -52,6 +52,9 @@ class DriverSpec(File):
     gaps: str | None = None
     max_gap: int | None = None
     outside: str | None = None
+    vary: str | None = None
+    rank: int | None = None
+    form: str | None = None
 
 
 class DatedSpec(DriverSpec):

@@ -28,6 +28,12 @@ class Hyper:
     """Where a correlation's range begins."""
     prior_in_fit: bool = False
     """Whether `fit` adds the prior to its criterion. `sample` always uses it."""
+    unit: float = 1.0
+    """What one step on the working scale is worth, for a coefficient."""
+    pinned: float | None = None
+    """The working value at which `fit` holds it."""
+    identified: bool = True
+    """False where other values give the same model, so that chains need not agree on it."""
 
     @property
     def support(self) -> tuple[float, float] | None:
@@ -38,10 +44,14 @@ class Hyper:
 
     def value(self, z: Any) -> Any:
         """From the working scale to the natural one."""
+        if self.prior.kind == "coefficient":
+            return self.unit * z
         return np.exp(z) if self.prior.kind == "positive" else self.lowest + (1 - self.lowest) * expit(z)
 
     def working(self, value: Any) -> Any:
         """From the natural scale to the working one."""
+        if self.prior.kind == "coefficient":
+            return value / self.unit
         if self.prior.kind == "positive":
             return np.log(value)
         return logit((value - self.lowest) / (1 - self.lowest))
@@ -52,7 +62,7 @@ class Hyper:
             return self
         prior = priors[self.name]
         require_kind(self.name, prior, self.prior.kind)
-        return replace(self, prior=prior, prior_in_fit=True)
+        return replace(self, prior=prior, prior_in_fit=True, pinned=None)
 
 
 def require_kind(name: str, prior: Prior, kind: str) -> None:
@@ -74,7 +84,7 @@ class HyperSpace:
         for hyper in self.hypers.values():
             first, size = len(self.bounds), hyper.size or 1
             self.index[hyper.name] = first if hyper.size is None else slice(first, first + size)
-            self.bounds += [hyper.support or hyper.limits] * size
+            self.bounds += [(hyper.support or hyper.limits) if hyper.pinned is None else (hyper.pinned,) * 2] * size
             if hyper.support:
                 self.boxes += [(first + i, *hyper.support) for i in range(size)]
         self.size = len(self.bounds)
@@ -92,6 +102,19 @@ class HyperSpace:
         parts = [hyper.working(np.asarray(values[name])) for name, hyper in self.hypers.items()]
         sized = zip(parts, self.hypers.values(), strict=True)
         return np.concatenate([part if hyper.size else part[..., None] for part, hyper in sized], axis=-1)
+
+    def pinning(self, z: Array, names: Iterable[str]) -> list[tuple[float, float]]:
+        """The bounds, with these hyperparameters held as they are in z."""
+        lower, upper = np.transpose(self.bounds)
+        for name in names:
+            lower[self.index[name]] = upper[self.index[name]] = z[self.index[name]]
+        return list(zip(lower, upper, strict=True))
+
+    @property
+    def identified(self) -> Array:
+        """Which entries of z are identified."""
+        hypers = self.hypers.values()
+        return np.repeat([hyper.identified for hyper in hypers], [hyper.size or 1 for hyper in hypers])
 
     def clip(self, z: Array) -> Array:
         """The nearest point within the optimiser's bounds."""
@@ -111,13 +134,18 @@ def _density(hyper: Hyper) -> Callable[[Any], tuple[Any, Any]]:
     if isinstance(hyper.prior, LKJ):
         shapes = hyper.prior.shapes(hyper.size or 1)
         return partial(logit_beta, alpha=shapes, beta=shapes)
-    return hyper.prior.log_density
+    return hyper.prior.log_density if hyper.unit == 1 else partial(_in_units, hyper)
+
+
+def _in_units(hyper: Hyper, z: Any) -> tuple[Any, Any]:
+    value, slope = hyper.prior.log_density(hyper.unit * z)
+    return value + math.log(hyper.unit), hyper.unit * slope
 
 
 def _density_in_fit(hyper: Hyper) -> Callable[[Any], tuple[Any, Any]]:
     """As `_density`, but LKJ is |R|^(eta - 1) with no Jacobian, which would depend on the series' order."""
     if not isinstance(hyper.prior, LKJ):
-        return hyper.prior.log_density
+        return _density(hyper)
     return partial(_determinant_power, power=hyper.prior.eta - 1)
 
 

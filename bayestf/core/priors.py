@@ -44,11 +44,24 @@ class Prior:
 
 @dataclass(frozen=True)
 class Normal(Prior):
-    """For a coefficient of the formula."""
+    """For a coefficient, of the formula or of a rational lag's numerator."""
 
     kind = "coefficient"
     mu: float
     sigma: float
+
+    def log_density(self, z: Any) -> tuple[Any, Any]:
+        return _normal(z, self.mu, self.sigma)
+
+
+@dataclass(frozen=True)
+class Flat(Prior):
+    """For a hyperparameter whose density is part of the model's likelihood."""
+
+    kind = "coefficient"
+
+    def log_density(self, z: Any) -> tuple[Any, Any]:
+        return 0 * z, 0 * z
 
 
 @dataclass(frozen=True)
@@ -60,8 +73,7 @@ class LogNormal(Prior):
     sigma: float
 
     def log_density(self, z: Any) -> tuple[Any, Any]:
-        score = (z - self.mu) / self.sigma
-        return -0.5 * score * score - (math.log(self.sigma) + _HALF_LOG_2PI), -score / self.sigma
+        return _normal(z, self.mu, self.sigma)
 
 
 @dataclass(frozen=True)
@@ -132,6 +144,11 @@ class LKJ(Prior):
         """The symmetric beta shapes of the partial correlations that make up the matrix, row by row."""
         size = (1 + math.isqrt(1 + 8 * pairs)) // 2
         return self.eta + (size - 2 - np.concatenate([np.arange(row) for row in range(size)])) / 2
+
+
+def _normal(z: Any, mu: float, sigma: float) -> tuple[Any, Any]:
+    score = (z - mu) / sigma
+    return -0.5 * score * score - (math.log(sigma) + _HALF_LOG_2PI), -score / sigma
 
 
 def logit_beta(z: Any, alpha: Any, beta: Any) -> tuple[Any, Any]:

@@ -34,6 +34,7 @@ class Sample:
     kind: str
     hyper: Array
     latent: Array
+    """The latent part of an `Estimate`, followed by the random effects."""
     refit: bool = False
     unit: str = "period"
     """What a bootstrap resampled."""
@@ -42,6 +43,6 @@ class Sample:
     stats: dict[str, Array] = field(default_factory=dict)
     unit_loglik: Array | None = None
     rhat: Array | None = None
-    """Of each hyperparameter, then of each entry of the latent part."""
+    """Of the hyperparameters, then of the entries of the latent part."""
     ess: Array | None = None
     """The lesser of bulk and tail effective sample size, in the same order."""

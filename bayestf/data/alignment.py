@@ -13,9 +13,10 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
 from bayestf.data.cells import missing_codes, to_numbers
 from bayestf.data.coding import Coding, missing_values
-from bayestf.data.columns import find_column, folded, places, require_table, to_labels
+from bayestf.data.columns import find_column, folded, places, require_table, same_partition, to_labels
 from bayestf.data.dates import DateColumns
 from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
+from bayestf.data.effects import EffectsCoding
 from bayestf.data.formula import Formula
 from bayestf.data.panel import Design, DriverBlock, Panel
 from bayestf.data.record import State
@@ -76,11 +77,19 @@ class Alignment:
         self.used, self.times = used[chosen], self.times.take(order)
         present = np.unique(codes[self.used])
         self.series_labels = tuple(labels[code] for code in present)
-        self._note_series(labels, np.bincount(codes[self.used])[present])
 
-        self.coding = Coding(description.formula, description.series, description.dayfirst)
+        series, formula = np.searchsorted(present, codes[self.used]), description.formula
+        self.effects = [
+            EffectsCoding(term, self.rows.column, self.used, description.dayfirst) for term in formula.random
+        ]
+        self.own_intercepts = description.series is not None and not any(
+            coding.term.effects.intercept and same_partition(coding.level, series) for coding in self.effects
+        )
+        """Whether each series has an unpenalized intercept. A random one takes its place."""
+        self._note_series(labels, np.bincount(series))
+        self.coding = Coding(formula, description.series if self.own_intercepts else None, description.dayfirst)
         blocks = [self._block(cut, chosen, self.rows, self.used) for cut in cuts]
-        design = self._design(self.rows, self.used, np.searchsorted(present, codes[self.used]), blocks)
+        design = self._design(self.rows, self.used, series, blocks)
         y = self.coding.response(self.rows.column, self.used)
         self.rows.require(
             ~np.isfinite(y),
@@ -92,11 +101,13 @@ class Alignment:
         self.period_values, period = np.unique(self.times.values, return_inverse=True)
         names = tuple(self.times.name(value) for value in self.period_values)
         steps = self.times.steps(self.period_values)
-        self.panel = Panel(y, design, period, steps, names, self.series_labels, self._intercepts)
+        self.panel = Panel(y, design, period, steps, names, self.series_labels, len(self._intercepts))
 
     @property
-    def _intercepts(self) -> bool:
-        return self.description.formula.intercept or self.description.series is not None
+    def _intercepts(self) -> list[str]:
+        if self.own_intercepts:
+            return [f"Intercept[{label}]" for label in self.series_labels]
+        return ["Intercept"] * self.description.formula.intercept
 
     def _note(self, text: str, *, doubt: bool) -> None:
         self.account.append(text)
@@ -156,7 +167,7 @@ class Alignment:
         limits.require_at_most("Series", len(self.series_labels), limits.SERIES, "Average them by region.")
         if lost := sorted(set(labels) - set(self.series_labels)):
             self._note(f"Series with no row that can be used: {listing(lost)}.", doubt=True)
-        if self.description.series and (single := list(itertools.compress(self.series_labels, sizes == 1))):
+        if self.own_intercepts and (single := list(itertools.compress(self.series_labels, sizes == 1))):
             self._note(f"Series with one row, which only fixes their intercept: {listing(single)}.", doubt=True)
         spellings: dict[str, str] = {}
         for label in self.series_labels:
@@ -178,22 +189,28 @@ class Alignment:
             window_of_row,
             multiplier,
             ends,
-            bool(driver.shrink),
+            bool(driver.shrink) and driver.form is None,
             shortest,
+            driver.vary,
+            driver.rank,
+            driver.form,
+            driver.steps_back,
         )
 
     def _design(self, rows: Rows, used: Index, series: Index, blocks: list[DriverBlock]) -> Design:
         names, terms, offset = self.coding.columns(rows.column, used)
-        for name, values in zip([*names, "The offset"], [*terms.T, offset], strict=True):
+        effects = tuple(coding.block(rows.column, used) for coding in self.effects)
+        named = [pair for block in effects for pair in zip(block.names, block.columns.T, strict=True)]
+        for name, values in [*zip(names, terms.T, strict=True), ("The offset", offset), *named]:
             rows.require(~(np.abs(values) < 1e30), used, f"{name} is not finite", "Choose another transform.")
-        intercepts = [f"Intercept[{label}]" if label else "Intercept" for label in self.series_labels]
-        intercepts = intercepts if self._intercepts else []
-        limits.require_memory("The intercepts", 32.0 * len(used) * len(intercepts), "Use fewer series.")
+        intercepts = self._intercepts
+        limits.require_memory("An intercept for each series", 32.0 * len(used) * len(intercepts), "Use fewer series.")
         fixed = np.zeros((len(used), len(intercepts) + len(names)))
         if intercepts:
-            fixed[np.arange(len(used)), series] = 1
+            fixed[np.arange(len(used)), np.maximum(series, 0) if self.own_intercepts else 0] = 1
+            fixed[series < 0, : len(intercepts)] = 1 / len(intercepts)
         fixed[:, len(intercepts) :] = terms
-        return Design(fixed, (*intercepts, *names), tuple(blocks), offset, series)
+        return Design(fixed, (*intercepts, *names), tuple(blocks), offset, series, effects)
 
     def new_design(self, new: object, tables: Mapping[str, Any]) -> Design:
         """The design of new rows, with new tables for some drivers. Nothing is left out: it is refused."""
@@ -210,11 +227,12 @@ class Alignment:
         codes, labels = rows.series_labels
         series = places(labels, self.series_labels)[codes]
         if (series < 0).any():
-            unseen = labels[codes[series.argmin()]]
-            raise BayestfError(
-                f"The series {unseen!r} is not in the fitted data, so it has no intercept and cannot be "
-                f"predicted. {suggestion(unseen, self.series_labels)}"
-            )
+            self._note_new_series([labels[code] for code in np.unique(codes[series < 0])])
+        for coding in self.effects:
+            if unseen := sorted({*coding.levels_of(rows.column, used)[1]} - {*coding.labels, *labels}):
+                warn(
+                    f"{coding.term.name} was not fitted to {listing(map(repr, unseen))}: each is taken as a new level."
+                )
         blocks = []
         for name, driver in drivers.items():
             cut = cut_windows(driver, driver.read(tables[name]) if name in tables else driver.record, rows, used)
@@ -230,6 +248,16 @@ class Alignment:
                 warn(f"Filled in {name!r} for this prediction: {cut.named(State.FILLED)}.")
             blocks.append(self._block(cut, used, rows, used))
         return self._design(rows, used, series, blocks)
+
+    def _note_new_series(self, unseen: list[str]) -> None:
+        """A model in which the series are a sample can predict another one."""
+        known = suggestion(unseen[0], self.series_labels)
+        if self.own_intercepts and not any(driver.vary for driver in self.description.drivers):
+            raise BayestfError(
+                f"The series {unseen[0]!r} is not in the fitted data, so it has no intercept and cannot be predicted. "
+                f"{known} To predict new series, fit with (1 | {self.description.series}) or vary=."
+            )
+        warn(f"Not in the fitted data, and so predicted as new series: {listing(map(repr, unseen))}. {known}")
 
     def shifted(self, driver: Window | Lags, years: int) -> tuple[DriverBlock, Array]:
         """The driver's block with every window moved by whole years, and which rows it covers."""

@@ -87,6 +87,12 @@ def _natural(text: str) -> tuple[float, list[tuple[int, str]], str]:
     return value, [(len(part) * part.isdigit(), part) for part in re.split(r"([0-9]+)", text)], text
 
 
+def same_partition(a: Array, b: Array) -> bool:
+    """Whether two codings put the same rows together."""
+    pairs = len(np.unique(a.astype(np.int64) * (int(b.max()) + 1) + b))
+    return pairs == len(np.unique(a)) == len(np.unique(b))
+
+
 def places(labels: tuple[str, ...], among: tuple[str, ...]) -> Array:
     """Where each label lies among others, or -1. A last entry of -1 serves rows without a label."""
     place = {text: i for i, text in enumerate(among)}

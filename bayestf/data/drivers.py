@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
+from bayestf.core.errors import BayestfError, count, require_choice, require_flag, require_integer, warn
+from bayestf.core.forms import Almon, Rational, from_text
 from bayestf.data.dates import DateColumns
 from bayestf.data.expression import Source
 from bayestf.data.reach import Calendar, day_of_year, resolved_step
 from bayestf.data.readings import Values, read_dated, read_matrix
 from bayestf.data.record import Record
 from bayestf.data.table import as_list
+
+VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general", "multiplicative")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,6 +46,13 @@ class Driver:
         in a row), ``"climatology"``, or ``"drop"`` the responses that they touch.
     outside
         What to do with responses whose window the record does not cover: ``"drop"`` or ``"error"``.
+    vary
+        Give each series a curve of its own, ψ_s ~ N(φ, Γ). Use ``"smooth"`` unless you have a reason for
+        ``"identity"``, ``"diagonal"``, ``"ar1"``, ``"general"`` or ``"multiplicative"`` (docs/random-curves.md).
+    rank
+        The rank of a ``"general"`` Γ. By default BIC chooses it.
+    form
+        `Almon` or `Rational`, in place of the smooth curve.
     """
 
     ends: str | Sequence[str] = "free"
@@ -54,6 +64,9 @@ class Driver:
     gaps: str = "error"
     max_gap: int = 3
     outside: str = "drop"
+    vary: str | None = None
+    rank: int | None = None
+    form: Almon | Rational | None = None
     record: Record = field(init=False, repr=False)
 
     def _set(self, name: str, value: Any) -> None:
@@ -83,6 +96,46 @@ class Driver:
         limits.require_at_most(
             "Positions", len(self.labels), limits.POSITIONS, 'Shorten the window, or bin it with step="week".'
         )
+        self._check_variation()
+        if self.form is not None:
+            self._set("form", from_text("form", self.form, Almon, Rational))
+            self._check_form(name)
+
+    def _check_variation(self) -> None:
+        if self.vary is not None:
+            require_choice("vary", self.vary, VARIATIONS)
+        if self.rank is not None:
+            require_integer("rank", self.rank, 1, len(self.labels))
+            if self.vary != "general":
+                raise BayestfError('rank= belongs with vary="general".')
+        if self.vary == "multiplicative" and self.form is not None:
+            raise BayestfError(
+                'vary="multiplicative" needs a smooth mean curve. Leave out form=, or use vary="smooth".'
+            )
+
+    def _check_form(self, name: str) -> None:
+        form, lags, zeros = self.form, self.steps_back, list(self.ends).count("zero")
+        if isinstance(form, Almon):
+            degrees = range(zeros, len(lags) + zeros)
+            if form.degree is not None and form.degree not in degrees:
+                raise BayestfError(
+                    f"With {count(len(lags), 'position')} and {count(zeros, 'zero end')}, the Almon degree of {name!r} "
+                    f"must be from {degrees[0]} to {degrees[-1]}, not {form.degree}."
+                )
+        elif isinstance(form, Rational):
+            if zeros:
+                raise BayestfError(f'ends="zero" does not apply to the rational lag of {name!r}: it decays by itself.')
+            if not min(lags) <= form.delay <= max(lags) - form.numerator - form.denominator:
+                raise BayestfError(
+                    f"{form} needs the lags of {name!r} to cover at least {form.delay} to "
+                    f"{form.delay + form.numerator + form.denominator}, and they run from {min(lags)} to {max(lags)}. "
+                    "Give it enough lags for the effect to die away."
+                )
+
+    @property
+    def steps_back(self) -> tuple[int, ...]:
+        """The lag of each position, for a rational lag."""
+        return tuple(range(len(self.labels)))
 
     def _values(self, name: str, column: str) -> Values:
         return Values(name, column, None if self.missing is None else tuple(self.missing), self.transform)
@@ -205,6 +258,10 @@ class Window(_Dated):
     def labels(self) -> tuple[object, ...]:
         return self.calendar.labels()
 
+    @property
+    def steps_back(self) -> tuple[int, ...]:
+        return super().steps_back[::-1]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lags(_Dated):
@@ -250,6 +307,10 @@ class Lags(_Dated):
     @property
     def labels(self) -> tuple[object, ...]:
         resolved_step(self.name, self.step, self.record)
+        return tuple(self.span)
+
+    @property
+    def steps_back(self) -> tuple[int, ...]:
         return tuple(self.span)
 
 

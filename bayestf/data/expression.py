@@ -41,6 +41,8 @@ OF_DATES: dict[str, Callable[[Array], Array]] = {
 LEARNED = ("center", "scale")
 """Functions whose constants are learned from the fitted rows, and kept for new ones."""
 
+BAR = '"|" belongs only in a term of its own, as in y ~ x + (1 | group). Join conditions with "and" or "or"'
+
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,
     ast.Mod: np.mod, ast.FloorDiv: np.floor_divide, ast.USub: np.negative, ast.UAdd: np.positive,
@@ -51,7 +53,7 @@ _TESTS: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"""
-    r"""|(?P<name>[^\W\d][\w.]*)(?P<after>\s*\(|\s*=(?!=))?|(?P<sign>[-+*/^%:~<>=!,()\[\]{}])|(?P<space>\s+)|(?P<bad>.)""",
+    r"""|(?P<name>[^\W\d][\w.]*)(?P<after>\s*\(|\s*=(?!=))?|(?P<sign>[-+*/^%:~<>=!,()\[\]{}|])|(?P<space>\s+)|(?P<bad>.)""",
     re.DOTALL,
 )
 
@@ -84,6 +86,8 @@ class Source:
         return re.sub(r"\b[vs][0-9]+\b", lambda m: quote[m[0][0]](self.words[m[0]]), code).strip()
 
     def parse(self, code: str) -> ast.expr:
+        if "|" in code:
+            raise self.refusal(BAR)
         try:
             return ast.parse(code.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -105,8 +109,8 @@ def _token(match: re.Match[str], tokens: dict[tuple[str, str], str], functions: 
     name, after = match["name"], (match["after"] or "").strip()
     if match["bad"]:
         hint = "Put a column name with odd characters in `backticks`."
-        if match["bad"] in "|&":
-            hint = 'Join conditions with "and" or "or". Random effects such as (1 | group) are not supported.'
+        if match["bad"] == "&":
+            hint = 'Join conditions with "and" or "or".'
         raise BayestfError(f"{text[:200]!r} cannot be read: {match['bad']!r} is not allowed. {hint}")
     if name in ("and", "or", "not", "in", "True", "False"):
         return f" {name} {after}"

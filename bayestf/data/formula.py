@@ -3,7 +3,8 @@
 import ast
 import itertools
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -12,7 +13,7 @@ from formulaic.parser.types import ASTNode
 
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError
-from bayestf.data.expression import LEARNED, Source
+from bayestf.data.expression import BAR, LEARNED, Source
 
 _PARSER = DefaultFormulaParser()
 FEWER = "Use fewer terms or interactions."
@@ -29,64 +30,129 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class RandomTerm:
+    """(terms | groups): the effects of some columns, drawn anew for each combination of the groups' levels."""
+
+    effects: "Formula"
+    groups: tuple[str, ...]
+    correlated: bool
+
+    @property
+    def name(self) -> str:
+        left = " + ".join([str(int(self.effects.intercept)), *self.effects.term_names])
+        return f"({left} {'|' if self.correlated else '||'} {':'.join(self.groups)})"
+
+    @property
+    def text(self) -> str:
+        groups = ":".join(map(_quoted, self.groups))
+        return f"({self.effects.right_side()} {'|' if self.correlated else '||'} {groups})"
+
+
+@dataclass(frozen=True)
 class Formula:
     source: Source
     response: Factor
     terms: tuple[tuple[Factor, ...], ...]
     offsets: tuple[Factor, ...]
     intercept: bool
+    random: tuple[RandomTerm, ...] = ()
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
         source = Source.of(text, (*LEARNED, "C", "poly", "offset"))
         if source.code.count("~") != 1:
             raise source.refusal("it needs one ~ between the response and the terms, as in 'log(y) ~ 1 + x'")
-
-        def factor(code: str) -> Factor:
-            node = source.parse(code)
-            return Factor(source.shown(ast.unparse(node)), node)
-
         left, right = source.code.split("~")
         try:
-            response = factor(left)
-            expanded = [[code for code in term if code != "1"] for term in _expand(right, source)]
-            terms = [tuple(map(factor, term)) for term in expanded if term]
+            response = _factor(left, source)
+            fixed, barred = _take_out_bars(right, source)
+            formula = cls._of(source, response, fixed)
+            random = tuple(term for code in barred for term in formula._random_terms(code))
         except RecursionError as error:
             raise source.refusal("it is too long") from error
         if not source.columns(response.node):
             raise source.refusal("its left side must name the response's column")
+        return replace(formula, random=tuple({term.name: term for term in random}.values()))
+
+    @classmethod
+    def _of(cls, source: Source, response: Factor, right: str) -> "Formula":
+        expanded = [[code for code in term if code != "1"] for term in _expand(right, source)]
+        terms = [tuple(_factor(code, source) for code in term) for term in expanded if term]
         offsets = [term for term in terms if len(term) == 1 and term[0].call("offset")]
         kept = tuple(term for term in terms if term not in offsets)
         return cls(source, response, kept, tuple(term[0] for term in offsets), [] in expanded)
+
+    def _random_terms(self, code: str) -> Iterator[RandomTerm]:
+        """As in lme4, (x | a/b) stands for (x | a) + (x | a:b), and || for effects without correlation."""
+        parts = re.split(r"(\|\|?)", code)
+        if len(parts) != 3:
+            raise self.source.refusal(BAR)
+        effects, groups = (self._of(self.source, self.response, part) for part in parts[::2])
+        if effects.offsets or groups.offsets or not (effects.terms or effects.intercept) or not groups.terms:
+            raise self.source.refusal("a random term needs effects and a group, as in (1 + x | site)")
+        for term in groups.terms:
+            nodes = [call.args[0] if (call := factor.call("C")) and call.args else factor.node for factor in term]
+            if not all(isinstance(node, ast.Name) and self.source.columns(node) for node in nodes):
+                raise self.source.refusal("the group of a random term must be a column, or columns joined by : or /")
+            yield RandomTerm(effects, tuple(self.source.columns(node)[0] for node in nodes), parts[1] == "|")
 
     @property
     def covariates(self) -> list[str]:
         """The columns that the right side reads."""
         factors = (*itertools.chain(*self.terms), *self.offsets)
-        return list(dict.fromkeys(name for factor in factors for name in self.source.columns(factor.node)))
+        names = [name for factor in factors for name in self.source.columns(factor.node)]
+        names += [name for term in self.random for name in (*term.effects.covariates, *term.groups)]
+        return list(dict.fromkeys(names))
 
     @property
     def term_names(self) -> list[str]:
-        return [":".join(factor.name for factor in term) for term in self.terms]
+        return [":".join(factor.name for factor in term) for term in self.terms] + [term.name for term in self.random]
+
+    def _text(self, node: ast.expr) -> str:
+        words = {token: word if token[0] == "s" else _quoted(word) for token, word in self.source.words.items()}
+        return replace(self.source, words=words).shown(ast.unparse(node))
+
+    def right_side(self, but: str | None = None) -> str:
+        """The text of the terms, less one."""
+
+        def text(factor: Factor) -> str:
+            shown = self._text(factor.node)
+            return shown if isinstance(factor.node, ast.Name | ast.Call) else f"{{{shown}}}"
+
+        texts = [":".join(map(text, term)) for term in self.terms] + [term.text for term in self.random]
+        kept = [text for text, name in zip(texts, self.term_names, strict=True) if name != but]
+        return " + ".join([str(int(self.intercept)), *kept, *map(text, self.offsets)])
 
     def without(self, name: str) -> str:
         """The text of this formula less one of its terms."""
-        quoted = Source(
-            self.source.original,
-            "",
-            {
-                token: word if token[0] == "s" or re.fullmatch(r"[^\W\d]\w*", word) else f"`{word}`"
-                for token, word in self.source.words.items()
-            },
-        )
+        return f"{self._text(self.response.node)} ~ {self.right_side(but=name)}"
 
-        def text(factor: Factor) -> str:
-            shown = quoted.shown(ast.unparse(factor.node))
-            return shown if isinstance(factor.node, ast.Name | ast.Call) else f"{{{shown}}}"
 
-        terms = [term for term, known in zip(self.terms, self.term_names, strict=True) if known != name]
-        right = [str(int(self.intercept)), *(":".join(map(text, t)) for t in terms), *map(text, self.offsets)]
-        return f"{quoted.shown(ast.unparse(self.response.node))} ~ {' + '.join(right)}"
+def _factor(code: str, source: Source) -> Factor:
+    node = source.parse(code)
+    return Factor(source.shown(ast.unparse(node)), node)
+
+
+def _quoted(name: str) -> str:
+    return name if re.fullmatch(r"[^\W\d]\w*", name) and name != "pi" else f"`{name}`"
+
+
+def _take_out_bars(code: str, source: Source) -> tuple[str, list[str]]:
+    """The right side without its terms of the form (... | ...), and what is inside each of those."""
+    kept, barred, depth, start = [], [], 0, 0
+    for i, sign in enumerate(code + "+"):
+        depth += (sign in "([{") - (sign in ")]}")
+        if sign in "+-" and not depth and i > start:
+            piece, start = code[start:i], i
+            inner = re.fullmatch(r"\s*\+?\s*\((.*\|.*)\)\s*", piece, re.DOTALL)
+            if inner:
+                barred.append(inner[1])
+            else:
+                kept.append(piece)
+    fixed = "".join(kept) + code[start:]
+    if "|" in fixed:
+        raise source.refusal(BAR)
+    return (f"1 {fixed}" if barred and fixed.strip()[:1] in ("", "+", "-") else fixed), barred
 
 
 def _expand(code: str, source: Source) -> list[list[str]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
+from bayestf.core.forms import Almon, Rational
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class DriverBlock:
     ends: tuple[str, str] = ("free", "free")
     shrink: bool = True
     shortest_length: float = 1.0
+    vary: str | None = None
+    rank: int | None = None
+    form: Almon | Rational | None = None
+    lags: tuple[int, ...] = ()
+    """How many steps back each position lies."""
+    mean_is_zero: bool = False
+    """Whether only the series' departures are left of the curve, as under the null of a test."""
 
     def __matmul__(self, curves: Array) -> Array:
         """The rows' effects of a curve (positions,) or of several (positions, k)."""
@@ -47,21 +55,44 @@ class DriverBlock:
 
 
 @dataclass(frozen=True)
+class EffectsBlock:
+    """One term of random effects in the formula, such as (1 + x | site)."""
+
+    term: str
+    group: str
+    labels: tuple[str, ...]
+    """Of the group's levels."""
+    level: Index
+    """-1 for a level that was not fitted."""
+    names: tuple[str, ...]
+    columns: Array
+    correlated: bool
+
+    def take(self, rows: Index) -> "EffectsBlock":
+        return replace(self, level=self.level[rows], columns=self.columns[rows])
+
+
+@dataclass(frozen=True)
 class Design:
     """The right-hand side of a regression, for fitted rows or new ones."""
 
     fixed: Array
-    """(rows, coefficients). Any intercepts come first, one for each series."""
+    """(rows, coefficients). Any intercepts come first."""
     fixed_names: tuple[str, ...]
     drivers: tuple[DriverBlock, ...]
     offset: Array
     series: Index
+    """-1 for a series that was not fitted."""
+    effects: tuple[EffectsBlock, ...] = ()
 
     @property
     def slices(self) -> dict[str, slice]:
         """Where each curve lies in the latent vector, which holds the coefficients and then the curves."""
         edges = np.cumsum([len(self.fixed_names), *(len(block.labels) for block in self.drivers)])
         return {block.name: slice(edges[i], edges[i + 1]) for i, block in enumerate(self.drivers)}
+
+    def driver(self, name: str) -> DriverBlock:
+        return next(block for block in self.drivers if block.name == name)
 
     def __matmul__(self, latent: Array) -> Array:
         """X times a latent vector (latent,) or several (latent, k), without the offset."""
@@ -76,7 +107,8 @@ class Design:
 
     def take(self, rows: Index) -> "Design":
         drivers = tuple(block.take(rows) for block in self.drivers)
-        return Design(self.fixed[rows], self.fixed_names, drivers, self.offset[rows], self.series[rows])
+        effects = tuple(block.take(rows) for block in self.effects)
+        return Design(self.fixed[rows], self.fixed_names, drivers, self.offset[rows], self.series[rows], effects)
 
 
 @dataclass(frozen=True)
@@ -90,7 +122,8 @@ class Panel:
     """Each period's place on the time axis, so that absent periods leave a gap."""
     period_labels: tuple[str, ...]
     series_labels: tuple[str, ...]
-    intercepts: bool
+    intercepts: int
+    """How many there are: none, one, or one for each series."""
 
     @property
     def shape(self) -> tuple[int, int]:

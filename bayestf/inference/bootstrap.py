@@ -1,4 +1,8 @@
-"""Bootstraps of a regression. Whole units are resampled, and the draws depend on the seed alone."""
+"""Bootstraps of a regression. Whole units are resampled, and the draws depend on the seed alone.
+
+Random effects are drawn anew from their estimated distribution, so that a mean curve's band includes the
+variation between series. Each draw of them is their estimate plus that resample's error in predicting them.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -12,9 +16,10 @@ from bayestf.core.errors import BayestfError
 from bayestf.core.records import Estimate, Sample
 from bayestf.inference.estimate import estimate, hyper_cov
 from bayestf.numerics.linalg import blas_threads, square_root
-from bayestf.numerics.noise import simulate_errors
+from bayestf.numerics.simulation import simulate_errors
+from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
-from bayestf.regression.resampling import Innovations, ResidualPool, panel_of_units, restored_innovations
+from bayestf.regression.resampling import ResidualPool, panel_of_units, residual_pool
 
 KINDS = ("residual", "parametric", "case", "hessian")
 _PIECE = 100
@@ -29,23 +34,24 @@ def bootstrap(
     seed: int | None,
     executor: Executor | None,
 ) -> Sample:
-    limits.require_memory(f"{n:,} bootstrap draws", 32.0 * n * len(fit.mean), "Ask for fewer.")
+    width = len(fit.mean) + sum(grouping.size for grouping in model.groupings.values())
+    limits.require_memory(f"{n:,} bootstrap draws", 32.0 * n * width, "Ask for fewer.")
+    if kind == "case" and (model.terms or model.errors.arma):
+        reason = "leaves out the variation between series or levels" if model.terms else "breaks up ARMA errors"
+        raise BayestfError(f'The case bootstrap resamples periods, which {reason}. Use "residual" or "parametric".')
     sizes = np.diff([*range(0, n, _PIECE), n])
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))
     pool = None
     if kind == "residual":
         limits.require_memory("The residual bootstrap", 64.0 * model.units.sizes.max() ** 2, 'Use kind="parametric".')
-        given = model.given(fit.hyper)
-        innovations = Innovations(model.layout, given.values)
-        residuals = restored_innovations(given, model.units, innovations)
-        pool = ResidualPool(model.layout, model.units, residuals, innovations)
+        pool = residual_pool(model, fit.hyper)
     spread = square_root(hyper_cov(model, fit.criterion, fit.hyper)) if kind == "hessian" else None
     job = _Job(model, fit, kind, refit, pool, spread)
     pieces = list((executor.map if executor else map)(job, sizes, seeds))
     hyper, latent = (np.ascontiguousarray(np.concatenate([piece[i] for piece in pieces])) for i in (0, 1))
     if kind in ("residual", "parametric"):
         # The fitted values are smoothed already, and refitting smooths them again: undo that second bias.
-        latent += fit.mean - latent.mean(axis=0)
+        latent += model.given(fit.hyper).completed_mean() - latent.mean(axis=0)
     discarded = sum(piece[2] for piece in pieces)
     return Sample(kind, hyper[None], latent[None], refit or kind == "hessian", model.units.kind, discarded)
 
@@ -64,38 +70,56 @@ class _Job:
     def __call__(self, size: int, seed: np.random.SeedSequence) -> tuple[Array, Array, int]:
         rng = np.random.default_rng(seed)
         with blas_threads(self.model.reduction.data.size):
-            if self.kind in ("residual", "parametric") and not self.refit:
-                moves = self.model.given(self.fit.hyper).response_to(self._errors(rng, size))
-                return np.tile(self.fit.hyper, (size, 1)), self.fit.mean + moves.T, 0
-            one = {"case": self._case, "hessian": self._hessian}.get(self.kind, self._simulated)
-            return _collect(lambda: one(rng), size)
+            if self.kind in ("residual", "parametric"):
+                given = self.model.around(self.fit.hyper)
+                if not self.refit:
+                    return np.tile(self.fit.hyper, (size, 1)), self._linear(given, rng, size), 0
+                return _collect(lambda: self._simulated(given, rng), size)
+            return _collect(lambda: (self._case if self.kind == "case" else self._hessian)(rng), size)
 
-    def _errors(self, rng: np.random.Generator, size: int) -> Array:
-        if self.pool is not None:
-            return self.pool.draw(rng, size)
-        return simulate_errors(self.model.layout, self.model.errors.values(self.fit.hyper)[0], rng, size)
+    def _noise(self, given: Conditional, rng: np.random.Generator, size: int) -> tuple[Array, dict[str, Array]]:
+        """New errors plus new random effects, (rows, size); and those effects."""
+        errors = self.pool.draw(rng, size) if self.pool else simulate_errors(self.model.layout, given.values, rng, size)
+        effects = given.random.from_prior(rng, size)
+        return errors + given.random.on_rows(effects), effects
 
-    def _simulated(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        panel = self.model.panel
-        y = panel.design @ self.fit.mean + panel.design.offset + self._errors(rng, 1)[:, 0]
-        return self._refitted(self.model.changed(replace(panel, y=y)))
+    def _linear(self, given: Conditional, rng: np.random.Generator, size: int) -> Array:
+        noise, effects = self._noise(given, rng, size)
+        moves = given.response_to(noise)
+        predicted = given.random.predicted(noise - self.model.panel.design @ moves) if effects else {}
+        return given.random.joined(self.fit.mean[:, None] + moves, {k: predicted[k] - effects[k] for k in effects}).T
+
+    def _simulated(self, given: Conditional, rng: np.random.Generator) -> tuple[Array, Array]:
+        panel, (noise, effects) = self.model.panel, self._noise(given, rng, 1)
+        model = self.model.changed(replace(panel, y=panel.design @ self.fit.mean + panel.design.offset + noise[:, 0]))
+        z = self._refitted(model)
+        again = model.given(z)
+        missed = {name: again.effects[name][..., None] - effects[name] for name in effects}
+        return self._carried(model, z), given.random.joined(again.latent()[:, None], missed)[:, 0]
 
     def _case(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        panel, units, z = self.model.panel, self.model.units, self.fit.hyper
+        panel, units, source, z = self.model.panel, self.model.units, self.model, self.fit.hyper
         chosen = rng.integers(len(units.rows), size=len(units.rows))
         model = self.model.changed(panel_of_units(panel, units, chosen))
         if model.space.size != len(z):
             raise BayestfError("The resample has no replicates.")
         if self.refit:
             # A unit that is there twice would pass for proof that there is no noise, so each counts once here.
-            z = self._refitted(self.model.changed(panel.take(np.flatnonzero(np.isin(units.of_row, chosen)))))[0]
-        return z, model.given(z).latent()
+            source = self.model.changed(panel.take(np.flatnonzero(np.isin(units.of_row, chosen))))
+            z = self._refitted(source)
+        return self._carried(source, z), model.around(model.space.working(source.space.values(z))).relaxed().latent()
 
-    def _refitted(self, model: Regression) -> tuple[Array, Array]:
-        again = estimate(model, self.fit.criterion, widen=False)
-        if model.errors.is_singular(model.errors.values(again.hyper)[0]):
+    def _refitted(self, model: Regression) -> Array:
+        if model.space.size != self.model.space.size:
+            raise BayestfError("The resample has no replicates.")
+        z = estimate(model, self.fit.criterion, widen=False).hyper
+        if model.errors.is_singular(model.errors.values(z)[0]):
             raise BayestfError("Its error covariance is singular.")
-        return again.hyper, again.mean
+        return z
+
+    def _carried(self, other: Regression, z: Array) -> Array:
+        """Another model's z, whose working units may differ, in this one's."""
+        return self.model.space.working(other.space.values(z))
 
     def _hessian(self, rng: np.random.Generator) -> tuple[Array, Array]:
         assert self.spread is not None

@@ -1,6 +1,5 @@
 """Predictions of whole units by a model that is fitted, smoothing and all, without them."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,8 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
-from bayestf.inference.estimate import estimate
+from bayestf.inference.choice import with_choices
+from bayestf.inference.estimate import estimate, optimum
 from bayestf.regression.model import Regression
 
 
@@ -38,7 +38,7 @@ def held_out(model: Regression, criterion: str, folds: int) -> HeldOut:
         except BayestfError as error:
             left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[test]))
             raise BayestfError(f"The model cannot be fitted without {left_out}. {error}") from error
-    hindsight = null.panel.design @ estimate(null, "reml", widen=False).mean + design.offset
+    hindsight = model.panel.y - null.given(optimum(null, "reml").z).errors
     return HeldOut(fold, predicted, baseline, hindsight)
 
 
@@ -49,9 +49,13 @@ def _predict(model: Regression, criterion: str, train: Index, test: Index) -> Ar
     scaled = design.fixed[:, free] / np.linalg.norm(design.fixed[:, free], axis=0)
     pinned, unknown = _unidentified(scaled[train], scaled[test])
     priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
-    settings = replace(model.settings, priors={**model.settings.priors, **priors})
-    fit = estimate(Regression(model.panel.take(train), settings), criterion, widen=False)
-    return np.where(unknown, np.nan, design.take(test) @ fit.mean + design.offset[test])
+    trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
+    fit, new = estimate(trained, criterion, widen=False), design.take(test)
+    predicted = new @ fit.mean + new.offset
+    if trained.terms:
+        effects = trained.given(fit.hyper).effects
+        predicted += sum(term.grouping_of(new).spread(effects[term.name])[:, 0] for term in trained.terms)
+    return np.where(unknown, np.nan, predicted)
 
 
 def _unidentified(train: Array, test: Array) -> tuple[list[int], Array]:

@@ -10,6 +10,7 @@ from bayestf.core.errors import BayestfError
 from bayestf.data.panel import DriverBlock
 from bayestf.inference.estimate import estimate
 from bayestf.numerics.linalg import group_sums
+from bayestf.numerics.noise_arma import Process, filtered
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
 
@@ -28,8 +29,11 @@ def _cell_means(model: Regression, residuals: Array) -> Array:
 
 def autocorrelation(model: Regression, fit: Conditional) -> Evidence:
     """The lag-1 correlation left in the period means, or in the series' departures from them."""
-    grid, adjacent = _cell_means(model, fit.residuals), np.diff(model.panel.steps) == 1
+    grid, adjacent = _cell_means(model, fit.errors), np.diff(model.panel.steps) == 1
     grid = grid / np.sqrt(fit.values.cov.diagonal())
+    if fit.values.arma.size:
+        process, places = Process(fit.values.arma), model.panel.steps - model.panel.steps[0]
+        grid = filtered(process.left, process.right, np.bincount(places, grid[:, 0]))[places, None]
     means = np.nanmean(grid, axis=1, keepdims=True)
     found = [Evidence(0.0, 1.0)]
     for part in (means, grid - means)[: 1 + (grid.shape[1] > 1)]:
@@ -48,7 +52,7 @@ def autocorrelation(model: Regression, fit: Conditional) -> Evidence:
 
 def shared_period_effect(model: Regression, fit: Conditional) -> Evidence:
     """The mean correlation between the residuals of two series in the same period."""
-    grid = _cell_means(model, fit.residuals)
+    grid = _cell_means(model, fit.errors)
     pairs = (np.isfinite(grid).sum(axis=1) * (np.isfinite(grid).sum(axis=1) - 1)).sum() / 2
     grid = np.nan_to_num(grid / np.sqrt(np.nanmean(grid**2, axis=0) + 1e-300))
     total = ((grid.sum(axis=1) ** 2).sum() - (grid**2).sum()) / 2
@@ -65,7 +69,7 @@ def non_normality(model: Regression, fit: Conditional) -> tuple[float, float, fl
     """Skewness, excess kurtosis and Shapiro-Wilk's p-value: of the rows or the period means, whichever is worse."""
     parts = [standardized_residuals(fit)]
     if len(fit.residuals) > len(model.panel.steps):
-        parts.append(np.nanmean(_cell_means(model, fit.residuals), axis=1))
+        parts.append(np.nanmean(_cell_means(model, fit.errors), axis=1))
     results = [(0.0, 0.0, 1.0)]
     for part in parts:
         if len(part) >= 8 and part.std() > 0:
@@ -86,7 +90,7 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
     difference, and one for each series.
     """
     design, count = model.panel.design, model.layout.n_series
-    block = next(block for block in design.drivers if block.name == name)
+    block = design.driver(name)
     shapes = np.column_stack([_broad_shapes(block), block @ fit.latent()[design.slices[name]]])
     shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
     solved = fit.precision.solve(fit.residuals[:, None])[:, 0]

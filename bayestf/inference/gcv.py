@@ -37,9 +37,13 @@ def _iterate(model: Regression, z: Array, *, local: bool) -> Array | None:
     start = errors.structure.nearest(np.eye(series) * model.columns.spread**2) | {"ar1": 0.0}
     z = model.space.working(model.space.values(z) | start)
     rows = len(model.panel.y)
+
+    def choose(gram: Array, z: Array, curve: CurvePrior, where: int) -> float:
+        return _by_gcv(model.given(_with(z, where, _BASE)), gram, rows, rows - 0.5, local, curve)
+
     for _ in range(_MOST_ITERATIONS):
         values = errors.values(z)[0]
-        z = _each_curve(model, z, partial(_by_gcv, model, model.noise.at(values).gram, rows, rows - 0.5, local))
+        z = _each_curve(model, z, partial(choose, model.noise.at(values).gram))
         fit = model.given(z)
         edf = fit.influence.sum()
         if series > 1 and any(curve.shared for curve in model.curves) and edf - (series - 1) > periods - 1:
@@ -64,7 +68,7 @@ def gcv_over_periods(model: Regression, z: Array) -> Array:
 
     A driver that varies within periods is judged on the whitened rows.
     """
-    precision = model.noise.at(model.errors.values(z)[0])
+    start, precision = z, model.noise.at(model.state(z).errors)
     rows, periods = len(model.panel.y), len(model.panel.steps)
     limits.require_memory("GCV over periods", 40.0 * rows * periods, 'Use criterion="reml".')
     membership = (model.layout.period[:, None] == np.arange(periods)).astype(float)
@@ -74,18 +78,19 @@ def gcv_over_periods(model: Regression, z: Array) -> Array:
     def choose(z: Array, curve: CurvePrior, where: int) -> float:
         gram, size = (averages.T @ averages, periods) if curve.shared else (precision.gram, rows)
         # Short series give GCV a second minimum close to interpolation, which is never the right one.
-        return _by_gcv(model, gram, size, 0.75 * size, False, z, curve, where)
+        base = _smoothed(model, start, _with(z, where, _BASE))
+        return _by_gcv(base, gram, size, 0.75 * size, False, curve)
 
     return _each_curve(model, z, choose)
 
 
 def leave_one_out(model: Regression, z: Array) -> Array:
     """With the errors held, the λ that best predicts each unit from all the others."""
+    start = z
 
     def choose(z: Array, curve: CurvePrior, where: int) -> float:
         def error(log_snrs: Array) -> Array:
-            points = np.where(np.arange(len(z)) == where, log_snrs[:, None], z)
-            fits = (model.given(point) for point in points)
+            fits = (_smoothed(model, start, _with(z, where, log_snr)) for log_snr in log_snrs)
             return np.array([fit.held_out_error(model.units) if usable(fit) else np.inf for fit in fits])
 
         return minimise_on_grid(error, np.arange(-12.0, 18.1), zooms=2, points=9)
@@ -98,10 +103,19 @@ def leave_one_out(model: Regression, z: Array) -> Array:
     return _each_curve(model, z, choose)
 
 
+def _with(z: Array, where: int, value: float) -> Array:
+    return np.where(np.arange(len(z)) == where, value, z)
+
+
+def _smoothed(model: Regression, start: Array, z: Array) -> Conditional:
+    """The linear smoother with z's smoothing, and all else as at `start`."""
+    return model.around(start, model.state(start)._replace(variances=model.state(z).variances)).relaxed()
+
+
 def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior, int], float]) -> Array:
     """Choose each curve's smoothing in turn, until none moves."""
     z = z.copy()
-    free = [(c, where) for c in model.curves if (where := model.position(f"{c.name}_snr")) is not None]
+    free = [(c, where) for c in model.curves if (where := model.parameters.position(f"{c.name}_snr")) is not None]
     for _ in range(1 if len(free) < 2 else 30):
         before = z.copy()
         for curve, where in free:
@@ -111,23 +125,14 @@ def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior
     return z
 
 
-def _by_gcv(
-    model: Regression,
-    gram: Array,
-    size: int,
-    most_edf: float,
-    local: bool,
-    z: Array,
-    curve: CurvePrior,
-    where: int,
-) -> float:
+def _by_gcv(base: Conditional, gram: Array, size: int, most_edf: float, local: bool, curve: CurvePrior) -> float:
     """The log ratio that minimises size·RSS / (size - edf)², the paper's 2.8, for rows with this gram."""
-    base = model.given(np.where(np.arange(len(z)) == where, _BASE, z))
+    reduction = base.columns.reduction
     penalty = np.zeros_like(base.penalty)
-    flat = model.reduction.n_flat
+    flat = reduction.n_flat
     penalty[flat:][curve.columns] = base.penalty[flat:][curve.columns]
     path = SmoothingPath(base.root, penalty, base.score)
-    directions = model.reduction.expansion @ path.directions
+    directions = reduction.expansion @ path.directions
     inner, cross = directions.T @ gram[:-1, :-1] @ directions, gram[-1, :-1] @ directions
 
     def score(t: Array) -> Array:
@@ -165,6 +170,6 @@ def _same_smoothing(model: Regression, z: Array, old: ErrorValues, new: ErrorVal
         return z
     change = math.log(model.errors.best_average(old)[1] / model.errors.best_average(new)[1])
     for curve in model.curves:
-        if (where := model.position(f"{curve.name}_snr")) is not None:
+        if (where := model.parameters.position(f"{curve.name}_snr")) is not None:
             z[where] += change
     return z

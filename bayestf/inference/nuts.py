@@ -91,7 +91,7 @@ def sample(
         latent, loglik = (np.empty((chains, draws, len(part))) for part in first)
         for where in bar.track(np.ndindex(chains, draws), chains * draws, description="Curves"):
             latent[where], loglik[where] = model.given(hyper[where]).draw_with_loglik(rng)
-    return diagnosed(Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik))
+    return diagnosed(Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik), model.space.identified)
 
 
 def _run(
@@ -136,12 +136,12 @@ def _run(
     return np.asarray(trace["posterior"]["x"]), stats
 
 
-def diagnosed(sample: Sample) -> Sample:
-    """With R-hat and the effective sample size of every quantity."""
+def diagnosed(sample: Sample, identified: Array) -> Sample:
+    """With R-hat and the effective sample size of every quantity that is identified, and not always zero."""
     import arviz as az
     import xarray as xr
 
-    values = np.concatenate([sample.hyper, sample.latent], axis=2)
+    values = np.concatenate([sample.hyper[..., identified], sample.latent[..., sample.latent.any(axis=(0, 1))]], axis=2)
     if len(values) == 1:
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
     data = xr.Dataset({"x": (("chain", "draw", "quantity"), values)})

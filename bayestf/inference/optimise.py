@@ -127,8 +127,9 @@ def curvature(objective: Objective, z: Array, step: float = 1e-4) -> Array:
 
 def hyper_covariance(objective: Objective, z: Array, space: HyperSpace) -> Array:
     """The inverse curvature. Where the objective is flat, the width of a plausible range stands in."""
-    values, vectors = np.linalg.eigh(curvature(objective, z))
+    free = np.array([lower < upper for lower, upper in space.bounds])
+    values, vectors = np.linalg.eigh(curvature(objective, z) * free * free[:, None])
     precision = (vectors * np.maximum(values, 1 / 25)) @ vectors.T
     for i, lower, upper in space.boxes:
         precision[i, i] += 12 / (upper - lower) ** 2
-    return np.linalg.inv(precision)
+    return np.linalg.inv(precision) * free * free[:, None]

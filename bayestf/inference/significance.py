@@ -15,10 +15,10 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.data.panel import DriverBlock
-from bayestf.inference.estimate import estimate
+from bayestf.inference.estimate import optimum
 from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.roughness import curve_basis
-from bayestf.regression.model import Regression, Settings
+from bayestf.regression.model import Regression
 
 SIMULATIONS = 9_999
 _STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
@@ -45,14 +45,16 @@ class _Part(NamedTuple):
 
 
 def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
-    block = next(block for block in model.panel.design.drivers if block.name == name)
+    block = model.panel.design.driver(name)
     with blas_threads(model.reduction.data.size):
-        null = model.without(name)
+        # The series' departures stay under the null, unless they are in proportion to the curve.
+        departs = block.vary not in (None, "multiplicative")
+        null = model.with_driver(name, mean_is_zero=True, form=None) if departs else model.without(name)
         try:
             parts = _parts(null, block)
-        except BayestfError:
+        except (BayestfError, np.linalg.LinAlgError):
             # Without a driver that explains nearly everything, the series are all but copies of one another.
-            parts = _parts(Regression(null.panel, Settings("independent", null.settings.ar1)), block)
+            parts = _parts(null.changed(errors="independent", priors={}), block)
         observed = np.concatenate([part.residuals for part in parts])
         simulated = np.vstack([_on_sphere(part, rng) for part in parts])
         driver, dimensions = np.vstack([part.driver for part in parts]), sum(p.dimensions for p in parts)
@@ -61,7 +63,7 @@ def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> Tes
 
 
 def _parts(null: Regression, block: DriverBlock) -> list[_Part]:
-    fit = null.given(estimate(null, "reml", widen=False).hyper)
+    fit = null.around(optimum(null, "reml").z)
     driver, flat = block.dense(), null.reduction.data[:, : null.reduction.n_flat]
     driver -= flat @ (flat.T @ driver)
     columns = np.column_stack([driver, null.reduction.data[:, -1]])

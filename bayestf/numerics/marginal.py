@@ -1,4 +1,4 @@
-"""Marginal log-likelihoods of a reduced regression, with b ~ N(0, diag(variances)), and their gradients.
+"""Restricted log-likelihoods of a reduced regression, with b ~ N(0, diag(variances)), and their gradients.
 
 Each returns the value, its gradient in the error values, and its gradient in the variances.
 """
@@ -32,21 +32,6 @@ def restricted_likelihood(reduction: Reduction, precision: Precision, variances:
     gain = root @ cov[flat:]
     moment = residual_moment(coefficients - white @ gain, cov - gain.T @ gain)
     return value, precision.gradient(moment), _by_variances(root @ loadings, white)
-
-
-def maximum_likelihood(reduction: Reduction, precision: Precision, variances: Array) -> Marginal:
-    """The likelihood with b integrated out and α at its best value (ML)."""
-    flat, expansion, gram = reduction.n_flat, reduction.expansion, precision.gram
-    score = expansion.T @ gram[:-1, -1]
-    information = add_to_diagonal(expansion.T @ gram[:-1, :-1] @ expansion, np.pad(1 / variances, (flat, 0)))
-    mean = inverse(information)[0] @ score
-    # Only b varies here, and it acts through the whole of Z, the part that W could fit included.
-    whole = np.vstack([reduction.projection[:, :-1], reduction.loadings])
-    cov, logdet = inverse(add_to_diagonal(whole.T @ gram[:-1, :-1] @ whole, 1 / variances))
-    value = precision.logdet + logdet + np.log(variances).sum() + gram[-1, -1] - score @ mean
-    by_variances = ((mean[flat:] ** 2 + cov.diagonal()) / variances - 1) / (2 * variances)
-    moment = residual_moment(expansion @ mean, whole @ cov @ whole.T)
-    return -0.5 * (value + len(reduction.data) * LOG_2PI), precision.gradient(moment), by_variances
 
 
 def residual_moment(mean: Array, cov: Array | float) -> Array:

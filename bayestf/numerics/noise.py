@@ -1,17 +1,18 @@
 """The covariance V of the errors of all rows, and what a likelihood needs of it.
 
 Rows lie in cells (period t, series s). Cov(e_ts, e_uv) = serial^|t-u| · Ω_sv, and rows that share a
-cell each add independent noise of variance `replicate`. Nothing here forms V itself.
+cell each add independent noise of variance `replicate`. A single series may be ARMA instead. Random effects
+are integrated out, so each of their terms adds ZΓZ' to V.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
-from bayestf.numerics.linalg import square_root
 
 
 class ErrorValues(NamedTuple):
@@ -20,6 +21,10 @@ class ErrorValues(NamedTuple):
     cov: Array
     serial: float = 0.0
     replicate: float = 0.0
+    arma: Array = np.zeros((2, 0))
+    """The ar and the ma coefficients, padded with zeros. Ω is the variance of the process itself."""
+    random: Mapping[str, Array] = {}
+    """Γ of each term of random effects."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,11 @@ class Precision(Protocol):
     def entries(self, i: Index, j: Index) -> Array:
         """V⁻¹[i, j], with the indices broadcast."""
 
+
+@runtime_checkable
+class ByPeriod(Protocol):
+    """A `Precision` that is quick to take apart by period."""
+
     def period_logdets(self) -> Array:
         """For each period, minus the log determinant of its diagonal block of V⁻¹."""
 
@@ -88,15 +98,3 @@ class Noise(Protocol):
     """A way to work with V that suits one layout, with its sums over the data made once."""
 
     def at(self, values: ErrorValues) -> Precision: ...
-
-
-def simulate_errors(layout: Layout, values: ErrorValues, rng: np.random.Generator, size: int) -> Array:
-    """Draws from N(0, V), of shape (rows, size)."""
-    cells = square_root(values.cov) @ rng.standard_normal((*layout.shape, size))
-    if values.serial:
-        for t, carry in enumerate(values.serial ** np.diff(layout.steps), start=1):
-            cells[t] = carry * cells[t - 1] + np.sqrt(1 - carry**2) * cells[t]
-    errors = cells.reshape(-1, size)[layout.cell]
-    if layout.replicates:
-        errors += np.sqrt(values.replicate) * rng.standard_normal(errors.shape)
-    return errors

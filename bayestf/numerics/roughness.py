@@ -1,4 +1,4 @@
-"""The second-difference penalty of Hansen, Chan and Stenseth, in the basis that makes it diagonal."""
+"""Bases of a curve: the one that makes the second-difference penalty diagonal, and polynomials."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -22,6 +22,14 @@ class CurveBasis:
     penalized: Array
     """Orthonormal columns, from the smoothest to the roughest."""
     roughness: Array
+
+
+def polynomial_basis(size: int, ends: tuple[str, str], degree: int) -> CurveBasis:
+    """Almon's polynomials, none of them penalized. They vanish one step outside a "zero" end."""
+    x = np.linspace(-1, 1, size + 2)[1:-1]
+    vanishing = np.prod([x - edge for edge, end in zip((-1, 1), ends, strict=True) if end == "zero"], axis=0)
+    columns = np.polynomial.legendre.legvander(x, degree - ends.count("zero")) * np.reshape(vanishing, (-1, 1))
+    return CurveBasis(np.linalg.qr(columns).Q, np.zeros((size, 0)), np.zeros(0))
 
 
 @lru_cache(maxsize=16)

@@ -1,5 +1,6 @@
 """A panel's design, split into unpenalized and penalized columns, and refused if it is not identified."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -9,14 +10,15 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count
+from bayestf.core.forms import Almon, Rational
 from bayestf.core.hyper import require_kind
 from bayestf.core.priors import Normal, Prior
 from bayestf.data.panel import DriverBlock, Panel
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.noise import Layout
 from bayestf.numerics.reduction import DependentColumn, Reduction, reduce_regression
-from bayestf.numerics.roughness import curve_basis
-from bayestf.regression.curve_prior import CurvePrior, signal_power
+from bayestf.numerics.roughness import CurveBasis
+from bayestf.regression.curve_prior import CurvePrior, basis_of, signal_power
 from bayestf.regression.error_model import layout_of
 
 
@@ -26,26 +28,30 @@ class Columns:
     The penalized ones are each curve's other part, then the coefficients that have a normal prior.
     """
 
-    def __init__(self, panel: Panel, priors: Mapping[str, Prior], smoothing: Mapping[str, float]) -> None:
+    def __init__(
+        self, panel: Panel, priors: Mapping[str, Prior], smoothing: Mapping[str, float], chosen: Mapping[str, float]
+    ) -> None:
         self.panel, self.layout = panel, layout_of(panel)
         design, names = panel.design, panel.design.fixed_names
         self.normals = {i: _normal(name, priors[name]) for i, name in enumerate(names) if name in priors}
         self.free = [i for i in range(len(names)) if i not in self.normals]
-        self.bases = [curve_basis(len(block.labels), block.ends, block.shrink) for block in design.drivers]
+        self.bases = [basis_of(block, chosen) for block in design.drivers]
         widths = [basis.penalized.shape[1] for basis in self.bases] + [1] * len(self.normals)
         self._edges = np.cumsum([0, *widths])
-        self.known_variances = np.zeros(self._edges[-1])
+        self._flat_edges = np.cumsum([len(self.free), *(basis.flat.shape[1] for basis in self.bases)])
+        self.known_variances = np.full(self._edges[-1], np.inf)
         self.known_variances[self._edges[len(self.bases)] :] = [p.sigma**2 for p in self.normals.values()]
         self.prior_mean = np.zeros(len(names) + sum(len(block.labels) for block in design.drivers))
         self.prior_mean[list(self.normals)] = [prior.mu for prior in self.normals.values()]
 
         shared = [_is_shared(block, self.layout) for block in design.drivers]
-        first = len(panel.series_labels) if panel.intercepts else 0
+        first = panel.intercepts
         covariates = [self.layout.same_within_periods(design.fixed[:, i]) for i in range(first, len(names))]
-        self.all_shared = bool(first) and all(shared + covariates) and min(self.normals, default=first) >= first
-        self.shared_flat = int(panel.intercepts) + sum(
+        own_intercepts = first == len(panel.series_labels)
+        self.all_shared = own_intercepts and all(shared + covariates) and min(self.normals, default=first) >= first
+        self.shared_flat = min(first, 1) + sum(
             [same for i, same in enumerate(covariates, first) if i not in self.normals]
-            + [basis.flat.shape[1] for basis, same in zip(self.bases, shared, strict=True) if same]
+            + list(itertools.compress(map(_unpenalized, design.drivers, self.bases), shared))
         )
         """How many unpenalized columns only differences between periods can inform."""
         self._require_room()
@@ -61,7 +67,7 @@ class Columns:
 
     def _require_room(self) -> None:
         rows, periods, width = len(self.panel.y), len(self.panel.steps), len(self.prior_mean)
-        flat = len(self.free) + sum(basis.flat.shape[1] for basis in self.bases)
+        flat = len(self.free) + sum(map(_unpenalized, self.panel.design.drivers, self.bases))
         spare = 2 if self.bases else 1
         if periods < self.shared_flat + spare:
             raise BayestfError(
@@ -80,7 +86,7 @@ class Columns:
     def _reduce(self, blocks: Array) -> Reduction:
         design = self.panel.design
         pairs = list(zip(design.drivers, self.bases, strict=True))
-        edges = np.cumsum([len(self.free), *(basis.flat.shape[1] for basis in self.bases)])
+        edges = self._flat_edges
         flat = np.empty((len(self.panel.y), edges[-1]), order="F")
         for column, i in enumerate(self.free):
             flat[:, column] = design.fixed[:, i]
@@ -136,7 +142,8 @@ class Columns:
             raise _constant(block)
         means, sizes = self.period_means[:, reduction.n_flat : -1], np.bincount(self.layout.period)
         power = signal_power(means, sizes, loadings - self._on_formula(loadings), self.layout.n_series)
-        return CurvePrior(block, self.bases[i], columns, power, shared, smoothing.get(block.name))
+        flat = slice(self._flat_edges[i], self._flat_edges[i + 1])
+        return CurvePrior(block, self.bases[i], flat, columns, power, shared, smoothing.get(block.name))
 
     @cached_property
     def to_latent(self) -> tuple[Array, Array]:
@@ -144,14 +151,17 @@ class Columns:
         restore, shift = self.reduction.restoration
         place = np.zeros((len(self.prior_mean), len(restore)))
         place[self.free, np.arange(len(self.free))] = 1
-        flat, first = self.reduction.n_flat, len(self.free)
+        flat = self.reduction.n_flat
         for curve, where in zip(self.curves, self.panel.design.slices.values(), strict=True):
-            width = curve.basis.flat.shape[1]
-            place[where, first : first + width] = curve.basis.flat
+            place[where, curve.flat] = curve.basis.flat
             place[where, flat:][:, curve.columns] = curve.basis.penalized
-            first += width
         place[list(self.normals), np.arange(len(restore) - len(self.normals), len(restore))] = 1
         return place @ restore, place @ shift + self.prior_mean
+
+
+def _unpenalized(block: DriverBlock, basis: CurveBasis) -> int:
+    form = block.form
+    return form.numerator + form.denominator + 1 if isinstance(form, Rational) else basis.flat.shape[1]
 
 
 def _normal(name: str, prior: Prior) -> Normal:
@@ -173,4 +183,6 @@ def _constant(block: DriverBlock) -> BayestfError:
         f"The driver {block.name!r} is constant from period to period, or its level or its shape over the "
         "window only repeats other terms of the model, so its curve cannot be estimated. Check the column "
         "and the window, or take out the term that it repeats."
+        + " Or lower the degree."
+        * isinstance(block.form, Almon)
     )

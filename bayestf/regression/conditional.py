@@ -4,40 +4,72 @@ With F = X'V⁻¹X and the prior precision P, the fit is H⁻¹X'V⁻¹y for H =
 Bayesian covariance is H⁻¹ (3.2), and its frequentist one H⁻¹FH⁻¹ (3.1).
 """
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.linalg import LOG_2PI, add_to_diagonal, inverse_root
-from bayestf.numerics.noise import ErrorValues, Precision
+from bayestf.numerics.noise import ByPeriod, Precision
+from bayestf.numerics.penalized import Split
 from bayestf.regression.columns import Columns
+from bayestf.regression.effects import EffectsPosterior
+from bayestf.regression.parameters import State
+from bayestf.regression.random_terms import RandomTerm
 from bayestf.regression.units import Units
 
 _NO_INFORMATION = 1e-8
 
 
+class Constraint(NamedTuple):
+    """Held coefficients, which are uncertain only along the columns of `tangent`."""
+
+    split: Split
+    tangent: Array
+
+
 class Conditional:
-    """Attributes are in working coefficients; `latent` and `latent_cov` give the user's."""
+    """Attributes are in working coefficients; `latent` and `latent_cov` give the user's.
+
+    Random effects are part of V here, and `random` has their posterior.
+    """
 
     def __init__(
         self,
         columns: Columns,
         precision: Precision,
-        values: ErrorValues,
-        variances: Array,
+        state: State,
+        terms: Sequence[RandomTerm],
+        constraint: Constraint | None,
         units: Callable[[], Units],
     ) -> None:
-        self.columns, self.precision, self.values, self.variances = columns, precision, values, variances
+        self.columns, self.precision, self.state = columns, precision, state
+        self.values, self.variances = state.errors, state.variances
+        self.random = EffectsPosterior(columns, terms, precision, state.errors)
         self._units, self._reduction = units, columns.reduction
         expansion, gram = self._reduction.expansion, precision.gram
         self.information = expansion.T @ gram[:-1, :-1] @ expansion
         self.score = expansion.T @ gram[:-1, -1]
-        self.penalty = np.concatenate([np.zeros(self._reduction.n_flat), 1 / variances])
-        self.root = inverse_root(add_to_diagonal(self.information.copy(), self.penalty))[0].T
-        """root · root' = H⁻¹"""
-        self.mean = self.root @ (self.score @ self.root)
+        self.penalty = np.concatenate([np.zeros(self._reduction.n_flat), 1 / state.variances])
+        curvature, self._constrained = add_to_diagonal(self.information.copy(), self.penalty), constraint is not None
+        if constraint is None:
+            self.root = inverse_root(curvature)[0].T
+            """root · root' = H⁻¹"""
+            self.mean = self.root @ (self.score @ self.root)
+        else:
+            loose = np.hstack([constraint.split.free, constraint.split.placed @ constraint.tangent])
+            self.root = loose @ inverse_root(loose.T @ curvature @ loose)[0].T
+            self.mean = constraint.split.optimum(curvature, self.score, state.held)
+
+    def relaxed(self) -> "Conditional":
+        """With the held curves moved to the best place along their tangent. Call it before anything is cached."""
+        moved = copy.copy(self)
+        pull = self.score - self.information @ self.mean - self.penalty * self.mean
+        moved.mean = self.mean + self.root @ (pull @ self.root)
+        return moved
 
     def latent(self, coefficients: Array | None = None) -> Array:
         matrix, shift = self.columns.to_latent
@@ -51,7 +83,17 @@ class Conditional:
     @cached_property
     def influence(self) -> Array:
         """Each coefficient's share of the effective degrees of freedom: the diagonal of H⁻¹F."""
+        if self._constrained:
+            return (self.root * (self.information @ self.root)).sum(axis=1)
         return 1 - self.penalty * (self.root**2).sum(axis=1)
+
+    def random_edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each random term: tr(ΓZ'ΠZ)."""
+        if not self.values.random:
+            return {}
+        root = np.pad(self._reduction.expansion @ self.root, ((0, 1), (0, 0)))
+        by_random = self.precision.gradient(root @ root.T).random
+        return {name: -2 * float(np.vdot(by_random[name], cov)) for name, cov in self.values.random.items()}
 
     def weights(self, coefficients: Array | None = None) -> Array:
         """The w for which Dw is the residual."""
@@ -59,7 +101,18 @@ class Conditional:
 
     @cached_property
     def residuals(self) -> Array:
+        """Of the fixed part: the errors plus the random effects."""
         return self._reduction.data @ self.weights()
+
+    @cached_property
+    def effects(self) -> dict[str, Array]:
+        """The best prediction of each term's random effects, (levels, width)."""
+        return {name: values[..., 0] for name, values in self.random.predicted(self.residuals[:, None]).items()}
+
+    @cached_property
+    def errors(self) -> Array:
+        """Observed less fitted, random effects included."""
+        return self.residuals - self.random.on_rows(self.effects)[:, 0]
 
     @cached_property
     def rss(self) -> float:
@@ -97,7 +150,19 @@ class Conditional:
         return self.precision.solve(self.fitted_root)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self.latent(self._draw(rng))
+        return self._completed(self._draw(rng), rng)
+
+    def completed_mean(self) -> Array:
+        """The latent estimate, followed by the predicted random effects."""
+        effects = {name: values[..., None] for name, values in self.effects.items()}
+        return self.random.joined(self.latent()[:, None], effects)[:, 0]
+
+    def _completed(self, coefficients: Array, rng: np.random.Generator) -> Array:
+        """The latent vector, followed by a draw of the random effects given it."""
+        if not self.values.random:
+            return self.latent(coefficients)
+        effects = self.random.draw(self._reduction.data @ self.weights(coefficients)[:, None], rng)
+        return self.random.joined(self.latent(coefficients)[:, None], effects)[:, 0]
 
     def _draw(self, rng: np.random.Generator) -> Array:
         return self.mean + self.root @ rng.standard_normal(len(self.mean))
@@ -112,19 +177,19 @@ class Conditional:
         rows, width = self._reduction.data.shape
         slow = rows * width * len(self.mean) + (units.sizes.astype(float) ** 3).sum() > 5e6
         if slow and (len(units.sizes) > 20 * self.influence.sum() or units.sizes.max() > 60):
-            return self.latent(coefficients), self._loglik_given(coefficients, units)
+            return self._completed(coefficients, rng), self._loglik_given(coefficients, units)
         loglik = np.empty(len(units.sizes))
         for members, root, kept, score in self._leave_out(units):
             seen = kept > _NO_INFORMATION
             kept = np.where(seen, kept, 1)
             terms = seen * (np.log(kept) - score**2 / kept - LOG_2PI)
             loglik[members] = 0.5 * terms.sum(axis=1) + np.log(np.einsum("uii->ui", root)).sum(axis=1)
-        return self.latent(coefficients), loglik
+        return self._completed(coefficients, rng), loglik
 
     def _loglik_given(self, coefficients: Array, units: Units) -> Array:
         residuals = self._reduction.data @ self.weights(coefficients)
         solved = self.precision.solve(residuals[:, None])[:, 0]
-        if units.kind == "period":
+        if units.kind == "period" and isinstance(self.precision, ByPeriod):
             quadratic = np.bincount(units.of_row, residuals * solved)
             return -0.5 * (self.precision.period_logdets() + quadratic + units.sizes * LOG_2PI)
         loglik = -0.5 * LOG_2PI * units.sizes
@@ -133,6 +198,11 @@ class Conditional:
             white = np.linalg.solve(root, solved[rows][..., None])[..., 0]
             loglik[members] += (np.log(np.einsum("uii->ui", root)) - 0.5 * white**2).sum(axis=1)
         return loglik
+
+    def marginal_blocks(self, rows: Index) -> Array:
+        """Π's diagonal blocks for these sets of rows, (sets, size)."""
+        white = self._white_design[rows]
+        return self.precision.entries(rows[:, :, None], rows[:, None, :]) - white @ white.transpose(0, 2, 1)
 
     def _block_root(self, rows: Index) -> Array:
         return np.linalg.cholesky(self.precision.entries(rows[:, :, None], rows[:, None, :]))

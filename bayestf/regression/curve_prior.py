@@ -5,15 +5,17 @@ units, and it is nearly independent of ℓ and Ω in the posterior, where λ is 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayestf.core.arrays import Array
+from bayestf.core.forms import Almon
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import LogNormal, LogUniform
 from bayestf.data.panel import DriverBlock
-from bayestf.numerics.roughness import CurveBasis
+from bayestf.numerics.roughness import CurveBasis, curve_basis, polynomial_basis
 
 SNR_LIMITS = (-18.0, 24.0)
 
@@ -22,6 +24,8 @@ SNR_LIMITS = (-18.0, 24.0)
 class CurvePrior:
     block: DriverBlock
     basis: CurveBasis
+    flat: slice
+    """Its place among the unpenalized coefficients."""
     columns: slice
     """Its place among the penalized coefficients."""
     power: Array
@@ -35,17 +39,20 @@ class CurvePrior:
     def name(self) -> str:
         return self.block.name
 
+    @property
+    def smooth(self) -> bool:
+        """Whether it has a penalty."""
+        return bool(self.power.size) and self.block.form is None
+
     def hypers(self) -> list[Hyper]:
         """The signal-to-noise ratio, unless λ is fixed, and the length ℓ under `shrink`."""
         hypers, shrink = [], self.block.shrink
-        if self.power.size and self.smoothing is None:
+        if self.smooth and self.smoothing is None:
             # The plain prior spends its variance on the broadest shapes, so it needs larger ratios.
             prior = LogNormal(0, 3 if shrink else 5)
             hypers.append(Hyper(f"{self.name}_snr", prior, SNR_LIMITS, prior_in_fit=shrink))
-        if self.power.size and shrink:
-            longest = max(len(self.block.labels), 2)
-            prior_length = LogUniform(self.block.shortest_length, longest)
-            hypers.append(Hyper(f"{self.name}_length", prior_length, (-3.0, math.log(longest) + 3)))
+        if self.smooth and shrink:
+            hypers.append(length_hyper(f"{self.name}_length", self.block))
         return hypers
 
     def shape(self, log_length: float) -> Array:
@@ -66,6 +73,24 @@ class CurvePrior:
             return direct
         signal = self.power * shape
         return direct - by_log_variances.sum() * (signal @ slope) / signal.sum()
+
+
+def length_hyper(name: str, block: DriverBlock) -> Hyper:
+    longest = max(len(block.labels), 2)
+    return Hyper(name, LogUniform(block.shortest_length, longest), (-3.0, math.log(longest) + 3))
+
+
+def basis_of(block: DriverBlock, chosen: Mapping[str, float]) -> CurveBasis:
+    """Every position of a rational lag has a column, which is held and never penalized."""
+    size, none = len(block.labels), np.zeros((len(block.labels), 0))
+    if block.mean_is_zero:
+        return CurveBasis(none, none, np.zeros(0))
+    if isinstance(block.form, Almon):
+        degree = chosen.get(f"{block.name}_degree", block.ends.count("zero"))
+        return polynomial_basis(size, block.ends, int(degree) if block.form.degree is None else block.form.degree)
+    if block.form is not None:
+        return CurveBasis(none, np.eye(size), np.zeros(size))
+    return curve_basis(size, block.ends, block.shrink)
 
 
 def signal_power(basis_means: Array, sizes: Array, loadings: Array, n_series: int) -> Array:

@@ -1,4 +1,4 @@
-"""The errors of a panel: Ω within periods, AR(1) between them, and the noise of replicates."""
+"""The errors of a panel: Ω within periods, AR(1) or ARMA between them, and the noise of replicates."""
 
 import math
 from collections.abc import Callable
@@ -9,16 +9,20 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count
+from bayestf.core.forms import ARMA
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import Beta
 from bayestf.data.panel import Panel
 from bayestf.numerics import noise_long
 from bayestf.numerics.linalg import add_to_diagonal, inverse
 from bayestf.numerics.noise import ErrorValues, Layout, Noise
+from bayestf.numerics.noise_added import GappedNoise
+from bayestf.numerics.noise_arma import ArmaNoise, Process
 from bayestf.numerics.noise_compound import CompoundNoise
 from bayestf.numerics.noise_grid import GridNoise, PatternCells
 from bayestf.numerics.noise_serial import SerialCells, uncertain_cells
-from bayestf.regression.structures import STRUCTURES, sd_hyper
+from bayestf.numerics.stable import stable_coefficients
+from bayestf.regression.structures import STRUCTURES, Pullback, sd_hyper
 
 
 def layout_of(panel: Panel) -> Layout:
@@ -45,15 +49,18 @@ def automatic_structure(panel: Panel) -> tuple[str, str]:
 
 
 class ErrorModel:
-    """From hyperparameters to `ErrorValues`. Its own come first in z: Ω's, then AR(1), then replicates."""
+    """From hyperparameters to `ErrorValues`. Its own come first in z: Ω's, then AR(1) or ARMA, then replicates."""
 
-    def __init__(self, panel: Panel, structure: str, ar1: bool, scale: float) -> None:
-        self.layout, self.ar1 = layout_of(panel), ar1
+    def __init__(self, panel: Panel, structure: str, ar1: bool, arma: ARMA | None, scale: float) -> None:
+        self.layout, self.ar1, self.arma = layout_of(panel), ar1, arma
+        self.serial = ar1 or arma is not None
         self.structure = STRUCTURES[structure if self.layout.n_series > 1 else "independent"](panel.series_labels)
         self.hypers = self.structure.hypers(scale)
         self._cov_size = sum(hyper.size or 1 for hyper in self.hypers)
         if ar1:
             self.hypers.append(Hyper("ar1", Beta(1, 1), (-9.0, 9.0)))
+        for name, order in (("ar", arma.p), ("ma", arma.q)) if arma else ():
+            self.hypers += [Hyper(name, Beta(1, 1), (-12.0, 12.0), order)] if order else []
         if self.layout.replicates:
             self.hypers.append(sd_hyper("sigma_replicate", scale))
         self.size = sum(hyper.size or 1 for hyper in self.hypers)
@@ -64,6 +71,8 @@ class ErrorModel:
         """The values, and the map from a gradient in them to one in this model's part of z."""
         cov, cov_pullback = self.structure.covariance(z[: self._cov_size])
         serial = math.tanh(z[self._cov_size] / 2) if self.ar1 else 0.0
+        if self.arma:
+            return _with_arma(self.arma, z[1 : self.size], cov, cov_pullback)
         replicated = bool(self.layout.replicates)
         excess = math.exp(2 * z[self.size - 1]) if replicated else 0.0
 
@@ -83,6 +92,11 @@ class ErrorModel:
         named = self.structure.reported(z[: self._cov_size])
         if self.ar1:
             named["ar1"] = math.tanh(z[self._cov_size] / 2)
+        if self.arma:
+            coefficients = self.values(z)[0].arma
+            named["sigma_innovation"] = named["sigma"] / math.sqrt(Process(coefficients).variance)
+            for name, order, row in zip(("ar", "ma"), (self.arma.p, self.arma.q), coefficients, strict=True):
+                named |= {f"{name}[{lag + 1}]": row[lag] for lag in range(order)}
         if self.layout.replicates:
             named["sigma_replicate"] = math.sqrt(math.exp(2 * z[self.size - 1]) + self.replicate_floor)
         return named
@@ -109,7 +123,7 @@ class ErrorModel:
         scaled, by_replicate = by_noise * weights, by.replicate
         if self.layout.replicates:
             by_replicate += self.replicate_share * float(scaled @ weights)
-        return ErrorValues(by.cov + scaled[:, None] * weights, by.serial, by_replicate)
+        return ErrorValues(by.cov + scaled[:, None] * weights, by.serial, by_replicate, by.arma, by.random)
 
     def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
         """Whether some combination of the series has all but no noise."""
@@ -120,6 +134,15 @@ class ErrorModel:
     def noise(self, data: Array) -> Noise:
         """The fastest way to work with V that is exact for this layout."""
         layout = self.layout
+        if self.arma:
+            places = layout.steps - layout.steps[0]
+            size = int(places[-1]) + 1
+            limits.require_memory(
+                "ARMA errors with this many absent periods",
+                100.0 * size * (size - len(places) + data.shape[1]),
+                "Use ar1=True, or fit one unbroken stretch.",
+            )
+            return GappedNoise(ArmaNoise, places, size, data)
         if self.ar1 and noise_long.suits(layout, data.shape[1]):
             return noise_long.LongNoise(layout, data)
         if self.ar1:
@@ -139,10 +162,38 @@ class ErrorModel:
         return GridNoise(layout, data, PatternCells(layout))
 
 
-def require_identified(panel: Panel, structure: str, ar1: bool, shared_columns: int) -> None:
+def _with_arma(
+    arma: ARMA, z: Array, cov: Array, cov_pullback: Pullback
+) -> tuple[ErrorValues, Callable[[ErrorValues], Array]]:
+    """z holds the partial autocorrelations of the two polynomials, which makes them stationary and invertible."""
+    (ar, by_ar), (ma, by_ma) = stable_coefficients(z[: arma.p]), stable_coefficients(z[arma.p :])
+    coefficients = np.zeros((2, max(arma.p, arma.q)))
+    coefficients[0, : arma.p], coefficients[1, : arma.q] = ar, -ma
+
+    def pullback(by: ErrorValues) -> Array:
+        return np.concatenate([cov_pullback(by.cov), by.arma[0, : arma.p] @ by_ar, -by.arma[1, : arma.q] @ by_ma])
+
+    return ErrorValues(cov, arma=coefficients), pullback
+
+
+def _require_one_series(errors: ErrorModel, arma: ARMA, shared_columns: int) -> None:
+    periods, series = errors.layout.shape
+    if errors.ar1:
+        raise BayestfError("ARMA errors take the place of ar1=True. Give only one of the two.")
+    if series > 1 or errors.layout.replicates:
+        found = f"{series} series" if series > 1 else "replicates"
+        raise BayestfError(
+            f"ARMA errors need one series with one row for each period, and there are {found}. Use ar1=True."
+        )
+    if periods < (needed := shared_columns + 3 * (arma.p + arma.q) + 2):
+        raise BayestfError(f"Too few periods: {arma} errors need at least {needed}, not {periods}. Lower the orders.")
+
+
+def require_identified(errors: ErrorModel, panel: Panel, structure: str, shared_columns: int) -> None:
     """Refuse an error structure that these data cannot inform."""
-    periods, series = panel.shape
-    seen = layout_of(panel).counts > 0
+    (periods, series), ar1, seen = panel.shape, errors.ar1, errors.layout.counts > 0
+    if errors.arma:
+        _require_one_series(errors, errors.arma, shared_columns)
     simpler = 'Use errors="exchangeable".'
     if ar1 and periods < shared_columns + 4:
         raise BayestfError(f"Too few periods: ar1=True needs at least {shared_columns + 4}, not {periods}.")

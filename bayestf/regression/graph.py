@@ -1,5 +1,6 @@
 """A regression as a PyMC model, with its curves explicit or integrated out."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -8,80 +9,63 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayestf.core.arrays import Array
+from bayestf.core.priors import Normal
 from bayestf.numerics.linalg import LOG_2PI
-from bayestf.numerics.noise import ErrorValues, simulate_errors
+from bayestf.numerics.noise import ErrorValues
+from bayestf.numerics.simulation import simulate_errors
 from bayestf.regression.curve_prior import CurvePrior
-from bayestf.regression.graph_parts import Shifted, Whitened, WithGradient, hyper_variable
+from bayestf.regression.graph_hypers import Named, covariance_root, declare, errors_and_variances, rational_curve
+from bayestf.regression.graph_parts import Shifted, Whitened, WithGradient, working
+from bayestf.regression.held import RationalLag, WhitenedCurve
 from bayestf.regression.model import Regression
+from bayestf.regression.random_terms import RandomTerm
 from bayestf.regression.structures import Unstructured
-from bayestf.regression.variables import Variable, latent_variables, response_name, variable_name
+from bayestf.regression.variables import Variable, fixed_variables, latent_variables, random_variables, response_name
+from bayestf.regression.variation import Multiplicative
 
 
-def build_graph(model: Regression, response: str, *, collapsed: bool, fixed: Array | None) -> pm.Model:
+def collapsed_graph(model: Regression, fixed: Array | None) -> pm.Model:
     """With `fixed`, a vector z, the hyperparameters are constants."""
     with pm.Model(coords=coordinates(model)) as graph:
-        errors, variances = hyperparameters(model) if fixed is None else model.state(fixed)[:2]
-        if collapsed:
-            pm.Potential("likelihood", WithGradient(partial(_restricted, model))(*errors, variances)[0])
+        z = fixed
+        if z is None:
+            named = declare(model)
+            errors_and_variances(model, named)
+            z = pt.concatenate([pt.flatten(working(hyper, named[name])) for name, hyper in model.space.hypers.items()])
+        pm.Potential("likelihood", WithGradient(model.log_marginal)(z)[0])
+    return graph
+
+
+def explicit_graph(model: Regression, response: str, fixed: Array | None, *, exact: bool) -> pm.Model:
+    """With `fixed`, the hyperparameters are constants, and so are the held curves. `exact` is for `_random`."""
+    with pm.Model(coords=coordinates(model)) as graph:
+        if fixed is None:
+            whitened = tuple(part.hypers[0].name for part in model.held if isinstance(part, WhitenedCurve))
+            named = declare(model, but=whitened)
+            errors, variances = errors_and_variances(model, named)
+            held = {part.name: rational_curve(part, named) for part in model.held if isinstance(part, RationalLag)}
         else:
-            _observe(model, response_name(model, response), _mean(model, pt.as_tensor(variances)), errors)
+            named, state, latent = model.space.values(fixed), model.state(fixed), model.given(fixed).latent()
+            errors, variances = state.errors, pt.as_tensor(state.variances)
+            held = {part.name: pt.as_tensor(latent[model.panel.design.slices[part.name]]) for part in model.held}
+        _observe(model, response_name(model, response), _mean(model, named, variances, held, exact), errors)
     return graph
 
 
 def coordinates(model: Regression) -> dict[str, list[Any]]:
-    coords: dict[str, Any] = {v.dimension: v.labels for v in latent_variables(model) if v.dimension}
+    coords: dict[str, Any] = {name: labels for v in latent_variables(model) for name, labels in v.coords.items()}
     coords |= {"series": model.panel.series_labels, "period": model.panel.period_labels}
     if isinstance(model.errors.structure, Unstructured):
         coords["pair"] = model.errors.structure.pair_labels
     return {name: list(labels) for name, labels in coords.items()}
 
 
-def hyperparameters(model: Regression) -> tuple[ErrorValues, Any]:
-    """Declare the hyperparameters. Returns the error values and the coefficients' prior variances."""
-    named = {
-        name: hyper_variable(hyper, None if hyper.size is None else "pair" if name == "corr" else "series")
-        for name, hyper in model.space.hypers.items()
-    }
-    size = model.layout.n_series
-    cov = pm.Deterministic("error_cov", _error_cov(named, size))
-    replicate = named["sigma_replicate"] ** 2 + model.errors.replicate_floor if model.layout.replicates else 0.0
-    cell_cov = cov + replicate * model.errors.replicate_share * np.eye(size)
-    noise = 1 / pt.linalg.solve(cell_cov, np.ones(size), assume_a="pos").sum()
-    parts = []
-    for curve in model.curves:
-        if not curve.power.size:
-            continue
-        shape = 1 / (curve.basis.roughness + named.get(f"{curve.name}_length", np.inf) ** -4.0)
-        smoothing = curve.smoothing or pt.dot(curve.power, shape) / (named[f"{curve.name}_snr"] * noise)
-        parts.append(shape / pm.Deterministic(f"{variable_name(curve.name)}_smoothing", pt.as_tensor(smoothing)))
-    known = np.array([prior.sigma**2 for prior in model.columns.normals.values()])
-    return ErrorValues(cov, named.get("ar1", 0.0), replicate), pt.concatenate([*parts, known])
-
-
-def _error_cov(named: dict[str, Any], size: int) -> Any:
-    sd, identity = named["sigma"] * np.ones(size), np.eye(size)
-    if "corr" in named:
-        partial_corr = pt.set_subtensor(pt.zeros((size, size))[np.tril_indices(size, -1)], named["corr"])
-        log_left = pt.dot(0.5 * pt.log1p(-(partial_corr**2)), np.triu(np.ones((size, size)), 1))
-        factor = (partial_corr + identity) * pt.exp(log_left) * sd[:, None]
-        return pt.dot(factor, factor.T)
-    return (identity + named.get("rho", 0.0) * (1 - identity)) * sd * sd[:, None]
-
-
-def _restricted(model: Regression, cov: Array, serial: Array, replicate: Array, variances: Array) -> list[Any]:
-    value, by_errors, by_variances = model.restricted(ErrorValues(cov, float(serial), float(replicate)), variances)
-    return [value, *by_errors, by_variances]
-
-
-def _mean(model: Regression, variances: Any) -> Any:
-    """Declare the curves and the coefficients, and return the mean of each row."""
+def _mean(model: Regression, named: Named, variances: Any, held: dict[str, Any], exact: bool) -> Any:
+    """Declare the curves, the random effects and the coefficients, and return the mean of each row."""
     panel, design = model.panel, model.panel.design
     start = model.given(model.starts()[0])
-    variables = latent_variables(model)
-    coefficients, curves = (
-        variables[: len(variables) - len(model.curves)],
-        variables[len(variables) - len(model.curves) :],
-    )
+    variables = fixed_variables(model)
+    coefficients = variables[: len(variables) - len(model.curves)]
 
     def information(columns: Array) -> Array:
         return (columns * start.precision.solve(columns)).sum(axis=0)
@@ -89,12 +73,23 @@ def _mean(model: Regression, variances: Any) -> Any:
     def centred(columns: Array) -> Array:
         return columns - columns.mean(axis=0) if panel.intercepts else columns
 
-    mean = pt.as_tensor(design.offset)
-    for curve, variable in zip(model.curves, curves, strict=True):
+    mean, curves = pt.as_tensor(design.offset), {}
+    for curve, variable in zip(model.curves, variables[len(coefficients) :], strict=True):
         basis = curve.basis.penalized
         basis = basis if basis.shape[1] == len(basis) else np.hstack([curve.basis.flat, basis])
-        psi = _curve(curve, variable, Whitened(basis, information(centred(curve.block @ basis))), variances)
+        if curve.name in held:
+            psi = pm.Deterministic(variable.name, held[curve.name], dims=tuple(variable.coords))
+        elif curve.block.form is not None:
+            scale = information(centred(curve.block @ basis)) ** -0.5
+            polynomial = _normal_or_flat(f"{variable.name}_polynomial", [None] * len(scale), 0 * scale, scale, None)
+            psi = pm.Deterministic(variable.name, pt.dot(basis, polynomial), dims=tuple(variable.coords))
+        else:
+            psi = _curve(curve, variable, Whitened(basis, information(centred(curve.block @ basis))), variances)
         mean = mean + pt.dot(curve.block.windows, psi)[curve.block.window_of_row] * curve.block.multiplier
+        curves[curve.name] = psi
+    for term, variable in zip(model.terms, random_variables(model), strict=True):
+        effects = _random(term, variable, named, curves.get(term.driver or "", 0.0), exact)
+        mean = mean + (effects[term.grouping.level] * term.grouping.columns).sum(axis=1)
     # Intercepts come last, so that they can move with the other terms and leave those uncorrelated.
     for variable in coefficients[::-1]:
         indices = np.arange(len(design.fixed_names))[variable.where]
@@ -102,25 +97,41 @@ def _mean(model: Regression, variances: Any) -> Any:
         is_intercept = panel.intercepts and variable is coefficients[0]
         scale = information(columns if is_intercept else centred(columns)).reshape(indices.shape) ** -0.5
         shift = (panel.y.mean() - mean.mean() if is_intercept else 0.0) + np.zeros(indices.shape)
-        value = _coefficient(model, variable, indices, shift, scale)
+        priors = [model.columns.normals.get(int(i)) for i in np.ravel(indices)]
+        value = _normal_or_flat(variable.name, priors, shift, scale, tuple(variable.coords) or None)
         mean = mean + (value[design.series] if indices.ndim else columns[:, 0] * value)
     return mean
 
 
-def _coefficient(model: Regression, variable: Variable, indices: Array, shift: Any, scale: Array) -> Any:
-    """Flat, but for the normal priors that the user gave."""
-    normals = [model.columns.normals.get(int(i)) for i in np.ravel(indices)]
+def _random(term: RandomTerm, variable: Variable, named: Named, curve: Any, exact: bool) -> Any:
+    """Declare a term's effects from standard normal scores, and return them less their mean `curve`.
+
+    The multiplicative form is φ·(1 + η), as the thesis approximates it; if `exact`, φ·exp(η).
+    """
+    if isinstance(term, Multiplicative):
+        eta = named[f"{term.prefix}_cv"] * pm.Normal(f"{variable.name}_scores", dims=tuple(variable.coords))
+        effects = curve * (pt.expm1(eta) if exact else eta)
+    else:
+        root, width = covariance_root(term, named)
+        effects = pt.dot(pm.Normal(f"{variable.name}_scores", shape=(len(term.levels), width)), root.T)
+    pm.Deterministic(variable.name, curve + effects, dims=tuple(variable.coords))
+    return effects
+
+
+def _normal_or_flat(
+    name: str, priors: Sequence[Normal | None], shift: Any, scale: Array, dims: tuple[str, ...] | None
+) -> Any:
+    """Coefficients that are flat, but for the normal priors that the user gave."""
     mu, precision, constant = np.array(
-        [(p.mu, p.sigma**-2, -np.log(p.sigma) - LOG_2PI / 2) if p else (0, 0, 0) for p in normals],
-        dtype=float,
-    ).T.reshape(3, *indices.shape)
+        [(p.mu, p.sigma**-2, -np.log(p.sigma) - LOG_2PI / 2) if p else (0, 0, 0) for p in priors], dtype=float
+    ).T.reshape(3, *scale.shape)
     return pm.CustomDist(
-        variable.name,
+        name,
         shift,
         logp=lambda value, shift: constant - 0.5 * precision * (value - mu) ** 2,
         support_point=lambda rv, size, shift: shift + pt.zeros_like(shift),
         transform=Shifted((scale**-2 + precision) ** -0.5),
-        dims=variable.dimension,
+        dims=dims,
     )
 
 
@@ -146,14 +157,14 @@ def _curve(curve: CurvePrior, variable: Variable, transform: Whitened, variances
         support_point=lambda rv, size, precision: pt.zeros_like(precision),
         signature="(d)->(d)",
         transform=transform,
-        dims=variable.dimension,
+        dims=tuple(variable.coords),
     )
 
 
 def _observe(model: Regression, name: str, mean: Any, errors: ErrorValues) -> None:
     layout, y = model.layout, model.panel.y
     cov = pt.as_tensor(errors.cov)
-    plain = not model.settings.ar1 and not layout.replicates
+    plain = not model.errors.serial and not layout.replicates
     if plain and not {"rho", "corr"} & set(model.space.hypers):
         pm.Normal(name, mean, pt.sqrt(pt.diag(cov))[layout.series], observed=y)
     elif plain and layout.counts.all():
@@ -161,27 +172,34 @@ def _observe(model: Regression, name: str, mean: Any, errors: ErrorValues) -> No
         pm.MvNormal(name, mean.reshape(layout.shape), cov=cov, observed=grid, dims=("period", "series"))
     else:
         density = WithGradient(partial(_gaussian, model))
+        serial = errors.arma if model.errors.arma else errors.serial
         pm.CustomDist(
             name,
             pt.specify_shape(mean, len(y)),
             cov,
-            *(pt.as_tensor(v, dtype="float64") for v in errors[1:]),
+            *(pt.as_tensor(v, dtype="float64") for v in (serial, errors.replicate)),
             logp=lambda value, mean, *rest: density(value - mean, *rest)[0],
             random=partial(_simulate, model),
-            signature="(n),(s,s),(),()->(n)",
+            signature=f"(n),(s,s),({'p,q' if model.errors.arma else ''}),()->(n)",
             observed=y,
         )
 
 
+def _values(cov: Array, serial: Array, replicate: Array) -> ErrorValues:
+    """`serial` is the correlation of AR(1) errors, or the coefficients of ARMA ones."""
+    return ErrorValues(cov, arma=serial) if np.ndim(serial) else ErrorValues(cov, float(serial), float(replicate))
+
+
 def _gaussian(model: Regression, residuals: Array, cov: Array, serial: Array, replicate: Array) -> list[Any]:
-    precision = model.errors.noise(residuals[:, None]).at(ErrorValues(cov, float(serial), float(replicate)))
+    precision = model.errors.noise(residuals[:, None]).at(_values(cov, serial, replicate))
     value = -0.5 * (precision.logdet + precision.gram[0, 0] + len(residuals) * LOG_2PI)
-    return [value, -precision.solve(residuals[:, None])[:, 0], *precision.gradient(np.ones((1, 1)))]
+    by = precision.gradient(np.ones((1, 1)))
+    by_serial = by.arma if np.ndim(serial) else by.serial
+    return [value, -precision.solve(residuals[:, None])[:, 0], by.cov, by_serial, by.replicate]
 
 
 def _simulate(
     model: Regression, mean: Array, cov: Array, serial: Array, replicate: Array, *, rng: Any, size: Any
 ) -> Array:
-    values = ErrorValues(cov, float(serial), float(replicate))
-    errors = simulate_errors(model.layout, values, rng, int(np.prod(size or 1)))
+    errors = simulate_errors(model.layout, _values(cov, serial, replicate), rng, int(np.prod(size or 1)))
     return mean + errors.T.reshape(*(size or ()), -1)

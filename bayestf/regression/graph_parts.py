@@ -31,7 +31,7 @@ class WithGradient(Op):
         try:
             with np.errstate(all="ignore"):
                 results = self.function(*inputs)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ArithmeticError):
             results = [-np.inf, *map(np.zeros_like, inputs)]
         for output, result in zip(outputs, results, strict=True):
             output[0] = np.asarray(result, dtype="float64", order="C")
@@ -43,24 +43,38 @@ class WithGradient(Op):
 
 
 def hyper_variable(hyper: Hyper, dimension: str | None) -> Any:
-    """The hyperparameter as a named variable with its prior. Under LKJ it is the partial correlations."""
+    """The hyperparameter as a named variable with its prior. A vector of correlations is of partial ones."""
     name, prior = variable_name(hyper.name), hyper.prior
+    shaped = {"dims": dimension} if dimension else {"shape": hyper.size or ()}
     match prior:
+        case priors.Flat():
+            return pm.Flat(name, **shaped)
+        case priors.Normal(mu, sigma):
+            return pm.Normal(name, mu, sigma, **shaped)
         case priors.LogNormal(mu, sigma):
-            return pm.LogNormal(name, mu, sigma, dims=dimension)
+            return pm.LogNormal(name, mu, sigma, **shaped)
         case priors.HalfNormal(sigma):
-            return pm.HalfNormal(name, sigma, dims=dimension)
+            return pm.HalfNormal(name, sigma, **shaped)
         case priors.HalfStudentT(nu, sigma):
-            return pm.HalfStudentT(name, nu, sigma, dims=dimension)
+            return pm.HalfStudentT(name, nu, sigma, **shaped)
         case priors.LogUniform(lower, upper):
-            logarithm = pm.Uniform(f"{name}_logarithm", math.log(lower), math.log(upper), dims=dimension)
+            logarithm = pm.Uniform(f"{name}_logarithm", math.log(lower), math.log(upper), **shaped)
             return pm.Deterministic(name, pt.exp(logarithm), dims=dimension)
         case priors.LKJ():
             shapes = prior.shapes(hyper.size or 1)
-            return 2 * pm.Beta(f"{name}_partial", shapes, shapes, dims=dimension) - 1
+            return 2 * pm.Beta(f"{name}_partial", shapes, shapes, **shaped) - 1
     assert isinstance(prior, priors.Beta)
+    if hyper.size:
+        return 2 * pm.Beta(f"{name}_partial", prior.alpha, prior.beta, **shaped) - 1
     place = pm.Beta(f"{name}_place", prior.alpha, prior.beta)
     return pm.Deterministic(name, hyper.lowest + (1 - hyper.lowest) * place)
+
+
+def working(hyper: Hyper, value: Any) -> Any:
+    """`Hyper.working` for a variable."""
+    if hyper.prior.kind == "coefficient":
+        return value / hyper.unit
+    return pt.log(value) if hyper.prior.kind == "positive" else pt.log(value - hyper.lowest) - pt.log1p(-value)
 
 
 class Shifted(Transform):

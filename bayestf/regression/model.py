@@ -1,25 +1,32 @@
-"""The penalized regression of a panel: y = Wα + Σ Xψ + e. It follows `core.protocol.Collapsed`."""
+"""The penalized regression of a panel: y = Wα + Σ Xψ + Σ Zu + e. It follows `core.protocol.Collapsed`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, suggestion
-from bayestf.core.hyper import HyperSpace
+from bayestf.core.forms import ARMA, Rational
 from bayestf.core.priors import Prior
 from bayestf.data.panel import Panel
 from bayestf.numerics.allowance import WeightAllowance
-from bayestf.numerics.marginal import Marginal, SharedLikelihood, maximum_likelihood, restricted_likelihood
-from bayestf.numerics.noise import ErrorValues, Noise
+from bayestf.numerics.marginal import SharedLikelihood, restricted_likelihood
+from bayestf.numerics.noise import Noise
+from bayestf.numerics.penalized import Integral, Split, penalized_likelihood
 from bayestf.regression.columns import Columns
-from bayestf.regression.conditional import Conditional
+from bayestf.regression.conditional import Conditional, Constraint
 from bayestf.regression.error_model import ErrorModel, require_identified
+from bayestf.regression.held import HeldCurve, RationalLag, WhitenedCurve
+from bayestf.regression.parameters import Parameters, State
+from bayestf.regression.random_terms import RandomTerm, formula_effects, require_room_for
+from bayestf.regression.routes import fastest_noise
 from bayestf.regression.starts import starting_points
 from bayestf.regression.units import Units
+from bayestf.regression.variation import VARIATIONS, require_enough_series
 
 
 @dataclass(frozen=True)
@@ -30,122 +37,164 @@ class Settings:
     ar1: bool = False
     priors: Mapping[str, Prior] = field(default_factory=dict)
     smoothing: Mapping[str, float] = field(default_factory=dict)
+    arma: ARMA | None = None
+    chosen: Mapping[str, float] = field(default_factory=dict)
+    """What `inference.choice` found from the data, such as a degree or a rank."""
 
 
 class Regression:
     """A panel with its priors and error structure. `clusters` overrides the unit of resampling."""
 
     def __init__(self, panel: Panel, settings: Settings, clusters: Units | None = None) -> None:
-        self.panel, self.settings = panel, settings
-        self.columns = Columns(panel, settings.priors, settings.smoothing)
-        self.reduction, self.curves = self.columns.reduction, self.columns.curves
-        self.errors = ErrorModel(panel, settings.errors, settings.ar1, self.columns.spread)
+        self.panel, self.settings, self._clusters = panel, settings, clusters
+        self.columns = Columns(panel, settings.priors, settings.smoothing, settings.chosen)
+        self.reduction, self.curves, spread = self.columns.reduction, self.columns.curves, self.columns.spread
+        self.errors = ErrorModel(panel, settings.errors, settings.ar1, settings.arma, spread)
         self.layout = self.errors.layout
-        self._clusters = clusters
-        hypers = [*self.errors.hypers, *(hyper for curve in self.curves for hyper in curve.hypers())]
-        if self.shrinks:
-            hypers = [replace(hyper, prior_in_fit=True) if hyper.name == "corr" else hyper for hyper in hypers]
-        self.space = HyperSpace(hyper.overridden(settings.priors) for hyper in hypers)
-        self._moving = [
-            (curve, self.position(f"{curve.name}_snr"), self.position(f"{curve.name}_length"))
-            for curve in self.curves
-            if curve.power.size
-        ]
+        self.effects, self.notes = formula_effects(panel, self.errors, spread)
+        varying = [block for block in panel.design.drivers if block.vary]
+        self.variations = {b.name: VARIATIONS[b.vary or ""](b, panel, spread, settings.chosen) for b in varying}
+        self.terms: list[RandomTerm] = [*self.variations.values(), *self.effects]
+        self.groupings = {term.name: term.grouping for term in self.terms}
+        self.held = self._held_curves()
+        self.parameters = Parameters(self.columns, self.errors, self.held, self.terms, settings.priors)
+        self.space = self.parameters.space
+
+    def _held_curves(self) -> list[HeldCurve]:
+        held: list[HeldCurve] = []
+        for curve in self.curves:
+            if isinstance(curve.block.form, Rational):
+                held.append(RationalLag(curve, self.columns, curve.block.form))
+            elif curve.block.vary == "multiplicative":
+                noise = self.settings.chosen.get(f"{curve.name}_noise", self.columns.spread**2)
+                held.append(WhitenedCurve(curve, self.columns, noise))
+        return held
 
     def validate(self) -> None:
         """Refuse settings that do not suit the data. Folds and resamples are not held to this."""
-        require_identified(self.panel, self.settings.errors, self.settings.ar1, self.columns.shared_flat)
-        known = [*self.space.hypers, *self.panel.design.fixed_names]
+        require_identified(self.errors, self.panel, self.settings.errors, self.columns.shared_flat)
+        for variation in self.variations.values():
+            require_enough_series(variation)
+        for term in self.effects:
+            require_room_for(term, self.reduction.data[:, : self.reduction.n_flat])
+        hidden = [part.hypers[0].name for part in self._whitened]
+        known = [name for name in (*self.space.hypers, *self.panel.design.fixed_names) if name not in hidden]
         for name in self.settings.priors:
             if name not in known:
                 raise BayestfError(f"The model has no {name!r} to put a prior on. {suggestion(name, known)}")
 
-    def changed(self, panel: Panel | None = None, smoothing: Mapping[str, float] | None = None) -> "Regression":
-        """The same model of other data, or with fixed λs."""
+    def changed(self, panel: Panel | None = None, **settings: object) -> "Regression":
+        """The same model of other data, or with other settings."""
         clusters = self._clusters if panel is None else None
-        settings = self.settings if smoothing is None else replace(self.settings, smoothing=smoothing)
-        return Regression(panel or self.panel, settings, clusters)
+        return Regression(panel or self.panel, replace(self.settings, **settings), clusters)  # type: ignore[arg-type]
+
+    def without(self, *names: str) -> "Regression":
+        """The same model of the same rows, less these drivers."""
+        kept = tuple(block for block in self.panel.design.drivers if block.name not in names)
+        return self.changed(self.panel.with_drivers(kept))
+
+    def with_driver(self, name: str, **options: object) -> "Regression":
+        """The same model of the same rows, with other options for one driver."""
+        block = replace(self.panel.design.driver(name), **options)  # type: ignore[arg-type]
+        return self.changed(
+            self.panel.with_drivers(tuple(block if b.name == name else b for b in self.panel.design.drivers))
+        )
 
     @property
     def shrinks(self) -> bool:
         """Whether the refinements for short panels apply. Without them the method is the papers' own."""
         return any(curve.block.shrink for curve in self.curves)
 
-    def position(self, name: str) -> int | None:
-        """Where a single hyperparameter lies in z, if the model has it."""
-        where = self.space.index.get(name)
-        return where if isinstance(where, int) else None
+    @property
+    def free_parameters(self) -> int:
+        """The hyperparameters that an information criterion counts."""
+        own = sum(hyper.size or 1 for term in self.terms for hyper in term.hypers)
+        own += sum(len(part.places) for part in self._whitened)
+        return self.space.size - own + sum(term.parameters for term in self.terms)
 
     @cached_property
     def units(self) -> Units:
         """The groups of rows that are resampled and held out whole."""
-        return self._clusters or Units.of_periods(self.panel, blocks=self.settings.ar1)
+        return self._clusters or Units.of_periods(self.panel, blocks=self.errors.serial)
 
     @cached_property
     def noise(self) -> Noise:
-        return self.errors.noise(self.reduction.data)
+        return fastest_noise(self.errors, self.groupings, self.reduction.data)
 
     @cached_property
     def _shared(self) -> SharedLikelihood | None:
-        suits = self.columns.all_shared and not self.settings.ar1 and (self.layout.counts == 1).all()
-        return SharedLikelihood(self.reduction, self.layout) if suits else None
+        suits = self.columns.all_shared and not self.errors.serial and not self.terms
+        return SharedLikelihood(self.reduction, self.layout) if suits and (self.layout.counts == 1).all() else None
 
-    def state(self, z: Array) -> tuple[ErrorValues, Array, Callable[[ErrorValues, Array], Array]]:
-        """The error values, the prior variances, and the map from gradients in those to one in z."""
-        values, error_pullback = self.errors.values(z)
-        weights, noise = self.errors.best_average(values)
-        variances, shapes = self.columns.known_variances.copy(), []
-        for curve, snr, length in self._moving:
-            shapes.append(curve.shape(math.inf if length is None else z[length]))
-            variances[curve.columns] = shapes[-1] * curve.scale(shapes[-1], z[snr or 0], noise)
+    @cached_property
+    def _split(self) -> Split:
+        return Split(self.reduction, np.concatenate([np.zeros(0, int), *(part.places for part in self.held)]))
 
-        def pullback(by_values: ErrorValues, by_variances: Array) -> Array:
-            gradient, by_log, by_noise = np.empty(len(z)), by_variances * variances, 0.0
-            for (curve, snr, length), shape in zip(self._moving, shapes, strict=True):
-                if snr is not None:
-                    gradient[snr] = by_log[curve.columns].sum()
-                    by_noise += gradient[snr] / noise
-                if length is not None:
-                    gradient[length] = curve.by_log_length(shape, z[length], by_log[curve.columns])
-            by_values = self.errors.through_noise(by_values, weights, by_noise)
-            gradient[: self.errors.size] = error_pullback(by_values)
-            return gradient
+    @property
+    def _whitened(self) -> list[WhitenedCurve]:
+        return [part for part in self.held if isinstance(part, WhitenedCurve)]
 
-        return values, variances, pullback
+    def _over(self, state: State, integral: Integral) -> tuple[float, State]:
+        precision = self.noise.at(state.errors)
+        value, *gradients = penalized_likelihood(self._split, precision, state.variances, state.held, integral)
+        return value, State(*gradients)  # type: ignore[arg-type]
 
-    def restricted(self, values: ErrorValues, variances: Array) -> Marginal:
-        """The likelihood with all coefficients integrated out, by the fastest exact route."""
+    def _restricted(self, state: State, laplace: bool) -> tuple[float, State]:
+        """With all that is not held integrated out, by the fastest exact route; with `laplace`, whitened curves too."""
+        if self.held:
+            also = [np.full(len(part.places), laplace and isinstance(part, WhitenedCurve)) for part in self.held]
+            return self._over(state, self._split.restricted(np.concatenate(also)))
         if self._shared is not None:
-            return self._shared(values.cov, variances)
-        return restricted_likelihood(self.reduction, self.noise.at(values), variances)
+            value, by_errors, by_variances = self._shared(state.errors.cov, state.variances)
+        else:
+            value, by_errors, by_variances = restricted_likelihood(
+                self.reduction, self.noise.at(state.errors), state.variances
+            )
+        return value, State(by_errors, by_variances)
 
     def log_marginal(self, z: Array) -> tuple[float, Array]:
+        """The density of the data and of any whitened curve, with all else integrated out; and its gradient."""
+        state, pullback = self.parameters.state(z)
+        value, by = self._restricted(state, laplace=False)
+        for part in self._whitened:
+            scales, slopes = part.scales(state.variances[part.curve.columns])
+            value += np.log(scales).sum()
+            by.variances[part.curve.columns] += slopes
+        return value, pullback(by)
+
+    def log_restricted(self, z: Array) -> tuple[float, Array]:
         """The restricted log-likelihood and its gradient."""
-        values, variances, pullback = self.state(z)
-        value, by_values, by_variances = self.restricted(values, variances)
-        return value, pullback(by_values, by_variances)
+        state, pullback = self.parameters.state(z)
+        value, by = self._restricted(state, laplace=True)
+        return value, pullback(by)
 
     def log_profile(self, z: Array) -> tuple[float, Array]:
         """The log-likelihood with unpenalized coefficients at their best values, and its gradient."""
-        values, variances, pullback = self.state(z)
-        value, by_values, by_variances = maximum_likelihood(self.reduction, self.noise.at(values), variances)
-        return value, pullback(by_values, by_variances)
+        state, pullback = self.parameters.state(z)
+        value, by = self._over(state, self._split.penalized(state.variances))
+        return value, pullback(by)
+
+    def log_penalized(self, z: Array) -> tuple[float, Array]:
+        """The thesis's objective, with only the random effects integrated out, and its gradient."""
+        state, pullback = self.parameters.state(z)
+        value, by = self._over(state, Integral(None))
+        return value, pullback(by)
 
     def log_adjusted(self, z: Array) -> tuple[float, Array]:
-        """What REML maximises: `log_marginal`, with an allowance for the weights of an unstructured Ω."""
+        """What REML maximises: `log_restricted`, with an allowance for the weights of an unstructured Ω."""
         if self._allowance is None:
-            return self.log_marginal(z)
-        values, variances, pullback = self.state(z)
-        value, by_values, by_variances = self.restricted(values, variances)
+            return self.log_restricted(z)
+        state, pullback = self.parameters.state(z)
+        (value, by), values = self._restricted(state, laplace=True), state.errors
         weights, noise = self.errors.best_average(values)
-        extra, by_noise, extra_by_variances = self._allowance(noise, variances)
-        by_values = self.errors.through_noise(by_values, weights, by_noise)
+        extra, by_noise, by_variances = self._allowance(noise, np.where(np.isinf(state.variances), 0, state.variances))
+        by_errors = self.errors.through_noise(by.errors, weights, by_noise)
         if self.settings.ar1:
             # The weights are learned from the innovations, whose variance is this share of the errors'.
             fresh, lost = 1 - values.serial**2, self.layout.n_series - 1
             extra += 0.5 * lost * math.log(fresh)
-            by_values = by_values._replace(serial=by_values.serial - lost * values.serial / fresh)
-        return value + extra, pullback(by_values, by_variances + extra_by_variances)
+            by_errors = by_errors._replace(serial=by_errors.serial - lost * values.serial / fresh)
+        return value + extra, pullback(State(by_errors, by.variances + by_variances, by.held))
 
     @cached_property
     def _allowance(self) -> WeightAllowance | None:
@@ -156,34 +205,26 @@ class Regression:
         return WeightAllowance(means, self.reduction.loadings, series - 1, periods - self.columns.shared_flat)
 
     def starts(self) -> list[Array]:
-        return starting_points(self.columns, self.errors, self.space)
+        points = starting_points(self.parameters)
+        for z in points if self._whitened else ():
+            fit, (restore, shift) = self.around(z).relaxed(), self.reduction.restoration
+            for part in self._whitened:
+                scales = part.scales(fit.variances[part.curve.columns])[0]
+                z[self.parameters.own(part)] = (restore @ fit.mean + shift)[part.places] / scales
+        return points
+
+    def state(self, z: Array) -> State:
+        return self.parameters.state(z)[0]
 
     def given(self, z: Array) -> Conditional:
-        values, variances, _ = self.state(z)
-        return self.conditional(values, variances)
+        """The exact posterior of all that is not held."""
+        return self._conditional(self.state(z), np.zeros((self._split.placed.shape[1] if self.held else 0, 0)))
 
-    def conditional(self, values: ErrorValues, variances: Array) -> Conditional:
-        return Conditional(self.columns, self.noise.at(values), values, variances, lambda: self.units)
+    def around(self, z: Array, state: State | None = None) -> Conditional:
+        """As `given`, but held curves are uncertain too, to first order. `state` takes the place of z's own."""
+        tangents = [part.tangent(z[self.parameters.own(part)]) for part in self.held]
+        return self._conditional(state or self.state(z), scipy.linalg.block_diag(*tangents) if tangents else None)
 
-    def smoothing(self, z: Array) -> dict[str, float]:
-        """λ of each curve."""
-        noise = self.errors.best_average(self.errors.values(z)[0])[1]
-        return {
-            curve.name: 1 / curve.scale(curve.shape(math.inf if length is None else z[length]), z[snr or 0], noise)
-            for curve, snr, length in self._moving
-        }
-
-    def reported(self, z: Array) -> dict[str, float]:
-        """The hyperparameters as users see them."""
-        named = self.errors.reported(z)
-        for name, smoothing in self.smoothing(z).items():
-            named[f"{name}_smoothing"] = smoothing
-            for part in (f"{name}_snr", f"{name}_length"):
-                if (where := self.position(part)) is not None:
-                    named[part] = math.exp(z[where])
-        return named
-
-    def without(self, *names: str) -> "Regression":
-        """The same model of the same rows, less these drivers."""
-        kept = tuple(block for block in self.panel.design.drivers if block.name not in names)
-        return self.changed(self.panel.with_drivers(kept))
+    def _conditional(self, state: State, tangent: Array | None) -> Conditional:
+        constraint = Constraint(self._split, tangent) if self.held and tangent is not None else None
+        return Conditional(self.columns, self.noise.at(state.errors), state, self.terms, constraint, lambda: self.units)

@@ -1,11 +1,15 @@
 """New errors, or a new panel, from whole units of a fitted one."""
 
 import numpy as np
+import scipy.linalg
 
+from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.data.panel import Panel
+from bayestf.numerics.linalg import cholesky
 from bayestf.numerics.noise import ErrorValues, Layout
-from bayestf.regression.conditional import Conditional
+from bayestf.numerics.noise_arma import Process
+from bayestf.regression.model import Regression
 from bayestf.regression.units import Units
 
 
@@ -46,16 +50,47 @@ class Innovations:
         return innovations + (means - fresh)[self._cell]
 
 
-def restored_innovations(fit: Conditional, units: Units, innovations: Innovations) -> Array:
+class ArmaInnovations:
+    """The same for ARMA errors, by the Cholesky factor of their correlation, which allows for absent periods."""
+
+    def __init__(self, layout: Layout, values: ErrorValues) -> None:
+        steps = layout.steps
+        limits.require_memory("The residual bootstrap", 32.0 * len(steps) ** 2, 'Use kind="parametric".')
+        correlations = Process(values.arma).correlations(int(np.ptp(steps)) + 1)
+        self._factor = cholesky(correlations[np.abs(steps[:, None] - steps)])
+
+    def of(self, errors: Array) -> Array:
+        return scipy.linalg.solve_triangular(self._factor, errors, lower=True, check_finite=False)
+
+    def errors(self, innovations: Array) -> Array:
+        return self._factor @ innovations
+
+
+def residual_pool(model: Regression, z: Array) -> "ResidualPool":
+    values = model.errors.values(z)[0]
+    innovations = (ArmaInnovations if model.errors.arma else Innovations)(model.layout, values)
+    return ResidualPool(model.layout, model.units, _restored_innovations(model, z, innovations), innovations)
+
+
+def _restored_innovations(model: Regression, z: Array, innovations: Innovations | ArmaInnovations) -> Array:
     """The residuals' innovations, scaled up by what the fit took out of them so that they vary as the errors' do."""
-    layout, values = fit.columns.layout, fit.values
-    residuals, spread = innovations.of(fit.residuals[:, None]), innovations.of(fit.fitted_root)
-    for _, rows in units.batches:
+    fit, layout = model.around(z), model.layout
+    values, residuals = fit.values, innovations.of(fit.errors[:, None])
+    if model.terms:
+        # What the random effects take is worked out for errors without serial correlation.
+        unserial = model.around(z, fit.state._replace(errors=values._replace(serial=0.0, arma=0 * values.arma)))
+    else:
+        spread = innovations.of(fit.fitted_root)
+    for _, rows in model.units.batches:
         i, j = rows[:, :, None], rows[:, None, :]
         cov = (layout.period[i] == layout.period[j]) * values.cov[layout.series[i], layout.series[j]]
         root = np.linalg.cholesky(cov + values.replicate * (i == j))
-        leverage = np.linalg.solve(root, spread[rows])
-        kept, rotation = np.linalg.eigh(np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1))
+        if model.terms:
+            left = root.transpose(0, 2, 1) @ unserial.marginal_blocks(rows) @ root
+        else:
+            leverage = np.linalg.solve(root, spread[rows])
+            left = np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1)
+        kept, rotation = np.linalg.eigh(left)
         white = rotation.transpose(0, 2, 1) @ np.linalg.solve(root, residuals[rows])
         # Where the fit has taken all, there is nothing to scale up.
         residuals[rows] = root @ rotation @ (white / np.sqrt(np.where(kept > 1e-3, kept, 1))[..., None])
@@ -69,7 +104,9 @@ class ResidualPool:
     few donors, so each donation also gets a random sign.
     """
 
-    def __init__(self, layout: Layout, units: Units, residuals: Array, innovations: Innovations) -> None:
+    def __init__(
+        self, layout: Layout, units: Units, residuals: Array, innovations: Innovations | ArmaInnovations
+    ) -> None:
         self._unit, self._innovations = units.of_row, innovations
         first_period = np.array([layout.period[rows[0]] for rows in units.rows])
         rank_in_cell = np.arange(len(residuals)) - np.searchsorted(layout.cell, layout.cell)

@@ -5,15 +5,17 @@ the period means where the series share the driver, and to the rows where they d
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import HyperSpace
+from bayestf.numerics.stable import partial_autocorrelations
 from bayestf.regression.columns import Columns
 from bayestf.regression.curve_prior import CurvePrior
-from bayestf.regression.error_model import ErrorModel
+from bayestf.regression.held import RationalLag
+from bayestf.regression.parameters import Parameters
 
 _LOG_SNR = np.arange(-10.0, 20.01, 0.5)
 _WORTH_TRYING = 4.0
@@ -22,27 +24,41 @@ _WORTH_TRYING = 4.0
 
 class _Candidate(NamedTuple):
     score: float
-    log_snr: float
-    log_length: float
+    values: dict[str, Any]
+    """Of the curve's hyperparameters."""
     coefficients: Array
     """Of the reduced columns Q_z."""
-    edf: float
+    used: float
+    """The share of the period means' degrees of freedom that it takes."""
 
 
-def starting_points(columns: Columns, errors: ErrorModel, space: HyperSpace) -> list[Array]:
-    """The best of the scan for all curves, then each curve's other optima in turn."""
-    curves = [curve for curve in columns.curves if curve.power.size]
+def starting_points(parameters: Parameters) -> list[Array]:
+    """The best choice for every part of the model, then each part's other choices in turn."""
+    columns, lags = parameters.columns, [part for part in parameters.held if isinstance(part, RationalLag)]
+    reduction, curves = columns.reduction, [curve for curve in columns.curves if curve.smooth]
     found: list[list[_Candidate]] = []
     fitted = columns.formula_fit
+    for lag in lags:
+        target = reduction.data[:, -1] @ reduction.data[:, reduction.n_flat : -1] - fitted
+        found.append(
+            [_Candidate(0, *start, 0) for start in lag.starts(reduction.loadings[:, lag.curve.columns], target)]
+        )
+        fitted = fitted + found[-1][0].coefficients
     for curve in curves:
-        found.append(_scan(columns, curve, space, fitted))
+        found.append(_scan(columns, curve, parameters.space, fitted))
         fitted = fitted + found[-1][0].coefficients
     best = [candidates[0] for candidates in found]
     choices = [best] + [[*best[:i], other, *best[i + 1 :]] for i, row in enumerate(found) for other in row[1:]]
     if len(curves) > 1:
         # Scanned one after another, the first curve can take what belongs to the others.
-        choices.append([c._replace(log_snr=0.0, coefficients=0 * fitted, edf=0.0) for c in best])
-    return [_point(columns, errors, space, curves, choice) for choice in choices]
+        plain = zip(curves, best[len(lags) :], strict=True)
+        choices.append(
+            best[: len(lags)] + [_Candidate(0, c.values | {f"{k.name}_snr": 1.0}, 0 * fitted, 0) for k, c in plain]
+        )
+    first, *others = (_values(parameters, choice) for choice in choices)
+    whitened = {hyper.name: np.zeros(hyper.size or 1) for part in parameters.held for hyper in part.hypers}
+    space = parameters.space
+    return [space.clip(space.working(whitened | values)) for values in first + [row[0] for row in others]]
 
 
 def _scan(columns: Columns, curve: CurvePrior, space: HyperSpace, fitted: Array) -> list[_Candidate]:
@@ -72,8 +88,8 @@ def _scan(columns: Columns, curve: CurvePrior, space: HyperSpace, fitted: Array)
         peaks = np.flatnonzero((scores > padded[:-2]) & (scores >= padded[2:]))
         for i in peaks if peaks.size else [int(np.searchsorted(_LOG_SNR, 8))]:
             coefficients = loadings @ (sd * (vectors @ (gains[i] * along)))
-            edf = gains[i] @ values / room
-            candidates.append(_Candidate(scores[i], _LOG_SNR[i], log_length, coefficients, edf))
+            named = {f"{curve.name}_snr": math.exp(_LOG_SNR[i]), f"{curve.name}_length": math.exp(log_length)}
+            candidates.append(_Candidate(scores[i], named, coefficients, curve.shared * gains[i] @ values / room))
         by_length.append(sorted(candidates, key=lambda candidate: -candidate.score))
     tops = [-np.inf, *(row[0].score for row in by_length), -np.inf]
     crests = [row for i, row in enumerate(by_length) if tops[i] <= tops[i + 1] >= tops[i + 2]]
@@ -81,22 +97,33 @@ def _scan(columns: Columns, curve: CurvePrior, space: HyperSpace, fitted: Array)
     return [c for c in ranked[:3] if c.score > ranked[0].score - _WORTH_TRYING]
 
 
-def _point(
-    columns: Columns,
-    errors: ErrorModel,
-    space: HyperSpace,
-    curves: list[CurvePrior],
-    choice: list[_Candidate],
-) -> Array:
-    reduction, layout = columns.reduction, columns.layout
+def _values(parameters: Parameters, choice: list[_Candidate]) -> list[dict[str, Any]]:
+    """Natural values for these curves, with the best guess at the errors and random terms, then the other guesses."""
+    columns, reduction = parameters.columns, parameters.columns.reduction
     fitted = sum((candidate.coefficients for candidate in choice), columns.formula_fit)
     residuals = reduction.data[:, -1] - reduction.data[:, reduction.n_flat : -1] @ fitted
+    guesses = []
+    for term in sorted(parameters.terms, key=lambda term: term.driver is not None):
+        guesses.append(term.starts(residuals))
+        residuals = term.swept(residuals)
+    if arma := parameters.errors.arma:
+        ar = np.clip(partial_autocorrelations(residuals, arma.p), -0.95, 0.95)
+        guesses.append(
+            [{"ar": ar, "ma": first * np.eye(1, arma.q)[0]} for first in (0, -0.6, 0.6)[: 3 if arma.q else 1]]
+        )
+    best = _of_errors(parameters, residuals, min(sum(candidate.used for candidate in choice), 0.9))
+    for values in (*(candidate.values for candidate in choice), *(row[0] for row in guesses)):
+        best |= values
+    return [best, *(best | other for row in guesses for other in row[1:])]
+
+
+def _of_errors(parameters: Parameters, residuals: Array, used: float) -> dict[str, Any]:
+    columns, errors, layout = parameters.columns, parameters.errors, parameters.columns.layout
     seen = layout.counts > 0
     grid = np.bincount(layout.cell, residuals, seen.size).reshape(seen.shape) / np.maximum(layout.counts, 1)
     periods = np.sqrt(np.maximum(seen.sum(axis=0), 1))
     cov = grid.T @ grid / periods / periods[:, None]
     # The fit has taken noise out of the period means: put it back, and keep clear of singularity.
-    used = min(sum(c.edf for c, curve in zip(choice, curves, strict=True) if curve.shared), 0.9)
     cov += cov.mean() * used / (1 - used)
     cov += np.diag(0.02 * cov.diagonal() + 1e-3 * cov.diagonal().mean() + (1e-4 * columns.spread) ** 2)
 
@@ -104,7 +131,4 @@ def _point(
     values["ar1"] = 0.9 * np.vdot(grid[1:], grid[:-1]) / (np.vdot(grid, grid) + 1e-300)
     within = ((residuals - grid.ravel()[layout.cell]) ** 2).sum() / max(layout.replicates, 1)
     values["sigma_replicate"] = math.sqrt(within + errors.replicate_floor)
-    for curve, candidate in zip(curves, choice, strict=True):
-        values[f"{curve.name}_snr"] = math.exp(candidate.log_snr)
-        values[f"{curve.name}_length"] = math.exp(candidate.log_length)
-    return space.clip(space.working(values))
+    return values

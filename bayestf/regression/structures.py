@@ -26,6 +26,7 @@ class Independent:
 
     compound: ClassVar[bool] = True
     """Whether all variances are equal, and all covariances too."""
+    correlated: ClassVar[bool] = False
 
     def __init__(self, labels: tuple[str, ...]) -> None:
         self.labels, self.size = labels, len(labels)
@@ -69,6 +70,8 @@ class Diagonal(Independent):
 class Exchangeable(Independent):
     """One variance, and one correlation ρ between any two series. It may be as low as -1/(S-1)."""
 
+    correlated = True
+
     @property
     def lowest(self) -> float:
         return -1 / (self.size - 1)
@@ -97,6 +100,8 @@ class Exchangeable(Independent):
 
 class Unstructured(Diagonal):
     """Any covariance matrix, as in the papers."""
+
+    correlated = True
 
     def __init__(self, labels: tuple[str, ...]) -> None:
         super().__init__(labels)

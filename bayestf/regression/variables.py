@@ -1,5 +1,6 @@
 """The names and shapes of a regression's variables, in its PyMC graphs and in ArviZ."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from bayestf.core.errors import BayestfError
@@ -12,8 +13,12 @@ class Variable(NamedTuple):
     name: str
     where: int | slice
     """Its place in the latent vector."""
-    dimension: str | None = None
-    labels: tuple[object, ...] = ()
+    coords: Mapping[str, tuple[object, ...]]
+    """The labels of each of its dimensions."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coords.values()))
 
 
 def variable_name(name: str) -> str:
@@ -21,35 +26,52 @@ def variable_name(name: str) -> str:
     return name.replace("/", "÷").replace("::", ":")
 
 
-def latent_variables(model: Regression) -> list[Variable]:
+def fixed_variables(model: Regression) -> list[Variable]:
     """The intercepts, each other coefficient, and the curves."""
     panel, variables = model.panel, []
     names, labels = panel.design.fixed_names, panel.series_labels
-    first = len(labels) if panel.intercepts and labels != ("",) else 0
+    first = len(labels) if panel.intercepts == len(labels) and labels != ("",) else 0
     if first:
-        variables.append(Variable("Intercept", slice(0, first), "series", labels))
-    variables += [Variable(variable_name(names[i]), i) for i in range(first, len(names))]
+        variables.append(Variable("Intercept", slice(0, first), {"series": labels}))
+    variables += [Variable(variable_name(names[i]), i, {}) for i in range(first, len(names))]
     for block, where in zip(panel.design.drivers, panel.design.slices.values(), strict=True):
         name = variable_name(block.name)
-        variables.append(Variable(name, where, f"{name}_position", block.labels))
+        variables.append(Variable(name, where, {f"{name}_position": block.labels}))
     return variables
+
+
+def random_variables(model: Regression) -> list[Variable]:
+    """One for each of the model's `terms`. In draws they follow the latent vector."""
+    variables, first = [], len(model.columns.prior_mean)
+    for term in model.terms:
+        name = variable_name(term.name)
+        coords: dict[str, tuple[object, ...]] = {
+            f"{variable_name(term.group)}_level": term.levels,
+            f"{name}_term": term.labels,
+        }
+        if term.driver:
+            coords = {"series": term.levels, f"{variable_name(term.driver)}_position": term.labels}
+        variables.append(Variable(name, slice(first, first + term.grouping.size), coords))
+        first += term.grouping.size
+    return variables
+
+
+def latent_variables(model: Regression) -> list[Variable]:
+    return fixed_variables(model) + random_variables(model)
 
 
 def require_distinct_names(model: Regression) -> None:
     """Refuse a term or driver that is named like another, or like one of the model's own variables."""
     variables = latent_variables(model)
-    taken = {
-        *_RESERVED,
-        *map(variable_name, model.space.hypers),
-        *(f"{variable_name(curve.name)}_{part}" for curve in model.curves for part in ("smoothing", "position")),
-    }
-    for variable in variables:
-        if variable.name in taken:
+    taken = {*_RESERVED, *(dimension for variable in variables for dimension in variable.coords)}
+    taken |= {f"{variable_name(curve.name)}_smoothing" for curve in model.curves}
+    for name in (*map(variable_name, model.parameters.names), *(variable.name for variable in variables)):
+        if name in taken:
             raise BayestfError(
-                f"The name {variable.name!r} is used twice in the model. Give a driver another with name=, "
-                f"or write the term as I({variable.name})."
+                f"The name {name!r} is used twice in the model. Give a driver another with name=, "
+                f"rename the column, or write the term as I({name})."
             )
-        taken.add(variable.name)
+        taken.add(name)
 
 
 def response_name(model: Regression, response: str) -> str:

@@ -1,49 +1,28 @@
 """What is doubtful about a fit, in plain words, each with a remedy."""
 
-import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from bayestf.core.errors import count, listing
+from bayestf.core.forms import Rational
 from bayestf.data.drivers import Lags, Window
 from bayestf.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
+from bayestf.reporting.findings import Finding, Findings
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.structure_checks import structure_findings
 from bayestf.reporting.tables import curve_band, weights_table
 
 ALARM = 0.01
 """About each check's rate of false alarms, so that a sound model seldom sets any of them off."""
 
 
-@dataclass(frozen=True)
-class Finding:
-    kind: str
-    """A stable name for the check, such as "autocorrelation"."""
-    message: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.message} {self.remedy}"
-
-
-class Findings(list[Finding]):
-    """What `check()` found."""
-
-    @property
-    def ok(self) -> bool:
-        """Whether it found nothing."""
-        return not self
-
-    def __repr__(self) -> str:
-        lines = [textwrap.fill(str(item), 100, initial_indent="- ", subsequent_indent="  ") for item in self]
-        return "\n".join(lines) or "No problems found."
-
-
 def all_findings(fitted: Fitted) -> Findings:
     with blas_threads(fitted.model.reduction.data.size):
-        found = Findings([*numerical_findings(fitted), *_residuals(fitted), *_series(fitted)])
+        found = Findings(
+            [*numerical_findings(fitted), *structure_findings(fitted), *_residuals(fitted), *_series(fitted)]
+        )
         for name in fitted.names:
             found += [*_edges(fitted, name), *_confounding(fitted, name), *_other_years(fitted, name)]
     return found
@@ -102,7 +81,8 @@ def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
             "singular",
             "The error covariance is nearly singular: some combination of the series is fitted almost exactly, "
             "so the bands may be too narrow.",
-            'Look for series that repeat one another. Otherwise use errors="exchangeable" and shrink=True.',
+            'Look for series that repeat one another. Otherwise use errors="exchangeable" and shrink=True'
+            + (', and vary="smooth" or none.' if fitted.model.variations else "."),
         )
     if errors.layout.replicates and values.replicate < 1e-6 * fitted.model.columns.spread**2:
         yield Finding(
@@ -116,12 +96,15 @@ def _residuals(fitted: Fitted) -> Iterator[Finding]:
     model, fit = fitted.model, fitted.conditional
     serial = diagnostics.autocorrelation(model, fit)
     if serial.pvalue < ALARM and abs(serial.size) > 0.1 and fitted.alignment.times.kind != "label":
-        trend = "a trend or seasonal terms to the formula"
+        trend, remedy = "a trend or seasonal terms to the formula", "Use ar1=True"
+        if model.errors.serial:
+            single = len(fit.errors) == len(model.panel.steps) and model.layout.n_series == 1
+            remedy = "Use errors=bt.ARMA(p, q) with higher orders" if single else "Add the response's own past"
         yield Finding(
             "autocorrelation",
             f"The residuals are autocorrelated ({serial.size:.2f} from one period to the next), so the bands "
             "may be the wrong width.",
-            f"AR(1) errors are not enough: add {trend}." if model.settings.ar1 else f"Use ar1=True, or add {trend}.",
+            f"{remedy}, or add {trend}.",
         )
     skewness, kurtosis, pvalue = diagnostics.non_normality(model, fit)
     if pvalue < ALARM and (abs(skewness) > 0.5 or abs(kurtosis) > 1):
@@ -147,18 +130,18 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 "ignore, so the bands are too narrow.",
                 'Use errors="exchangeable" or "unstructured".',
             )
-    for name in fitted.names:
+    for name in (name for name in fitted.names if name not in model.variations):
         pvalue, each = diagnostics.departures_from_curve(model, fit, name)
         if pvalue < ALARM:
             apart = [labels[i] for i in np.argsort(each) if each[i] <= max(each.min(), ALARM / len(labels))]
             yield Finding(
                 "series-differ",
                 f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
-                "Read the curve as a weighted average, or fit those series apart and compare.",
+                'Give the driver vary="smooth", or read the curve as a weighted average.',
             )
     # Chance alone gives small negative weights to many sound fits.
     weights = weights_table(fitted)[diagnostics.weight_scores(model, fit) < -1.645]
-    if len(weights):
+    if len(weights) and not model.variations:
         negative = listing(f"{label} ({weight:.2f})" for label, weight in weights.items())
         yield Finding(
             "negative-weight",
@@ -170,6 +153,8 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
 
 def _edges(fitted: Fitted, name: str) -> Iterator[Finding]:
     band, block, driver = curve_band(fitted, name, 1 - ALARM, False), fitted.block(name), fitted.driver(name)
+    if isinstance(block.form, Rational):
+        return  # `structure_findings` looks at its tail
     size = np.abs(band.estimate)
     large = ((band.lower > 0) | (band.upper < 0)) & (size > 0.5 * size.max())
     for side, end in zip((0, -1), block.ends, strict=True):

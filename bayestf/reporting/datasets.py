@@ -39,10 +39,10 @@ def _posterior(fitted: Fitted) -> xr.Dataset:
     model, sample = fitted.model, fitted.sample
     assert sample is not None
     posterior = xr.Dataset()
-    for name, where, dimension, labels in latent_variables(model):
-        posterior[name] = ((*_DRAWS, dimension) if dimension else _DRAWS, sample.latent[..., where])
-        if dimension:
-            posterior.coords[dimension] = np.array(labels)
+    for variable in latent_variables(model):
+        values = sample.latent[..., variable.where].reshape(*sample.latent.shape[:2], *variable.shape)
+        posterior[variable.name] = ((*_DRAWS, *variable.coords), values)
+        posterior.coords.update({name: np.array(labels) for name, labels in variable.coords.items()})
     if not fitted.hypers_vary:
         return posterior
     by_kind: dict[str, list[Any]] = {}

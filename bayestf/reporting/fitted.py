@@ -1,5 +1,7 @@
 """A model with what was inferred from it: all that tables, checks, plots and reports need."""
 
+import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,12 +11,16 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, suggestion
 from bayestf.core.records import Estimate, Sample
 from bayestf.data.alignment import Alignment
+from bayestf.data.columns import label
 from bayestf.data.drivers import AnyDriver
 from bayestf.data.panel import DriverBlock
-from bayestf.inference.estimate import hyper_cov
+from bayestf.inference.estimate import hyper_cov, hyper_slopes, widens
 from bayestf.inference.spread import NormalSpread, SampledSpread, Spread
+from bayestf.numerics.grouping import Grouping
+from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
+from bayestf.regression.variables import random_variables
 
 _SAMPLE_NAMES = {
     "nuts": "NUTS",
@@ -32,6 +38,8 @@ class Fitted:
     estimate: Estimate
     """The penalized fit. Draws have one too: residuals, tests and cross-validation come from it."""
     sample: Sample | None = None
+    series: int | None = None
+    """The series whose own curves stand in for the mean curves."""
 
     @property
     def response(self) -> str:
@@ -60,6 +68,19 @@ class Fitted:
     def point_fit(self) -> "Fitted":
         return replace(self, sample=None)
 
+    def of_series(self, series: object) -> "Fitted":
+        """The same, with this series' own curves. None leaves the mean curves."""
+        known = self.model.panel.series_labels
+        if series is None:
+            return self
+        if label(series) not in known:
+            raise BayestfError(f"The model has no series {series!r}. {suggestion(series, filter(None, known))}")
+        if self.sample is None and self.model.variations:
+            _ = self._normal_parts  # so that the copies for all series share them
+        view = copy.copy(self)
+        object.__setattr__(view, "series", known.index(label(series)))
+        return view
+
     def band_name(self, band: str | None = None) -> str:
         if self.sample is None:
             return "frequentist" if band == "frequentist" else "Bayesian"
@@ -71,14 +92,66 @@ class Fitted:
         if self.sample is not None:
             if band is not None:
                 raise BayestfError("Draws have one band, their own. band= belongs to a Fit.")
-            return SampledSpread(self.sample.latent.reshape(-1, self.sample.latent.shape[-1]))
+            return SampledSpread(self.draws[:, : len(self.estimate.mean)])
         require_choice("band", band or "bayesian", ("bayesian", "frequentist"))
         cov = self.estimate.frequentist_cov if band == "frequentist" else self.estimate.bayesian_cov
         return NormalSpread(self.estimate.mean, cov)
 
     def curve_spread(self, name: str, band: str | None = None, *, per_sd: bool = False) -> Spread:
-        spread = self.spread(band).select(self.model.panel.design.slices[name])
+        where, term = self.model.panel.design.slices[name], self.model.variations.get(name)
+        if term is None or self.series is None:
+            spread = self.spread(band).select(where)
+        else:
+            own = Grouping(np.full(term.size, self.series), len(term.levels), np.eye(term.size))
+            spread = self.combination(np.eye(term.size, len(self.estimate.mean), where.start), {term.name: own}, band)
         return spread.scaled(self.block(name).sd()) if per_sd else spread
+
+    @property
+    def draws(self) -> Array:
+        """(draws, latent and random effects)"""
+        assert self.sample is not None
+        return self.sample.latent.reshape(-1, self.sample.latent.shape[-1])
+
+    def combination(self, fixed: Array, random: Mapping[str, Grouping], band: str | None = None) -> Spread:
+        """The uncertainty of `fixed` times the latent vector, plus some terms' effects on the same rows."""
+        spread = self.spread(band)
+        if isinstance(spread, SampledSpread):
+            return SampledSpread(self._applied(self.draws, fixed, random))
+        fit, (design, bayesian, slopes) = self.conditional, self._normal_parts
+        mean, cov, with_data = fixed @ spread.mean, np.zeros((len(fixed),) * 2), np.zeros((len(design), len(fixed)))
+        for name, rows in random.items():
+            weights = fit.values.random[name] @ rows.collect(np.eye(len(fixed)))
+            mean, cov = mean + rows.spread(fit.effects[name])[:, 0], cov + rows.spread(weights)
+            with_data += self.model.groupings[name].spread(weights)
+        gain = fit.precision.solve(with_data)
+        # The error in predicting random effects from the true fixed part is independent of the error in that part.
+        left = fixed - gain.T @ design
+        cov += left @ (spread.cov if band == "frequentist" else bayesian) @ left.T - with_data.T @ gain
+        if slopes is not None and band != "frequentist":
+            moves = self._applied(slopes, fixed, random)
+            cov += moves.T @ self.hyper_cov @ moves
+        return NormalSpread(mean, (cov + cov.T) / 2)
+
+    def _applied(self, vectors: Array, fixed: Array, random: Mapping[str, Grouping]) -> Array:
+        """The combination of each row of `vectors`, which are laid out as `draws` are."""
+        values = vectors[:, : fixed.shape[1]] @ fixed.T
+        for term, variable in zip(self.model.terms, random_variables(self.model), strict=True):
+            if (rows := random.get(term.name)) is None:
+                continue
+            effects = vectors[:, variable.where].reshape(len(vectors), *variable.shape)
+            mean = vectors[:, self.model.panel.design.slices[term.driver]] if term.driver else 0.0
+            for level in np.unique(rows.level[rows.level >= 0]):
+                values[:, rows.level == level] += (effects[:, level] - mean) @ rows.columns[rows.level == level].T
+        return values
+
+    @cached_property
+    def _normal_parts(self) -> tuple[Array, Array, Array | None]:
+        """The design, the latent part's covariance at fixed hyperparameters, and its slopes in them if they count."""
+        fit, slopes = self.conditional, None
+        if widens(self.model, self.estimate.criterion):
+            with blas_threads(self.model.reduction.data.size):
+                slopes, _ = hyper_slopes(self.model, self.estimate.hyper, fit), self.hyper_cov
+        return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
 
     @property
     def hypers_vary(self) -> bool:
@@ -94,7 +167,7 @@ class Fitted:
     @cached_property
     def reported_draws(self) -> dict[str, Array]:
         """The hyperparameters as users see them, for each of `hyper_draws`."""
-        rows = [self.model.reported(z) for z in self.hyper_draws]
+        rows = [self.model.parameters.reported(z) for z in self.hyper_draws]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     @cached_property
@@ -103,12 +176,13 @@ class Fitted:
 
     @cached_property
     def conditional(self) -> Conditional:
-        return self.model.given(self.estimate.hyper)
+        return self.model.around(self.estimate.hyper)
 
     @property
     def uncertainty(self) -> str:
         """What the intervals allow for, in words."""
-        widened = self.sample is None and self.model.shrinks and self.estimate.criterion in ("reml", "ml")
+        widened = self.sample is None and widens(self.model, self.estimate.criterion)
+        curves = "curves" + " (random effects included)" * bool(self.model.terms)
         if self.hypers_vary or widened:
-            return "coefficients, curves, smoothing and error variances" + (" (to first order)" * widened)
-        return "coefficients and curves, with smoothing and error variances held at their estimates"
+            return f"coefficients, {curves}, smoothing and error variances" + (" (to first order)" * widened)
+        return f"coefficients and {curves}, with smoothing and error variances held at their estimates"

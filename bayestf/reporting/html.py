@@ -13,10 +13,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayestf.core.errors import BayestfError
+from bayestf.inference.commonness import curve_is_common
 from bayestf.inference.significance import curve_is_zero
 from bayestf.inference.spread import fixed_rng
 from bayestf.reporting import bands, checks, plots, prose, skill, tables, text
+from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.random_tables import series_totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Report:
     findings: dict[str, list[str]]
     skill: skill.CrossValidation | None
     skill_words: str
-    problems: checks.Findings
+    problems: Findings
 
 
 def build_report(
@@ -44,9 +47,11 @@ def build_report(
     findings = {
         name: prose.finding(fitted, name, curve_is_zero(fitted.model, name, fixed_rng())) for name in fitted.names
     }
+    for name in fitted.model.variations:
+        findings[name] += prose.variation_finding(fitted, name, curve_is_common(fitted.model, name, 199, fixed_rng()))
     has_fit = any(result.sample is None for result in (*others, fitted))
     compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
-    problems, weights = checks.all_findings(fitted), tables.weights_table(fitted)
+    problems, weights = checks.all_findings(fitted), tables.unequal_weights(fitted)
     source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     html = environment.from_string(source).render(
@@ -59,7 +64,7 @@ def build_report(
         band=fitted.band_name(),
         description=[*description, ("Method", text.method_line(fitted))],
         params=_rows(tables.params_table(fitted, 0.95).reset_index()),
-        weights=_rows(weights.reset_index()) if np.ptp(weights) > 1e-9 else None,
+        weights=None if weights is None else _rows(weights.reset_index()),
         residuals=_image(partial(plots.residuals, fitted=fitted)),
         trace=_image(partial(plots.trace, fitted=fitted)) if fitted.band_name() == "NUTS" else None,
         methods=prose.methods(fitted, held_out),
@@ -71,10 +76,13 @@ def _driver_section(fitted: Fitted, name: str, compared: Sequence[Fitted]) -> di
     named = bands.gather_bands(compared, name, 0.95)
     windows = tables.both_windows_table(fitted, name).drop(columns="sign")
     comparison = bands.bands_table(named, tables.positions(fitted, name)).drop(columns="modes")
+    varies = name in fitted.model.variations
     return {
         "name": name,
         "curve": _image(lambda figure: plots.bands(figure, fitted, name, named[-1:], 0.95)),
         "windows": _rows(windows.rename(columns={"estimate": "summed effect"})) if len(windows) else None,
+        "series": _image(lambda figure: plots.series(figure, fitted, name, 0.95, False, False)) if varies else None,
+        "totals": _rows(series_totals(fitted, name, 0.95).reset_index()) if varies else None,
         "bands": _image(lambda figure: plots.bands(figure, fitted, name, named, 0.95)),
         "comparison": _rows(comparison.rename(columns={"width": "mean width"}).reset_index()),
     }

@@ -114,7 +114,8 @@ def _effect_label(fitted: Fitted, name: str, per_sd: bool) -> str:
     driver = fitted.driver(name)
     subject = f"{name} × {driver.times}" if driver.times else name
     unit = "standard deviation" if per_sd else "unit"
-    return plain(f"Change in {fitted.response}\nper {unit} of {subject} in one {step_word(driver)}")
+    where = "" if fitted.series is None else f" ({fitted.model.panel.series_labels[fitted.series][:30]})"
+    return plain(f"Change in {fitted.response}{where}\nper {unit} of {subject} in one {step_word(driver)}")
 
 
 def curves(
@@ -165,10 +166,50 @@ def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], lev
     figure.supylabel(_effect_label(fitted, name, False), fontsize="medium", multialignment="center")
 
 
+def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous: bool, per_sd: bool) -> None:
+    """All series around their mean, and for up to 12 of them, a panel each with its own band."""
+    if name not in fitted.model.variations:
+        raise BayestfError(f'All series share the curve of {name!r}. Give the driver vary="smooth" to let it differ.')
+    labels, mean = fitted.model.panel.series_labels, tables.curve_band(fitted, name, level, simultaneous, None, per_sd)
+    own = [tables.curve_band(fitted.of_series(label), name, level, simultaneous, None, per_sd) for label in labels]
+    shown = np.sort(np.argsort([-np.abs(band.estimate - mean.estimate).sum() for band in own])[:12])
+    columns = 4 if len(shown) > 6 or len(shown) == 4 else min(len(shown), 3)
+    rows = -(-len(shown) // columns)
+    figure.set_size_inches(10, 3.6 + 2 * rows)
+    grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.8] + [1] * rows)
+    top, kind = (
+        figure.add_subplot(grid[0, :]),
+        f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band",
+    )
+    x = _position_axis(top, fitted, name, 10)
+    for i, band in enumerate(own):
+        top.plot(x, band.estimate, color=ORANGE, linewidth=0.8, alpha=0.8, label=None if i else "each series")
+    top.axhline(0, color=GREY, linewidth=0.8)
+    top.fill_between(
+        x, mean.lower, mean.upper, color=BLUE, alpha=0.22, linewidth=0, label=f"{kind} ({fitted.band_name()})"
+    )
+    top.plot(x, mean.estimate, color=BLUE, linewidth=2.5, linestyle="--", label="mean curve")
+    top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0.2)
+    panels: list[Axes] = []
+    for place, i in enumerate(shown):
+        axes = figure.add_subplot(grid[1 + place // columns, place % columns], sharey=panels[0] if panels else None)
+        _position_axis(axes, fitted, name, 4)
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.fill_between(x, own[i].lower, own[i].upper, color=ORANGE, alpha=0.22, linewidth=0)
+        axes.plot(x, own[i].estimate, color=ORANGE, linewidth=1.8)
+        axes.plot(x, mean.estimate, color=BLUE, linewidth=1.2, linestyle="--")
+        axes.set_title(plain(labels[i][:30]), fontsize="medium")
+        axes.tick_params(labelsize="small", labelleft=not place % columns)
+        panels.append(axes)
+    if len(shown) < len(labels):
+        figure.supxlabel(f"The {len(shown)} of {len(labels)} series that depart most from the mean", fontsize="medium")
+    figure.supylabel(_effect_label(fitted, name, per_sd), fontsize="medium", multialignment="center")
+
+
 def residuals(figure: Figure, fitted: Fitted) -> None:
     figure.set_size_inches(10, 3.4)
     by_fit, by_time, quantiles = figure.subplots(1, 3)
-    alignment, panel, values = fitted.alignment, fitted.model.panel, fitted.conditional.residuals
+    alignment, panel, values = fitted.alignment, fitted.model.panel, fitted.conditional.errors
     dots = _dots(len(values))
     by_fit.scatter(panel.y - values, values, **dots)
     by_fit.set(xlabel=plain(f"Fitted {fitted.response}"), ylabel="Residual")

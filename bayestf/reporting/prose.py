@@ -13,8 +13,9 @@ from bayestf.inference import features
 from bayestf.inference.significance import TestResult
 from bayestf.reporting import tables
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.random_tables import series_totals
 from bayestf.reporting.skill import CrossValidation
-from bayestf.reporting.text import step_word
+from bayestf.reporting.text import form_words, hyper_priors, step_word, variation_words
 
 
 def _date(day: int, *, whole_months: bool, with_year: bool) -> str:
@@ -54,7 +55,8 @@ def _effect(fitted: Fitted, name: str, stretch: slice, units: float = 1.0) -> st
 
 
 def _pvalue(test: TestResult) -> str:
-    return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.2g}"
+    least = round(test.pvalue * (1 + test.simulations)) == 1
+    return "p < 0.001" if test.pvalue < 0.001 else f"p {'≤' if least else '='} {test.pvalue:.2g}"
 
 
 def _typical_change(fitted: Fitted, name: str) -> float:
@@ -103,6 +105,19 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     return [*sentences, f"Taken as a whole, the curve {verdict} ({_pvalue(test)})."]
 
 
+def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Whether the series' curves differ, and between which extremes."""
+    if test.pvalue >= 0.05:
+        return [f"That is the mean curve. The series' own curves differ no more than chance allows ({_pvalue(test)})."]
+    totals = series_totals(fitted, name, 0.95)["estimate"]
+    whole = slice(0, len(fitted.block(name).labels))
+    ends = [f"{_effect(fitted.of_series(s), name, whole)} in {s}" for s in (totals.idxmin(), totals.idxmax())]
+    return [
+        f"That is the mean curve, and the series' own curves differ from it ({_pvalue(test)}).",
+        f"Over the whole window, the effect of one unit more runs from {ends[0]} to {ends[1]}.",
+    ]
+
+
 def skill_words(fitted: Fitted, skill: CrossValidation) -> str:
     kind = {"block": "blocks of periods"}.get(fitted.model.units.kind, f"{fitted.model.units.kind}s")
     verdict = f"cuts the squared error by {skill.re:.0%}" if skill.re > 0 else "does no better"
@@ -129,23 +144,32 @@ _CRITERIA = {
 
 def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
     model, description = fitted.model, fitted.alignment.description
-    panel = model.panel
+    panel, arma = model.panel, model.settings.arma
     sizes = f"{len(panel.y):,} observations" + (f" of {panel.shape[1]} series" if description.series else "")
-    terms = ["an intercept for each series" if description.series else "an intercept"] * panel.intercepts
-    terms += description.formula.term_names + [offset.name for offset in description.formula.offsets]
+    terms = ["an intercept for each series" if fitted.alignment.own_intercepts else "an intercept"] * bool(
+        panel.intercepts
+    )
+    terms += description.formula.term_names[: len(description.formula.terms)]
+    terms += [offset.name for offset in description.formula.offsets]
+    terms += [f"the random effects {term.term}" for term in model.effects]
+    smooth = any(curve.smooth for curve in model.curves)
+    method = (
+        "penalized regression with smooth transfer functions (Hansen, Chan and Stenseth)" if smooth else "regression"
+    )
     text = [
         f"We modelled {fitted.response} ({sizes} in {count(panel.shape[0], 'period')}, {panel.period_labels[0]} to "
-        f"{panel.period_labels[-1]}) by penalized regression with smooth transfer functions (Hansen, Chan and "
-        f"Stenseth), in bayestf {__version__}.",
+        f"{panel.period_labels[-1]}) by {method}, in bayestf {__version__}.",
         f"The model included {_joined(terms)}." if terms else "",
         *(_driver_methods(fitted, name) for name in fitted.names),
-        f"Errors were {_ERRORS[model.settings.errors]}"
+        f"Errors were {f'normal and ARMA({arma.p}, {arma.q})' if arma else _ERRORS[model.settings.errors]}"
         + (", and first-order autoregressive between periods." if model.settings.ar1 else "."),
         "Replicates of a period and series shared a random effect." * bool(model.layout.replicates),
         _inference_methods(fitted),
         "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero. Each curve was "
         "tested against zero with an averaged Bayes factor, calibrated by simulation under the model without it."
         * bool(fitted.names),
+        "Variation between the series' curves was tested by the largest of several score statistics, calibrated by "
+        "a parametric bootstrap of the model with a common curve." * bool(model.variations),
         f"Skill was measured by {skill.folds}-fold cross-validation, holding out whole {model.units.kind}s and "
         "estimating the smoothing again in each fold."
         if skill
@@ -171,26 +195,29 @@ def _driver_methods(fitted: Fitted, name: str) -> str:
     }.get(driver.gaps, [])
     prior = "a penalty on their second differences"
     prior += ", shrinkage towards an unpenalized level" * driver.shrink
+    chosen = fitted.model.settings.chosen
+    prior = f"constrained to {form_words(driver, chosen)}" if driver.form else prior
     subject = f"{name} ({_joined(how)})" if how else name
     return (
         f"The driver {subject} entered {stretch_words(fitted, name, slice(0, size))}, "
         f"with one weight for each of {count(size, step_word(driver))}, {prior}, and "
         f"{' and '.join(dict.fromkeys(driver.ends))} ends."
-    )
+    ) + (f" It had {variation_words(driver, chosen)} (Hansen, 2006)." if driver.vary else "")
 
 
 def _inference_methods(fitted: Fitted) -> str:
     sample, estimate = fitted.sample, fitted.estimate
     if sample is not None and sample.rhat is not None and sample.ess is not None:
         chains, draws = sample.latent.shape[:2]
-        priors = "; ".join(f"{name} ~ {hyper.prior}" for name, hyper in fitted.model.space.hypers.items())
+        priors = "; ".join(hyper_priors(fitted.model))
         return (
             f"Smoothing and variance parameters (priors: {priors}) were sampled by the No-U-Turn sampler with the "
             f"coefficients integrated out, and the curves were then drawn exactly ({count(chains, 'chain')} of "
             f"{draws:,} draws; R-hat ≤ {np.ceil(1000 * sample.rhat.max()) / 1000:.3f}, effective sample size ≥ "
             f"{int(sample.ess.min())}, {count(int(sample.stats['diverging'].sum()), 'divergence')})."
         )
-    text = f"Smoothing was chosen by {_CRITERIA[estimate.criterion]}"
+    smooth = any(curve.smooth for curve in fitted.model.curves)
+    text = f"{'Smoothing was chosen' if smooth else 'The model was fitted'} by {_CRITERIA[estimate.criterion]}"
     if estimate.doubts:
         text += " counted over periods, with the errors held at their restricted maximum likelihood estimate"
     elif fitted.model.shrinks and estimate.criterion in ("reml", "ml"):

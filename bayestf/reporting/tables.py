@@ -107,17 +107,22 @@ def params_table(fitted: Fitted, level: float) -> pd.DataFrame:
 
 
 def is_correlation(name: str) -> bool:
-    return name in ("rho", "ar1") or name.startswith("corr[")
+    return bool(re.search(r"^(rho|ar1)$|(^|_)corr\[|_vary_ar1$", name))
+
+
+def is_signed(name: str) -> bool:
+    return bool(re.search(r"(^ar|^ma|_numerator|_denominator)\[[0-9]+\]$", name))
 
 
 def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float) -> Band:
     """Intervals on the log or Fisher scale, to stay in range. NaN for what is fixed or on a boundary."""
     model, z = fitted.model, fitted.estimate.hyper
-    bounded = np.array([is_correlation(name) for name in names])
+    bounded, signed = (np.array([test(name) for name in names]) for test in (is_correlation, is_signed))
 
     def linked(point: Array) -> Array:
-        natural = np.array(list(model.reported(point).values()))
-        return np.where(bounded, np.arctanh(np.clip(natural, -1 + 1e-15, 1 - 1e-15)), np.log(np.abs(natural) + 1e-300))
+        natural = np.array(list(model.parameters.reported(point).values()))
+        fisher = np.arctanh(np.clip(natural, -1 + 1e-15, 1 - 1e-15))
+        return np.select([signed, bounded], [natural, fisher], np.log(np.abs(natural) + 1e-300))
 
     se = np.full(len(names), np.nan)
     if fitted.sample is None:
@@ -125,14 +130,16 @@ def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float)
         se = np.sqrt(np.maximum((slopes * (fitted.hyper_cov @ slopes)).sum(axis=0), 0))
         chosen = [f"{name}_{part}" for name in fitted.names for part in ("smoothing", "snr")]
         # An estimate on a boundary has no curvature to give it an interval.
-        se[(se == 0) | (se > 4.9) | (np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv")))] = np.nan
+        se[
+            (se == 0) | ((se > 4.9) & ~signed) | (np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv")))
+        ] = np.nan
     ends = linked(z) + np.outer([-1, 1], ndtri((1 + level) / 2) * se)
-    lower, upper = np.where(bounded, np.tanh(ends), np.exp(ends))
+    lower, upper = np.select([signed, bounded], [ends, np.tanh(ends)], np.exp(np.where(signed, 0, ends)))
     for i, name in enumerate(names):
         if (hyper := model.space.hypers.get(name)) and (hyper.support or name == "rho"):
             least, most = np.exp(hyper.support) if hyper.support else (hyper.lowest, 1)
             lower[i], upper[i] = np.clip([lower[i], upper[i]], min(least, values[i]), max(most, values[i]))
-    return Band(values, se * np.where(bounded, 1 - values**2, values), lower, upper)
+    return Band(values, se * np.select([signed, bounded], [1, 1 - values**2], values), lower, upper)
 
 
 def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
@@ -147,7 +154,7 @@ def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
 
 def residuals_table(fitted: Fitted) -> pd.DataFrame:
     y, fit = fitted.model.panel.y, fitted.conditional
-    columns = {"observed": y, "fitted": y - fit.residuals, "residual": fit.residuals}
+    columns = {"observed": y, "fitted": y - fit.errors, "residual": fit.errors}
     return rows_table(fitted, columns | {"standardized": standardized_residuals(fit)})
 
 
@@ -156,9 +163,15 @@ def weights_table(fitted: Fitted) -> pd.Series:
     return pd.Series(weights, pd.Index(fitted.model.panel.series_labels, name="series"), name="weight")
 
 
+def unequal_weights(fitted: Fitted) -> pd.Series | None:
+    """The weights, where they are worth showing: random curves even them out."""
+    weights = weights_table(fitted)
+    return weights if np.ptp(weights) > 1e-9 and not fitted.model.variations else None
+
+
 def r_squared(fitted: Fitted) -> float:
     """The share of the variance within series that the fit explains."""
     panel = fitted.model.panel
     y, series = panel.y - panel.design.offset, panel.design.series
     within = y - (np.bincount(series, y) / np.bincount(series))[series]
-    return float(1 - (fitted.conditional.residuals**2).sum() / (within**2).sum())
+    return float(1 - (fitted.conditional.errors**2).sum() / (within**2).sum())

@@ -1,27 +1,29 @@
 """A model and its results as plain text."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import count, listing
+from bayestf.core.forms import Rational
+from bayestf.core.priors import Flat
 from bayestf.data.alignment import Alignment
 from bayestf.data.drivers import AnyDriver, Lags, Matrix
 from bayestf.data.windows import resolved_example
 from bayestf.regression.model import Regression
 from bayestf.reporting import tables
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.random_tables import series_totals
 
 
 def describe(alignment: Alignment, model: Regression, errors_reason: str | None) -> list[tuple[str, str]]:
     """The model as (heading, statement) pairs."""
     description, panel = alignment.description, model.panel
     periods, series = panel.shape
-    terms = ["Intercept[series]" if description.series else "Intercept"] * panel.intercepts
+    terms = ["Intercept[series]" if alignment.own_intercepts else "Intercept"] * bool(panel.intercepts)
     terms += description.formula.term_names + [offset.name for offset in description.formula.offsets]
-    terms += [f"{f'{d.times}·' if d.times else ''}Σ_j ψ_j·{d.name}_j" for d in description.drivers]
+    terms += map(_term, description.drivers)
     sizes = f"{count(len(panel.y), 'row')} in {count(periods, 'period')}"
     sizes += f" ({panel.period_labels[0]} to {panel.period_labels[-1]})"
     sizes += f" and {series} series ({listing(panel.series_labels)})" if description.series else ""
@@ -41,22 +43,59 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
             )
         )
     for driver in description.drivers:
-        lines.append(("Driver", _driver(driver)))
+        lines.append(("Driver", _driver(driver, model.settings.chosen)))
         lines.append(("", f"Window, {resolved_example(driver, alignment.rows, int(alignment.used[0]))}"))
-    errors = model.settings.errors + (f" (chosen automatically: {errors_reason})" if errors_reason else "")
+    for term in model.effects:
+        lines.append(("Random", f"{term.term}: {count(len(term.levels), 'level')} ({listing(term.levels, 4)})"))
+    errors = str(model.settings.arma or model.settings.errors) + (
+        f" (chosen automatically: {errors_reason})" if errors_reason else ""
+    )
     lines.append(("Errors", errors + (", with AR(1) between periods" if model.settings.ar1 else "")))
-    priors = [f"{name} ~ {hyper.prior}" for name, hyper in model.space.hypers.items()]
+    priors = hyper_priors(model)
     priors += [f"{panel.design.fixed_names[i]} ~ {prior}" for i, prior in model.columns.normals.items()]
     lines.append(("Priors", "; ".join([*priors, "other coefficients flat"])))
-    account = alignment.account or ["Nothing was left out or filled."]
+    account = [*alignment.account, *model.notes] or ["Nothing was left out or filled."]
     return lines + [("Account" if i == 0 else "", note) for i, note in enumerate(account)]
+
+
+def hyper_priors(model: Regression) -> list[str]:
+    return [
+        f"{name} ~ {hyper.prior}" for name, hyper in model.space.hypers.items() if not isinstance(hyper.prior, Flat)
+    ]
+
+
+def _term(driver: AnyDriver) -> str:
+    times = f"{driver.times}·" if driver.times else ""
+    if driver.vary is None:
+        return f"{times}Σ_j ψ_j·{driver.name}_j"
+    return f"{times}Σ_j φ_j·{driver.name}_j + Σ_j (ψ_j[series] - φ_j)·({times}{driver.name}_j - its mean)"
+
+
+def form_words(driver: AnyDriver, chosen: Mapping[str, float]) -> str:
+    form = driver.form
+    if isinstance(form, Rational):
+        return f"a rational lag of orders ({form.numerator}, {form.denominator}) with a delay of {form.delay}"
+    assert form is not None
+    degree = chosen.get(f"{driver.name}_degree", form.degree)
+    how = f", chosen by {form.criterion.upper()}" * (form.degree is None)
+    return f"an Almon polynomial of {'a degree' if degree is None else f'degree {degree:g}'}{how}"
+
+
+def variation_words(driver: AnyDriver, chosen: Mapping[str, float]) -> str:
+    if driver.vary != "general":
+        kinds = {"identity": "independent", "diagonal": "independent, with a variance for each position"}
+        kinds |= {"ar1": "first-order autoregressive", "multiplicative": "in proportion to the mean curve"}
+        return f"a curve for each series, whose departures from the mean are {kinds.get(driver.vary or '', 'smooth')}"
+    rank = chosen.get(f"{driver.name}_rank", driver.rank)
+    how = ("a rank" if rank is None else f"rank {rank:g}") + ", chosen by BIC" * (driver.rank is None)
+    return f"a curve for each series, whose departures from the mean have a general covariance of {how}"
 
 
 def step_word(driver: AnyDriver) -> str:
     return "position" if isinstance(driver, Matrix) else driver.resolved_step.replace("count", "step")
 
 
-def _driver(driver: AnyDriver) -> str:
+def _driver(driver: AnyDriver, chosen: Mapping[str, float]) -> str:
     labels = driver.labels
     span = f"{'lags ' * isinstance(driver, Lags)}{labels[0]} to {labels[-1]}"
     parts = [f"{driver.name}: {count(len(labels), step_word(driver))}, {span}"]
@@ -67,8 +106,9 @@ def _driver(driver: AnyDriver) -> str:
     parts += ["anomalies"] * driver.anomalies
     parts += [
         f"{' and '.join(dict.fromkeys(driver.ends))} ends",
-        "shrunk prior" if driver.shrink else "plain prior",
+        form_words(driver, chosen) if driver.form else "shrunk prior" if driver.shrink else "plain prior",
     ]
+    parts += [variation_words(driver, chosen)] if driver.vary else []
     return "; ".join(parts)
 
 
@@ -86,8 +126,9 @@ def _table(table: pd.DataFrame, **options: bool) -> str:
 def method_line(fitted: Fitted) -> str:
     estimate, sample = fitted.estimate, fitted.sample
     if sample is None:
+        how = "Penalized likelihood, smoothing by" if any(c.smooth for c in fitted.model.curves) else "Fitted by"
         return (
-            f"Penalized likelihood, smoothing by {estimate.criterion.upper()}: edf {estimate.edf:.1f}, "
+            f"{how} {estimate.criterion.upper()}: edf {estimate.edf:.1f}, "
             f"log-likelihood {estimate.loglik:.2f}, R² {tables.r_squared(fitted):.2f}"
         )
     chains, draws = sample.latent.shape[:2]
@@ -105,7 +146,7 @@ def summary(fitted: Fitted, description: list[tuple[str, str]], level: float) ->
         as_text([*description, ("Method", method_line(fitted))]),
         _table(tables.params_table(fitted, level)),
     ]
-    if np.ptp(weights := tables.weights_table(fitted)) > 1e-9:
+    if (weights := tables.unequal_weights(fitted)) is not None:
         parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
     for name in fitted.names:
         band = f"simultaneous {100 * level:g}% {fitted.band_name()} band"
@@ -117,4 +158,6 @@ def summary(fitted: Fitted, description: list[tuple[str, str]], level: float) ->
             if len(windows)
             else f"No window of {name}: the {band} includes zero throughout."
         )
+        if name in fitted.model.variations:
+            parts.append(f"Total effect of {name} in each series\n{_table(series_totals(fitted, name, level))}")
     return "\n\n".join(parts)

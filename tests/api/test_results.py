@@ -100,7 +100,7 @@ def test_without_keeps_the_rows_and_compare_ranks():
     with pytest.raises(bt.BayestfError, match="different rows"):
         bt.compare({"a": model.fit("ml"), "b": spring_model(daily()).fit("ml")})
     table = bt.compare({errors: rainfall_model(errors=errors).fit() for errors in ("independent", "unstructured")})
-    assert (table.index[0], table["by"].iloc[0]) == ("unstructured", "evidence")
+    assert (table.index[0], table["by"].iloc[0]) == ("unstructured", "aicc")
 
 
 def test_ml_without_drivers_is_least_squares():

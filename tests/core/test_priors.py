@@ -6,7 +6,8 @@ from scipy import stats
 import bayestf as bt
 from bayestf.core.hyper import Hyper, HyperSpace
 from bayestf.numerics.correlation import PartialCorrelations
-from tests.support import finite_difference, small_model, small_tables
+from tests.oracle import finite_difference
+from tests.support import small_model, small_tables
 from validation.designs import model_of
 
 

@@ -8,7 +8,8 @@ from scipy.optimize import minimize, minimize_scalar
 import bayestf as bt
 from bayestf.inference.estimate import objective
 from bayestf.inference.optimise import maximise
-from tests.support import LAYOUTS, STRUCTURES, Dense, small_model, small_tables
+from tests.oracle import Dense
+from tests.support import LAYOUTS, STRUCTURES, small_model, small_tables
 from validation.designs import SHORT, model_of
 
 

@@ -7,7 +7,8 @@ from scipy import stats
 
 import bayestf as bt
 from bayestf.inference.nuts import Target
-from tests.support import Dense, finite_difference, rainfall_model, small_model, small_tables
+from tests.oracle import Dense, finite_difference
+from tests.support import rainfall_model, small_model, small_tables
 from validation.designs import model_of
 
 pytestmark = pytest.mark.sampling

@@ -8,27 +8,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import bayestf as bt
-from bayestf.inference.estimate import objective
-from bayestf.numerics.noise import simulate_errors
-from tests.support import LAYOUTS, STRUCTURES, Dense, finite_difference, small_model, small_tables
+from bayestf.numerics.simulation import simulate_errors
+from tests.oracle import Dense, assert_matches_oracle, finite_difference, somewhere
+from tests.support import LAYOUTS, STRUCTURES, small_model, small_tables
 from validation.designs import model_of
 
 CASES = list(itertools.product(STRUCTURES, LAYOUTS, (False, True)))
-
-
-def somewhere(model):
-    regression = model._regression
-    return regression, regression.starts()[0] + 0.3 * np.random.default_rng(3).standard_normal(regression.space.size)
-
-
-def assert_matches_oracle(model):
-    regression, z = somewhere(model)
-    dense, fit = Dense(regression, z), regression.given(z)
-    assert_allclose([regression.log_marginal(z)[0], regression.log_profile(z)[0]], dense.logliks(), atol=1e-7)
-    for ours, theirs in zip((fit.latent(), *fit.latent_cov()), dense.posterior(), strict=True):
-        assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())
-    for function in (regression.log_marginal, objective(regression, "reml"), objective(regression, "ml")):
-        assert_allclose(function(z)[1], finite_difference(lambda p, f=function: f(p)[0], z), atol=2e-6)
 
 
 @pytest.mark.parametrize("own_drivers", [False, True])
@@ -79,7 +64,7 @@ def test_leave_one_out_density_is_a_ratio_of_marginal_likelihoods(errors, layout
 
 def test_simulated_errors_have_the_covariance_of_the_likelihood():
     regression, z = somewhere(small_model("replicated", errors="unstructured", ar1=True))
-    z[regression.position("ar1")] = -1.5
+    z[regression.parameters.position("ar1")] = -1.5
     draws = simulate_errors(regression.layout, regression.errors.values(z)[0], np.random.default_rng(0), 20_000)
     white = np.linalg.solve(np.linalg.cholesky(Dense(regression, z).V), draws)
     assert np.abs(np.cov(white) - np.eye(len(white))).max() < 5.5 * np.sqrt(2 / 20_000)

@@ -1,0 +1,115 @@
+"""The classical lag forms, and ARMA noise: plain descriptions, which a spec or a saved result holds as text."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from bayestf.core.errors import BayestfError, require_choice, require_integer
+
+Described = TypeVar("Described")
+_MOST_ORDER = 12
+
+
+@dataclass(frozen=True)
+class Almon:
+    """A curve that is a polynomial in the position (Almon, 1965), fitted with no penalty.
+
+    A ``"zero"`` end of the driver makes the polynomial vanish one step outside the window.
+
+    Parameters
+    ----------
+    degree
+        If it is not given, `criterion` chooses it among maximum-likelihood fits.
+    criterion
+        ``"aic"`` or ``"bic"``.
+
+    Examples
+    --------
+    >>> bt.Lags(bt.example_data()["soi"], "soi", lags=12, form=bt.Almon(2)).form
+    Almon(degree=2, criterion='aic')
+    """
+
+    degree: int | None = None
+    criterion: str = "aic"
+
+    def __post_init__(self) -> None:
+        if self.degree is not None:
+            _set_whole(self, "degree", _MOST_ORDER)
+        require_choice("criterion", self.criterion, ("aic", "bic"))
+
+
+@dataclass(frozen=True)
+class Rational:
+    """Box and Jenkins's rational lag: the curve is the impulse response of
+
+    ``B^delay · (ω_0 + ω_1·B + ... + ω_s·B^s) / (1 - δ_1·B - ... - δ_r·B^r)``
+
+    with a stable denominator, cut off at the end of the driver's lags.
+
+    Parameters
+    ----------
+    numerator, denominator
+        The orders s and r. ``Rational(0, 1)`` is a geometric decay.
+    delay
+        The first lag that has an effect.
+
+    Examples
+    --------
+    >>> bt.Lags(bt.example_data()["soi"], "soi", lags=36, form=bt.Rational(0, 1, delay=5)).form
+    Rational(numerator=0, denominator=1, delay=5)
+    """
+
+    numerator: int = 0
+    denominator: int = 1
+    delay: int = 0
+
+    def __post_init__(self) -> None:
+        for name, most in (("numerator", _MOST_ORDER), ("denominator", _MOST_ORDER), ("delay", None)):
+            _set_whole(self, name, most)
+
+
+@dataclass(frozen=True)
+class ARMA:
+    """Stationary, invertible ARMA(p, q) errors of a single series, for ``errors=``. Signs are those of R's `arima`:
+
+    ``e[t] = ar[1]·e[t-1] + ... + a[t] + ma[1]·a[t-1] + ...``
+
+    Examples
+    --------
+    >>> bt.ARMA(2, 1)
+    ARMA(p=2, q=1)
+    """
+
+    p: int = 1
+    q: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("p", "q"):
+            _set_whole(self, name, _MOST_ORDER)
+        if not self.p + self.q:
+            raise BayestfError('ARMA(0, 0) is errors="independent".')
+
+
+def _set_whole(described: object, name: str, most: int | None) -> None:
+    require_integer(f"{type(described).__name__}: {name}", getattr(described, name), 0, most)
+    object.__setattr__(described, name, int(getattr(described, name)))
+
+
+def from_text(option: str, value: Any, *kinds: type[Described]) -> Described:
+    """The description itself, or the one that a text such as "Almon(2)" spells. Arguments are literals."""
+    if isinstance(value, kinds):
+        return value
+    try:
+        call: Any = ast.parse(value.strip().removeprefix("bt.")[:1000], mode="eval").body
+        kind = {kind.__name__.casefold(): kind for kind in kinds}[call.func.id.casefold()]
+        return kind(*map(_literal, call.args), **{keyword.arg: _literal(keyword.value) for keyword in call.keywords})
+    except BayestfError:
+        raise
+    except (AttributeError, KeyError, MemoryError, RecursionError, SyntaxError, TypeError, ValueError):
+        forms = " or ".join(f"{kind.__name__}({', '.join(getattr(kind, '__match_args__', ()))})" for kind in kinds)
+        raise BayestfError(f"{option}={value!r:.200} is not known. Write {forms}.") from None
+
+
+def _literal(node: ast.expr) -> Any:
+    """A constant, in Python's spelling or in TOML's."""
+    return {"true": True, "false": False}[node.id] if isinstance(node, ast.Name) else ast.literal_eval(node)

@@ -1,0 +1,55 @@
+"""A test that all series share a curve, which the thesis leaves open: the null, Γ = 0, lies on the boundary.
+
+The score for Γ = εG at ε = 0 is a quadratic form in the residuals of the common-curve fit. It is taken for
+departures from rough to level, and in proportion to the curve. Each is standardized, and the statistic is the
+largest. Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.inference.choice import with_choices
+from bayestf.inference.estimate import objective, optimum
+from bayestf.inference.optimise import maximise
+from bayestf.inference.significance import TestResult
+from bayestf.numerics.linalg import blas_threads
+from bayestf.numerics.simulation import simulate_errors
+from bayestf.regression.conditional import Conditional
+from bayestf.regression.model import Regression
+from bayestf.regression.variation import Smooth
+
+
+def curve_is_common(model: Regression, name: str, simulations: int, rng: np.random.Generator) -> TestResult:
+    if model.layout.n_series < 2:
+        raise BayestfError("test_common compares the curves of the series, so it needs series= with two or more.")
+    with blas_threads(model.reduction.data.size):
+        null = with_choices(model.with_driver(name, vary=None, rank=None))
+        z, panel = optimum(null, "reml").z, null.panel
+        fit, departures = null.given(z), Smooth(panel.design.driver(name), panel, 1.0, {})
+        scores, mean = [_scores(fit, departures)], panel.y - fit.residuals
+        for _ in range(simulations):
+            noise = simulate_errors(null.layout, fit.values, rng, 1) + fit.random.on_rows(fit.random.from_prior(rng, 1))
+            again = null.changed(replace(panel, y=mean + noise[:, 0]))
+            found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
+            scores.append(_scores(again.given(found.z), departures))
+    roots = np.cbrt(scores)  # nearly normal, as for any chi-square
+    # The observed data are standardized along with the simulated ones, which keeps them exchangeable.
+    statistics = ((roots - roots.mean(axis=0)) / (roots.std(axis=0) + 1e-300)).max(axis=1)
+    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulations)
+
+
+def _scores(fit: Conditional, departures: Smooth) -> Array:
+    """Σ_s r'V⁻¹X_s G X_s'V⁻¹r for each G, with the series' mean taken out, over the squared length of V⁻¹r."""
+    solved = fit.precision.solve(fit.residuals[:, None])
+    pulls = departures.grouping.collect(solved)[:, :, 0]
+    pulls -= pulls.mean(axis=0)
+    (vectors, roughness), block = departures.eigenbasis, departures.block
+    along, curve = ((pulls @ vectors) ** 2).sum(axis=0), fit.latent()[fit.columns.panel.design.slices[block.name]]
+    lengths = np.geomspace(block.shortest_length / 4, departures.size, 5)
+    smooth = [along @ (1 / (roughness + length**-4)) for length in lengths]
+    signal = curve @ departures.driver_cov @ curve + 1e-300
+    relative = [((pulls @ curve) ** 2).sum() / signal, ((pulls * curve) ** 2).sum() / (curve @ curve + 1e-300)]
+    return np.array(smooth + relative) / (solved**2).sum()

@@ -1,0 +1,56 @@
+"""The posterior of the random effects, given the hyperparameters and the fixed part.
+
+It is normal, with the mean ΓZ'V⁻¹r for the fixed part's residuals r. Its covariance is never formed whole,
+since 50 curves of 365 days would make that 2.7 GB.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.numerics.noise import ErrorValues, Precision
+from bayestf.numerics.simulation import simulate_effects, simulate_errors
+from bayestf.regression.columns import Columns
+from bayestf.regression.random_terms import RandomTerm
+
+Effects = Mapping[str, Array]
+"""For each term, (levels, width, k)."""
+
+
+class EffectsPosterior:
+    def __init__(
+        self, columns: Columns, terms: Sequence[RandomTerm], precision: Precision, values: ErrorValues
+    ) -> None:
+        self._columns, self._terms, self._precision, self._values = columns, terms, precision, values
+        self._groupings = {term.name: term.grouping for term in terms}
+
+    def predicted(self, residuals: Array) -> dict[str, Array]:
+        """The mean for each column of residuals."""
+        solved = self._precision.solve(residuals) if self._terms else residuals
+        return {
+            name: self._values.random[name] @ grouping.collect(solved) for name, grouping in self._groupings.items()
+        }
+
+    def on_rows(self, effects: Effects) -> Array:
+        """Zu, as (rows, k)."""
+        none = np.zeros((len(self._columns.panel.y), 1))
+        return sum((self._groupings[name].spread(values) for name, values in effects.items()), none)
+
+    def from_prior(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
+        return simulate_effects(self._groupings, self._values, rng, size)
+
+    def draw(self, residuals: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """One exact draw for each column of residuals: a draw from the prior, corrected by what it misses."""
+        size = residuals.shape[1]
+        prior, errors = self.from_prior(rng, size), simulate_errors(self._columns.layout, self._values, rng, size)
+        correction = self.predicted(residuals - self.on_rows(prior) - errors)
+        return {name: prior[name] + correction[name] for name in prior}
+
+    def joined(self, latent: Array, effects: Effects) -> Array:
+        """Latent vectors (latent, k), each followed by its random effects. Random curves include their mean."""
+        slices, parts = self._columns.panel.design.slices, [latent]
+        for term in self._terms:
+            values = effects[term.name] + (latent[slices[term.driver]] if term.driver else 0)
+            parts.append(values.reshape(term.grouping.size, -1))
+        return np.vstack(parts)

@@ -1,0 +1,165 @@
+"""Terms of random effects, and those that a formula makes. `variation` has the random curves."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.core.hyper import Hyper
+from bayestf.core.priors import LKJ
+from bayestf.data.columns import same_partition
+from bayestf.data.panel import Design, EffectsBlock, Panel
+from bayestf.numerics.correlation import PartialCorrelations
+from bayestf.numerics.grouping import Grouping
+from bayestf.regression.error_model import ErrorModel
+from bayestf.regression.structures import CORRELATION_LIMITS, sd_hyper
+
+Covariance: TypeAlias = tuple[Array, Callable[[Array], tuple[Array, Array | float]]]
+"""Γ, and the map from a gradient in it to those in the term's own z and in the mean curve."""
+
+
+class RandomTerm(ABC):
+    """Effects u ~ N(0, Γ), independent between the levels of a group."""
+
+    name: str
+    group: str
+    levels: tuple[str, ...]
+    labels: tuple[object, ...]
+    """Of the effects of one level."""
+    driver: str | None = None
+    """The driver whose curve they are departures from."""
+    hypers: list[Hyper]
+    grouping: Grouping
+
+    @property
+    def parameters(self) -> int:
+        """How many an information criterion counts."""
+        return sum(hyper.size or 1 for hyper in self.hypers)
+
+    @abstractmethod
+    def grouping_of(self, design: Design) -> Grouping:
+        """Z for any rows."""
+
+    @abstractmethod
+    def covariance(self, z: Array, curve: Array | None) -> Covariance: ...
+
+    @abstractmethod
+    def reported(self, z: Array) -> dict[str, float]:
+        """The parameters as users see them."""
+
+    @abstractmethod
+    def starts(self, residuals: Array) -> list[dict[str, Any]]:
+        """Natural values to start from, given the residuals of the fixed part."""
+
+    def swept(self, residuals: Array) -> Array:
+        """Roughly what this term leaves of the residuals, to start the error parameters from."""
+        return residuals
+
+
+class FormulaEffects(RandomTerm):
+    """(1 + x | group), with any covariance, or (1 + x || group) with a diagonal one.
+
+    The hyperparameters belong to standardized columns, which makes them free of units, and far less
+    dependent on one another where a covariate lies far from zero.
+    """
+
+    def __init__(self, block: EffectsBlock, name: str, scale: float) -> None:
+        self.name, self.group, self.levels, self.labels = name, block.group, block.labels, block.names
+        self.term, self.prefix = block.term, name.replace("_effect", "", 1) if "_effect_" in name else block.group
+        self.grouping, width = Grouping(block.level, len(block.labels), block.columns), len(block.names)
+        self.standardizing = np.eye(width)
+        """The columns times this are standardized."""
+        if block.correlated and block.names[0] == "Intercept":
+            self.standardizing[0, 1:] = -block.columns[:, 1:].mean(axis=0)
+        sizes = np.sqrt(((block.columns @ self.standardizing) ** 2).mean(axis=0))
+        if (constant := sizes <= 1e-12 * np.abs(block.columns).max(axis=0)).any():
+            raise BayestfError(f"{block.names[constant.argmax()]!r} is constant, so it has no slope in {block.term}.")
+        self.standardizing /= sizes
+        self._partial = PartialCorrelations(width) if block.correlated and width > 1 else None
+        self.hypers = [sd_hyper(f"{self.prefix}_sd", scale, width)]
+        if self._partial:
+            self.hypers.append(Hyper(f"{self.prefix}_corr", LKJ(2), CORRELATION_LIMITS, width * (width - 1) // 2))
+
+    def grouping_of(self, design: Design) -> Grouping:
+        block = next(block for block in design.effects if block.term == self.term)
+        return Grouping(block.level, len(self.levels), block.columns)
+
+    def covariance(self, z: Array, curve: Array | None = None) -> Covariance:
+        back, width = self.standardizing, len(self.labels)
+        if self._partial is None:
+            cov = np.diag(np.exp(2 * z) * back.diagonal() ** 2)
+            return cov, lambda by_cov: (2 * cov.diagonal() * by_cov.diagonal(), 0.0)
+        standard, pullback = self._partial.covariance(z[:width], z[width:])
+        return back @ standard @ back.T, lambda by_cov: (pullback(back.T @ by_cov @ back), 0.0)
+
+    def reported(self, z: Array) -> dict[str, float]:
+        cov = self.covariance(z)[0]
+        sd = np.sqrt(cov.diagonal())
+        named = {f"{self.group}_sd[{label}]": value for label, value in zip(self.labels, sd, strict=True)}
+        for i, j in zip(*self._partial.pairs, strict=True) if self._partial else ():
+            named[f"{self.group}_corr[{self.labels[j]}, {self.labels[i]}]"] = cov[i, j] / (sd[i] * sd[j])
+        return named
+
+    def swept(self, residuals: Array) -> Array:
+        grouping = self.grouping
+        for column in (grouping.columns @ self.standardizing).T:
+            sums = [np.bincount(grouping.level, column * other, grouping.levels) for other in (residuals, column)]
+            residuals = residuals - column * (sums[0] / (sums[1] + 1))[grouping.level]
+        return residuals
+
+    def starts(self, residuals: Array) -> list[dict[str, Any]]:
+        width = len(self.labels)
+        explained = math.sqrt(np.mean((residuals - self.swept(residuals)) ** 2) / width + 0.01 * residuals.var())
+        return [
+            {f"{self.prefix}_sd": np.full(width, explained), f"{self.prefix}_corr": np.zeros(width * (width - 1) // 2)}
+        ]
+
+
+def formula_effects(panel: Panel, errors: ErrorModel, scale: float) -> tuple[list[FormulaEffects], list[str]]:
+    """The terms, and a note for each one that is left out because the errors have it already."""
+    terms: list[FormulaEffects] = []
+    notes = []
+    for block in panel.design.effects:
+        if repeated := _repeats(block, errors):
+            notes.append(f"{block.term} adds nothing to the model, and is left out: {repeated}.")
+            continue
+        earlier = [term for term in terms if term.group == block.group]
+        if twice := {label for term in earlier for label in term.labels} & set(block.names):
+            raise BayestfError(
+                f"{twice.pop()!r} varies by {block.group} in two terms. Write (1 + x | {block.group}), or (1 + x || "
+                f"{block.group}) for effects without correlation."
+            )
+        terms.append(FormulaEffects(block, f"{block.group}_effect" + f"_{len(earlier) + 1}" * bool(earlier), scale))
+    return terms, notes
+
+
+def _repeats(block: EffectsBlock, errors: ErrorModel) -> str | None:
+    layout = errors.layout
+    if block.names != ("Intercept",):
+        return None
+    if np.bincount(block.level).max() == 1 and (layout.replicates or not errors.serial):
+        return "each of its levels has one row, so it is the same as the noise"
+    if errors.serial:
+        return None
+    if same_partition(block.level, layout.cell):
+        return "the rows of a period and series share a random effect already, whose standard deviation is sigma"
+    if errors.structure.correlated and same_partition(block.level, layout.period):
+        return "the correlation between the errors of the series is a shared effect of the period already"
+    return None
+
+
+def require_room_for(term: FormulaEffects, flat: Array) -> None:
+    """Refuse effects that unpenalized columns, of which `flat` is an orthonormal basis, would fit in their place."""
+    grouping = term.grouping
+    mixed = grouping.columns * np.cos(np.arange(grouping.levels))[grouping.level, None]
+    left = np.linalg.norm(mixed - flat @ (flat.T @ mixed), axis=0) / np.linalg.norm(mixed, axis=0)
+    if left.min() < 1e-8:
+        raise BayestfError(
+            f"In {term.term}, {term.labels[left.argmin()]!r} repeats what the series' own intercepts or the formula's "
+            "other terms fit without a penalty. Take it out, or make those random too: (1 | series) replaces the "
+            "series' intercepts."
+        )

@@ -1,0 +1,176 @@
+"""The dense likelihood that every fast path is checked against."""
+
+import numpy as np
+import scipy.linalg
+from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
+
+import bayestf as bt
+from bayestf.inference.estimate import objective
+
+
+def penalty_matrix(size, ends):
+    """A'A, written out row by row."""
+    first, last = (-2 if ends[0] == "zero" else 0), size - (0 if ends[1] == "zero" else 2)
+    rows = [[{0: 1, 1: -2, 2: 1}.get(j - i, 0) for j in range(size)] for i in range(first, last)]
+    return np.array(rows, float).T @ np.array(rows, float)
+
+
+def impulse_response(numerator, denominator, size):
+    response = np.zeros(size)
+    for k in range(size):
+        response[k] = (numerator[k] if k < len(numerator) else 0) + sum(
+            c * response[k - lag] for lag, c in enumerate(denominator, 1) if lag <= k
+        )
+    return response
+
+
+def listed(named, name):
+    return [value for key, value in named.items() if key.startswith(f"{name}[")]
+
+
+class Dense:
+    """y ~ N(Wα + X·held, V + X K X'), from the panel's raw arrays and the hyperparameters as users see them.
+
+    V is the errors' covariance plus Z G Z'.
+    """
+
+    def __init__(self, regression, z):
+        panel, self.named = regression.panel, regression.space.values(z) | regression.parameters.reported(z)
+        self.design, self.chosen, self.X = panel.design, regression.settings.chosen, panel.design.dense()
+        size, fixed = self.X.shape[1], len(panel.design.fixed_names)
+        self.K, self.held, self.log_prior = np.zeros((size, size)), np.zeros(size), 0.0
+        flat, random = [np.eye(size)[:, :fixed]], []
+        for block, where in zip(panel.design.drivers, panel.design.slices.values(), strict=True):
+            cov, level = self._prior(block)
+            if isinstance(block.form, bt.Rational):
+                self.held[where] = self._rational(block)
+            elif block.vary == "multiplicative":
+                self.held[where] = regression.given(z).latent()[where]
+                self.log_prior += partly_flat_density(self.held[where], cov, level)
+            else:
+                self.K[where, where] = cov
+                flat.append(np.eye(size)[:, where] @ level)
+            if block.vary:
+                columns = block.dense() - block.dense().mean(axis=0)
+                random.append((panel.design.series, columns, self._variation(block, columns, self.held[where])))
+        kept = [term.term for term in regression.effects]
+        random += [(b.level, b.columns, self._effects_cov(b)) for b in panel.design.effects if b.term in kept]
+        self.flat, self.y = np.hstack(flat), panel.y - panel.design.offset - self.X @ self.held
+        blocks = [columns * (level == k)[:, None] for level, columns, _ in random for k in range(level.max() + 1)]
+        self.Z = np.hstack([np.zeros((len(self.y), 0)), *blocks])
+        covs = [cov for level, _, cov in random for _ in range(level.max() + 1)]
+        self.G = scipy.linalg.block_diag(np.zeros((0, 0)), *covs)
+        self.errors = self._errors(regression, z)
+        self.V = self.errors + self.Z @ self.G @ self.Z.T
+
+    def _errors(self, regression, z):
+        panel, named = regression.panel, self.named
+        values, series, time = regression.errors.values(z)[0], panel.design.series, panel.steps[panel.period]
+        lags = np.abs(time[:, None] - time)
+        if regression.errors.arma:
+            weights = impulse_response([1, *listed(named, "ma")], listed(named, "ar"), 3000)
+            return named["sigma_innovation"] ** 2 * np.correlate(weights, weights, "full")[2999:][lags]
+        return values.cov[series][:, series] * values.serial**lags + values.replicate * np.eye(len(time))
+
+    def _prior(self, block):
+        """The covariance of the curve's penalized part, and the basis of its flat part."""
+        count, named = len(block.labels), self.named
+        if isinstance(block.form, bt.Rational):
+            return None, None
+        if isinstance(block.form, bt.Almon):
+            powers = np.vander(np.arange(count) / count, block.form.degree + 1)
+            return np.zeros((count, count)), np.linalg.qr(powers).Q
+        penalty, free = penalty_matrix(count, block.ends), block.ends == ("free", "free")
+        if block.shrink:
+            cov = np.linalg.inv(penalty + named[f"{block.name}_length"] ** -4 * np.eye(count))
+            level = np.ones((count, 1)) if free else np.linalg.solve(penalty, np.ones((count, 1)))
+            level /= np.linalg.norm(level)
+            cov -= free * level @ level.T @ cov
+        else:
+            cov, level = np.linalg.pinv(penalty, 1e-12), np.linalg.eigh(penalty)[1][:, : 2 * free]
+        return cov / named[f"{block.name}_smoothing"], level
+
+    def _rational(self, block):
+        numerator = [0] * block.form.delay + listed(self.named, f"{block.name}_numerator")
+        denominator = listed(self.named, f"{block.name}_denominator")
+        return impulse_response(numerator, denominator, max(block.lags) + 1)[list(block.lags)]
+
+    def _variation(self, block, columns, curve):
+        count, series = len(block.labels), self.design.series
+        own = {key.rpartition("_")[2]: value for key, value in self.named.items() if f"{block.name}_vary_" in key}
+        if block.vary == "multiplicative":
+            return own["cv"] ** 2 * np.diag(curve**2)
+        shape = {
+            "identity": lambda: np.eye(count),
+            "smooth": lambda: np.linalg.inv(penalty_matrix(count, block.ends) + own["length"] ** -4 * np.eye(count)),
+            "ar1": lambda: scipy.linalg.toeplitz(own["ar1"] ** np.arange(count)),
+            "diagonal": lambda: np.diag(own["ratio"] ** 2),
+            "general": lambda: own["loadings"].reshape(count, -1) @ own["loadings"].reshape(count, -1).T,
+        }[block.vary]()
+        within = columns - np.array([columns[series == s].mean(axis=0) for s in series])
+        return shape * own["sd"] ** 2 / np.mean(np.sum(within @ shape * within, axis=1))
+
+    def _effects_cov(self, block):
+        def entry(a, b):
+            pair = (self.named.get(f"{block.group}_corr[{x}, {y}]", 0) for x, y in ((a, b), (b, a)))
+            return self.named[f"{block.group}_sd[{a}]"] * self.named[f"{block.group}_sd[{b}]"] * (sum(pair) + (a == b))
+
+        return np.array([[entry(a, b) for b in block.names] for a in block.names])
+
+    def logliks(self, rows=slice(None)):
+        """The restricted log-likelihood, and the profile one."""
+        X, y = self.X[rows], self.y[rows]
+        total, W = self.V[rows][:, rows] + X @ self.K @ X.T, X @ self.flat
+        information = W.T @ np.linalg.solve(total, W)
+        r = y - W @ np.linalg.solve(information, W.T @ np.linalg.solve(total, y))
+        profile = -0.5 * (np.linalg.slogdet(2 * np.pi * total)[1] + r @ np.linalg.solve(total, r))
+        return profile - 0.5 * np.linalg.slogdet(information / (2 * np.pi))[1], profile
+
+    def posterior(self):
+        """The mean, the Bayesian covariance and the frequentist one."""
+        smoother, cov = kriging(self.X, self.K, self.flat, self.V)
+        return self.held + smoother @ self.y, cov, smoother @ self.V @ smoother.T
+
+    def joint_posterior(self):
+        """The mean and covariance of the latent vector followed by the random effects."""
+        flat = np.pad(self.flat, ((0, len(self.G)), (0, 0)))
+        smoother, cov = kriging(np.hstack([self.X, self.Z]), scipy.linalg.block_diag(self.K, self.G), flat, self.errors)
+        return np.pad(self.held, (0, len(self.G))) + smoother @ self.y, cov
+
+
+def kriging(X, K, flat, V):
+    """Universal kriging: the map from y to the posterior mean, and the posterior covariance."""
+    inverse, W = np.linalg.inv(V + X @ K @ X.T), X @ flat
+    flat_cov, gain = np.linalg.inv(W.T @ inverse @ W), K @ X.T @ inverse
+    rest = flat - gain @ W
+    return gain + rest @ flat_cov @ W.T @ inverse, K - gain @ X @ K + rest @ flat_cov @ rest.T
+
+
+def partly_flat_density(value, cov, flat):
+    """The log density of flat·γ + N(0, cov), integrated over γ, for orthonormal columns `flat`."""
+    rest = scipy.linalg.null_space(flat.T) if flat.size else np.eye(len(value))
+    return multivariate_normal.logpdf(value @ rest, cov=rest.T @ cov @ rest)
+
+
+def finite_difference(function, z, step=1e-5):
+    return np.array([(function(z + h) - function(z - h)) / (2 * step) for h in step * np.eye(len(z))])
+
+
+def somewhere(model):
+    regression = model._regression
+    return regression, regression.starts()[0] + 0.3 * np.random.default_rng(3).standard_normal(regression.space.size)
+
+
+def assert_gradients(regression, z, *more):
+    for function in (regression.log_marginal, objective(regression, "reml"), objective(regression, "ml"), *more):
+        assert_allclose(function(z)[1], finite_difference(lambda p, f=function: f(p)[0], z), atol=2e-6, rtol=1e-6)
+
+
+def assert_matches_oracle(model):
+    regression, z = somewhere(model)
+    dense, fit = Dense(regression, z), regression.given(z)
+    assert_allclose([regression.log_marginal(z)[0], regression.log_profile(z)[0]], dense.logliks(), atol=1e-7)
+    for ours, theirs in zip((fit.latent(), *fit.latent_cov()), dense.posterior(), strict=True):
+        assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())
+    assert_gradients(regression, z)
