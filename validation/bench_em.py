@@ -13,19 +13,20 @@ from validation import thesis_em
 from validation.designs import VARYING, Design, model_of
 from validation.studies import print_table
 
-CASES = [
-    *((vary, VARYING, None) for vary in ("identity", "diagonal", "ar1", "multiplicative")),
-    ("general", VARYING, 10),
-    ("general", replace(VARYING, days=10), 10),
-]
+LONG = replace(VARYING, periods=100, series=8, days=6, delta=5)
+"""Here the thesis's unstructured Ω and a general Γ of full rank are identified."""
+STRUCTURES = ("identity", "diagonal", "ar1", "multiplicative")
+CASES = [(vary, VARYING, "exchangeable") for vary in STRUCTURES]
+CASES.append(("general", replace(VARYING, days=10), "exchangeable"))
+CASES += [(vary, LONG, "unstructured") for vary in (*STRUCTURES, "general")]
 
 
-def compared(vary: str, design: Design, rank: int | None, rng: np.random.Generator, steps: int) -> dict:
-    """The EM stops when it gains less than 1e-6, or after so many steps. It is timed until within 0.01 of `fit()`."""
+def compared(vary: str, design: Design, errors: str, rng: np.random.Generator, patience: float) -> dict:
+    """The EM stops at a gain under 1e-6, or after `patience` seconds. It is timed until within 0.01 of `fit()`."""
     data, c = design.simulate(rng)
-    options = {"shrink": False, "errors": "unstructured"}
+    options = {"shrink": False, "errors": errors}
     smoothing = model_of(data, c, vary="identity", **options).fit().smoothing
-    model = model_of(data, c, vary=vary, rank=rank, **options)
+    model = model_of(data, c, vary=vary, rank=design.days if vary == "general" else None, **options)
     start = time.perf_counter()
     fit = model.fit("gcv", smoothing=smoothing)
     seconds = time.perf_counter() - start
@@ -34,11 +35,11 @@ def compared(vary: str, design: Design, rank: int | None, rng: np.random.Generat
     b, differences = data["b"].to_numpy()[:: design.series], second_differences(design.days, ("zero", "zero"))
     y, penalty = data["y"].to_numpy().reshape(len(b), -1), smoothing["c"] * differences.T @ differences
     start, path, reached = time.perf_counter(), [-np.inf], np.nan
-    for value in thesis_em.iterate(y, b, b[:, None] * c.to_numpy(), penalty, vary):
+    for value in thesis_em.iterate(y, b, b[:, None] * c.to_numpy(), penalty, vary, errors):
         path.append(value)
         if value > ours - 0.01 and np.isnan(reached):
             reached = time.perf_counter() - start
-        if len(path) > steps or abs(path[-1] - path[-2]) < 1e-6:
+        if time.perf_counter() - start > patience or abs(path[-1] - path[-2]) < 1e-6:
             break
     total = time.perf_counter() - start
     return {"lead": ours - max(path), "ours": seconds, "em": np.fmin(reached, total), "reached": reached == reached}
@@ -47,17 +48,18 @@ def compared(vary: str, design: Design, rank: int | None, rng: np.random.Generat
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=5)
-    parser.add_argument("--steps", type=int, default=500)
+    parser.add_argument("--seconds", type=float, default=30)
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
-    for vary, design, rank in CASES:
+    for vary, design, errors in CASES:
         rng = np.random.default_rng(1)
         with blas_threads(0):
-            runs = [compared(vary, design, rank, rng, options.steps) for _ in range(options.replicates)]
+            runs = [compared(vary, design, errors, rng, options.seconds) for _ in range(options.replicates)]
         lead, ours, em, reached = (np.array([run[key] for run in runs]) for key in runs[0])
         rows.append(
             {
-                "Γ": f"{vary}, D = {design.days}" + f", rank {rank}" * bool(rank),
+                "T, S, D, Ω": f"{design.periods}, {design.series}, {design.days}, {errors}",
+                "Γ": vary,
                 "Lead of `fit()`": f"{lead.min():.3f} to {lead.max():.3f}",
                 "EM gets within 0.01": f"{reached.sum()} of {len(runs)}",
                 "`fit()`, s": f"{ours.mean():.2f}",

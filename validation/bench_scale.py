@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow
 
 import bayestf as bt
-from validation.studies import print_table
+from validation.studies import peak_megabytes, print_table
 
 
 def large_fit(own_drivers: bool) -> dict:
@@ -34,11 +34,7 @@ def large_fit(own_drivers: bool) -> dict:
     bt.TransferFunction(
         "y ~ 1", data, time="year", series="site", drivers=[driver], errors="exchangeable"
     ).fit().curve()
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return {
-        "Seconds": f"{time.perf_counter() - start:.1f}",
-        "Peak memory, MB": round(int(peak.split()[1]) * 1.024 / 1000),
-    }
+    return {"Seconds": f"{time.perf_counter() - start:.1f}", "Peak memory, MB": peak_megabytes()}
 
 
 def write_tables(folder: Path, years: int, series: int, own_drivers: bool) -> None:

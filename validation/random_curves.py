@@ -16,7 +16,7 @@ TEST_CASES = {
     "A common curve": replace(VARYING, variation=0),
     "A common curve, strong year effect (ρ = 0.95)": replace(VARYING, variation=0, rho=0.95),
     "A common curve, 26 years of 3 series": replace(VARYING, variation=0, periods=26, series=3),
-    **{f"Variation {size}": replace(VARYING, variation=size) for size in (0.1, 0.2, 0.3, 0.5)},
+    **{f"Variation {size}": replace(VARYING, variation=size) for size in (0.05, 0.1, 0.2)},
 }
 
 
@@ -57,7 +57,7 @@ def main() -> None:
     options, rows = parser.parse_args(), []
     with workers(options.jobs) as pool:
         for method in (*VARIATIONS, "NUTS", "pooled", "separate"):
-            count = options.replicates // (2 if method in ("NUTS", "diagonal", "general", "multiplicative") else 1)
+            count = options.replicates // {"NUTS": 5, "general": 2, "multiplicative": 2}.get(method, 1)
             found = replicate(pool, partial(accuracy, method), count, 1)
             rows.append(
                 {

@@ -1,6 +1,7 @@
 """A plain implementation of the EM algorithm of Hansen (2006), sections 4.1 to 4.4, at a fixed λ.
 
-It is the yardstick for `fit()`: y[t] = κ + ζ·b[t] + X[t]·ψ + e[t], with ψ_s ~ N(φ, Γ) and an unstructured Ω.
+It is the yardstick for `fit()`: y[t] = κ + ζ·b[t] + X[t]·ψ + e[t], with ψ_s ~ N(φ, Γ). Ω is unstructured, as
+in the thesis, or exchangeable for panels on which the likelihood would otherwise have no maximum.
 """
 
 from collections.abc import Iterator
@@ -39,7 +40,14 @@ def structured(vary: str, scatter, phi):
     }[vary]
 
 
-def iterate(y, b, x, penalty, vary: str) -> Iterator[float]:
+def error_cov(errors: str, scatter):
+    shared = (scatter.sum() - scatter.trace()) / (scatter.size - len(scatter))
+    if errors == "unstructured":
+        return (scatter + scatter.T) / 2  # any asymmetry from rounding would grow with the iterations
+    return shared + (scatter.diagonal().mean() - shared) * np.eye(len(scatter))
+
+
+def iterate(y, b, x, penalty, vary: str, errors: str) -> Iterator[float]:
     """The penalized log-likelihood at each iteration, for y (T, S), b (T,), x (T, D) and λA'A."""
     (periods, series), size = y.shape, x.shape[1]
     x = x - x.mean(axis=0)
@@ -48,7 +56,7 @@ def iterate(y, b, x, penalty, vary: str) -> Iterator[float]:
     noise = np.linalg.lstsq(columns[:, :2], y)[1].mean() / periods
     separate = np.linalg.solve(columns.T @ columns + noise * ridge, columns.T @ y)
     kappa, zeta, phi = separate[0], separate[1].mean(), separate[2:].mean(axis=1)
-    omega, scatter = np.cov((y - columns @ separate).T), np.cov(separate[2:])
+    omega, scatter = error_cov(errors, np.cov((y - columns @ separate).T)), np.cov(separate[2:])
     # The thesis's start has a rank of S - 1 at most, and its update of φ needs Γ⁻¹.
     gamma = structured(vary, scatter + 0.01 * scatter.diagonal().mean() * np.eye(size), phi)
     while True:
@@ -59,5 +67,5 @@ def iterate(y, b, x, penalty, vary: str) -> Iterator[float]:
         left, centred, weights = y - x @ mean.T, b - b.mean(), np.linalg.solve(omega, np.ones(series))
         zeta = centred @ left @ weights / (centred @ centred * weights.sum())
         kappa = (left - zeta * b[:, None]).mean(axis=0)
-        errors = left - kappa - zeta * b[:, None]
-        omega = (errors.T @ errors + np.einsum("ij,siuj->su", x.T @ x, cov)) / periods
+        left = left - kappa - zeta * b[:, None]
+        omega = error_cov(errors, (left.T @ left + np.einsum("ij,siuj->su", x.T @ x, cov)) / periods)

@@ -137,8 +137,8 @@ def _by_criterion(fits: Mapping[str, Fit], by: str | None) -> pd.DataFrame:
         for label, fit in fits.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index")
+    best, second = sorted((fit._fitted for fit in fits.values()), key=lambda fitted: fitted.estimate.gcv)[:2]
     table = _ranked(table, -table["loglik"] if by == "evidence" else table[by], by)
-    best, second = (fits[label]._fitted for label in table.index[:2])
     narrow = len(best.model.panel.y) * np.log(second.estimate.gcv / best.estimate.gcv) < 6
     if by == "gcv" and narrow and set(best.names) - set(second.names):
         warn("GCV often prefers a useless driver by a margin as small as this. Ask test(), or compare ML fits.")

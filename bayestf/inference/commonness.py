@@ -1,8 +1,9 @@
 """A test that all series share a curve, which the thesis leaves open: the null, Γ = 0, lies on the boundary.
 
 The score for Γ = εG at ε = 0 is a quadratic form in the residuals of the common-curve fit. It is taken for
-departures from rough to level, and in proportion to the curve. Each is standardized, and the statistic is the
-largest. Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.
+departures from rough to level, and in proportion to the curve; and for departures of all series alike, of one series
+alone, and in proportion to their noise. Each is standardized, and the statistic is the largest.
+Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.
 """
 
 from dataclasses import replace
@@ -18,6 +19,7 @@ from bayestf.inference.significance import TestResult
 from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.simulation import simulate_errors
 from bayestf.regression.conditional import Conditional
+from bayestf.regression.error_model import ErrorModel
 from bayestf.regression.model import Regression
 from bayestf.regression.variation import Smooth
 
@@ -29,27 +31,30 @@ def curve_is_common(model: Regression, name: str, simulations: int, rng: np.rand
         null = with_choices(model.with_driver(name, vary=None, rank=None))
         z, panel = optimum(null, "reml").z, null.panel
         fit, departures = null.given(z), Smooth(panel.design.driver(name), panel, 1.0, {})
-        scores, mean = [_scores(fit, departures)], panel.y - fit.residuals
+        scores, mean = [_scores(fit, departures, null.errors)], panel.y - fit.residuals
         for _ in range(simulations):
             noise = simulate_errors(null.layout, fit.values, rng, 1) + fit.random.on_rows(fit.random.from_prior(rng, 1))
             again = null.changed(replace(panel, y=mean + noise[:, 0]))
             found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
-            scores.append(_scores(again.given(found.z), departures))
+            scores.append(_scores(again.given(found.z), departures, null.errors))
     roots = np.cbrt(scores)  # nearly normal, as for any chi-square
     # The observed data are standardized along with the simulated ones, which keeps them exchangeable.
     statistics = ((roots - roots.mean(axis=0)) / (roots.std(axis=0) + 1e-300)).max(axis=1)
     return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulations)
 
 
-def _scores(fit: Conditional, departures: Smooth) -> Array:
-    """Σ_s r'V⁻¹X_s G X_s'V⁻¹r for each G, with the series' mean taken out, over the squared length of V⁻¹r."""
-    solved = fit.precision.solve(fit.residuals[:, None])
-    pulls = departures.grouping.collect(solved)[:, :, 0]
-    pulls -= pulls.mean(axis=0)
-    (vectors, roughness), block = departures.eigenbasis, departures.block
-    along, curve = ((pulls @ vectors) ** 2).sum(axis=0), fit.latent()[fit.columns.panel.design.slices[block.name]]
+def _scores(fit: Conditional, departures: Smooth, errors: ErrorModel) -> Array:
+    """The quadratic forms in each series' pull X_s'V⁻¹r on the curve, less its share of their joint pull."""
+    solved, grouping, block = fit.precision.solve(fit.residuals[:, None]), departures.grouping, departures.block
+    pulls = grouping.collect(solved)[:, :, 0]
+    pulls -= errors.best_average(fit.values)[0][:, None] * pulls.sum(axis=0)
+    (vectors, roughness), curve = departures.eigenbasis, fit.latent()[fit.columns.panel.design.slices[block.name]]
     lengths = np.geomspace(block.shortest_length / 4, departures.size, 5)
-    smooth = [along @ (1 / (roughness + length**-4)) for length in lengths]
-    signal = curve @ departures.driver_cov @ curve + 1e-300
-    relative = [((pulls @ curve) ** 2).sum() / signal, ((pulls * curve) ** 2).sum() / (curve @ curve + 1e-300)]
-    return np.array(smooth + relative) / (solved**2).sum()
+    shaped = [pulls @ vectors / np.sqrt(roughness + length**-4) for length in lengths]
+    shaped.append(pulls @ curve[:, None] / np.sqrt(curve @ departures.driver_cov @ curve + 1e-300))
+    shaped.append(pulls * curve / np.sqrt(curve @ curve + 1e-300))
+    products, squares = np.array([part @ part.T for part in shaped]), np.bincount(grouping.level, solved[:, 0] ** 2)
+    scores = [np.einsum("gss->g", products) / squares.sum(), (np.einsum("gss->gs", products) / squares).max(axis=1)]
+    if not errors.structure.compound:
+        scores.append(np.einsum("gst,st->g", products, fit.values.cov))
+    return np.concatenate(scores)

@@ -165,7 +165,7 @@ class Conditional:
         return self.random.joined(self.latent(coefficients)[:, None], effects)[:, 0]
 
     def _draw(self, rng: np.random.Generator) -> Array:
-        return self.mean + self.root @ rng.standard_normal(len(self.mean))
+        return self.mean + self.root @ rng.standard_normal(self.root.shape[1])
 
     def draw_with_loglik(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """A draw, and log p(unit | other units) given the hyperparameters.

@@ -162,6 +162,18 @@ def test_shipped_specs_find_the_known_effect(name, low, high):
     assert low < build_model(read_spec(path), path.parent).fit().total()["estimate"].item() < high
 
 
+def test_recruitment_falls_after_five_months_and_recovers():
+    fit = build_model(read_spec(ROOT / "models/recruitment.toml"), ROOT / "models").fit()
+    assert fit.params.loc["soi_numerator[0]", "upper"] < 0
+    assert 0.6 < fit.params.loc["soi_denominator[1]", "estimate"] < 0.9
+
+
+def test_the_seven_states_differ_and_their_curves_are_written(tmp_path):
+    assert command("run", ROOT / "models/australia_states.toml", "--out", tmp_path, "--no-sample") == 0
+    assert pd.read_csv(tmp_path / "series_curves.csv").groupby("series").size().tolist() == [24] * 7
+    assert "own curves differ from it" in Page(tmp_path / "report.html").text
+
+
 def test_rows_keep_their_numbers_in_the_file_after_where(folder):
     rain = bt.example_data()["rainfall"]
     rain.assign(rain_mm=rain["rain_mm"].mask(rain.index == 300, 0)).to_csv(folder / "rainfall.csv", index=False)

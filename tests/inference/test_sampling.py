@@ -7,6 +7,7 @@ from scipy import stats
 
 import bayestf as bt
 from bayestf.inference.nuts import Target
+from tests.graphs import evaluate, hyper_point
 from tests.oracle import Dense, finite_difference
 from tests.support import rainfall_model, small_model, small_tables
 from validation.designs import model_of
@@ -17,26 +18,6 @@ CASES = [
     {"errors": "diagonal", "ends": "free", "shrink": False},
     {"errors": "exchangeable", "ends": "free", "layout": "replicated", "ar1": True},
 ]
-
-
-def evaluate(graph, outputs, point):
-    import pytensor
-
-    mode = pytensor.compile.mode.Mode(linker="py", optimizer=None)
-    return pytensor.function(graph.value_vars, outputs, mode=mode, on_unused_input="ignore")(
-        *(point[v.name] for v in graph.value_vars)
-    )
-
-
-def hyper_point(graph, space, z):
-    """PyMC's unconstrained values are ours, but for the logit of the length's logarithm."""
-    point = {}
-    for variable, (name, hyper) in zip(graph.value_vars, space.hypers.items(), strict=False):
-        value = z[space.index[name]]
-        point[variable.name] = (
-            np.log((value - hyper.support[0]) / (hyper.support[1] - value)) if hyper.support else value
-        )
-    return point
 
 
 @pytest.mark.parametrize("case", CASES)
