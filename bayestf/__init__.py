@@ -5,11 +5,12 @@ The names below are the public interface. Everything in the subpackages may chan
 
 from bayestf import priors
 from bayestf.api.comparison import compare, compare_bands
+from bayestf.api.gam import GAM
 from bayestf.api.results import Draws, Fit
 from bayestf.api.storage import load
 from bayestf.api.transfer import TransferFunction
 from bayestf.core.errors import BayestfError, BayestfWarning
-from bayestf.core.forms import ARMA, Almon, Rational
+from bayestf.core.forms import ARMA, Almon, Matern, Rational
 from bayestf.core.version import __version__
 from bayestf.data.drivers import Lags, Matrix, Window
 from bayestf.data.examples import example_data
@@ -18,12 +19,14 @@ from bayestf.data.wide import to_long
 
 __all__ = [
     "ARMA",
+    "GAM",
     "Almon",
     "BayestfError",
     "BayestfWarning",
     "Draws",
     "Fit",
     "Lags",
+    "Matern",
     "Matrix",
     "Rational",
     "TransferFunction",

@@ -3,10 +3,12 @@
 import numpy as np
 import scipy.linalg
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import bayestf as bt
 from bayestf.inference.estimate import objective
+from validation.surveys import matern
 
 
 def penalty_matrix(size, ends):
@@ -41,7 +43,7 @@ class Dense:
         size, fixed = self.X.shape[1], len(panel.design.fixed_names)
         self.K, self.held, self.log_prior = np.zeros((size, size)), np.zeros(size), 0.0
         flat, random = [np.eye(size)[:, :fixed]], []
-        for block, where in zip(panel.design.drivers, panel.design.slices.values(), strict=True):
+        for block, where in zip(panel.design.blocks, panel.design.slices.values(), strict=True):
             cov, level = self._prior(block)
             if isinstance(block.form, bt.Rational):
                 self.held[where] = self._rational(block)
@@ -68,16 +70,31 @@ class Dense:
         panel, named = regression.panel, self.named
         values, series, time = regression.errors.values(z)[0], panel.design.series, panel.steps[panel.period]
         lags = np.abs(time[:, None] - time)
+        if regression.spatial:
+            return self.field(panel.design.sites, time, panel.design.sites, time) + named["nugget"] * np.eye(len(time))
+        if regression.settings.apart:
+            return np.diag(values.cov.diagonal()[series])
         if regression.errors.arma:
             weights = impulse_response([1, *listed(named, "ma")], listed(named, "ar"), 3000)
             return named["sigma_innovation"] ** 2 * np.correlate(weights, weights, "full")[2999:][lags]
         return values.cov[series][:, series] * values.serial**lags + values.replicate * np.eye(len(time))
+
+    def field(self, points, times, other_points, other_times):
+        named, distances = self.named, cdist(points, other_points)
+        carry = named.get("ar1", 0.0) ** np.abs(times[:, None] - other_times)
+        lasting = named.get("sigma2_persistent", 0) * matern(distances, named.get("range_persistent", 1), named["nu"])
+        return named["sigma2"] * carry * matern(distances, named["range"], named["nu"]) + lasting
 
     def _prior(self, block):
         """The covariance of the curve's penalized part, and the basis of its flat part."""
         count, named = len(block.labels), self.named
         if isinstance(block.form, bt.Rational):
             return None, None
+        if hasattr(block, "spline"):
+            roughness = block.spline.roughness
+            return np.linalg.pinv(np.diag(roughness)) / named[f"{block.name}_smoothing"], np.eye(count)[
+                :, roughness == 0
+            ]
         if isinstance(block.form, bt.Almon):
             powers = np.vander(np.arange(count) / count, block.form.degree + 1)
             return np.zeros((count, count)), np.linalg.qr(powers).Q

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import bayestf as bt
 from validation.designs import Design, model_of
+from validation.surveys import Survey
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -16,6 +17,7 @@ DATA = ROOT / "models" / "data"
 SMALL = Design(periods=24, series=3, days=12, sd=0.2, driver_ar=0.4)
 LAYOUTS = ("balanced", "unbalanced", "replicated")
 STRUCTURES = ("independent", "diagonal", "exchangeable", "unstructured")
+SURVEY_LAYOUTS = ("same", "missing", "changing", "repeated")
 GAUSSIAN_VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general")
 
 
@@ -62,6 +64,30 @@ def lagged_model(form, gaps=False, ends="free", **options):
     return bt.TransferFunction("y ~ 1", data.drop([13, 40, 41, 70] * gaps), time="t", drivers=[lags], **options)
 
 
+def meuse():
+    table = pd.read_csv(DATA / "meuse.csv")
+    return table.assign(
+        xk=table["x"] / 1000, yk=table["y"] / 1000, angle=np.arctan2(table["y"] - 331600, table["x"] - 180000)
+    )
+
+
+def survey_table(layout="same", sites=15, periods=4, seed=0):
+    """Periods have the "same" sites, some "missing", "changing" ones, or several samples at one ("repeated")."""
+    rng, survey = np.random.default_rng(seed), Survey(sites, periods, range=0.15, nu=1.0)
+    data = survey.simulate(rng)
+    if layout == "changing":
+        data[["x", "y"]] += rng.normal(0, 0.03, (len(data), 2))
+    elif layout != "same":
+        data = data.loc[data.index.repeat(rng.choice([0, 1, 1, 1, 1 + (layout == "repeated")], len(data)))]
+        data = data.assign(z=data["z"] + rng.normal(0, 0.2, len(data))).reset_index(drop=True)
+    return data.assign(period=data["period"] + (data["period"] > 2), boat=rng.choice(list("abcd"), len(data)))
+
+
+def survey_model(layout="same", formula="z ~ s(x, k=5) + y", ar1=False, data=None, priors=None, **matern):
+    data = survey_table(layout) if data is None else data
+    return bt.GAM(formula, data, time="period", errors=bt.Matern("x", "y", **matern), ar1=ar1, priors=priors)
+
+
 def rainfall_model(rain=None, soi=None, window=None, **options):
     tables = bt.example_data()
     window = {"start": "01-01", "end": "12-31", "start_year": -1} | (window or {})
@@ -87,4 +113,4 @@ def spring_model(weather, data=None, formula="y ~ 1", **window):
 
 def windows_of(model):
     """The first driver's values, a row for each fitted row."""
-    return model._alignment.panel.design.drivers[0].dense()
+    return model._alignment.panel.design.blocks[0].dense()

@@ -36,7 +36,7 @@ def non_centred(model):
         errors, variances = errors_and_variances(regression, declare(regression))
         psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(variances) * pm.Normal("white", shape=basis.shape[1])))
         shared = (
-            pt.dot(panel.design.drivers[0].dense()[:: SHORT.series], psi)
+            pt.dot(panel.design.blocks[0].dense()[:: SHORT.series], psi)
             + pm.Flat("b") * panel.design.fixed[:: SHORT.series, -1]
         )
         mean = pm.Flat("Intercept", dims="series") + shared[:, None]

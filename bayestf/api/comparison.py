@@ -10,6 +10,7 @@ from bayestf.api.result import Result, fitted_of
 from bayestf.api.results import Draws, Fit
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, warn
+from bayestf.inference import evidence
 from bayestf.reporting import bands, tables
 from bayestf.reporting.fitted import Fitted
 
@@ -38,10 +39,9 @@ class BandComparison:
     def plot(self) -> "Figure":
         """One panel for each band, on a common scale."""
         from bayestf.reporting import plots
+        from bayestf.reporting.plot_style import on_new_figure
 
-        return plots.on_new_figure(
-            lambda figure: plots.bands(figure, self._first, self._name, self._bands, self._level)
-        )
+        return on_new_figure(lambda figure: plots.bands(figure, self._first, self._name, self._bands, self._level))
 
 
 def compare_bands(
@@ -63,17 +63,17 @@ def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataF
     Parameters
     ----------
     by
-        ``"loo"`` for NUTS draws; for fits, ``"evidence"`` (the restricted likelihood), ``"aicc"`` or
-        ``"gcv"``. By default it follows from how they were fitted: evidence for REML (AICc if they differ in
-        their number of parameters), AICc for ML, and GCV otherwise. Restricted likelihoods compare only where the
-        unpenalized terms are the same, and a curve's level is one of those. To ask whether a driver matters, use
-        ML fits or `Fit.test`.
+        ``"loo"`` for NUTS draws. For fits: ``"evidence"``, the log marginal likelihood under the proper priors of
+        `sample`; ``"laplace"``, Fang and Chan's version of it with flat priors; ``"aicc"``; or ``"gcv"``. By
+        default it is the evidence for REML fits (AICc beyond 15 hyperparameters), AICc for ML, and GCV otherwise.
+        Evidence and restricted likelihoods compare only where the unpenalized terms are the same, and a curve's
+        level is one of those. To ask whether a driver matters, use ML fits or `Fit.test`.
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise BayestfError('compare needs two or more results by label, as in {"with": a, "without": b}.')
     fitted = dict(zip(results, fitted_of(list(results.values())), strict=True))
     if by is not None:
-        require_choice("by", by, ("loo", "evidence", "aicc", "gcv"))
+        require_choice("by", by, ("loo", "evidence", "laplace", "aicc", "gcv"))
     first, *rest = fitted
     for other in rest:
         if not _same(_rows(fitted[first]), _rows(fitted[other])):
@@ -92,9 +92,8 @@ def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataF
 
 
 def _rows(fitted: Fitted) -> Array:
-    """Each row's period and response, in an order that does not depend on the model."""
-    panel = fitted.model.panel
-    return np.column_stack([panel.steps[panel.period], panel.y])[np.lexsort((panel.y, panel.period))]
+    """The responses, in an order that does not depend on the model."""
+    return np.sort(fitted.model.panel.y)
 
 
 def _same(a: Array, b: Array) -> bool:
@@ -103,54 +102,66 @@ def _same(a: Array, b: Array) -> bool:
 
 def _same_unpenalized(a: Fitted, b: Fitted) -> bool:
     """The same span, and the same volume, since a flat prior has no scale of its own."""
-    first, second = (
-        f.model.reduction.data[np.lexsort((f.model.panel.y, f.model.panel.period)), : f.model.reduction.n_flat]
-        for f in (a, b)
-    )
+    flat = [f.model.reduction.data[:, : f.model.reduction.n_flat] for f in (a, b)]
     same_volume = abs(a.model.reduction.flat_logdet - b.model.reduction.flat_logdet) < 1e-6
-    if first.shape != second.shape or not same_volume:
+    if flat[0].shape != flat[1].shape or not same_volume:
         return False
-    # Tied responses can change places between two orders of the data, so try the models' own order too.
-    own = [f.model.reduction.data[:, : first.shape[1]] for f in (a, b)]
-    return any(abs(((x.T @ y) ** 2).sum() - x.shape[1]) < 1e-6 for x, y in (own, (first, second)))
+    # Tied responses can change places between two orders of the data, so try each order that could match them.
+    orders = (
+        [slice(None)] * 2,
+        [np.argsort(f.alignment.used) for f in (a, b)],
+        [np.lexsort((f.model.panel.period, f.model.panel.y)) for f in (a, b)],
+    )
+    return any(abs(((flat[0][i].T @ flat[1][j]) ** 2).sum() - flat[0].shape[1]) < 1e-6 for i, j in orders)
 
 
 def _by_criterion(fits: Mapping[str, Fit], by: str | None) -> pd.DataFrame:
+    fitted = {label: fit._fitted for label, fit in fits.items()}
     criteria = {fit.criterion.replace("gcv", "cv") for fit in fits.values()}
-    if by != "gcv" and len(criteria) > 1:
+    if by in (None, "aicc") and len(criteria) > 1:
         raise BayestfError('These fits have different criteria. Fit them all by one, or compare them by="gcv".')
-    criterion = criteria.pop()
-    # The restricted likelihood never falls when a variance parameter is added, so it ranks only equal counts.
-    counts = {fit._fitted.estimate.parameters for fit in fits.values()}
-    by = by or {"reml": "evidence" if len(counts) == 1 else "aicc", "ml": "aicc", "cv": "gcv"}[criterion]
-    if by == "evidence" and criterion != "reml":
-        raise BayestfError('The evidence is the restricted likelihood: it needs fits by criterion="reml".')
-    first, *rest = fits
-    for other in rest if by != "gcv" and criterion == "reml" else ():
-        if not _same_unpenalized(fits[first]._fitted, fits[other]._fitted):
-            raise BayestfError(
-                f"The restricted (REML) likelihoods of {first!r} and {other!r} do not compare, because their "
-                'unpenalized terms differ; a curve\'s level is one. Fit both with criterion="ml", or use test().'
-            )
+    criterion, (first, *rest) = criteria.pop(), fitted
+    unlike = [other for other in rest if not _same_unpenalized(fitted[first], fitted[other])]
+    integrable = max(one.model.space.size for one in fitted.values()) <= evidence.MOST_HYPERPARAMETERS
+    by = by or {"reml": "evidence" if integrable else "aicc", "ml": "aicc", "cv": "gcv"}[criterion]
+    if unlike and (by in ("evidence", "laplace") or (by, criterion) == ("aicc", "reml")):
+        raise BayestfError(
+            f"The restricted (REML) likelihoods of {first!r} and {unlike[0]!r} do not compare, because their "
+            'unpenalized terms differ; a curve\'s level is one. Fit both with criterion="ml", or use test().'
+        )
     rows = {
         label: {"edf": fit.edf, "loglik": fit.loglik, "aicc": fit.aicc, "gcv": fit._fitted.estimate.gcv}
         for label, fit in fits.items()
     }
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    best, second = sorted((fit._fitted for fit in fits.values()), key=lambda fitted: fitted.estimate.gcv)[:2]
-    table = _ranked(table, -table["loglik"] if by == "evidence" else table[by], by)
+    table, spatial = pd.DataFrame.from_dict(rows, orient="index"), any(one.model.spatial for one in fitted.values())
+    if by in ("evidence", "laplace") or (spatial and integrable and not unlike):
+        table["evidence"] = [evidence.proper_evidence(one.model) for one in fitted.values()]
+        if spatial or by == "laplace":
+            table["laplace"] = [evidence.laplace_evidence(one.model, one.estimate) for one in fitted.values()]
+    if by == "evidence" and not integrable:
+        warn("With so many variance parameters the evidence is rough. Trust only large differences, or use LOO.")
+    for label in table.index[table[by].isna()]:
+        warn(f"{label!r} has no Laplace evidence, which needs independent errors or a Matérn at a peak. It ranks last.")
+    best, second = sorted(fitted.values(), key=lambda one: one.estimate.gcv)[:2]
     narrow = len(best.model.panel.y) * np.log(second.estimate.gcv / best.estimate.gcv) < 6
     if by == "gcv" and narrow and set(best.names) - set(second.names):
         warn("GCV often prefers a useless driver by a margin as small as this. Ask test(), or compare ML fits.")
-    return table
+    return _ranked(table, -table[by] if by in ("evidence", "laplace") else table[by], by)
 
 
 def _by_loo(draws: Mapping[str, Draws]) -> pd.DataFrame:
     from bayestf.reporting.datasets import leave_one_out
 
-    if len({result._fitted.model.units.labels for result in draws.values()}) > 1:
+    loos, partitions = {}, []
+    for label, result in draws.items():
+        # Models may number their units differently, so each goes by its first row in the data.
+        units, used = result._fitted.model.units, result._fitted.alignment.used
+        first = np.array([used[rows].min() for rows in units.rows])
+        partitions.append(np.argsort(np.argsort(first))[units.of_row][np.argsort(used)])
+        each, parameters, pareto_k = leave_one_out(result.idata)
+        loos[label] = (each[np.argsort(first)], parameters, pareto_k)
+    if not all(np.array_equal(partitions[0], other) for other in partitions):
         raise BayestfError("These models leave out different units (ar1 uses blocks). Give them the same cluster=.")
-    loos = {label: leave_one_out(result.idata) for label, result in draws.items()}
     best = max((each for each, _, _ in loos.values()), key=np.sum)
     rows = {
         label: {

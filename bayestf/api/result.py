@@ -2,22 +2,24 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayestf.core.errors import BayestfError, require_choice
+from bayestf.core.errors import BayestfError, require_choice, require_level
 from bayestf.core.files import write_atomically
 from bayestf.inference import features
-from bayestf.reporting import checks, prediction, random_tables, tables, text
+from bayestf.reporting import checks, derived, prediction, random_tables, tables, text
 from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.grids import smooth_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayestf.api.transfer import TransferFunction
+    from bayestf.api.model import Model
 
 
 class Text(str):
@@ -29,11 +31,11 @@ class Text(str):
 class Result:
     """What `Fit` and `Draws` share. Tables have the columns `estimate`, `se`, `lower` and `upper`.
 
-    A driver's `name` may be left out where the model has only one. `band` is for a `Fit`: ``"bayesian"``
+    The `name` of a driver or smooth may be left out where the model has only one. `band` is for a `Fit`: ``"bayesian"``
     (the default) or ``"frequentist"``. `per_sd` scales each position by the driver's standard deviation there.
     """
 
-    def __init__(self, model: "TransferFunction", fitted: Fitted) -> None:
+    def __init__(self, model: "Model", fitted: Fitted) -> None:
         self.model = model
         self._fitted = fitted
 
@@ -61,13 +63,23 @@ class Result:
         level: float = 0.95,
         band: str | None = None,
         per_sd: bool = False,
+        at: object = None,
     ) -> pd.DataFrame:
         """The transfer function ψ: the effect of one more unit of the driver at each position.
 
         A `simultaneous` band holds at all positions at once. Where the driver has `vary`, this is the
-        mean curve φ, or with `series` that series' own.
+        mean curve φ, or with `series` that series' own. A smooth such as ``"s(depth)"`` is given on a grid
+        over its data, or `at` your own values.
         """
         fitted, name = self._fitted.of_series(series), self._fitted.resolve(name)
+        if at is not None:
+            if name not in fitted.smooths or per_sd:
+                raise BayestfError("at= is for smooths, and per_sd for drivers, whose positions are fixed.")
+            require_level(level)
+            points = smooth_grid(fitted.smooths[name], at)
+            return tables.band_table(
+                fitted.smooth_spread(name, points, band).band(level, simultaneous=simultaneous), points
+            )
         curve = tables.curve_band(fitted, name, level, simultaneous, band, per_sd)
         return tables.band_table(curve, tables.positions(fitted, name))
 
@@ -84,7 +96,7 @@ class Result:
     ) -> pd.DataFrame:
         """The curve summed from `start` to `end`, both included: the effect of one more unit throughout."""
         return tables.total_table(
-            self._fitted.of_series(series), self._fitted.resolve(name), start, end, level, band, per_sd
+            self._fitted.of_series(series), self._fitted.resolve_driver(name), start, end, level, band, per_sd
         )
 
     def windows(
@@ -96,7 +108,7 @@ class Result:
         band: str | None = None,
         series: object = None,
     ) -> pd.DataFrame:
-        """The stretches where the band excludes zero, with their sign, peak and summed effect."""
+        """The stretches where the band excludes zero, with their sign, peak and summed effect (mean, for a smooth)."""
         return tables.windows_table(
             self._fitted.of_series(series), self._fitted.resolve(name), level, simultaneous, band
         )
@@ -125,6 +137,7 @@ class Result:
         interval: str = "confidence",
         *,
         level: float = 0.95,
+        part: str = "total",
     ) -> pd.DataFrame:
         """The formula's left side for each row of `new`, or of the fitted data.
 
@@ -136,17 +149,20 @@ class Result:
             New tables by driver's name. Each takes the place of the fitted record, and must cover whole windows.
         interval
             ``"prediction"`` adds the noise of a new observation.
+        part
+            With Matérn errors the ``"total"`` is kriged, and is the ``"smooth"`` part (all the terms) plus the
+            ``"field"``. A period that was not sampled has only what `ar1` or a persistent field carry over.
         """
-        return prediction.predict(self._fitted, new, drivers, interval, level)
+        return prediction.predict(self._fitted, new, drivers, interval, level, part)
 
     def derive(self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95) -> pd.DataFrame:
         """An interval for a function of the parameters and curves.
 
-        It is given a mapping from each name in `params` to a number, and from each driver's name to its
-        curve as a Series. ``"NAME_series"`` is a frame with a column for each series' own curve, and
+        It is given a mapping from each name in `params` to a number, and from each driver's or smooth's name to
+        its curve as a Series. ``"NAME_series"`` is a frame with a column for each series' own curve, and
         ``"GROUP_effect"`` one with a row for each level. It returns a number, or several in an array, dict or Series.
         """
-        return prediction.derive(self._fitted, function, level)
+        return derived.derive(self._fitted, function, level)
 
     def summary(self, level: float = 0.95) -> str:
         """The model, its parameters, totals and windows, as text."""
@@ -166,29 +182,39 @@ class Result:
         band: str | None = None,
         per_sd: bool = False,
         series: object = None,
+        new: pd.DataFrame | None = None,
+        part: str | None = None,
     ) -> "Figure":
         """A Matplotlib figure.
 
-        `kind` is ``"curve"`` (of one driver, or of all), ``"series"`` (all series' own curves around
-        their mean), ``"residuals"`` (against fit and time, with their
-        Q-Q plot), ``"qq"``, or ``"trace"`` for NUTS.
+        `kind` is ``"curve"`` (of one driver or smooth, or of all), ``"series"`` (all series' own curves around
+        their mean), ``"residuals"`` (against fit and time, with their Q-Q plot), ``"qq"``, or ``"trace"`` for NUTS.
+        With Matérn errors it may be ``"variogram"``, or ``"map"``: a `part` of the prediction for `new`, with its
+        standard error.
         """
-        from bayestf.reporting import plots
+        from bayestf.reporting import diagnostic_plots, maps, plots
+        from bayestf.reporting.plot_style import on_new_figure
 
         fitted = self._fitted.of_series(series)
-        others = {"residuals": plots.residuals, "qq": plots.qq, "trace": plots.trace}
+        others: dict[str, Callable[..., None]] = {
+            **{kind: getattr(diagnostic_plots, kind) for kind in ("residuals", "qq", "trace")},
+            "variogram": maps.variogram,
+            "map": partial(maps.prediction_map, new=new, part=part),
+        }
         require_choice("kind", kind, ("curve", "series", *others))
         if name in (*others, "series") and name not in fitted.names:
             kind, name = str(name), None
+        if kind == "curve" and name is None and fitted.model.spatial and not fitted.model.curves:
+            kind = "map" if fitted.model.spatial.matern.y else "variogram"
+        if kind != "map" and (new is not None or part is not None):
+            raise BayestfError('new= and part= belong with kind="map".')
         if kind in others:
-            return plots.on_new_figure(lambda figure: others[kind](figure, fitted))
+            return on_new_figure(lambda figure: others[kind](figure, fitted))
         if kind == "series":
             name = fitted.resolve(name)
-            return plots.on_new_figure(lambda f: plots.series(f, self._fitted, name, level, simultaneous, per_sd))
-        names = fitted.names if name is None else [fitted.resolve(name)]
-        return plots.on_new_figure(
-            lambda figure: plots.curves(figure, fitted, names, level, simultaneous, band, per_sd)
-        )
+            return on_new_figure(lambda f: plots.series(f, self._fitted, name, level, simultaneous, per_sd))
+        names = [*fitted.names, *fitted.smooths] if name is None else [fitted.resolve(name)]
+        return on_new_figure(lambda figure: plots.curves(figure, fitted, names, level, simultaneous, band, per_sd))
 
     def report(
         self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence["Result"] = ()

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayestf.api.result import Result
-from bayestf.core.errors import require_choice, require_flag, require_integer, require_seed, warn
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, require_seed, warn
 from bayestf.inference import bootstrap, commonness, significance
-from bayestf.regression.model import Regression
-from bayestf.regression.units import Units
-from bayestf.reporting import checks, random_tables, skill, tables
+from bayestf.regression.model import Regression, clusters_of
+from bayestf.reporting import checks, random_tables, skill, smooth_tables, spatial_tables, tables
 from bayestf.reporting.fitted import Fitted
 
 
@@ -55,12 +54,31 @@ class Fit(Result):
 
     @property
     def smoothing(self) -> dict[str, float]:
-        """λ of each driver, as ``fit(smoothing=...)`` takes it."""
+        """λ of each driver and smooth, as ``fit(smoothing=...)`` takes it."""
         return self._fitted.model.parameters.smoothing(self._fitted.estimate.hyper)
+
+    @property
+    def term_edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each curve, smooth and random term."""
+        return dict(self._fitted.estimate.term_edf)
+
+    def smooths(self) -> pd.DataFrame:
+        """For each smooth: its `edf`, the most that it could have, its λ, and the outcome of `test`."""
+        return smooth_tables.smooths_table(self._fitted, tested=True)
+
+    def variogram(self, bins: int = 15) -> pd.DataFrame:
+        """By distance: the semivariance of the `residual`, that of the fitted `model`, and that once `whitened`."""
+        return spatial_tables.variogram_table(self._fitted, bins)
+
+    def ljung_box(self, lags: int | None = None) -> pd.DataFrame:
+        """The test that the periods' mean residuals are independent, up to each lag."""
+        return spatial_tables.ljung_box_table(self._fitted, lags)
 
     @property
     def error_cov(self) -> pd.DataFrame:
         """Ω, the covariance of the series' errors within a period."""
+        if self._fitted.model.spatial:
+            raise BayestfError("Matérn errors have no matrix of series. See params, and variogram().")
         labels = self._fitted.model.panel.series_labels
         return pd.DataFrame(self._fitted.conditional.values.cov, index=labels, columns=labels, copy=True)
 
@@ -82,7 +100,7 @@ class Fit(Result):
 
     def residuals(self, standardized: bool = False) -> pd.Series:
         """Observed less fitted, with the data's index. A `standardized` one is in standard deviations, given all
-        the other rows.
+        the other rows. With Matérn errors, the fitted values are the smooth part, without the field.
         """
         return tables.residuals_table(self._fitted)["standardized" if standardized else "residual"]
 
@@ -90,7 +108,7 @@ class Fit(Result):
         fitted = self._fitted
         if column is None:
             return fitted
-        units = Units.of_column(fitted.alignment, column, fitted.model.settings.errors)
+        units = clusters_of(fitted.alignment, column, fitted.model.settings)
         return replace(fitted, model=Regression(fitted.model.panel, fitted.model.settings, units))
 
     def test(self, name: str | None = None, seed: int | None = None) -> significance.TestResult:
@@ -108,7 +126,9 @@ class Fit(Result):
         require_seed(seed)
         require_integer("n", n, 19)
         fitted = self._fitted
-        return commonness.curve_is_common(fitted.model, fitted.resolve(name), int(n), np.random.default_rng(seed))
+        return commonness.curve_is_common(
+            fitted.model, fitted.resolve_driver(name), int(n), np.random.default_rng(seed)
+        )
 
     def cross_validate(self, folds: int | str | None = None, *, cluster: str | None = None) -> skill.CrossValidation:
         """Predict runs of whole periods from the rest, estimating everything again each time.

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayestf.api.gam import GAM
+from bayestf.api.model import Model
 from bayestf.api.transfer import TransferFunction
-from bayestf.core.forms import ARMA, from_text
+from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import PRIORS
 from bayestf.data.alignment import Alignment, Description
 from bayestf.data.cells import distinct
@@ -16,25 +18,36 @@ from bayestf.data.columns import label
 from bayestf.data.drivers import DRIVERS, AnyDriver, Lags, Matrix
 from bayestf.data.formula import Formula
 from bayestf.data.record import Record
+from bayestf.data.splines import Spline
 from bayestf.regression.model import Settings
 
-_PLAIN_FIELDS = [field.name for field in fields(Description) if field.name not in ("formula", "drivers")]
+_PLAIN_FIELDS = [field.name for field in fields(Description) if field.name not in ("formula", "drivers", "matern")]
+_FAMILIES: dict[str, type[Model]] = {"transfer_function": TransferFunction, "gam": GAM}
+_SPLINE = {
+    "knots": ("knot", "covariate"),
+    "centre": ("covariate",),
+    "matrix": ("feature", "function"),
+    "roughness": ("function",),
+}
 
 
-def pack_model(model: TransferFunction) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+def pack_model(model: Model) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     alignment, settings = model._alignment, model._regression.settings
     description, table = alignment.description, alignment.rows.table
     data = xr.Dataset({"used": ("used_row", alignment.used)})
     levels = [pd.Series(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
     columns = [_pack_column(data, f"column_{i}", table.iloc[:, i]) for i in range(table.shape[1])]
     plain = {
-        "family": "transfer_function",
+        "family": "gam" if isinstance(model, GAM) else "transfer_function",
         "formula": description.formula.source.original,
         **{name: _plain(getattr(description, name)) for name in _PLAIN_FIELDS},
         "errors": settings.errors,
         "errors_reason": model._errors_reason,
         "ar1": settings.ar1,
         "arma": _plain(settings.arma),
+        "matern": settings.matern and asdict(settings.matern),
+        "apart": settings.apart,
+        "smooths": {name: spline.kind for name, spline in alignment.smooths.splines.items()},
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in settings.priors.items()},
         "account": alignment.account,
         "columns": columns,
@@ -50,23 +63,34 @@ def pack_model(model: TransferFunction) -> tuple[dict[str, Any], dict[str, xr.Da
         groups[f"bayestf_driver_{i}"] = xr.Dataset(
             arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)}
         )
+    # Eigenvectors differ between machines, so the bases that the coefficients belong to are kept with them.
+    for i, spline in enumerate(alignment.smooths.splines.values()):
+        groups[f"bayestf_smooth_{i}"] = xr.Dataset({key: (dims, getattr(spline, key)) for key, dims in _SPLINE.items()})
     return plain, groups
 
 
-def unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> TransferFunction:
+def unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Model:
     """The formula and the transforms pass through the same checks as typed ones."""
     data = groups["bayestf_data"]
     table = pd.DataFrame({c["name"]: _unpack_column(data, f"column_{i}", c) for i, c in enumerate(plain["columns"])})
     levels = [pd.Index(_unpack_column(data, f"index_{i}", c), name=c["name"]) for i, c in enumerate(plain["index"])]
     table.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
-    description = Description(Formula.parse(plain["formula"]), drivers, **{name: plain[name] for name in _PLAIN_FIELDS})
-    alignment = Alignment(description, table, only=data["used"].to_numpy())
+    matern = Matern(**plain["matern"]) if plain.get("matern") else None
+    options = {name: plain[name] for name in _PLAIN_FIELDS}
+    description = Description(Formula.parse(plain["formula"]), drivers, **options, matern=matern)
+    splines = {
+        name: Spline(kind, *(groups[f"bayestf_smooth_{i}"][key].to_numpy() for key in _SPLINE))
+        for i, (name, kind) in enumerate(plain.get("smooths", {}).items())
+    }
+    alignment = Alignment(description, table, data["used"].to_numpy(), splines)
     alignment.account = list(plain["account"])
     priors = {name: PRIORS[kind](**values) for name, (kind, values) in plain["priors"].items()}
     arma = from_text("errors", plain["arma"], ARMA) if plain.get("arma") else None
-    settings = Settings(plain["errors"], plain["ar1"], priors, arma=arma)
-    return TransferFunction._of(alignment, settings, plain["errors_reason"])
+    settings = Settings(
+        plain["errors"], plain["ar1"], priors, arma=arma, matern=matern, apart=plain.get("apart", False)
+    )
+    return _FAMILIES[plain["family"]]._of(alignment, settings, plain["errors_reason"])
 
 
 def _plain(value: Any) -> Any:

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayestf.api.gam import GAM
+from bayestf.api.model import Model
 from bayestf.api.transfer import TransferFunction
 from bayestf.cli.spec import DriverSpec, File, LagsSpec, MatrixSpec, Spec, WindowSpec
 from bayestf.core.errors import BayestfError, count
@@ -22,7 +24,7 @@ from bayestf.data.wide import to_long
 _FILE_KEYS = tuple(File.model_fields)
 
 
-def build_model(spec: Spec, folder: Path) -> TransferFunction:
+def build_model(spec: Spec, folder: Path) -> Model:
     """Files are found relative to `folder`, the spec's own."""
     drivers = [_driver(driver, folder) for driver in spec.drivers]
     data = _read(spec.data, folder)
@@ -30,7 +32,11 @@ def build_model(spec: Spec, folder: Path) -> TransferFunction:
         data = _stacked(spec, data, drivers)
     priors = {name: _prior(name, text) for name, text in spec.model.priors.items()}
     options = spec.model.given(but=("type", "formula", "priors"))
-    return TransferFunction(spec.model.formula, _filtered(data, spec.data), drivers=drivers, priors=priors, **options)
+    if spec.model.type != "gam" and (spec.model.time is None or "drivers" not in spec.model_fields_set):
+        needs = "[model] needs the key 'time'" if spec.model.time is None else "The spec needs a [[drivers]] section"
+        raise BayestfError(f'{needs}, or [model] needs type = "gam".')
+    kind = GAM if spec.model.type == "gam" else TransferFunction
+    return kind(spec.model.formula, _filtered(data, spec.data), drivers=drivers, priors=priors, **options)
 
 
 def _read(spec: File, folder: Path) -> pd.DataFrame:
@@ -67,7 +73,7 @@ def _stacked(spec: Spec, table: pd.DataFrame, drivers: list[AnyDriver]) -> pd.Da
         *(d.times or "" for d in drivers),
         *(getattr(d, "anchor", "") for d in drivers),
     ]
-    keep = [column.name for column in date_columns(table, spec.model.time, spec.data.file)]
+    keep = [column.name for column in date_columns(table, spec.model.time, spec.data.file)] if spec.model.time else []
     keep += [found[0] for name in [*named, spec.model.cluster] if name and (found := matches(table, name))]
     columns = None if isinstance(spec.data.wide, bool) else spec.data.wide
     return to_long(table, keep=list(dict.fromkeys(keep)), value=values[0], series=spec.model.series, columns=columns)

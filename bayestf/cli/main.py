@@ -84,6 +84,7 @@ def predict(
     driver: Annotated[list[str] | None, typer.Option(metavar="NAME=FILE", help="A new table for a driver.")] = None,
     interval: Annotated[str, typer.Option(help="confidence, or prediction to add the noise.")] = "confidence",
     level: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
+    part: Annotated[str, typer.Option(help="With Matérn errors: total, smooth or field.")] = "total",
     out: Annotated[Path | None, typer.Option(help="A CSV file to write, in place of standard output.")] = None,
     decimal: Annotated[str | None, typer.Option(help="The tables' decimal mark, if it is ambiguous.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
@@ -98,10 +99,10 @@ def predict(
         if not equals or name in tables:
             raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
         table = read_table(file, decimal=decimal)
-        if isinstance(known := loaded._fitted.driver(loaded._fitted.resolve(name)), Matrix):
+        if isinstance(known := loaded._fitted.driver(loaded._fitted.resolve_driver(name)), Matrix):
             table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
         tables[name] = table
-    predicted = loaded.predict(rows, tables, interval, level=level)
+    predicted = loaded.predict(rows, tables, interval, level=level, part=part)
     as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
     table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
     print(predicted.attrs["uncertainty"], file=sys.stderr)

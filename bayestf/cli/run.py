@@ -16,7 +16,19 @@ from bayestf.reporting import bands, tables
 from bayestf.reporting.csv_output import write_csv
 from bayestf.reporting.html import Report, build_report
 
-_TABLES = ("params", "curves", "totals", "windows", "bands", "residuals", "held_out", "series_curves", "random_effects")
+_TABLES = (
+    "params",
+    "curves",
+    "totals",
+    "windows",
+    "bands",
+    "residuals",
+    "held_out",
+    "series_curves",
+    "random_effects",
+    "smooths",
+    "variogram",
+)
 
 
 def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None]) -> None:
@@ -49,13 +61,14 @@ def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[
     report = build_report(fitted, result._described(), title, compared)
     write_atomically(out / "report.html", report.html.encode())
 
-    def for_each_driver(make: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
-        parts = {name: make(name) for name in fitted.names}
+    def for_each_driver(make: Callable[[str], pd.DataFrame], *others: str) -> pd.DataFrame:
+        parts = {name: make(name) for name in (*fitted.names, *others)}
         return pd.concat(parts, names=["driver"]).reset_index(0) if parts else pd.DataFrame({"driver": []})
 
     def curve(name: str, series: str | None = None) -> pd.DataFrame:
         simultaneous = result.curve(name, True, series)[["lower", "upper"]].add_prefix("simultaneous_")
-        return result.curve(name, False, series).join(simultaneous).rename_axis("position").reset_index()
+        table = result.curve(name, False, series).join(simultaneous)
+        return table.rename_axis(["position", "position_2"][: table.index.nlevels]).reset_index()
 
     own = {
         (name, series): curve(name, series) for name, term in fitted.model.variations.items() for series in term.levels
@@ -63,6 +76,8 @@ def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[
     effects = {
         term.group: result.random_effects(term.group).rename_axis(["level", "term"]) for term in fitted.model.effects
     }
+
+    smooths = {name: curve(name) for name in fitted.smooths}
 
     def comparison(name: str) -> pd.DataFrame:
         return bands.bands_table(bands.gather_bands(compared, name, 0.95), tables.positions(fitted, name)).reset_index()
@@ -72,11 +87,13 @@ def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[
         for_each_driver(curve),
         for_each_driver(lambda name: result.total(name).rename_axis("positions").reset_index()),
         for_each_driver(lambda name: tables.both_windows_table(fitted, name)),
-        for_each_driver(comparison),
+        for_each_driver(comparison, *fitted.smooths),
         tables.residuals_table(fitted),
         report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
         pd.concat(own, names=["driver", "series"]).reset_index([0, 1]) if own else None,
         pd.concat(effects, names=["group"]).reset_index() if effects else None,
+        pd.concat(smooths, names=["smooth"]).reset_index(0) if smooths else None,
+        fit.variogram().reset_index() if fitted.model.spatial else None,
     )
     for name, table in zip(_TABLES, made, strict=True):
         if table is not None:

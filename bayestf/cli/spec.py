@@ -89,9 +89,9 @@ class MatrixSpec(DriverSpec):
 
 
 class ModelSpec(Section):
-    type: Literal["transfer_function"] = "transfer_function"
+    type: Literal["transfer_function", "gam"] = "transfer_function"
     formula: str
-    time: str | list[str]
+    time: str | list[str] | None = None
     series: str | None = None
     errors: str | None = None
     family: str | None = None
@@ -104,6 +104,7 @@ class ModelSpec(Section):
 class FitSpec(Section):
     criterion: str | None = None
     smoothing: dict[str, float] | None = None
+    covariance: str | None = None
 
 
 class BootstrapSpec(Section):
@@ -124,7 +125,7 @@ class Spec(Section):
     seed: int = Field(default=1, ge=0)
     data: Data
     model: ModelSpec
-    drivers: list[Annotated[WindowSpec | LagsSpec | MatrixSpec, Field(discriminator="type")]]
+    drivers: list[Annotated[WindowSpec | LagsSpec | MatrixSpec, Field(discriminator="type")]] = []
     fit: FitSpec = FitSpec()
     bootstrap: BootstrapSpec = BootstrapSpec()
     sample: SampleSpec = SampleSpec()

@@ -1,12 +1,12 @@
-"""The classical lag forms, and ARMA noise: plain descriptions, which a spec or a saved result holds as text."""
+"""The classical lag forms, and ARMA and Matérn errors: plain descriptions, which a spec holds as text."""
 
 import ast
-from dataclasses import dataclass
-from typing import Any, TypeVar
+import numbers
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
 
-from bayestf.core.errors import BayestfError, require_choice, require_integer
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer
 
-Described = TypeVar("Described")
 _MOST_ORDER = 12
 
 
@@ -90,12 +90,77 @@ class ARMA:
             raise BayestfError('ARMA(0, 0) is errors="independent".')
 
 
+@dataclass(frozen=True)
+class Matern:
+    """Errors that are correlated in space, for ``errors=``. Two rows of a period, h apart, have the covariance
+
+    ``sigma2 · (h/range)^nu · K_nu(h/range) / (2^(nu-1)·Γ(nu))``
+
+    and each row adds independent noise of variance `nugget`. Periods are independent unless the model has
+    ``ar1=True`` or a `persistent` field.
+
+    Parameters
+    ----------
+    x, y
+        The columns of coordinates, in the same units. A transect needs only `x`.
+    nu
+        The smoothness, or None to estimate it. 0.5 is the exponential correlation.
+    nugget
+        Whether rows have noise of their own.
+    lonlat
+        `x` and `y` are longitude and latitude in degrees. Distances are then chords in km.
+    persistent
+        Add a second field, the same in all periods, with its own variance and range.
+    vecchia, neighbours
+        Whether to approximate the likelihood by conditioning each row on so many neighbours. By default
+        that is done beyond 2,500 rows in a period.
+
+    Examples
+    --------
+    >>> print(bt.Matern("lon", "lat", nu=1.5, lonlat=True))
+    Matern('lon', 'lat', nu=1.5, lonlat=True)
+    """
+
+    x: str
+    y: str | None = None
+    _: KW_ONLY
+    nu: float | None = None
+    nugget: bool = True
+    lonlat: bool = False
+    persistent: bool = False
+    vecchia: bool | None = None
+    neighbours: int = 30
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(name, str) for name in self.columns) or self.x == self.y or self.x is None:
+            raise BayestfError('Matern needs the names of two columns of coordinates, as in Matern("x", "y").')
+        if self.nu is not None:
+            if not isinstance(self.nu, numbers.Real) or isinstance(self.nu, bool) or not 0.05 <= self.nu <= 50:
+                raise BayestfError(f"nu must be a number from 0.05 to 50, or None to estimate it, not {self.nu!r}.")
+            object.__setattr__(self, "nu", float(self.nu))
+        for name in ("nugget", "lonlat", "persistent", *["vecchia"] * (self.vecchia is not None)):
+            require_flag(name, getattr(self, name))
+            object.__setattr__(self, name, bool(getattr(self, name)))
+        require_integer("neighbours", self.neighbours, 2, 200)
+        object.__setattr__(self, "neighbours", int(self.neighbours))
+        if self.lonlat and self.y is None:
+            raise BayestfError("lonlat=True needs two columns: longitude, then latitude.")
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.x, self.y) if name is not None]
+
+    def __str__(self) -> str:
+        changed = [f"{f.name}={value}" for f in fields(self)[2:] if (value := getattr(self, f.name)) != f.default]
+        return f"Matern({', '.join([*map(repr, self.columns), *changed])})"
+
+
 def _set_whole(described: object, name: str, most: int | None) -> None:
     require_integer(f"{type(described).__name__}: {name}", getattr(described, name), 0, most)
     object.__setattr__(described, name, int(getattr(described, name)))
 
 
-def from_text(option: str, value: Any, *kinds: type[Described]) -> Described:
+def from_text(option: str, value: Any, *kinds: type[Any]) -> Any:
     """The description itself, or the one that a text such as "Almon(2)" spells. Arguments are literals."""
     if isinstance(value, kinds):
         return value

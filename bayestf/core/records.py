@@ -25,6 +25,8 @@ class Estimate:
     converged: bool
     doubts: tuple[str, ...] = ()
     """Where the fit did not do what was asked, in plain words."""
+    covariance: str | None = None
+    """How Matérn errors were estimated, if GCV chose the smoothing: "reml" or "ml"."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
-from bayestf.data.cells import missing_codes, to_numbers
+from bayestf.core.forms import Matern
+from bayestf.data import sites
+from bayestf.data.cells import missing_codes, row_number, to_numbers
 from bayestf.data.coding import Coding, missing_values
 from bayestf.data.columns import find_column, folded, places, require_table, same_partition, to_labels
 from bayestf.data.dates import DateColumns
@@ -21,7 +23,10 @@ from bayestf.data.formula import Formula
 from bayestf.data.panel import Design, DriverBlock, Panel
 from bayestf.data.record import State
 from bayestf.data.rows import Rows
+from bayestf.data.smooths import SmoothsCoding
+from bayestf.data.splines import Spline
 from bayestf.data.table import NOTES
+from bayestf.data.times import Times
 from bayestf.data.windows import Cut, cut_windows
 
 
@@ -31,13 +36,14 @@ class Description:
 
     formula: Formula
     drivers: tuple[AnyDriver, ...]
-    time: DateColumns
+    time: DateColumns | None
     series: str | None
     cluster: str | None
     dayfirst: bool | None
     yearly: bool
     """Whether dated rows of the same year are one period, as they are when they share a calendar window."""
     labels_allowed: bool
+    matern: Matern | None = None
 
     def rows(self, table: pd.DataFrame, what: str) -> Rows:
         return Rows(table, what, self.time, self.series, self.dayfirst, self.labels_allowed)
@@ -54,9 +60,16 @@ class Alignment:
     """`used` holds the place in the table of each row of `panel`. `account` says what happened to the rest.
 
     `doubts` is the part of the account that deserves a warning. With `only`, no other rows are considered.
+    `splines` are those of an earlier alignment of the same rows.
     """
 
-    def __init__(self, description: Description, data: object, only: Index | None = None) -> None:
+    def __init__(
+        self,
+        description: Description,
+        data: object,
+        only: Index | None = None,
+        splines: Mapping[str, Spline] | None = None,
+    ) -> None:
         self.description = description
         table = require_table(data, "The data")
         limits.require_at_most("Rows of responses", len(table), limits.RESPONSE_ROWS, "Average the replicates.")
@@ -69,10 +82,17 @@ class Alignment:
         cuts = [cut_windows(driver, driver.record, self.rows, used) for driver in description.drivers]
         keep = self._covered(cuts, used)
 
-        times = self.rows.times.take(used[keep])
+        times, matern = self.rows.times.take(used[keep]), description.matern
+        if description.time is None and matern is None:
+            numbers = tuple(str(row_number(row, table.index)) for row in used[keep])
+            times = Times("label", np.arange(len(numbers)), times.missing, numbers)
         self.times = times.years() if description.yearly else times
         codes, labels = self.rows.series_labels
-        order = np.lexsort((codes[used[keep]], self.times.values))
+        given = sites.coordinates(matern, self.rows, used[keep]) if matern else np.zeros((len(times.values), 0))
+        order = np.lexsort((*given.T[::-1], codes[used[keep]], self.times.values))
+        self.coordinates = given[order]
+        for doubt in sites.degrees_taken_as_planar(matern, given) if matern else ():
+            self._note(doubt, doubt=True)
         chosen = np.flatnonzero(keep)[order]
         self.used, self.times = used[chosen], self.times.take(order)
         present = np.unique(codes[self.used])
@@ -89,7 +109,10 @@ class Alignment:
         self._note_series(labels, np.bincount(series))
         self.coding = Coding(formula, description.series if self.own_intercepts else None, description.dayfirst)
         blocks = [self._block(cut, chosen, self.rows, self.used) for cut in cuts]
+        self.smooths = SmoothsCoding(self.coding, splines)
         design = self._design(self.rows, self.used, series, blocks)
+        design = replace(design, sites=sites.points(matern, self.coordinates) if matern else None)
+        self.account += self.smooths.notes
         y = self.coding.response(self.rows.column, self.used)
         self.rows.require(
             ~np.isfinite(y),
@@ -210,7 +233,19 @@ class Alignment:
             fixed[np.arange(len(used)), np.maximum(series, 0) if self.own_intercepts else 0] = 1
             fixed[series < 0, : len(intercepts)] = 1 / len(intercepts)
         fixed[:, len(intercepts) :] = terms
-        return Design(fixed, (*intercepts, *names), tuple(blocks), offset, series, effects)
+        random = [coding.level for coding in self.effects if coding.term.effects.intercept]
+        means, smooths = self.smooths.blocks(rows, used, fixed, random)
+        fixed = np.column_stack([fixed, *means.values()]) if means else fixed
+        return Design(fixed, (*intercepts, *names, *means), (*blocks, *smooths), offset, series, effects)
+
+    def new_places(self, new: object) -> tuple[Array, Array]:
+        """The sites of new rows, and their places on the time axis."""
+        description, table = self.description, require_table(new, "The new table")
+        rows, used = replace(description, series=None).rows(table, "The new table"), np.arange(len(table))
+        assert description.matern is not None
+        _require_placed(rows, used)
+        steps = self.times.places(self.period_values, rows.times.years() if description.yearly else rows.times)
+        return sites.points(description.matern, sites.coordinates(description.matern, rows, used)), steps
 
     def new_design(self, new: object, tables: Mapping[str, Any]) -> Design:
         """The design of new rows, with new tables for some drivers. Nothing is left out: it is refused."""
@@ -218,7 +253,8 @@ class Alignment:
         for name in tables:
             if name not in drivers:
                 raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
-        rows = self.description.rows(require_table(new, "The new table"), "The new table")
+        description = self.description if drivers else replace(self.description, time=None)
+        rows = description.rows(require_table(new, "The new table"), "The new table")
         used = np.arange(len(rows.table))
         limits.require_at_most("Rows to predict", len(used), limits.RESPONSE_ROWS, "Predict in parts.")
         _require_placed(rows, used)
@@ -298,6 +334,7 @@ def _needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFra
             f'a column of its own, stack them first with bt.to_long, or with "wide = true" in a spec.'
         )
     names = [*responses, *description.covariates, *filter(None, [description.series, description.cluster])]
+    names += description.matern.columns if description.matern else []
     own = [driver.series for driver in description.drivers if not isinstance(driver, Matrix) and driver.series]
     names += [name for name in own if rows.has(name) or not description.series]
     columns = [*map(rows.column, names), *rows.time_columns]

@@ -14,8 +14,8 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.data.cells import is_missing, is_number
 from bayestf.data.columns import folded, label, places, to_labels
-from bayestf.data.expression import Evaluator
-from bayestf.data.formula import FEWER, Factor, Formula
+from bayestf.data.expression import Evaluator, Factor
+from bayestf.data.formula import FEWER, Formula
 
 
 class Coding:
@@ -64,6 +64,19 @@ class Coding:
             evaluator.require_texts_found()
         return names, np.column_stack(values) if values else np.zeros((len(rows), 0)), offset
 
+    def numbers(self, factor: Factor, column: Callable[[str], pd.Series], rows: Index) -> Array:
+        evaluator = Evaluator(self.formula.source, column, rows, self._learned, self._dayfirst)
+        return evaluator.numbers(factor.node) + np.zeros(len(rows))
+
+    def indicators(
+        self, factor: Factor, column: Callable[[str], pd.Series], rows: Index
+    ) -> tuple[dict[str, Array], bool]:
+        """A column for every level of a factor, or its numbers; and whether it has levels."""
+        evaluator = Evaluator(self.formula.source, column, rows, self._learned, self._dayfirst)
+        columns = self._factor(factor, evaluator, False)
+        limits.require_at_most(f"Levels of {factor.name}", len(columns), limits.FORMULA_TERMS, FEWER)
+        return {name: make() + np.zeros(len(rows)) for name, make in columns}, bool(self._levels[factor.name])
+
     def _identity(self, factor: Factor, evaluator: Evaluator) -> str:
         """The series' own column is in the model already, as the intercepts."""
         call = factor.call("C")
@@ -75,7 +88,7 @@ class Coding:
 
     def _arguments(self, factor: Factor, function: str, wanted: int) -> list[ast.expr]:
         call = factor.call(function)
-        if call is None or len(call.args) != wanted or (call.keywords and function != "C"):
+        if call is None or len(call.args) != wanted or any((function, k.arg) != ("C", "ref") for k in call.keywords):
             raise self.formula.source.refusal(f"{function}() takes {wanted} argument{'s' * (wanted > 1)}")
         return call.args
 

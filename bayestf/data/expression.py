@@ -59,6 +59,18 @@ _TOKEN = re.compile(
 
 
 @dataclass(frozen=True)
+class Factor:
+    """One expression of a formula."""
+
+    name: str
+    node: ast.expr
+
+    def call(self, function: str) -> ast.Call | None:
+        node = self.node
+        return node if isinstance(node, ast.Call) and getattr(node.func, "id", "") == function else None
+
+
+@dataclass(frozen=True)
 class Source:
     """A user's text with its names and quoted texts taken out."""
 
@@ -93,6 +105,9 @@ class Source:
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise self.refusal("it is not a complete expression") from error
 
+    def factor(self, node: ast.expr) -> Factor:
+        return Factor(self.shown(ast.unparse(node)), node)
+
     def columns(self, node: ast.AST) -> list[str]:
         """The names that an expression reads."""
         names = [part.id for part in ast.walk(node) if isinstance(part, ast.Name) and part.id in self.words]
@@ -116,13 +131,15 @@ def _token(match: re.Match[str], tokens: dict[tuple[str, str], str], functions: 
         return f" {name} {after}"
     if name and after == "(":
         if (function := re.sub(r"^(np|numpy)\.", "", name)) not in functions:
-            advice = "For a curved term, use poly(x, 3)." if name in ("s", "bs", "ns") else suggestion(name, functions)
+            spline = name in ("bs", "ns", "te", "ti", "t2", "cr", "cc") and "s" in functions
+            advice = "For a smooth, write s(x) or s(x, y)." if spline else suggestion(name, functions)
             raise BayestfError(f"{name}() in {text[:200]!r} is not a known function. {advice}")
         return f" {function}("
     if name and after:
-        if name != "ref":
-            raise BayestfError(f"{text[:200]!r} cannot be read: '{name}=' is not allowed. To compare, use ==.")
-        return " ref="
+        if name not in ("ref", "k", "bs", "by", "period"):
+            hint = "To compare, use ==." + " A smooth takes k=, bs=, by= and period=." * ("s(" in text)
+            raise BayestfError(f"{text[:200]!r} cannot be read: '{name}=' is not allowed. {hint}")
+        return f" {name}="
     if name in ("pi", "np.pi"):
         return " pi "
     if name or match["quoted"]:

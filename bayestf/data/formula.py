@@ -13,20 +13,11 @@ from formulaic.parser.types import ASTNode
 
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError
-from bayestf.data.expression import BAR, LEARNED, Source
+from bayestf.data.expression import BAR, LEARNED, Factor, Source
+from bayestf.data.smooth_terms import SmoothTerm
 
 _PARSER = DefaultFormulaParser()
 FEWER = "Use fewer terms or interactions."
-
-
-@dataclass(frozen=True)
-class Factor:
-    name: str
-    node: ast.expr
-
-    def call(self, function: str) -> ast.Call | None:
-        node = self.node
-        return node if isinstance(node, ast.Call) and getattr(node.func, "id", "") == function else None
 
 
 @dataclass(frozen=True)
@@ -55,11 +46,12 @@ class Formula:
     terms: tuple[tuple[Factor, ...], ...]
     offsets: tuple[Factor, ...]
     intercept: bool
+    smooths: tuple[SmoothTerm, ...]
     random: tuple[RandomTerm, ...] = ()
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
-        source = Source.of(text, (*LEARNED, "C", "poly", "offset"))
+        source = Source.of(text, (*LEARNED, "C", "poly", "offset", "s"))
         if source.code.count("~") != 1:
             raise source.refusal("it needs one ~ between the response and the terms, as in 'log(y) ~ 1 + x'")
         left, right = source.code.split("~")
@@ -79,8 +71,14 @@ class Formula:
         expanded = [[code for code in term if code != "1"] for term in _expand(right, source)]
         terms = [tuple(_factor(code, source) for code in term) for term in expanded if term]
         offsets = [term for term in terms if len(term) == 1 and term[0].call("offset")]
-        kept = tuple(term for term in terms if term not in offsets)
-        return cls(source, response, kept, tuple(term[0] for term in offsets), [] in expanded)
+        smooth = [term for term in terms if any(factor.call("s") for factor in term)]
+        if any(len(term) > 1 for term in smooth):
+            raise source.refusal("a smooth cannot be part of an interaction; write s(x, by=group)")
+        smooths = tuple(SmoothTerm.of(term[0], source) for term in smooth)
+        if len({term.name for term in smooths}) < len(smooths):
+            raise source.refusal("it has two smooths of the same covariates")
+        kept = tuple(term for term in terms if term not in offsets + smooth)
+        return cls(source, response, kept, tuple(term[0] for term in offsets), [] in expanded, smooths)
 
     def _random_terms(self, code: str) -> Iterator[RandomTerm]:
         """As in lme4, (x | a/b) stands for (x | a) + (x | a:b), and || for effects without correlation."""
@@ -88,6 +86,8 @@ class Formula:
         if len(parts) != 3:
             raise self.source.refusal(BAR)
         effects, groups = (self._of(self.source, self.response, part) for part in parts[::2])
+        if effects.smooths or groups.smooths:
+            raise self.source.refusal("a smooth cannot be part of a random term; write s(x, by=group)")
         if effects.offsets or groups.offsets or not (effects.terms or effects.intercept) or not groups.terms:
             raise self.source.refusal("a random term needs effects and a group, as in (1 + x | site)")
         for term in groups.terms:
@@ -99,14 +99,15 @@ class Formula:
     @property
     def covariates(self) -> list[str]:
         """The columns that the right side reads."""
-        factors = (*itertools.chain(*self.terms), *self.offsets)
+        factors = (*itertools.chain(*self.terms), *self.offsets, *(term.written for term in self.smooths))
         names = [name for factor in factors for name in self.source.columns(factor.node)]
         names += [name for term in self.random for name in (*term.effects.covariates, *term.groups)]
         return list(dict.fromkeys(names))
 
     @property
     def term_names(self) -> list[str]:
-        return [":".join(factor.name for factor in term) for term in self.terms] + [term.name for term in self.random]
+        plain = [":".join(factor.name for factor in term) for term in self.terms]
+        return plain + [term.name for term in self.smooths] + [term.name for term in self.random]
 
     def _text(self, node: ast.expr) -> str:
         words = {token: word if token[0] == "s" else _quoted(word) for token, word in self.source.words.items()}
@@ -119,7 +120,8 @@ class Formula:
             shown = self._text(factor.node)
             return shown if isinstance(factor.node, ast.Name | ast.Call) else f"{{{shown}}}"
 
-        texts = [":".join(map(text, term)) for term in self.terms] + [term.text for term in self.random]
+        texts = [":".join(map(text, term)) for term in self.terms]
+        texts += [text(term.written) for term in self.smooths] + [term.text for term in self.random]
         kept = [text for text, name in zip(texts, self.term_names, strict=True) if name != but]
         return " + ".join([str(int(self.intercept)), *kept, *map(text, self.offsets)])
 
@@ -129,8 +131,7 @@ class Formula:
 
 
 def _factor(code: str, source: Source) -> Factor:
-    node = source.parse(code)
-    return Factor(source.shown(ast.unparse(node)), node)
+    return source.factor(source.parse(code))
 
 
 def _quoted(name: str) -> str:

@@ -1,11 +1,13 @@
-"""The aligned arrays that a regression works on. Rows are sorted by period, then series."""
+"""The aligned arrays that a regression works on. Rows are sorted by period, then series, then site."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.forms import Almon, Rational
+from bayestf.data.splines import Spline
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,32 @@ class DriverBlock:
         return replace(self, window_of_row=self.window_of_row[rows], multiplier=self.multiplier[rows])
 
 
+@dataclass(frozen=True, kw_only=True)
+class SmoothBlock(DriverBlock):
+    """One smooth of the formula. Its positions are the basis functions, and its windows their values."""
+
+    term: str
+    covariates: tuple[str, ...]
+    spline: Spline
+    values: Array
+    """Of the covariates, for each window."""
+    applies: Array
+    """Which windows have the smooth: those of its level."""
+
+    @classmethod
+    def of(
+        cls, name: str, term: str, covariates: tuple[str, ...], spline: Spline, x: Array, weights: Array
+    ) -> "SmoothBlock":
+        labels, rows = tuple(range(1, len(spline.roughness) + 1)), np.arange(len(x))
+        own: dict[str, Any] = {"term": term, "covariates": covariates, "values": x, "applies": weights != 0}
+        return cls(name, labels, spline(x), rows, weights, shrink=False, spline=spline, **own)
+
+    @property
+    def seen(self) -> Array:
+        """The covariates of the rows that have the smooth."""
+        return self.values[self.window_of_row[self.applies[self.window_of_row]]]
+
+
 @dataclass(frozen=True)
 class EffectsBlock:
     """One term of random effects in the formula, such as (1 + x | site)."""
@@ -79,36 +107,40 @@ class Design:
     fixed: Array
     """(rows, coefficients). Any intercepts come first."""
     fixed_names: tuple[str, ...]
-    drivers: tuple[DriverBlock, ...]
+    blocks: tuple[DriverBlock, ...]
+    """The drivers, then the smooths."""
     offset: Array
     series: Index
     """-1 for a series that was not fitted."""
     effects: tuple[EffectsBlock, ...] = ()
+    sites: Array | None = None
+    """(rows, dimensions), for Matérn errors. Longitude and latitude become points on the globe."""
 
     @property
     def slices(self) -> dict[str, slice]:
         """Where each curve lies in the latent vector, which holds the coefficients and then the curves."""
-        edges = np.cumsum([len(self.fixed_names), *(len(block.labels) for block in self.drivers)])
-        return {block.name: slice(edges[i], edges[i + 1]) for i, block in enumerate(self.drivers)}
+        edges = np.cumsum([len(self.fixed_names), *(len(block.labels) for block in self.blocks)])
+        return {block.name: slice(edges[i], edges[i + 1]) for i, block in enumerate(self.blocks)}
 
-    def driver(self, name: str) -> DriverBlock:
-        return next(block for block in self.drivers if block.name == name)
+    def block(self, name: str) -> DriverBlock:
+        return next(block for block in self.blocks if block.name == name)
 
     def __matmul__(self, latent: Array) -> Array:
         """X times a latent vector (latent,) or several (latent, k), without the offset."""
         total = self.fixed @ latent[: len(self.fixed_names)]
-        for block, where in zip(self.drivers, self.slices.values(), strict=True):
+        for block, where in zip(self.blocks, self.slices.values(), strict=True):
             total += block @ latent[where]
         return total
 
     def dense(self) -> Array:
         """(rows, latent)"""
-        return np.hstack([self.fixed, *(block.dense() for block in self.drivers)])
+        return np.hstack([self.fixed, *(block.dense() for block in self.blocks)])
 
     def take(self, rows: Index) -> "Design":
-        drivers = tuple(block.take(rows) for block in self.drivers)
+        blocks = tuple(block.take(rows) for block in self.blocks)
         effects = tuple(block.take(rows) for block in self.effects)
-        return Design(self.fixed[rows], self.fixed_names, drivers, self.offset[rows], self.series[rows], effects)
+        sites = None if self.sites is None else self.sites[rows]
+        return Design(self.fixed[rows], self.fixed_names, blocks, self.offset[rows], self.series[rows], effects, sites)
 
 
 @dataclass(frozen=True)
@@ -130,8 +162,8 @@ class Panel:
         """(periods, series)"""
         return len(self.steps), len(self.series_labels)
 
-    def with_drivers(self, drivers: tuple[DriverBlock, ...]) -> "Panel":
-        return replace(self, design=replace(self.design, drivers=drivers))
+    def with_blocks(self, blocks: tuple[DriverBlock, ...]) -> "Panel":
+        return replace(self, design=replace(self.design, blocks=blocks))
 
     def take(self, rows: Index, steps: Index | None = None) -> "Panel":
         """These rows, at their own places on the time axis or at new ones, which must not decrease."""

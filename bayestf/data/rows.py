@@ -19,7 +19,7 @@ class Rows:
     table: pd.DataFrame
     what: str
     """The table's name in messages."""
-    time: DateColumns
+    time: DateColumns | None
     series: str | None
     dayfirst: bool | None
     labels_allowed: bool
@@ -33,10 +33,12 @@ class Rows:
 
     @cached_property
     def time_columns(self) -> list[pd.Series]:
-        return date_columns(self.table, self.time, self.what)
+        return [] if self.time is None else date_columns(self.table, self.time, self.what)
 
     @cached_property
     def times(self) -> Times:
+        if self.time is None:
+            return Times("label", np.zeros(len(self.table), int), np.zeros(len(self.table), bool), ("all",))
         return read_times(self.time_columns, self.dayfirst, labels_allowed=self.labels_allowed)
 
     @cached_property
@@ -48,7 +50,7 @@ class Rows:
     def name(self, row: int) -> str:
         """A row by its number below the header, with its time and series."""
         codes, labels = self.series_labels
-        parts = [] if self.times.missing[row] else [self.times.name(self.times.values[row])]
+        parts = [] if self.time is None or self.times.missing[row] else [self.times.name(self.times.values[row])]
         parts += [labels[codes[row]]] if self.series and codes[row] >= 0 else []
         return f"row {row_number(row, self.table.index)}" + (f" ({', '.join(parts)})" if parts else "")
 

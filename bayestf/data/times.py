@@ -48,6 +48,18 @@ class Times:
         values = values - values[0]
         return values // max(int(np.gcd.reduce(values)), 1)
 
+    def places(self, values: Array, new: "Times") -> Array:
+        """Where new times lie on the axis of `steps(values)`. One that cannot be placed lies far from all."""
+        steps = self.steps(values)
+        if self.kind == "label" or new.kind == "label":
+            known = {self.name(value): step for value, step in zip(values, steps, strict=True)}
+            return np.array([known.get(new.name(value), -1e9) for value in new.values], float)
+        if new.kind != self.kind:
+            kinds = {"date": "dates", "count": "whole numbers"}
+            raise BayestfError(f"The fitted times are {kinds[self.kind]}, and the new ones are {kinds[new.kind]}.")
+        slope = steps[-1] / np.ptp(values) if len(values) > 1 else 1.0
+        return np.interp(new.values, values, steps) + slope * (new.values - np.clip(new.values, values[0], values[-1]))
+
 
 def read_times(columns: list[pd.Series], dayfirst: bool | None, *, labels_allowed: bool) -> Times:
     """Whole numbers are counts, unless they look like YYYYMMDD, YYYYMM or spreadsheet day numbers."""

@@ -16,10 +16,9 @@ from bayestf.core.errors import BayestfError
 from bayestf.core.records import Estimate, Sample
 from bayestf.inference.estimate import estimate, hyper_cov
 from bayestf.numerics.linalg import blas_threads, square_root
-from bayestf.numerics.simulation import simulate_errors
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
-from bayestf.regression.resampling import ResidualPool, panel_of_units, residual_pool
+from bayestf.regression.resampling import ResidualPool, panel_of_units, residual_pool, residual_units
 
 KINDS = ("residual", "parametric", "case", "hessian")
 _PIECE = 100
@@ -39,21 +38,23 @@ def bootstrap(
     if kind == "case" and (model.terms or model.errors.arma):
         reason = "leaves out the variation between series or levels" if model.terms else "breaks up ARMA errors"
         raise BayestfError(f'The case bootstrap resamples periods, which {reason}. Use "residual" or "parametric".')
+    if kind == "case" and model.spatial and (model.units.kind != "period" or model.spatial.coupled):
+        raise BayestfError(
+            "The case bootstrap needs independent periods: with Matérn errors, sites cannot be resampled. "
+            'Use "residual" or "parametric".'
+        )
     sizes = np.diff([*range(0, n, _PIECE), n])
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))
-    pool = None
-    if kind == "residual":
-        limits.require_memory("The residual bootstrap", 64.0 * model.units.sizes.max() ** 2, 'Use kind="parametric".')
-        pool = residual_pool(model, fit.hyper)
-    spread = square_root(hyper_cov(model, fit.criterion, fit.hyper)) if kind == "hessian" else None
+    pool = residual_pool(model, fit.hyper) if kind == "residual" else None
+    spread = square_root(hyper_cov(model, fit.criterion, fit.hyper, fit.covariance)) if kind == "hessian" else None
     job = _Job(model, fit, kind, refit, pool, spread)
     pieces = list((executor.map if executor else map)(job, sizes, seeds))
     hyper, latent = (np.ascontiguousarray(np.concatenate([piece[i] for piece in pieces])) for i in (0, 1))
     if kind in ("residual", "parametric"):
         # The fitted values are smoothed already, and refitting smooths them again: undo that second bias.
         latent += model.given(fit.hyper).completed_mean() - latent.mean(axis=0)
-    discarded = sum(piece[2] for piece in pieces)
-    return Sample(kind, hyper[None], latent[None], refit or kind == "hessian", model.units.kind, discarded)
+    discarded, units = sum(piece[2] for piece in pieces), residual_units(model) if pool else model.units
+    return Sample(kind, hyper[None], latent[None], refit or kind == "hessian", units.kind, discarded)
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class _Job:
 
     def _noise(self, given: Conditional, rng: np.random.Generator, size: int) -> tuple[Array, dict[str, Array]]:
         """New errors plus new random effects, (rows, size); and those effects."""
-        errors = self.pool.draw(rng, size) if self.pool else simulate_errors(self.model.layout, given.values, rng, size)
+        errors = self.pool.draw(rng, size) if self.pool else self.model.errors.simulate(given.values, rng, size)
         effects = given.random.from_prior(rng, size)
         return errors + given.random.on_rows(effects), effects
 
@@ -112,7 +113,7 @@ class _Job:
     def _refitted(self, model: Regression) -> Array:
         if model.space.size != self.model.space.size:
             raise BayestfError("The resample has no replicates.")
-        z = estimate(model, self.fit.criterion, widen=False).hyper
+        z = estimate(model, self.fit.criterion, self.fit.covariance, widen=False).hyper
         if model.errors.is_singular(model.errors.values(z)[0]):
             raise BayestfError("Its error covariance is singular.")
         return z

@@ -18,7 +18,7 @@ def with_choices(model: Regression) -> Regression:
     if model.settings.chosen:
         model = model.changed(chosen={})
     with blas_threads(model.reduction.data.size):
-        for block in model.panel.design.drivers:
+        for block in model.panel.design.blocks:
             if isinstance(block.form, Almon) and block.form.degree is None:
                 model = _with_degree(model, block.name, block.form)
         for name, variation in model.variations.items():
@@ -53,7 +53,7 @@ def _scored(model: Regression, key: str, options: Iterable[int], criterion: str)
 
 
 def _with_degree(model: Regression, name: str, form: Almon) -> Regression:
-    block = model.panel.design.driver(name)
+    block = model.panel.design.block(name)
     # Near saturation any criterion prefers the largest model, so half of the room is left to the noise.
     curve = next(curve for curve in model.curves if curve.name == name)
     room = (

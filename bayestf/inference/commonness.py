@@ -17,7 +17,6 @@ from bayestf.inference.estimate import objective, optimum
 from bayestf.inference.optimise import maximise
 from bayestf.inference.significance import TestResult
 from bayestf.numerics.linalg import blas_threads
-from bayestf.numerics.simulation import simulate_errors
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.error_model import ErrorModel
 from bayestf.regression.model import Regression
@@ -25,15 +24,15 @@ from bayestf.regression.variation import Smooth
 
 
 def curve_is_common(model: Regression, name: str, simulations: int, rng: np.random.Generator) -> TestResult:
-    if model.layout.n_series < 2:
+    if model.panel.shape[1] < 2:
         raise BayestfError("test_common compares the curves of the series, so it needs series= with two or more.")
     with blas_threads(model.reduction.data.size):
         null = with_choices(model.with_driver(name, vary=None, rank=None))
         z, panel = optimum(null, "reml").z, null.panel
-        fit, departures = null.given(z), Smooth(panel.design.driver(name), panel, 1.0, {})
+        fit, departures = null.given(z), Smooth(panel.design.block(name), panel, 1.0, {})
         scores, mean = [_scores(fit, departures, null.errors)], panel.y - fit.residuals
         for _ in range(simulations):
-            noise = simulate_errors(null.layout, fit.values, rng, 1) + fit.random.on_rows(fit.random.from_prior(rng, 1))
+            noise = null.errors.simulate(fit.values, rng, 1) + fit.random.on_rows(fit.random.from_prior(rng, 1))
             again = null.changed(replace(panel, y=mean + noise[:, 0]))
             found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
             scores.append(_scores(again.given(found.z), departures, null.errors))
@@ -47,7 +46,8 @@ def _scores(fit: Conditional, departures: Smooth, errors: ErrorModel) -> Array:
     """The quadratic forms in each series' pull X_s'V⁻¹r on the curve, less its share of their joint pull."""
     solved, grouping, block = fit.precision.solve(fit.residuals[:, None]), departures.grouping, departures.block
     pulls = grouping.collect(solved)[:, :, 0]
-    pulls -= errors.best_average(fit.values)[0][:, None] * pulls.sum(axis=0)
+    weights = np.broadcast_to(errors.best_average(fit.values)[0], len(pulls))
+    pulls -= weights[:, None] / weights.sum() * pulls.sum(axis=0)
     (vectors, roughness), curve = departures.eigenbasis, fit.latent()[fit.columns.panel.design.slices[block.name]]
     lengths = np.geomspace(block.shortest_length / 4, departures.size, 5)
     shaped = [pulls @ vectors / np.sqrt(roughness + length**-4) for length in lengths]

@@ -8,6 +8,7 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
+from bayestf.core.records import Estimate
 from bayestf.inference.choice import with_choices
 from bayestf.inference.estimate import estimate, optimum
 from bayestf.regression.model import Regression
@@ -19,22 +20,24 @@ class HeldOut(NamedTuple):
     fold: Index
     predicted: Array
     baseline: Array
-    """The held-out prediction of the model without drivers."""
+    """The held-out prediction of `Regression.baseline`."""
     hindsight: Array
-    """The fitted value of the model without drivers, from all rows."""
+    """The fitted value of that model, from all rows."""
 
 
-def held_out(model: Regression, criterion: str, folds: int) -> HeldOut:
-    """Folds are runs of consecutive units, so that neighbours in time seldom straddle one."""
-    units, design = model.units, model.panel.design
-    fold = units.of_row * folds // len(units.labels)
-    null = model.without(*design.slices)
+def held_out(model: Regression, fit: Estimate, folds: int) -> HeldOut:
+    """Folds are runs of consecutive units, so that neighbours in time seldom straddle one.
+
+    Sites and rows have no such order, and are dealt out in turn.
+    """
+    units, null = model.units, model.baseline()
+    fold = units.of_row % folds if units.kind in ("site", "row") else units.of_row * folds // len(units.labels)
     predicted, baseline = np.empty((2, len(fold)))
     for k in range(folds):
         test, train = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
         try:
-            predicted[test] = _predict(model, criterion, train, test)
-            baseline[test] = _predict(null, "reml", train, test)
+            predicted[test] = _predict(model, fit.criterion, fit.covariance, train, test)
+            baseline[test] = _predict(null, "reml", None, train, test)
         except BayestfError as error:
             left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[test]))
             raise BayestfError(f"The model cannot be fitted without {left_out}. {error}") from error
@@ -42,7 +45,7 @@ def held_out(model: Regression, criterion: str, folds: int) -> HeldOut:
     return HeldOut(fold, predicted, baseline, hindsight)
 
 
-def _predict(model: Regression, criterion: str, train: Index, test: Index) -> Array:
+def _predict(model: Regression, criterion: str, covariance: str | None, train: Index, test: Index) -> Array:
     design = model.panel.design
     # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
     free = model.columns.free
@@ -50,11 +53,15 @@ def _predict(model: Regression, criterion: str, train: Index, test: Index) -> Ar
     pinned, unknown = _unidentified(scaled[train], scaled[test])
     priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
     trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
-    fit, new = estimate(trained, criterion, widen=False), design.take(test)
+    fit, new = estimate(trained, criterion, covariance, widen=False), design.take(test)
     predicted = new @ fit.mean + new.offset
     if trained.terms:
         effects = trained.given(fit.hyper).effects
         predicted += sum(term.grouping_of(new).spread(effects[term.name])[:, 0] for term in trained.terms)
+    if trained.spatial and new.sites is not None:
+        given, steps = trained.given(fit.hyper), model.panel.steps[model.panel.period[test]]
+        for rows in np.array_split(np.arange(len(test)), 1 + len(test) // 250):
+            predicted[rows] += trained.spatial.kriging(new.sites[rows], steps[rows])(given.values)[0] @ given.errors
     return np.where(unknown, np.nan, predicted)
 
 

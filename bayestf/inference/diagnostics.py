@@ -22,7 +22,7 @@ class Evidence(NamedTuple):
 
 def _cell_means(model: Regression, residuals: Array) -> Array:
     """(periods, series), NaN where there is no row."""
-    layout = model.layout
+    layout = model.columns.layout
     sums = np.bincount(layout.cell, residuals, layout.counts.size).reshape(layout.shape)
     return sums / np.where(layout.counts > 0, layout.counts, np.nan)
 
@@ -48,6 +48,32 @@ def autocorrelation(model: Regression, fit: Conditional) -> Evidence:
             spread = np.sqrt(((part.T @ part / len(part)) ** 2).sum() * len(products))
             found.append(Evidence(float(size), 4 * stats.norm.sf(abs(products.sum()) / spread)))
     return min(found, key=lambda evidence: evidence.pvalue)
+
+
+def ljung_box(model: Regression, fit: Conditional, lags: int) -> tuple[Array, Array, Array]:
+    """The autocorrelations of the period-mean residuals (Fang and Chan, section 6), and Q and its p-value up to each.
+
+    Under `ar1` they are of the means' innovations. Absent periods count as steps.
+    """
+    panel = model.panel
+    means = np.full(np.ptp(panel.steps) + 1, np.nan)
+    means[panel.steps - panel.steps[0]] = np.bincount(panel.period, fit.errors) / np.bincount(panel.period)
+    means = means[1:] - fit.values.serial * means[:-1] if fit.values.serial else means
+    means -= np.nanmean(means)
+    size, products = np.isfinite(means).sum(), [means[lag:] * means[:-lag] for lag in range(1, lags + 1)]
+    correlations = np.array([np.nansum(product) for product in products]) / np.nansum(means**2)
+    pairs = np.array([np.isfinite(product).sum() for product in products])
+    statistics = size * (size + 2) * np.cumsum(correlations**2 / np.maximum(pairs, 1))
+    return correlations, statistics, stats.chi2.sf(statistics, np.cumsum(pairs > 0) - model.errors.ar1)
+
+
+def period_effect(model: Regression, fit: Conditional) -> float:
+    """The p-value of an effect that all rows of a period share, for errors that are independent between periods."""
+    period, room = model.panel.period, len(model.panel.steps) - model.columns.shared_flat
+    ones = np.ones((len(period), 1))
+    solved = model.errors.noise(ones).at(fit.values).solve(np.column_stack([fit.errors, ones]))
+    scores, information = (np.bincount(period, column) for column in solved.T)
+    return float(stats.chi2.sf((scores**2 / information).sum(), room)) if room > 1 else 1.0
 
 
 def shared_period_effect(model: Regression, fit: Conditional) -> Evidence:
@@ -89,8 +115,8 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
     """Score tests that the series' curves differ in level, slope, hump or strength: a p-value for any
     difference, and one for each series.
     """
-    design, count = model.panel.design, model.layout.n_series
-    block = design.driver(name)
+    design, count = model.panel.design, model.panel.shape[1]
+    block = design.block(name)
     shapes = np.column_stack([_broad_shapes(block), block @ fit.latent()[design.slices[name]]])
     shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
     solved = fit.precision.solve(fit.residuals[:, None])[:, 0]
@@ -123,7 +149,7 @@ def weight_scores(model: Regression, fit: Conditional) -> Array:
 
 def shared_pattern(null: Regression, block: DriverBlock, pattern: Array) -> bool:
     """Whether response and driver both follow a pattern (periods, k) that the model without drivers lacks."""
-    layout, sizes = null.layout, np.bincount(null.layout.period)[:, None]
+    layout, sizes = null.columns.layout, np.bincount(null.panel.period)[:, None]
     flat = null.reduction.data[:, : null.reduction.n_flat]
 
     def period_residuals(columns: Array) -> Array:
@@ -143,7 +169,7 @@ def shared_pattern(null: Regression, block: DriverBlock, pattern: Array) -> bool
 def gain_from_other_window(model: Regression, other: DriverBlock, covered: Array) -> float:
     """How much higher the restricted log-likelihood is with `other` in its driver's place, on the rows it covers."""
     rows, panel = np.flatnonzero(covered), model.panel
-    swapped = panel.with_drivers(tuple(other if b.name == other.name else b for b in panel.design.drivers))
+    swapped = panel.with_blocks(tuple(other if b.name == other.name else b for b in panel.design.blocks))
     if 2 * len(rows) < len(covered):
         return 0.0
     try:

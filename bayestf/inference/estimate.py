@@ -1,5 +1,7 @@
 """The penalized-likelihood fit of a regression, by any of its criteria."""
 
+from functools import partial
+
 import numpy as np
 
 from bayestf.core.arrays import Array
@@ -22,11 +24,12 @@ COLLAPSED = (
 )
 
 
-def estimate(model: Regression, criterion: str, *, widen: bool = True) -> Estimate:
+def estimate(model: Regression, criterion: str, covariance: str | None = None, *, widen: bool = True) -> Estimate:
     """Fit the model. `widen=False` skips the costly part of the bands, for fits that need none."""
+    covariance = (covariance or "reml") if model.spatial and criterion == "gcv" else None
     with blas_threads(model.reduction.data.size):
         try:
-            z, converged, doubts = _hyperparameters(model, criterion)
+            z, converged, doubts = _hyperparameters(model, criterion, covariance)
             fit = model.around(z)
         except np.linalg.LinAlgError as error:
             raise BayestfError(UNWORKABLE) from error
@@ -54,6 +57,7 @@ def estimate(model: Regression, criterion: str, *, widen: bool = True) -> Estima
         float(score),
         converged,
         doubts,
+        covariance,
     )
 
 
@@ -67,9 +71,13 @@ def objective(model: Regression, criterion: str) -> Objective:
     return with_prior(model.log_profile if criterion == "ml" else model.log_adjusted, model.space, fit_only=True)
 
 
-def hyper_cov(model: Regression, criterion: str, z: Array) -> Array:
+def hyper_cov(model: Regression, criterion: str, z: Array, covariance: str | None = None) -> Array:
     """The normal approximation's covariance of the hyperparameters, on the working scale."""
     with blas_threads(model.reduction.data.size):
+        if covariance:
+            held = partial(model.log_given_smoothing, model.state(z).variances, covariance == "reml")
+            smoothing = [hyper.name for curve in model.curves for hyper in curve.hypers()]
+            return hyper_covariance(held, z, model.space, model.space.pinning(z, smoothing))
         return hyper_covariance(objective(model, criterion), z, model.space)
 
 
@@ -78,9 +86,13 @@ def optimum(model: Regression, criterion: str) -> Optimum:
     return maximise(objective(model, criterion), model.starts(), model.space.bounds)
 
 
-def _hyperparameters(model: Regression, criterion: str) -> tuple[Array, bool, tuple[str, ...]]:
+def _hyperparameters(model: Regression, criterion: str, covariance: str | None) -> tuple[Array, bool, tuple[str, ...]]:
     if criterion in ("reml", "ml"):
         found = optimum(model, criterion)
+        return found.z, found.converged, ()
+    if covariance:
+        start = optimum(model, "reml").z if model.shrinks else model.starts()[0]
+        found = gcv.alternating(model, start, restricted=covariance == "reml")
         return found.z, found.converged, ()
     # The published iteration would count replicates as independent evidence, and knows only Ω and AR(1).
     simple = not (model.terms or model.held or model.errors.arma)
@@ -133,7 +145,7 @@ def hyper_slopes(model: Regression, z: Array, fit: Conditional) -> Array:
         step = fit.step_towards(precision, state.variances)[:, None]
         if not model.terms:
             return step[:, 0]
-        random = EffectsPosterior(model.columns, model.terms, precision, state.errors)
+        random = EffectsPosterior(model.parameters, precision, state.errors)
         return random.joined(step, random.predicted(fit.residuals[:, None] - model.panel.design @ step))[:, 0]
 
     return np.array([moved(z + h) - moved(z - h) for h in 1e-4 * np.eye(len(z))]) / 2e-4

@@ -8,12 +8,13 @@ import numpy as np
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.inference.optimise import maximise
+from bayestf.inference.optimise import Objective, Optimum, maximise
 from bayestf.numerics.linalg import inverse_root
-from bayestf.numerics.noise import ErrorValues
+from bayestf.numerics.noise import ErrorValues, Precision
 from bayestf.numerics.smoothing_path import SmoothingPath, minimise_on_grid
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.curve_prior import SNR_LIMITS, CurvePrior
+from bayestf.regression.error_model import ErrorModel
 from bayestf.regression.model import Regression
 
 _BASE = 3.0
@@ -39,7 +40,8 @@ def _iterate(model: Regression, z: Array, *, local: bool) -> Array | None:
     rows = len(model.panel.y)
 
     def choose(gram: Array, z: Array, curve: CurvePrior, where: int) -> float:
-        return _by_gcv(model.given(_with(z, where, _BASE)), gram, rows, rows - 0.5, local, curve)
+        base = model.given(_with(z, where, _BASE))
+        return _by_gcv(base, gram, rows, rows - 0.5, _even_weight(base, curve) if local else None, curve)
 
     for _ in range(_MOST_ITERATIONS):
         values = errors.values(z)[0]
@@ -63,6 +65,28 @@ def _iterate(model: Regression, z: Array, *, local: bool) -> Array | None:
     return None
 
 
+def alternating(model: Regression, z: Array, *, restricted: bool) -> Optimum:
+    """Fang and Chan's scheme for Matérn errors: λ by GCV on the whitened rows, then the covariance by the penalized
+    likelihood, or its restricted form, at that λ; until that gains nothing.
+
+    GCV can have two minima between which that would cycle, so after ten rounds it stays with the nearer one.
+    """
+    rows, own = len(model.panel.y), [name for curve in model.curves for name in (h.name for h in curve.hypers())]
+
+    def choose(start: Array, precision: Precision, local: bool, z: Array, curve: CurvePrior, where: int) -> float:
+        base = _smoothed(model, start, precision, _with(z, where, _BASE))
+        return _by_gcv(base, precision.gram, rows, rows - 0.5, z[where] if local else None, curve)
+
+    for turn in range(_MOST_ITERATIONS // 4):
+        z = _each_curve(model, z, partial(choose, z, model.noise.at(model.state(z).errors), turn >= 10))
+        objective = partial(model.log_given_smoothing, model.state(z).variances, restricted)
+        found = maximise(objective, [z], model.space.pinning(z, own))
+        moved, z = found.value - objective(z)[0], found.z
+        if moved < 1e-7:
+            return found
+    return found._replace(converged=False)
+
+
 def gcv_over_periods(model: Regression, z: Array) -> Array:
     """With the errors held, λ by GCV on the best average of each period, which is all that a shared ψ sees.
 
@@ -70,33 +94,36 @@ def gcv_over_periods(model: Regression, z: Array) -> Array:
     """
     start, precision = z, model.noise.at(model.state(z).errors)
     rows, periods = len(model.panel.y), len(model.panel.steps)
-    limits.require_memory("GCV over periods", 40.0 * rows * periods, 'Use criterion="reml".')
-    membership = (model.layout.period[:, None] == np.arange(periods)).astype(float)
-    solved = precision.solve(membership)
-    averages = inverse_root(membership.T @ solved)[0] @ (solved.T @ model.reduction.data)
+    between = precision.gram
+    if periods < rows and any(curve.shared for curve in model.curves):
+        limits.require_memory("GCV over periods", 40.0 * rows * periods, 'Use criterion="reml".')
+        membership = (model.panel.period[:, None] == np.arange(periods)).astype(float)
+        solved = precision.solve(membership)
+        averages = inverse_root(membership.T @ solved)[0] @ (solved.T @ model.reduction.data)
+        between = averages.T @ averages
 
     def choose(z: Array, curve: CurvePrior, where: int) -> float:
-        gram, size = (averages.T @ averages, periods) if curve.shared else (precision.gram, rows)
+        gram, size = (between, periods) if curve.shared else (precision.gram, rows)
         # Short series give GCV a second minimum close to interpolation, which is never the right one.
-        base = _smoothed(model, start, _with(z, where, _BASE))
-        return _by_gcv(base, gram, size, 0.75 * size, False, curve)
+        base = _smoothed(model, start, precision, _with(z, where, _BASE))
+        return _by_gcv(base, gram, size, 0.75 * size, None, curve)
 
     return _each_curve(model, z, choose)
 
 
 def leave_one_out(model: Regression, z: Array) -> Array:
     """With the errors held, the λ that best predicts each unit from all the others."""
-    start = z
+    start, precision = z, model.noise.at(model.state(z).errors)
 
     def choose(z: Array, curve: CurvePrior, where: int) -> float:
         def error(log_snrs: Array) -> Array:
-            fits = (_smoothed(model, start, _with(z, where, log_snr)) for log_snr in log_snrs)
+            fits = (_smoothed(model, start, precision, _with(z, where, log_snr)) for log_snr in log_snrs)
             return np.array([fit.held_out_error(model.units) if usable(fit) else np.inf for fit in fits])
 
         return minimise_on_grid(error, np.arange(-12.0, 18.1), zooms=2, points=9)
 
     def usable(fit: Conditional) -> bool:
-        periods, series = model.layout.shape
+        periods, series = model.panel.shape
         room = periods + series - 1 if all(curve.shared for curve in model.curves) else len(model.panel.y)
         return bool(fit.influence.sum() < room - 1)
 
@@ -107,9 +134,9 @@ def _with(z: Array, where: int, value: float) -> Array:
     return np.where(np.arange(len(z)) == where, value, z)
 
 
-def _smoothed(model: Regression, start: Array, z: Array) -> Conditional:
+def _smoothed(model: Regression, start: Array, precision: Precision, z: Array) -> Conditional:
     """The linear smoother with z's smoothing, and all else as at `start`."""
-    return model.around(start, model.state(start)._replace(variances=model.state(z).variances)).relaxed()
+    return model.around(start, model.state(start)._replace(variances=model.state(z).variances), precision).relaxed()
 
 
 def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior, int], float]) -> Array:
@@ -125,8 +152,17 @@ def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior
     return z
 
 
-def _by_gcv(base: Conditional, gram: Array, size: int, most_edf: float, local: bool, curve: CurvePrior) -> float:
-    """The log ratio that minimises size·RSS / (size - edf)², the paper's 2.8, for rows with this gram."""
+def _even_weight(base: Conditional, curve: CurvePrior) -> float:
+    """The log ratio at which magic starts: there the penalty and the data have about the same weight."""
+    own = np.r_[curve.columns] + base.columns.reduction.n_flat
+    return _BASE + math.log(base.penalty[own].sum() / base.information.diagonal()[own].sum())
+
+
+def _by_gcv(base: Conditional, gram: Array, size: int, most_edf: float, near: float | None, curve: CurvePrior) -> float:
+    """The log ratio that minimises size·RSS / (size - edf)², the paper's 2.8, for rows with this gram.
+
+    That is its lowest minimum, or the one downhill from `near`.
+    """
     reduction = base.columns.reduction
     penalty = np.zeros_like(base.penalty)
     flat = reduction.n_flat
@@ -141,23 +177,26 @@ def _by_gcv(base: Conditional, gram: Array, size: int, most_edf: float, local: b
         return np.where(edf < most_edf, size * rss / np.maximum(size - edf, 0.1) ** 2, np.inf)
 
     grid = np.arange(SNR_LIMITS[0], SNR_LIMITS[1] + 0.1, 0.25) - _BASE
-    # magic starts where the penalty and the data have about the same weight.
-    even = math.log(penalty.sum() / base.information.diagonal()[flat:][curve.columns].sum())
-    return _BASE + minimise_on_grid(score, grid, zooms=2, points=21, start=even if local else None)
+    return _BASE + minimise_on_grid(score, grid, zooms=2, points=21, start=None if near is None else near - _BASE)
 
 
-def _errors_of(model: Regression, z: Array, fit: Conditional) -> Array:
-    """The error hyperparameters that maximise the likelihood of the residuals."""
-    errors, size = model.errors, model.errors.size
-    noise = errors.noise(fit.residuals[:, None])
+def errors_likelihood(errors: ErrorModel, residuals: Array) -> Objective:
+    """The likelihood of these residuals, in the error hyperparameters alone."""
+    noise = errors.noise(residuals[:, None])
 
     def loglik(point: Array) -> tuple[float, Array]:
         values, pullback = errors.values(point)
         precision = noise.at(values)
         return -0.5 * (precision.logdet + precision.gram[0, 0]), pullback(precision.gradient(np.ones((1, 1))))
 
+    return loglik
+
+
+def _errors_of(model: Regression, z: Array, fit: Conditional) -> Array:
+    """The error hyperparameters that maximise the likelihood of the residuals."""
+    errors, size = model.errors, model.errors.size
     if errors.ar1 or not model.layout.counts.all():
-        return maximise(loglik, [z[:size]], model.space.bounds[:size]).z
+        return maximise(errors_likelihood(errors, fit.residuals), [z[:size]], model.space.bounds[:size]).z
     grid = fit.residuals.reshape(model.layout.shape)
     scatter = grid.T @ grid / len(grid)
     scatter += 1e-13 * np.diag(scatter.diagonal())

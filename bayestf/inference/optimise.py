@@ -64,8 +64,8 @@ def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]]
         return None
     lower, upper = np.transpose(bounds)
     if len(start) <= 60:
-        start, base, slope = _quasi_newton(objective, start, base, slope, lower, upper)
-        if _remaining(start, slope, lower, upper) < _FLAT:
+        start, base, slope, there = _quasi_newton(objective, start, base, slope, lower, upper)
+        if there:
             return Optimum(start, base, True)
     # L-BFGS-B's first step within bounds is the gradient itself, so keep that short.
     scale = max(1.0, float(np.abs(slope).max()))
@@ -87,26 +87,29 @@ def _remaining(z: Array, slope: Array, lower: Array, upper: Array) -> float:
 
 def _quasi_newton(
     objective: Objective, z: Array, value: float, slope: Array, lower: Array, upper: Array
-) -> tuple[Array, float, Array]:
+) -> tuple[Array, float, Array, bool]:
     """BFGS from the measured curvature, which needs half the evaluations of L-BFGS-B and none of its overhead.
 
-    It gives up at the first difficulty, and leaves the rest to L-BFGS-B.
+    It says whether it got there. It gives up at the first difficulty, and leaves the rest to L-BFGS-B.
     """
-    rows = np.array([slope - guarded(objective, z + h)[1] for h in 1e-5 * np.eye(len(z))]) / 1e-5
+    loose = lower < upper
+    steps = zip(1e-5 * np.eye(len(z)), loose, strict=True)
+    rows = np.array([slope - guarded(objective, z + h)[1] if moves else h for h, moves in steps]) * loose / 1e-5
     values, vectors = np.linalg.eigh((rows + rows.T) / 2)
     bend = (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
-    for _ in range(40):
-        blocked = ((z <= lower) & (slope < 0)) | ((z >= upper) & (slope > 0))
+    for _ in range(80):
+        blocked = ((z <= lower) & (slope <= 0)) | ((z >= upper) & (slope >= 0))
         pull = np.where(blocked, 0, slope)
-        if np.abs(pull).max() < _FLAT:
-            break
         free = np.where(blocked | blocked[:, None], np.eye(len(z)), bend) if blocked.any() else bend
         step, failed = lapack.dposv(free, pull)[1:]
+        # With many rows, rounding keeps the slope from vanishing, so a step that promises nothing counts too.
+        if np.abs(pull).max() < _FLAT or (not failed and pull @ step < 1e-12 + 1e-15 * abs(value)):
+            return z, value, slope, True
         step /= max(1.0, np.abs(step).max() / 2)
         for fraction in () if failed else (1, 0.3, 0.1, 0.01):
             trial = np.minimum(np.maximum(z + fraction * step, lower), upper)
             new_value, new_slope = guarded(objective, trial)
-            if new_value > value - 1e-10:
+            if new_value > value - 1e-10 - 1e-14 * abs(value):
                 break
         else:
             break
@@ -115,7 +118,7 @@ def _quasi_newton(
             expected = bend @ moved
             bend += change[:, None] * (change / (moved @ change)) - expected[:, None] * (expected / (moved @ expected))
         z, value, slope = trial, new_value, new_slope
-    return z, value, slope
+    return z, value, slope, False
 
 
 def curvature(objective: Objective, z: Array, step: float = 1e-4) -> Array:
@@ -125,9 +128,11 @@ def curvature(objective: Objective, z: Array, step: float = 1e-4) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def hyper_covariance(objective: Objective, z: Array, space: HyperSpace) -> Array:
+def hyper_covariance(
+    objective: Objective, z: Array, space: HyperSpace, bounds: list[tuple[float, float]] | None = None
+) -> Array:
     """The inverse curvature. Where the objective is flat, the width of a plausible range stands in."""
-    free = np.array([lower < upper for lower, upper in space.bounds])
+    free = np.array([lower < upper for lower, upper in bounds or space.bounds])
     values, vectors = np.linalg.eigh(curvature(objective, z) * free * free[:, None])
     precision = (vectors * np.maximum(values, 1 / 25)) @ vectors.T
     for i, lower, upper in space.boxes:

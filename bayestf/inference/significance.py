@@ -14,10 +14,11 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.data.panel import DriverBlock
+from bayestf.data.panel import DriverBlock, SmoothBlock
 from bayestf.inference.estimate import optimum
 from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.roughness import curve_basis
+from bayestf.regression.curve_prior import basis_of
 from bayestf.regression.model import Regression
 
 SIMULATIONS = 9_999
@@ -45,7 +46,7 @@ class _Part(NamedTuple):
 
 
 def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
-    block = model.panel.design.driver(name)
+    block = model.panel.design.block(name)
     with blas_threads(model.reduction.data.size):
         # The series' departures stay under the null, unless they are in proportion to the curve.
         departs = block.vary not in (None, "multiplicative")
@@ -54,7 +55,7 @@ def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> Tes
             parts = _parts(null, block)
         except (BayestfError, np.linalg.LinAlgError):
             # Without a driver that explains nearly everything, the series are all but copies of one another.
-            parts = _parts(null.changed(errors="independent", priors={}), block)
+            parts = _parts(null.changed(errors="independent", matern=None, priors={}), block)
         observed = np.concatenate([part.residuals for part in parts])
         simulated = np.vstack([_on_sphere(part, rng) for part in parts])
         driver, dimensions = np.vstack([part.driver for part in parts]), sum(p.dimensions for p in parts)
@@ -65,6 +66,8 @@ def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> Tes
 def _parts(null: Regression, block: DriverBlock) -> list[_Part]:
     fit = null.around(optimum(null, "reml").z)
     driver, flat = block.dense(), null.reduction.data[:, : null.reduction.n_flat]
+    if isinstance(block, SmoothBlock):
+        driver /= np.sqrt((driver**2).mean(axis=0))
     driver -= flat @ (flat.T @ driver)
     columns = np.column_stack([driver, null.reduction.data[:, -1]])
     del driver
@@ -74,9 +77,9 @@ def _parts(null: Regression, block: DriverBlock) -> list[_Part]:
     rows, periods = len(columns), len(null.panel.steps)
     room = rows - null.reduction.n_flat
     # With very many periods the variance of their averages is as good as known.
-    if rows == periods or rows * periods > 2e7 or periods > 1_000:
+    if not null.columns.shared_flat < periods < rows or periods == 1 or rows * periods > 2e7 or periods > 1_000:
         return [_part(gram, room, floor)]
-    membership = (null.layout.period[:, None] == np.arange(periods)).astype(float)
+    membership = (null.panel.period[:, None] == np.arange(periods)).astype(float)
     values, vectors = np.linalg.eigh(membership.T @ fit.marginal_solve(membership))
     keep = values > 1e-9 * values[-1]
     averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ (membership.T @ solved)
@@ -100,13 +103,18 @@ def _on_sphere(part: _Part, rng: np.random.Generator) -> Array:
 
 
 def _log_bayes_factor(driver: Array, block: DriverBlock, residuals: Array, dimensions: int) -> Array:
-    size = len(block.labels)
-    basis = curve_basis(size, block.ends, True)
+    if isinstance(block, SmoothBlock):
+        basis = basis_of(block, {})
+        spreads = [basis.roughness**-power for power in (1, 0.5)]
+    else:
+        basis = curve_basis(len(block.labels), block.ends, True)
+        lengths = np.geomspace(block.shortest_length, len(block.labels), 5)[:-1]
+        spreads = [1 / (basis.roughness + length**-4) for length in lengths]
     level, shapes = driver @ basis.flat, driver @ basis.penalized
     level /= max(float(np.linalg.norm(level)), 1e-300)
-    alternatives = [level]
-    for length in np.geomspace(block.shortest_length, size, 5)[:-1] if shapes.size else ():
-        shaped = shapes / np.sqrt(basis.roughness + length**-4)
+    alternatives = [level] if level.size else []
+    for spread in spreads if shapes.size else ():
+        shaped = shapes * np.sqrt(spread)
         alternatives.append(np.hstack([0.3 * level, shaped / np.linalg.norm(shaped)]))
     total = np.full(residuals.shape[1], -np.inf)
     for alternative in alternatives:

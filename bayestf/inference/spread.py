@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from bayestf.core.arrays import Array
 from bayestf.numerics.linalg import square_root
@@ -39,6 +39,9 @@ class NormalSpread:
     def scaled(self, factors: Array) -> "NormalSpread":
         return NormalSpread(self.mean * factors, self.cov * factors * factors[:, None])
 
+    def mapped(self, matrix: Array) -> "NormalSpread":
+        return NormalSpread(matrix @ self.mean, matrix @ self.cov @ matrix.T)
+
     def sample(self, size: int) -> Array:
         return self.mean + fixed_rng().standard_normal((size, len(self.mean))) @ square_root(self.cov).T
 
@@ -71,6 +74,9 @@ class SampledSpread:
     def scaled(self, factors: Array) -> "SampledSpread":
         return SampledSpread(self.draws * factors)
 
+    def mapped(self, matrix: Array) -> "SampledSpread":
+        return SampledSpread(self.draws @ matrix.T)
+
     def band(self, level: float, *, simultaneous: bool = False) -> Band:
         se = self.draws.std(axis=0, ddof=1)
         lower, upper = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -87,6 +93,19 @@ class SampledSpread:
             scores = fixed_rng().permutation(ndtri((np.arange(len(values)) + 0.5) / len(values)))
             values = values + np.sqrt(noise) * scores[:, None]
         return SampledSpread(values).band(level)._replace(estimate=matrix @ self.mean)
+
+
+def mixture_band(means: Array, variances: Array, level: float) -> Band:
+    """Of equal mixtures of normal distributions: (components, rows)."""
+    sd = np.sqrt(variances) + 1e-300
+    wanted, reach = np.array([[1 - level], [1 + level]]) / 2, ndtri((1 + level) / 2) * sd
+    low, high = (np.tile(edge, (2, 1)) for edge in ((means - reach).min(axis=0), (means + reach).max(axis=0)))
+    for _ in range(30):
+        middle = (low + high) / 2
+        with np.errstate(over="ignore"):
+            below = ndtr((middle[:, None] - means) / sd).mean(axis=1) < wanted
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return Band(means.mean(axis=0), np.sqrt(means.var(axis=0) + variances.mean(axis=0)), *(low + high) / 2)
 
 
 Spread: TypeAlias = NormalSpread | SampledSpread

@@ -25,6 +25,10 @@ class ErrorValues(NamedTuple):
     """The ar and the ma coefficients, padded with zeros. Ω is the variance of the process itself."""
     random: Mapping[str, Array] = {}
     """Γ of each term of random effects."""
+    field: Array = np.zeros(0)
+    """Of Matérn errors: variance, range and ν, then the persistent field's variance and range. A gradient is in
+    their logarithms. `serial` then applies to the first field alone, and `replicate` is the nugget.
+    """
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Layout:
     @cached_property
     def replicates(self) -> int:
         """How many rows share their cell with an earlier one."""
-        return len(self.period) - int(np.count_nonzero(self.counts))
+        return int((np.diff(self.cell) == 0).sum())
 
     def same_within_periods(self, columns: Array) -> bool:
         """Whether all rows of each period agree in these columns."""
@@ -90,8 +94,8 @@ class Precision(Protocol):
 class ByPeriod(Protocol):
     """A `Precision` that is quick to take apart by period."""
 
-    def period_logdets(self) -> Array:
-        """For each period, minus the log determinant of its diagonal block of V⁻¹."""
+    def period_logdets(self) -> Array | None:
+        """For each period, minus the log determinant of its diagonal block of V⁻¹; None if that is not quick."""
 
 
 class Noise(Protocol):

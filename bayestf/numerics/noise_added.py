@@ -133,7 +133,7 @@ class GappedNoise:
 
     def at(self, values: ErrorValues) -> Precision:
         base = self._base.at(values)
-        return GappedPrecision(base, self) if self.indicators.size else base
+        return GappedPrecision(base, self) if self.indicators.size or (np.diff(self.places) < 0).any() else base
 
 
 class GappedPrecision(_WithColumns):

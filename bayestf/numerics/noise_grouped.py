@@ -86,6 +86,22 @@ class GroupedPrecision:
         return (i == j) / self._white + (basis.level[i] == basis.level[j]) * inner
 
 
+class WhiteNoise:
+    """Independent errors without replicates, whose variance is all white noise."""
+
+    def __init__(self, grouped: GroupedNoise) -> None:
+        self._grouped = grouped
+
+    def at(self, values: ErrorValues) -> "_WhitePrecision":
+        return _WhitePrecision(self._grouped, values._replace(replicate=values.cov[0, 0]))
+
+
+class _WhitePrecision(GroupedPrecision):
+    def gradient(self, moment: Array) -> ErrorValues:
+        by = super().gradient(moment)
+        return by._replace(cov=by.replicate / self._series * np.eye(self._series), replicate=0.0)
+
+
 class SharedByCells:
     """With replicates: the error of each cell, as an `Added` column."""
 

@@ -13,7 +13,7 @@ from bayestf.core.errors import BayestfError, count
 from bayestf.core.forms import Almon, Rational
 from bayestf.core.hyper import require_kind
 from bayestf.core.priors import Normal, Prior
-from bayestf.data.panel import DriverBlock, Panel
+from bayestf.data.panel import DriverBlock, Panel, SmoothBlock
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.noise import Layout
 from bayestf.numerics.reduction import DependentColumn, Reduction, reduce_regression
@@ -29,32 +29,39 @@ class Columns:
     """
 
     def __init__(
-        self, panel: Panel, priors: Mapping[str, Prior], smoothing: Mapping[str, float], chosen: Mapping[str, float]
+        self,
+        panel: Panel,
+        priors: Mapping[str, Prior],
+        smoothing: Mapping[str, float],
+        chosen: Mapping[str, float],
+        *,
+        by_period: bool,
     ) -> None:
+        """`by_period` says that the errors need periods to spare."""
         self.panel, self.layout = panel, layout_of(panel)
         design, names = panel.design, panel.design.fixed_names
         self.normals = {i: _normal(name, priors[name]) for i, name in enumerate(names) if name in priors}
         self.free = [i for i in range(len(names)) if i not in self.normals]
-        self.bases = [basis_of(block, chosen) for block in design.drivers]
+        self.bases = [basis_of(block, chosen) for block in design.blocks]
         widths = [basis.penalized.shape[1] for basis in self.bases] + [1] * len(self.normals)
         self._edges = np.cumsum([0, *widths])
         self._flat_edges = np.cumsum([len(self.free), *(basis.flat.shape[1] for basis in self.bases)])
         self.known_variances = np.full(self._edges[-1], np.inf)
         self.known_variances[self._edges[len(self.bases)] :] = [p.sigma**2 for p in self.normals.values()]
-        self.prior_mean = np.zeros(len(names) + sum(len(block.labels) for block in design.drivers))
+        self.prior_mean = np.zeros(len(names) + sum(len(block.labels) for block in design.blocks))
         self.prior_mean[list(self.normals)] = [prior.mu for prior in self.normals.values()]
 
-        shared = [_is_shared(block, self.layout) for block in design.drivers]
+        shared = [_is_shared(block, self.layout) for block in design.blocks]
         first = panel.intercepts
         covariates = [self.layout.same_within_periods(design.fixed[:, i]) for i in range(first, len(names))]
         own_intercepts = first == len(panel.series_labels)
         self.all_shared = own_intercepts and all(shared + covariates) and min(self.normals, default=first) >= first
         self.shared_flat = min(first, 1) + sum(
             [same for i, same in enumerate(covariates, first) if i not in self.normals]
-            + list(itertools.compress(map(_unpenalized, design.drivers, self.bases), shared))
+            + list(itertools.compress(map(_unpenalized, design.blocks, self.bases), shared))
         )
         """How many unpenalized columns only differences between periods can inform."""
-        self._require_room()
+        self._require_room(by_period or any(shared))
         self.reduction = self._reduce(np.repeat(np.arange(len(widths)), widths))
         self._formula_basis = np.linalg.qr(self.reduction.loadings[:, self._edges[len(self.bases)] :]).Q
         self.formula_fit = self._on_formula(
@@ -65,11 +72,11 @@ class Columns:
         """The response's standard deviation around the formula's terms and the curves' unpenalized parts."""
         self.curves = [self._curve(i, same, smoothing) for i, same in enumerate(shared)]
 
-    def _require_room(self) -> None:
+    def _require_room(self, by_period: bool) -> None:
         rows, periods, width = len(self.panel.y), len(self.panel.steps), len(self.prior_mean)
-        flat = len(self.free) + sum(map(_unpenalized, self.panel.design.drivers, self.bases))
+        flat = len(self.free) + sum(map(_unpenalized, self.panel.design.blocks, self.bases))
         spare = 2 if self.bases else 1
-        if periods < self.shared_flat + spare:
+        if by_period and periods < self.shared_flat + spare:
             raise BayestfError(
                 f"Too few periods: this model needs at least {self.shared_flat + spare}, and {periods} "
                 "can be used. Add periods, or take terms out of the model."
@@ -85,7 +92,7 @@ class Columns:
 
     def _reduce(self, blocks: Array) -> Reduction:
         design = self.panel.design
-        pairs = list(zip(design.drivers, self.bases, strict=True))
+        pairs = list(zip(design.blocks, self.bases, strict=True))
         edges = self._flat_edges
         flat = np.empty((len(self.panel.y), edges[-1]), order="F")
         for column, i in enumerate(self.free):
@@ -94,6 +101,7 @@ class Columns:
             level = block @ basis.flat
             # A driver that sums to zero in every window leaves only rounding error here.
             size = np.abs(block.multiplier).max() * max(block.windows.max(), -block.windows.min())
+            size *= not isinstance(block, SmoothBlock)
             flat[:, edges[i] : edges[i + 1]] = level * (np.abs(level).max(axis=0) > 1e-10 * size)
 
         def penalized(rows: Index) -> Array:
@@ -104,7 +112,7 @@ class Columns:
             return reduce_regression(flat, penalized, self.centred(self.panel.y), blocks)
         except DependentColumn as error:
             if error.column >= len(self.free):
-                raise _constant(design.drivers[np.searchsorted(edges, error.column, "right") - 1]) from None
+                raise _constant(design.blocks[np.searchsorted(edges, error.column, "right") - 1]) from None
             raise BayestfError(
                 f"The term {design.fixed_names[self.free[error.column]]!r} is constant, or a combination of "
                 "the intercepts and the terms before it, so its effect cannot be told apart. Take it out."
@@ -135,7 +143,7 @@ class Columns:
         return group_sums(self.reduction.data, self.layout.period_starts) / sizes[:, None]
 
     def _curve(self, i: int, shared: bool, smoothing: Mapping[str, float]) -> CurvePrior:
-        block, reduction = self.panel.design.drivers[i], self.reduction
+        block, reduction = self.panel.design.blocks[i], self.reduction
         columns = slice(self._edges[i], self._edges[i + 1])
         loadings = reduction.loadings[:, columns]
         if loadings.shape[1] and (loadings**2).sum() <= 1e-20 * (reduction.projection[:, columns] ** 2).sum():
@@ -179,6 +187,11 @@ def _is_shared(block: DriverBlock, layout: Layout) -> bool:
 
 
 def _constant(block: DriverBlock) -> BayestfError:
+    if isinstance(block, SmoothBlock):
+        return BayestfError(
+            f"The smooth {block.name} only repeats the intercepts or other terms of the model, as it does if its "
+            "covariate is constant within each series or level. Take it out, or make those intercepts random."
+        )
     return BayestfError(
         f"The driver {block.name!r} is constant from period to period, or its level or its shape over the "
         "window only repeats other terms of the model, so its curve cannot be estimated. Check the column "

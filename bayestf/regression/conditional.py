@@ -5,7 +5,7 @@ Bayesian covariance is H⁻¹ (3.2), and its frequentist one H⁻¹FH⁻¹ (3.1)
 """
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,10 +15,8 @@ from bayestf.core.arrays import Array, Index
 from bayestf.numerics.linalg import LOG_2PI, add_to_diagonal, inverse_root
 from bayestf.numerics.noise import ByPeriod, Precision
 from bayestf.numerics.penalized import Split
-from bayestf.regression.columns import Columns
 from bayestf.regression.effects import EffectsPosterior
-from bayestf.regression.parameters import State
-from bayestf.regression.random_terms import RandomTerm
+from bayestf.regression.parameters import Parameters, State
 from bayestf.regression.units import Units
 
 _NO_INFORMATION = 1e-8
@@ -39,17 +37,16 @@ class Conditional:
 
     def __init__(
         self,
-        columns: Columns,
+        parameters: Parameters,
         precision: Precision,
         state: State,
-        terms: Sequence[RandomTerm],
         constraint: Constraint | None,
         units: Callable[[], Units],
     ) -> None:
-        self.columns, self.precision, self.state = columns, precision, state
+        self.columns, self.precision, self.state = parameters.columns, precision, state
         self.values, self.variances = state.errors, state.variances
-        self.random = EffectsPosterior(columns, terms, precision, state.errors)
-        self._units, self._reduction = units, columns.reduction
+        self.random = EffectsPosterior(parameters, precision, state.errors)
+        self._units, self._reduction = units, self.columns.reduction
         expansion, gram = self._reduction.expansion, precision.gram
         self.information = expansion.T @ gram[:-1, :-1] @ expansion
         self.score = expansion.T @ gram[:-1, -1]
@@ -189,9 +186,13 @@ class Conditional:
     def _loglik_given(self, coefficients: Array, units: Units) -> Array:
         residuals = self._reduction.data @ self.weights(coefficients)
         solved = self.precision.solve(residuals[:, None])[:, 0]
-        if units.kind == "period" and isinstance(self.precision, ByPeriod):
+        by_period = units.kind == "period" and isinstance(self.precision, ByPeriod)
+        logdets = self.precision.period_logdets() if by_period else None  # type: ignore[attr-defined]
+        if logdets is not None:
+            # Rows that are laid out apart each have their own.
+            logdets = np.bincount(units.of_row, logdets) if len(logdets) > len(units.sizes) else logdets
             quadratic = np.bincount(units.of_row, residuals * solved)
-            return -0.5 * (self.precision.period_logdets() + quadratic + units.sizes * LOG_2PI)
+            return -0.5 * (logdets + quadratic + units.sizes * LOG_2PI)
         loglik = -0.5 * LOG_2PI * units.sizes
         for members, rows in units.batches:
             root = self._block_root(rows)

@@ -1,4 +1,4 @@
-"""The prior of one transfer function: precision λA'A, or λ(A'A + ℓ⁻⁴I) with `shrink`.
+"""The prior of one transfer function or smooth: precision λA'A, or λ(A'A + ℓ⁻⁴I) with `shrink`.
 
 The hyperparameter that moves is not λ but the signal-to-noise ratio that λ implies. That ratio has no
 units, and it is nearly independent of ℓ and Ω in the posterior, where λ is not.
@@ -14,7 +14,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.forms import Almon
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import LogNormal, LogUniform
-from bayestf.data.panel import DriverBlock
+from bayestf.data.panel import DriverBlock, SmoothBlock
 from bayestf.numerics.roughness import CurveBasis, curve_basis, polynomial_basis
 
 SNR_LIMITS = (-18.0, 24.0)
@@ -85,6 +85,9 @@ def basis_of(block: DriverBlock, chosen: Mapping[str, float]) -> CurveBasis:
     size, none = len(block.labels), np.zeros((len(block.labels), 0))
     if block.mean_is_zero:
         return CurveBasis(none, none, np.zeros(0))
+    if isinstance(block, SmoothBlock):
+        flat = block.spline.roughness == 0
+        return CurveBasis(np.eye(size)[:, flat], np.eye(size)[:, ~flat], block.spline.roughness[~flat])
     if isinstance(block.form, Almon):
         degree = chosen.get(f"{block.name}_degree", block.ends.count("zero"))
         return polynomial_basis(size, block.ends, int(degree) if block.form.degree is None else block.form.degree)

@@ -4,26 +4,24 @@ It is normal, with the mean ΓZ'V⁻¹r for the fixed part's residuals r. Its co
 since 50 curves of 365 days would make that 2.7 GB.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.numerics.noise import ErrorValues, Precision
-from bayestf.numerics.simulation import simulate_effects, simulate_errors
-from bayestf.regression.columns import Columns
-from bayestf.regression.random_terms import RandomTerm
+from bayestf.numerics.simulation import simulate_effects
+from bayestf.regression.parameters import Parameters
 
 Effects = Mapping[str, Array]
 """For each term, (levels, width, k)."""
 
 
 class EffectsPosterior:
-    def __init__(
-        self, columns: Columns, terms: Sequence[RandomTerm], precision: Precision, values: ErrorValues
-    ) -> None:
-        self._columns, self._terms, self._precision, self._values = columns, terms, precision, values
-        self._groupings = {term.name: term.grouping for term in terms}
+    def __init__(self, parameters: Parameters, precision: Precision, values: ErrorValues) -> None:
+        self._columns, self._errors, self._terms = parameters.columns, parameters.errors, parameters.terms
+        self._precision, self._values = precision, values
+        self._groupings = {term.name: term.grouping for term in self._terms}
 
     def predicted(self, residuals: Array) -> dict[str, Array]:
         """The mean for each column of residuals."""
@@ -43,7 +41,7 @@ class EffectsPosterior:
     def draw(self, residuals: Array, rng: np.random.Generator) -> dict[str, Array]:
         """One exact draw for each column of residuals: a draw from the prior, corrected by what it misses."""
         size = residuals.shape[1]
-        prior, errors = self.from_prior(rng, size), simulate_errors(self._columns.layout, self._values, rng, size)
+        prior, errors = self.from_prior(rng, size), self._errors.simulate(self._values, rng, size)
         correction = self.predicted(residuals - self.on_rows(prior) - errors)
         return {name: prior[name] + correction[name] for name in prior}
 

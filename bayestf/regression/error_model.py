@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count
 from bayestf.core.forms import ARMA
 from bayestf.core.hyper import Hyper
@@ -21,6 +21,7 @@ from bayestf.numerics.noise_arma import ArmaNoise, Process
 from bayestf.numerics.noise_compound import CompoundNoise
 from bayestf.numerics.noise_grid import GridNoise, PatternCells
 from bayestf.numerics.noise_serial import SerialCells, uncertain_cells
+from bayestf.numerics.simulation import simulate_errors
 from bayestf.numerics.stable import stable_coefficients
 from bayestf.regression.structures import STRUCTURES, Pullback, sd_hyper
 
@@ -48,13 +49,20 @@ def automatic_structure(panel: Panel) -> tuple[str, str]:
     return "unstructured", f"{sizes} is five or more per series"
 
 
+def rows_apart(series: Index, n_series: int) -> Layout:
+    """The layout of rows that share no error: each is a period of its own."""
+    return Layout(np.arange(len(series)), series, np.arange(len(series)), n_series)
+
+
 class ErrorModel:
     """From hyperparameters to `ErrorValues`. Its own come first in z: Ω's, then AR(1) or ARMA, then replicates."""
 
-    def __init__(self, panel: Panel, structure: str, ar1: bool, arma: ARMA | None, scale: float) -> None:
-        self.layout, self.ar1, self.arma = layout_of(panel), ar1, arma
+    def __init__(
+        self, layout: Layout, labels: tuple[str, ...], structure: str, ar1: bool, arma: ARMA | None, scale: float
+    ) -> None:
+        self.layout, self.ar1, self.arma = layout, ar1, arma
         self.serial = ar1 or arma is not None
-        self.structure = STRUCTURES[structure if self.layout.n_series > 1 else "independent"](panel.series_labels)
+        self.structure = STRUCTURES[structure if self.layout.n_series > 1 else "independent"](labels)
         self.hypers = self.structure.hypers(scale)
         self._cov_size = sum(hyper.size or 1 for hyper in self.hypers)
         if ar1:
@@ -104,8 +112,7 @@ class ErrorModel:
     @cached_property
     def replicate_share(self) -> float:
         """The part of a replicate's noise variance that a typical cell mean keeps."""
-        counts = self.layout.counts
-        return float(np.mean(1 / counts[counts > 0]))
+        return float(np.mean(1 / np.unique(self.layout.cell, return_counts=True)[1]))
 
     def best_average(self, values: ErrorValues) -> tuple[Array, float]:
         """The weights of the least noisy average of the series in a period, and its noise variance."""
@@ -130,6 +137,10 @@ class ErrorModel:
         cov = values.cov + values.replicate * self.replicate_share * np.eye(len(values.cov))
         sd = np.sqrt(cov.diagonal())
         return bool(sd.min() < 1e-4 * sd.max() or np.linalg.eigvalsh(cov / sd / sd[:, None])[0] < tolerance)
+
+    def simulate(self, values: ErrorValues, rng: np.random.Generator, size: int) -> Array:
+        """(rows, size)"""
+        return simulate_errors(self.layout, values, rng, size)
 
     def noise(self, data: Array) -> Noise:
         """The fastest way to work with V that is exact for this layout."""

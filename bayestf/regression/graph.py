@@ -14,6 +14,7 @@ from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.noise import ErrorValues
 from bayestf.numerics.simulation import simulate_errors
 from bayestf.regression.curve_prior import CurvePrior
+from bayestf.regression.graph_field import observe_in_space
 from bayestf.regression.graph_hypers import Named, covariance_root, declare, errors_and_variances, rational_curve
 from bayestf.regression.graph_parts import Shifted, Whitened, WithGradient, working
 from bayestf.regression.held import RationalLag, WhitenedCurve
@@ -48,7 +49,11 @@ def explicit_graph(model: Regression, response: str, fixed: Array | None, *, exa
             named, state, latent = model.space.values(fixed), model.state(fixed), model.given(fixed).latent()
             errors, variances = state.errors, pt.as_tensor(state.variances)
             held = {part.name: pt.as_tensor(latent[model.panel.design.slices[part.name]]) for part in model.held}
-        _observe(model, response_name(model, response), _mean(model, named, variances, held, exact), errors)
+        name, mean = response_name(model, response), _mean(model, named, variances, held, exact)
+        if model.spatial:
+            observe_in_space(model.spatial, named, name, mean, model.panel.y)
+        else:
+            _observe(model, name, mean, errors)
     return graph
 
 

@@ -29,11 +29,7 @@ def declare(model: Regression, but: tuple[str, ...] = ()) -> Named:
 
 def errors_and_variances(model: Regression, named: Named) -> tuple[ErrorValues, Any]:
     """The error values, and the penalized coefficients' prior variances."""
-    size = model.layout.n_series
-    cov = pm.Deterministic("error_cov", _error_cov(named, size))
-    replicate = named["sigma_replicate"] ** 2 + model.errors.replicate_floor if model.layout.replicates else 0.0
-    cell_cov = cov + replicate * model.errors.replicate_share * np.eye(size)
-    noise = 1 / pt.linalg.solve(cell_cov, np.ones(size), assume_a="pos").sum()
+    errors, noise = (ErrorValues(np.zeros(0)), model.spatial.scale**2) if model.spatial else _panel_errors(model, named)
     variances = pt.as_tensor(model.columns.known_variances)
     for curve in model.curves:
         if curve.smooth:
@@ -41,6 +37,15 @@ def errors_and_variances(model: Regression, named: Named) -> tuple[ErrorValues, 
             smoothing = curve.smoothing or pt.dot(curve.power, shape) / (named[f"{curve.name}_snr"] * noise)
             smoothing = pm.Deterministic(f"{variable_name(curve.name)}_smoothing", pt.as_tensor(smoothing))
             variances = pt.set_subtensor(variances[curve.columns], shape / smoothing)
+    return errors, variances
+
+
+def _panel_errors(model: Regression, named: Named) -> tuple[ErrorValues, Any]:
+    """The error values, and the noise variance of a period's best average."""
+    size = model.layout.n_series
+    cov = pm.Deterministic("error_cov", _error_cov(named, size))
+    replicate = named["sigma_replicate"] ** 2 + model.errors.replicate_floor if model.layout.replicates else 0.0
+    cell_cov = cov + replicate * model.errors.replicate_share * np.eye(size)
     errors = ErrorValues(cov, named.get("ar1", 0.0), replicate)
     if arma := model.errors.arma:
         rows = [
@@ -48,7 +53,7 @@ def errors_and_variances(model: Regression, named: Named) -> tuple[ErrorValues, 
             for name, order, sign in (("ar", arma.p, 1), ("ma", arma.q, -1))
         ]
         errors = errors._replace(arma=pt.stack(rows))
-    return errors, variances
+    return errors, 1 / pt.linalg.solve(cell_cov, np.ones(size), assume_a="pos").sum()
 
 
 def _correlation_factor(partial: Any, size: int) -> Any:

@@ -10,20 +10,22 @@ import scipy.linalg
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, suggestion
-from bayestf.core.forms import ARMA, Rational
+from bayestf.core.forms import ARMA, Matern, Rational
 from bayestf.core.priors import Prior
-from bayestf.data.panel import Panel
+from bayestf.data.alignment import Alignment
+from bayestf.data.panel import Panel, SmoothBlock
 from bayestf.numerics.allowance import WeightAllowance
 from bayestf.numerics.marginal import SharedLikelihood, restricted_likelihood
-from bayestf.numerics.noise import Noise
+from bayestf.numerics.noise import Noise, Precision
 from bayestf.numerics.penalized import Integral, Split, penalized_likelihood
 from bayestf.regression.columns import Columns
 from bayestf.regression.conditional import Conditional, Constraint
-from bayestf.regression.error_model import ErrorModel, require_identified
+from bayestf.regression.error_model import ErrorModel, require_identified, rows_apart
 from bayestf.regression.held import HeldCurve, RationalLag, WhitenedCurve
 from bayestf.regression.parameters import Parameters, State
 from bayestf.regression.random_terms import RandomTerm, formula_effects, require_room_for
 from bayestf.regression.routes import fastest_noise
+from bayestf.regression.spatial import SpatialErrors, require_informed
 from bayestf.regression.starts import starting_points
 from bayestf.regression.units import Units
 from bayestf.regression.variation import VARIATIONS, require_enough_series
@@ -40,6 +42,13 @@ class Settings:
     arma: ARMA | None = None
     chosen: Mapping[str, float] = field(default_factory=dict)
     """What `inference.choice` found from the data, such as a degree or a rank."""
+    matern: Matern | None = None
+    apart: bool = False
+    """Whether rows of the same period and series are independent, and not replicates."""
+
+
+def clusters_of(alignment: Alignment, column: str, settings: Settings) -> Units:
+    return Units.of_column(alignment, column, settings.errors, apart=settings.apart or settings.matern is not None)
 
 
 class Regression:
@@ -47,12 +56,18 @@ class Regression:
 
     def __init__(self, panel: Panel, settings: Settings, clusters: Units | None = None) -> None:
         self.panel, self.settings, self._clusters = panel, settings, clusters
-        self.columns = Columns(panel, settings.priors, settings.smoothing, settings.chosen)
+        by_period = not (settings.apart or settings.matern)
+        self.columns = Columns(panel, settings.priors, settings.smoothing, settings.chosen, by_period=by_period)
         self.reduction, self.curves, spread = self.columns.reduction, self.columns.curves, self.columns.spread
-        self.errors = ErrorModel(panel, settings.errors, settings.ar1, settings.arma, spread)
+        self.spatial = SpatialErrors(panel, settings.matern, settings.ar1, spread) if settings.matern else None
+        layout = self.columns.layout if by_period else rows_apart(panel.design.series, panel.shape[1])
+        self.errors = self.spatial or ErrorModel(
+            layout, panel.series_labels, settings.errors, settings.ar1, settings.arma, spread
+        )
         self.layout = self.errors.layout
+        """That of the errors. `columns` has the panel's own."""
         self.effects, self.notes = formula_effects(panel, self.errors, spread)
-        varying = [block for block in panel.design.drivers if block.vary]
+        varying = [block for block in panel.design.blocks if block.vary]
         self.variations = {b.name: VARIATIONS[b.vary or ""](b, panel, spread, settings.chosen) for b in varying}
         self.terms: list[RandomTerm] = [*self.variations.values(), *self.effects]
         self.groupings = {term.name: term.grouping for term in self.terms}
@@ -72,7 +87,10 @@ class Regression:
 
     def validate(self) -> None:
         """Refuse settings that do not suit the data. Folds and resamples are not held to this."""
-        require_identified(self.errors, self.panel, self.settings.errors, self.columns.shared_flat)
+        if self.spatial:
+            require_informed(self.spatial)
+        else:
+            require_identified(self.errors, self.panel, self.settings.errors, self.columns.shared_flat)
         for variation in self.variations.values():
             require_enough_series(variation)
         for term in self.effects:
@@ -89,15 +107,29 @@ class Regression:
         return Regression(panel or self.panel, replace(self.settings, **settings), clusters)  # type: ignore[arg-type]
 
     def without(self, *names: str) -> "Regression":
-        """The same model of the same rows, less these drivers."""
-        kept = tuple(block for block in self.panel.design.drivers if block.name not in names)
-        return self.changed(self.panel.with_drivers(kept))
+        """The same model of the same rows, less these drivers or smooths."""
+        kept = tuple(block for block in self.panel.design.blocks if block.name not in names)
+        return self.changed(self.panel.with_blocks(kept))
+
+    @property
+    def drivers(self) -> list[str]:
+        return [block.name for block in self.panel.design.blocks if not isinstance(block, SmoothBlock)]
+
+    def baseline(self) -> "Regression":
+        """What skill is measured against: the model without drivers or, if it has none, its intercepts alone."""
+        if self.drivers:
+            return self.without(*self.drivers)
+        design, kept = self.panel.design, slice(self.panel.intercepts)
+        design = replace(
+            design, fixed=design.fixed[:, kept], fixed_names=design.fixed_names[kept], blocks=(), effects=()
+        )
+        return Regression(replace(self.panel, design=design), Settings("independent", apart=True))
 
     def with_driver(self, name: str, **options: object) -> "Regression":
         """The same model of the same rows, with other options for one driver."""
-        block = replace(self.panel.design.driver(name), **options)  # type: ignore[arg-type]
+        block = replace(self.panel.design.block(name), **options)  # type: ignore[arg-type]
         return self.changed(
-            self.panel.with_drivers(tuple(block if b.name == name else b for b in self.panel.design.drivers))
+            self.panel.with_blocks(tuple(block if b.name == name else b for b in self.panel.design.blocks))
         )
 
     @property
@@ -115,6 +147,10 @@ class Regression:
     @cached_property
     def units(self) -> Units:
         """The groups of rows that are resampled and held out whole."""
+        if self.spatial and len(self.panel.steps) == 1:
+            return self._clusters or Units.of_sites(self.spatial.places.site)
+        if self.settings.apart and len(self.panel.steps) == len(self.panel.y):
+            return self._clusters or Units(self.panel.period, self.panel.period_labels, "row")
         return self._clusters or Units.of_periods(self.panel, blocks=self.errors.serial)
 
     @cached_property
@@ -123,7 +159,7 @@ class Regression:
 
     @cached_property
     def _shared(self) -> SharedLikelihood | None:
-        suits = self.columns.all_shared and not self.errors.serial and not self.terms
+        suits = self.columns.all_shared and not (self.errors.serial or self.terms or self.spatial)
         return SharedLikelihood(self.reduction, self.layout) if suits and (self.layout.counts == 1).all() else None
 
     @cached_property
@@ -180,6 +216,13 @@ class Regression:
         value, by = self._over(state, Integral(None))
         return value, pullback(by)
 
+    def log_given_smoothing(self, variances: Array, restricted: bool, z: Array) -> tuple[float, Array]:
+        """Fang and Chan's objectives, `log_restricted` or `log_penalized` with the penalties held; and the gradient."""
+        state, pullback = self.parameters.state(z)
+        state = state._replace(variances=variances)
+        value, by = self._restricted(state, laplace=True) if restricted else self._over(state, Integral(None))
+        return value, pullback(by._replace(variances=0 * by.variances))
+
     def log_adjusted(self, z: Array) -> tuple[float, Array]:
         """What REML maximises: `log_restricted`, with an allowance for the weights of an unstructured Ω."""
         if self._allowance is None:
@@ -220,11 +263,17 @@ class Regression:
         """The exact posterior of all that is not held."""
         return self._conditional(self.state(z), np.zeros((self._split.placed.shape[1] if self.held else 0, 0)))
 
-    def around(self, z: Array, state: State | None = None) -> Conditional:
-        """As `given`, but held curves are uncertain too, to first order. `state` takes the place of z's own."""
-        tangents = [part.tangent(z[self.parameters.own(part)]) for part in self.held]
-        return self._conditional(state or self.state(z), scipy.linalg.block_diag(*tangents) if tangents else None)
+    def around(self, z: Array, state: State | None = None, precision: Precision | None = None) -> Conditional:
+        """As `given`, but held curves are uncertain too, to first order.
 
-    def _conditional(self, state: State, tangent: Array | None) -> Conditional:
+        `state` takes the place of z's own. `precision` is that of its errors, if it is at hand.
+        """
+        tangents = [part.tangent(z[self.parameters.own(part)]) for part in self.held]
+        tangent = scipy.linalg.block_diag(*tangents) if tangents else None
+        return self._conditional(state or self.state(z), tangent, precision)
+
+    def _conditional(self, state: State, tangent: Array | None, precision: Precision | None = None) -> Conditional:
         constraint = Constraint(self._split, tangent) if self.held and tangent is not None else None
-        return Conditional(self.columns, self.noise.at(state.errors), state, self.terms, constraint, lambda: self.units)
+        return Conditional(
+            self.parameters, precision or self.noise.at(state.errors), state, constraint, lambda: self.units
+        )

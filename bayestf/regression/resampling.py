@@ -9,7 +9,9 @@ from bayestf.data.panel import Panel
 from bayestf.numerics.linalg import cholesky
 from bayestf.numerics.noise import ErrorValues, Layout
 from bayestf.numerics.noise_arma import Process
+from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
+from bayestf.regression.spatial import SpatialErrors
 from bayestf.regression.units import Units
 
 
@@ -66,13 +68,54 @@ class ArmaInnovations:
         return self._factor @ innovations
 
 
+class SpatialInnovations:
+    """The same for Matérn errors, which it makes white."""
+
+    def __init__(self, errors: SpatialErrors, values: ErrorValues) -> None:
+        factor = errors.factor(values)
+        self.of, self.errors = factor.whiten, factor.colour
+
+
+AnyInnovations = Innovations | ArmaInnovations | SpatialInnovations
+FEWEST_PERIODS = 10
+"""Fewer are too few to resample whole, and the model makes the whitened rows independent too."""
+
+
+def residual_units(model: Regression) -> Units:
+    units = model.units
+    if (model.spatial or model.settings.apart) and units.kind != "cluster" and len(model.panel.steps) < FEWEST_PERIODS:
+        return Units(np.arange(len(units.of_row)), ("",) * len(units.of_row), "row")
+    return units
+
+
 def residual_pool(model: Regression, z: Array) -> "ResidualPool":
-    values = model.errors.values(z)[0]
+    values, units = model.errors.values(z)[0], residual_units(model)
+    limits.require_memory("The residual bootstrap", 64.0 * units.sizes.max() ** 2, 'Use kind="parametric".')
+    if model.spatial:
+        white = SpatialInnovations(model.spatial, values)
+        return ResidualPool(None, units, _restored_white(model.around(z), units, white), white)
     innovations = (ArmaInnovations if model.errors.arma else Innovations)(model.layout, values)
-    return ResidualPool(model.layout, model.units, _restored_innovations(model, z, innovations), innovations)
+    residuals = _restored_innovations(model, z, units, innovations)
+    if model.settings.apart and model.settings.errors == "independent":
+        return ResidualPool(None, units, residuals, innovations)
+    return ResidualPool(model.layout if units.kind == "row" else model.columns.layout, units, residuals, innovations)
 
 
-def _restored_innovations(model: Regression, z: Array, innovations: Innovations | ArmaInnovations) -> Array:
+def _unshrunk(white: Array, left: Array) -> Array:
+    """White residuals (units, size, 1), whose covariance is `left`, with that of the errors again."""
+    kept, rotation = np.linalg.eigh(left)
+    # Where the fit has taken all, there is nothing to scale up.
+    return rotation @ (rotation.transpose(0, 2, 1) @ white / np.sqrt(np.where(kept > 1e-3, kept, 1))[..., None])
+
+
+def _restored_white(fit: Conditional, units: Units, innovations: SpatialInnovations) -> Array:
+    white, spread = innovations.of(fit.errors[:, None]), innovations.of(fit.fitted_root)
+    for _, rows in units.batches if not fit.values.random else ():
+        white[rows] = _unshrunk(white[rows], np.eye(rows.shape[1]) - spread[rows] @ spread[rows].transpose(0, 2, 1))
+    return white[:, 0] / np.sqrt(np.mean(white**2))
+
+
+def _restored_innovations(model: Regression, z: Array, units: Units, innovations: AnyInnovations) -> Array:
     """The residuals' innovations, scaled up by what the fit took out of them so that they vary as the errors' do."""
     fit, layout = model.around(z), model.layout
     values, residuals = fit.values, innovations.of(fit.errors[:, None])
@@ -81,7 +124,7 @@ def _restored_innovations(model: Regression, z: Array, innovations: Innovations 
         unserial = model.around(z, fit.state._replace(errors=values._replace(serial=0.0, arma=0 * values.arma)))
     else:
         spread = innovations.of(fit.fitted_root)
-    for _, rows in model.units.batches:
+    for _, rows in units.batches:
         i, j = rows[:, :, None], rows[:, None, :]
         cov = (layout.period[i] == layout.period[j]) * values.cov[layout.series[i], layout.series[j]]
         root = np.linalg.cholesky(cov + values.replicate * (i == j))
@@ -90,10 +133,7 @@ def _restored_innovations(model: Regression, z: Array, innovations: Innovations 
         else:
             leverage = np.linalg.solve(root, spread[rows])
             left = np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1)
-        kept, rotation = np.linalg.eigh(left)
-        white = rotation.transpose(0, 2, 1) @ np.linalg.solve(root, residuals[rows])
-        # Where the fit has taken all, there is nothing to scale up.
-        residuals[rows] = root @ rotation @ (white / np.sqrt(np.where(kept > 1e-3, kept, 1))[..., None])
+        residuals[rows] = root @ _unshrunk(np.linalg.solve(root, residuals[rows]), left)
     return residuals[:, 0]
 
 
@@ -101,16 +141,18 @@ class ResidualPool:
     """Gives each unit the residuals of a random unit, series for series (the paper's section 3.2).
 
     In an unbalanced panel the donor is one that has all the rows that are needed. Some units then have
-    few donors, so each donation also gets a random sign.
+    few donors, so each donation also gets a random sign. Without a `layout`, rows are matched by their order.
     """
 
-    def __init__(
-        self, layout: Layout, units: Units, residuals: Array, innovations: Innovations | ArmaInnovations
-    ) -> None:
+    def __init__(self, layout: Layout | None, units: Units, residuals: Array, innovations: AnyInnovations) -> None:
         self._unit, self._innovations = units.of_row, innovations
-        first_period = np.array([layout.period[rows[0]] for rows in units.rows])
-        rank_in_cell = np.arange(len(residuals)) - np.searchsorted(layout.cell, layout.cell)
-        places = np.column_stack([layout.period - first_period[self._unit], layout.series, rank_in_cell])
+        if layout is None:
+            places = np.empty((len(residuals), 1), int)
+            places[np.concatenate(units.rows), 0] = np.concatenate([np.arange(size) for size in units.sizes])
+        else:
+            first_period = np.array([layout.period[rows[0]] for rows in units.rows])
+            rank_in_cell = np.arange(len(residuals)) - np.searchsorted(layout.cell, layout.cell)
+            places = np.column_stack([layout.period - first_period[self._unit], layout.series, rank_in_cell])
         self._place = np.unique(places, axis=0, return_inverse=True)[1]
         self._table = np.zeros((len(units.rows), self._place.max() + 1))
         self._table[self._unit, self._place] = residuals

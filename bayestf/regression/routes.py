@@ -12,9 +12,10 @@ from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.noise import Noise
 from bayestf.numerics.noise_added import AddedEffects, AddedNoise, GappedNoise
 from bayestf.numerics.noise_dense import DenseNoise
-from bayestf.numerics.noise_grouped import GroupedNoise, SharedByCells, SharedByPeriods
+from bayestf.numerics.noise_grouped import GroupedNoise, SharedByCells, SharedByPeriods, WhiteNoise
 from bayestf.numerics.noise_kronecker import KroneckerNoise
 from bayestf.regression.error_model import ErrorModel
+from bayestf.regression.spatial import SpatialErrors
 
 Groupings = Mapping[str, Grouping]
 
@@ -43,7 +44,7 @@ def routes(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator[Rou
     yield Route(
         "added", 10 * effects**3 + 4 * rows * wide**2, 40 * rows * wide + 100 * wide**2, _plus(errors.noise, groupings)
     )
-    if errors.arma:
+    if errors.arma or isinstance(errors, SpatialErrors):
         return
     columns = sum(grouping.width for grouping in groupings.values())
     dense = partial(DenseNoise, errors.layout, groupings)
@@ -70,11 +71,12 @@ def _kronecker(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator
     if not designs or layout.replicates:
         return
     others = {name: grouping for name, grouping in groupings.items() if name not in designs}
-    cells, absent = float(layout.counts.size), float((layout.counts == 0).sum())
+    cells = float(periods * series)
+    absent = cells - len(layout.period)
     wide = width + absent + _size(others)
     complete = partial(KroneckerNoise, series, layout.steps if errors.ar1 else None, designs)
     operations = 20.0 * periods**3 + 4 * cells * wide * (wide + periods + series) + 10 * _size(others) ** 3
-    build = _plus(partial(GappedNoise, complete, layout.cell, layout.counts.size), others)
+    build = _plus(partial(GappedNoise, complete, layout.cell, periods * series), others)
     yield Route("kronecker", operations, 80 * cells * wide + 100 * (wide**2 + periods**2), build)
 
 
@@ -86,6 +88,7 @@ def _grouped(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator[R
     main = {name: grouping for name, grouping in groupings.items() if np.array_equal(grouping.level, largest.level)}
     others = {name: grouping for name, grouping in groupings.items() if name not in main}
     shared = float(np.count_nonzero(layout.counts) if layout.replicates else layout.shape[0])
+    shared *= bool(layout.replicates or errors.structure.correlated)
     columns = sum(grouping.width for grouping in main.values())
     rank, wide = min(columns, int(largest.counts.max())), width + shared + _size(others)
     blocks = float(largest.levels * rank)
@@ -94,6 +97,8 @@ def _grouped(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator[R
     )
 
     def build(data: Array) -> Noise:
+        if not shared:
+            return WhiteNoise(GroupedNoise(main, data))
         added = SharedByCells(layout) if layout.replicates else SharedByPeriods(layout)
         return AddedNoise(partial(GroupedNoise, main), added, data)
 

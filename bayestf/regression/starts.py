@@ -16,6 +16,7 @@ from bayestf.regression.columns import Columns
 from bayestf.regression.curve_prior import CurvePrior
 from bayestf.regression.held import RationalLag
 from bayestf.regression.parameters import Parameters
+from bayestf.regression.spatial import SpatialErrors
 
 _LOG_SNR = np.arange(-10.0, 20.01, 0.5)
 _WORTH_TRYING = 4.0
@@ -49,12 +50,12 @@ def starting_points(parameters: Parameters) -> list[Array]:
         fitted = fitted + found[-1][0].coefficients
     best = [candidates[0] for candidates in found]
     choices = [best] + [[*best[:i], other, *best[i + 1 :]] for i, row in enumerate(found) for other in row[1:]]
-    if len(curves) > 1:
-        # Scanned one after another, the first curve can take what belongs to the others.
-        plain = zip(curves, best[len(lags) :], strict=True)
-        choices.append(
-            best[: len(lags)] + [_Candidate(0, c.values | {f"{k.name}_snr": 1.0}, 0 * fitted, 0) for k, c in plain]
-        )
+    plain = zip(curves, best[len(lags) :], strict=True)
+    even = best[: len(lags)] + [_Candidate(0, c.values | {f"{k.name}_snr": 1.0}, 0 * fitted, 0) for k, c in plain]
+    if isinstance(parameters.errors, SpatialErrors):
+        choices = [even]  # the scan takes the field for signal
+    elif len(curves) > 1:
+        choices.append(even)  # scanned one after another, the first curve can take what belongs to the others
     first, *others = (_values(parameters, choice) for choice in choices)
     whitened = {hyper.name: np.zeros(hyper.size or 1) for part in parameters.held for hyper in part.hypers}
     space = parameters.space
@@ -118,7 +119,9 @@ def _values(parameters: Parameters, choice: list[_Candidate]) -> list[dict[str, 
 
 
 def _of_errors(parameters: Parameters, residuals: Array, used: float) -> dict[str, Any]:
-    columns, errors, layout = parameters.columns, parameters.errors, parameters.columns.layout
+    columns, errors, layout = parameters.columns, parameters.errors, parameters.errors.layout
+    if isinstance(errors, SpatialErrors):
+        return errors.guess(residuals)
     seen = layout.counts > 0
     grid = np.bincount(layout.cell, residuals, seen.size).reshape(seen.shape) / np.maximum(layout.counts, 1)
     periods = np.sqrt(np.maximum(seen.sum(axis=0), 1))

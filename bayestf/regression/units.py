@@ -15,7 +15,7 @@ class Units:
     of_row: Index
     labels: tuple[str, ...]
     kind: str
-    """"period", "block" of periods, or "cluster"."""
+    """"period", "block" of periods, "cluster", or the "site" or "row" of data without a time."""
 
     @classmethod
     def of_periods(cls, panel: Panel, *, blocks: bool) -> "Units":
@@ -28,10 +28,16 @@ class Units:
         return cls(panel.period // length, tuple(f"{run[0]} to {run[-1]}" for run in runs), "block")
 
     @classmethod
-    def of_column(cls, alignment: Alignment, column: str, errors: str) -> "Units":
-        """The groups of a column of the data, which must keep rows with correlated errors together."""
+    def of_sites(cls, site: Index) -> "Units":
+        return cls(site, tuple(str(i + 1) for i in range(site.max() + 1)), "site")
+
+    @classmethod
+    def of_column(cls, alignment: Alignment, column: str, errors: str, *, apart: bool) -> "Units":
+        """The groups of a column of the data, which must keep rows with correlated errors together,
+        unless they lie `apart` or in space.
+        """
         (codes, labels), panel = alignment.clusters(column), alignment.panel
-        together = np.diff(panel.period) == 0
+        together = (np.diff(panel.period) == 0) & (not apart)
         if errors in ("independent", "diagonal"):
             together &= np.diff(panel.design.series) == 0
         fault, remedy = (

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from bayestf.core.errors import BayestfError
+from bayestf.data.panel import SmoothBlock
 from bayestf.regression.model import Regression
 
 _RESERVED = ("chain", "draw", "series", "pair", "period", "block", "cluster", "row", "error_cov")
@@ -34,9 +35,10 @@ def fixed_variables(model: Regression) -> list[Variable]:
     if first:
         variables.append(Variable("Intercept", slice(0, first), {"series": labels}))
     variables += [Variable(variable_name(names[i]), i, {}) for i in range(first, len(names))]
-    for block, where in zip(panel.design.drivers, panel.design.slices.values(), strict=True):
+    for block, where in zip(panel.design.blocks, panel.design.slices.values(), strict=True):
         name = variable_name(block.name)
-        variables.append(Variable(name, where, {f"{name}_position": block.labels}))
+        dimension = "basis" if isinstance(block, SmoothBlock) else "position"
+        variables.append(Variable(name, where, {f"{name}_{dimension}": block.labels}))
     return variables
 
 
@@ -65,6 +67,8 @@ def require_distinct_names(model: Regression) -> None:
     variables = latent_variables(model)
     taken = {*_RESERVED, *(dimension for variable in variables for dimension in variable.coords)}
     taken |= {f"{variable_name(curve.name)}_smoothing" for curve in model.curves}
+    if model.spatial:
+        taken |= {"field", "persistent_field", "field_site", "nu", "nugget"} - set(model.parameters.names)
     for name in (*map(variable_name, model.parameters.names), *(variable.name for variable in variables)):
         if name in taken:
             raise BayestfError(

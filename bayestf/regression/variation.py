@@ -52,7 +52,7 @@ class Identity(RandomTerm):
         return np.eye(self.size), lambda by_shape: []
 
     def grouping_of(self, design: Design) -> Grouping:
-        return Grouping(design.series, len(self.levels), design.driver(self.driver).dense() - self.centre)
+        return Grouping(design.series, len(self.levels), design.block(self.driver).dense() - self.centre)
 
     def covariance(self, z: Array, curve: Array | None = None) -> Covariance:
         shape, through_shape = self.shape(z[1:])

@@ -23,41 +23,45 @@ class NamedBand(NamedTuple):
     label: str
     pointwise: Band
     simultaneous: Band
-    total: pd.Series
+    total: pd.Series | None
+    """A smooth has none."""
 
 
 def gather_bands(results: Sequence[Fitted], name: str, level: float) -> list[NamedBand]:
     """A fit gives two bands, and draws give one."""
     bands: list[NamedBand] = []
     for fitted in results:
-        if fitted.block(fitted.resolve(name)).labels != results[0].block(name).labels:
+        if not tables.positions(fitted, fitted.resolve(name)).equals(tables.positions(results[0], name)):
             raise BayestfError(f"The results have different positions for {name!r}, so their bands do not compare.")
         for kind in ("frequentist", "bayesian") if fitted.sample is None else (None,):
             label = fitted.band_name(kind)
             repeats = sum(band.label.partition(" (")[0] == label for band in bands)
             pair = (tables.curve_band(fitted, name, level, simultaneous, kind) for simultaneous in (False, True))
-            total = tables.total_table(fitted, name, None, None, level, kind, False).iloc[0]
+            total = None
+            if name not in fitted.smooths:
+                total = tables.total_table(fitted, name, None, None, level, kind, False).iloc[0]
             bands.append(NamedBand(label + f" ({repeats + 1})" * bool(repeats), next(pair), next(pair), total))
     return bands
 
 
 def bands_table(bands: list[NamedBand], labels: pd.Index) -> pd.DataFrame:
+    shown = labels.map("{:.4g}".format) if labels.dtype.kind == "f" else labels
+
     def flagged(band: Band) -> str:
         return "; ".join(
-            " to ".join(dict.fromkeys(map(str, labels[[stretch.start, stretch.stop - 1]])))
+            " to ".join(dict.fromkeys(map(str, shown[[stretch.start, stretch.stop - 1]])))
             for stretch in features.stretches(band)
         )
 
-    rows = {
-        label: {
+    rows: dict[str, dict[str, object]] = {}
+    for label, pointwise, simultaneous, total in bands:
+        row = rows[label] = {
             "width": np.mean(pointwise.upper - pointwise.lower),
             "simultaneous_width": np.mean(simultaneous.upper - simultaneous.lower),
-            "total": total["estimate"],
-            "total_se": total["se"],
-            "windows": flagged(simultaneous),
-            "pointwise_windows": flagged(pointwise),
-            "modes": len(features.modes(simultaneous)),
         }
-        for label, pointwise, simultaneous, total in bands
-    }
+        if total is not None:
+            row |= {"total": total["estimate"], "total_se": total["se"]}
+        if labels.nlevels == 1:
+            row |= {"windows": flagged(simultaneous), "pointwise_windows": flagged(pointwise)}
+            row["modes"] = len(features.modes(simultaneous))
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("band")

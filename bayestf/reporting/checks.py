@@ -9,20 +9,17 @@ from bayestf.core.forms import Rational
 from bayestf.data.drivers import Lags, Window
 from bayestf.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
-from bayestf.reporting.findings import Finding, Findings
+from bayestf.reporting.findings import ALARM, Finding, Findings
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.spatial_checks import additive_findings
 from bayestf.reporting.structure_checks import structure_findings
 from bayestf.reporting.tables import curve_band, weights_table
-
-ALARM = 0.01
-"""About each check's rate of false alarms, so that a sound model seldom sets any of them off."""
 
 
 def all_findings(fitted: Fitted) -> Findings:
     with blas_threads(fitted.model.reduction.data.size):
-        found = Findings(
-            [*numerical_findings(fitted), *structure_findings(fitted), *_residuals(fitted), *_series(fitted)]
-        )
+        checks = (numerical_findings, structure_findings, additive_findings, _residuals, _series)
+        found = Findings(finding for check in checks for finding in check(fitted))
         for name in fitted.names:
             found += [*_edges(fitted, name), *_confounding(fitted, name), *_other_years(fitted, name)]
     return found
@@ -95,7 +92,8 @@ def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
 def _residuals(fitted: Fitted) -> Iterator[Finding]:
     model, fit = fitted.model, fitted.conditional
     serial = diagnostics.autocorrelation(model, fit)
-    if serial.pvalue < ALARM and abs(serial.size) > 0.1 and fitted.alignment.times.kind != "label":
+    by_means = (model.spatial or model.settings.apart) and len(fit.errors) > len(model.panel.steps)
+    if serial.pvalue < ALARM and abs(serial.size) > 0.1 and fitted.alignment.times.kind != "label" and not by_means:
         trend, remedy = "a trend or seasonal terms to the formula", "Use ar1=True"
         if model.errors.serial:
             single = len(fit.errors) == len(model.panel.steps) and model.layout.n_series == 1
@@ -121,7 +119,7 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
     model, fit, labels = fitted.model, fitted.conditional, fitted.model.panel.series_labels
     if len(labels) == 1:
         return
-    if model.settings.errors in ("independent", "diagonal"):
+    if model.settings.errors in ("independent", "diagonal") and not model.settings.apart:
         shared = diagnostics.shared_period_effect(model, fit)
         if shared.pvalue < ALARM:
             yield Finding(
@@ -139,9 +137,11 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
                 'Give the driver vary="smooth", or read the curve as a weighted average.',
             )
+    if model.spatial or model.variations or not fitted.names:
+        return
     # Chance alone gives small negative weights to many sound fits.
     weights = weights_table(fitted)[diagnostics.weight_scores(model, fit) < -1.645]
-    if len(weights) and not model.variations:
+    if len(weights):
         negative = listing(f"{label} ({weight:.2f})" for label, weight in weights.items())
         yield Finding(
             "negative-weight",

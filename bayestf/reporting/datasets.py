@@ -55,7 +55,7 @@ def _posterior(fitted: Fitted) -> xr.Dataset:
             posterior.coords["pair"] = model.errors.structure.pair_labels
         elif len(arrays) > 1:
             posterior[name] = ((*_DRAWS, "series"), np.stack(arrays, axis=-1))
-        elif name.removesuffix("_smoothing") not in model.settings.smoothing:
+        elif name.removesuffix("_smoothing") not in model.settings.smoothing and np.ptp(arrays[0]):
             posterior[variable_name(name)] = (_DRAWS, arrays[0])
     return posterior
 

@@ -3,6 +3,9 @@
 import textwrap
 from dataclasses import dataclass
 
+ALARM = 0.01
+"""About each check's rate of false alarms, so that a sound model seldom sets any of them off."""
+
 
 @dataclass(frozen=True)
 class Finding:

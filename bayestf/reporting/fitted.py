@@ -4,16 +4,18 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, suggestion
 from bayestf.core.records import Estimate, Sample
 from bayestf.data.alignment import Alignment
-from bayestf.data.columns import label
+from bayestf.data.columns import folded, label
 from bayestf.data.drivers import AnyDriver
-from bayestf.data.panel import DriverBlock
+from bayestf.data.panel import DriverBlock, SmoothBlock
 from bayestf.inference.estimate import hyper_cov, hyper_slopes, widens
 from bayestf.inference.spread import NormalSpread, SampledSpread, Spread
 from bayestf.numerics.grouping import Grouping
@@ -21,6 +23,7 @@ from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
 from bayestf.regression.variables import random_variables
+from bayestf.reporting.grids import smooth_grid
 
 _SAMPLE_NAMES = {
     "nuts": "NUTS",
@@ -29,6 +32,10 @@ _SAMPLE_NAMES = {
     "case": "case bootstrap",
     "hessian": "Hessian draws",
 }
+
+
+def _plain(name: object) -> str:
+    return folded(name).replace('"', "'")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +55,51 @@ class Fitted:
     @property
     def names(self) -> list[str]:
         """Of the drivers."""
-        return list(self.model.panel.design.slices)
+        return self.model.drivers
+
+    @property
+    def smooths(self) -> dict[str, SmoothBlock]:
+        return {block.name: block for block in self.model.panel.design.blocks if isinstance(block, SmoothBlock)}
 
     def resolve(self, name: str | None) -> str:
-        """A driver's name, which may be left out where there is only one."""
-        if name is None and len(self.names) == 1:
-            return self.names[0]
-        if name not in self.names:
-            start = "Name a driver." if name is None else f"The model has no driver {name!r}."
-            raise BayestfError(f"{start} The first argument is a driver's name. {suggestion(name or '', self.names)}")
-        return str(name)
+        """The name of a driver or a smooth. It may be left out where there is only one, or only one driver.
+
+        A smooth also answers to its covariates, and to the term as it was written.
+        """
+        known = [*self.names, *self.smooths]
+        if name is None and len(self.names or known) == 1:
+            return known[0]
+        if name in known:
+            return str(name)
+        written = {term.name: term.written.name for term in self.alignment.description.formula.smooths}
+        found = [
+            block.name
+            for block in self.smooths.values()
+            if _plain(name) in map(_plain, (block.name, block.term, written[block.term], ",".join(block.covariates)))
+        ]
+        if len(found) != 1:
+            start = (
+                "Name a driver or a smooth."
+                if name is None or found
+                else f"The model has no driver or smooth {name!r}."
+            )
+            raise BayestfError(f"{start} The first argument is its name. {suggestion(name or '', found or known)}")
+        return found[0]
+
+    def resolve_driver(self, name: str | None) -> str:
+        if (name := self.resolve(name)) in self.smooths:
+            raise BayestfError(f"This is for drivers, and {name} is a smooth. Use curve(), test() or derive() for it.")
+        return name
 
     def driver(self, name: str) -> AnyDriver:
         return self.alignment.description.drivers[self.names.index(name)]
 
     def block(self, name: str) -> DriverBlock:
-        return self.model.panel.design.drivers[self.names.index(name)]
+        return self.model.panel.design.block(name)
+
+    @property
+    def timed(self) -> bool:
+        return self.alignment.description.time is not None
 
     def point_fit(self) -> "Fitted":
         return replace(self, sample=None)
@@ -98,13 +134,23 @@ class Fitted:
         return NormalSpread(self.estimate.mean, cov)
 
     def curve_spread(self, name: str, band: str | None = None, *, per_sd: bool = False) -> Spread:
+        if name in self.smooths:
+            if per_sd:
+                raise BayestfError(f"per_sd is for drivers, and {name} is a smooth.")
+            return self.smooth_spread(name, smooth_grid(self.smooths[name]), band)
         where, term = self.model.panel.design.slices[name], self.model.variations.get(name)
         if term is None or self.series is None:
             spread = self.spread(band).select(where)
         else:
             own = Grouping(np.full(term.size, self.series), len(term.levels), np.eye(term.size))
-            spread = self.combination(np.eye(term.size, len(self.estimate.mean), where.start), {term.name: own}, band)
+            spread = self.combination(
+                np.eye(term.size, len(self.estimate.mean), where.start), {term.name: own.matrix}, band
+            )
         return spread.scaled(self.block(name).sd()) if per_sd else spread
+
+    def smooth_spread(self, name: str, points: pd.Index, band: str | None = None) -> Spread:
+        values = self.smooths[name].spline(points.to_frame().to_numpy(float))
+        return self.spread(band).select(self.model.panel.design.slices[name]).mapped(values)
 
     @property
     def draws(self) -> Array:
@@ -112,36 +158,37 @@ class Fitted:
         assert self.sample is not None
         return self.sample.latent.reshape(-1, self.sample.latent.shape[-1])
 
-    def combination(self, fixed: Array, random: Mapping[str, Grouping], band: str | None = None) -> Spread:
-        """The uncertainty of `fixed` times the latent vector, plus some terms' effects on the same rows."""
+    def combination(self, fixed: Array, random: Mapping[str, Any], band: str | None = None) -> Spread:
+        """The uncertainty of `fixed` times the latent vector, plus a matrix times each of some terms' flat effects."""
         spread = self.spread(band)
         if isinstance(spread, SampledSpread):
-            return SampledSpread(self._applied(self.draws, fixed, random))
+            return SampledSpread(self.applied(self.draws, fixed, random))
         fit, (design, bayesian, slopes) = self.conditional, self._normal_parts
         mean, cov, with_data = fixed @ spread.mean, np.zeros((len(fixed),) * 2), np.zeros((len(design), len(fixed)))
         for name, rows in random.items():
-            weights = fit.values.random[name] @ rows.collect(np.eye(len(fixed)))
-            mean, cov = mean + rows.spread(fit.effects[name])[:, 0], cov + rows.spread(weights)
+            weights = fit.values.random[name] @ (rows.T @ np.eye(len(fixed))).reshape(*fit.effects[name].shape, -1)
+            mean, cov = mean + rows @ fit.effects[name].ravel(), cov + rows @ weights.reshape(-1, len(fixed))
             with_data += self.model.groupings[name].spread(weights)
         gain = fit.precision.solve(with_data)
         # The error in predicting random effects from the true fixed part is independent of the error in that part.
         left = fixed - gain.T @ design
         cov += left @ (spread.cov if band == "frequentist" else bayesian) @ left.T - with_data.T @ gain
         if slopes is not None and band != "frequentist":
-            moves = self._applied(slopes, fixed, random)
+            moves = self.applied(slopes, fixed, random)
             cov += moves.T @ self.hyper_cov @ moves
         return NormalSpread(mean, (cov + cov.T) / 2)
 
-    def _applied(self, vectors: Array, fixed: Array, random: Mapping[str, Grouping]) -> Array:
+    def applied(self, vectors: Array, fixed: Array, random: Mapping[str, Any]) -> Array:
         """The combination of each row of `vectors`, which are laid out as `draws` are."""
         values = vectors[:, : fixed.shape[1]] @ fixed.T
         for term, variable in zip(self.model.terms, random_variables(self.model), strict=True):
             if (rows := random.get(term.name)) is None:
                 continue
-            effects = vectors[:, variable.where].reshape(len(vectors), *variable.shape)
-            mean = vectors[:, self.model.panel.design.slices[term.driver]] if term.driver else 0.0
-            for level in np.unique(rows.level[rows.level >= 0]):
-                values[:, rows.level == level] += (effects[:, level] - mean) @ rows.columns[rows.level == level].T
+            used = np.flatnonzero(abs(rows).sum(axis=0))
+            effects = vectors[:, np.r_[variable.where][used]]
+            if term.driver:
+                effects -= vectors[:, self.model.panel.design.slices[term.driver].start + used % len(term.labels)]
+            values += (rows[:, used] @ effects.T).T
         return values
 
     @cached_property
@@ -172,7 +219,7 @@ class Fitted:
 
     @cached_property
     def hyper_cov(self) -> Array:
-        return hyper_cov(self.model, self.estimate.criterion, self.estimate.hyper)
+        return hyper_cov(self.model, self.estimate.criterion, self.estimate.hyper, self.estimate.covariance)
 
     @cached_property
     def conditional(self) -> Conditional:

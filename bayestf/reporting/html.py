@@ -16,9 +16,10 @@ from bayestf.core.errors import BayestfError
 from bayestf.inference.commonness import curve_is_common
 from bayestf.inference.significance import curve_is_zero
 from bayestf.inference.spread import fixed_rng
-from bayestf.reporting import bands, checks, plots, prose, skill, tables, text
+from bayestf.reporting import bands, checks, diagnostic_plots, maps, plots, prose, skill, tables, text
 from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.plot_style import style
 from bayestf.reporting.random_tables import series_totals
 
 
@@ -38,7 +39,7 @@ def build_report(
 ) -> Report:
     """`others` are results whose bands are shown beside this one's."""
     held_out, skill_words = None, ""
-    if fitted.names:
+    if fitted.model.curves or fitted.model.spatial:
         try:
             held_out = skill.cross_validate(fitted.point_fit(), None)
             skill_words = prose.skill_words(fitted, held_out)
@@ -49,33 +50,54 @@ def build_report(
     }
     for name in fitted.model.variations:
         findings[name] += prose.variation_finding(fitted, name, curve_is_common(fitted.model, name, 199, fixed_rng()))
+    for name in fitted.smooths:
+        findings[name] = prose.smooth_finding(fitted, name, curve_is_zero(fitted.model, name, fixed_rng()))
+    if spatial := fitted.model.spatial:
+        findings[" errors"] = prose.spatial_finding(fitted)
     has_fit = any(result.sample is None for result in (*others, fitted))
     compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
     problems, weights = checks.all_findings(fitted), tables.unequal_weights(fitted)
     source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     html = environment.from_string(source).render(
-        title=title or " on ".join(filter(None, [fitted.response, ", ".join(fitted.names)])),
+        title=title or " on ".join(filter(None, [fitted.response, ", ".join([*fitted.names, *fitted.smooths])])),
         findings=findings,
         skill=skill_words,
         problems=problems,
-        drivers=[_driver_section(fitted, name, compared) for name in fitted.names],
+        drivers=[_driver_section(fitted, name) for name in fitted.names],
+        smooths={name: _image(partial(_smooth, fitted=fitted, name=name)) for name in fitted.smooths},
+        comparisons=[_comparison(fitted, name, compared) for name in (*fitted.names, *fitted.smooths)],
+        variogram=_image(partial(maps.variogram, fitted=fitted)) if spatial else None,
+        map=_image(lambda f: maps.prediction_map(f, fitted, None, None)) if spatial and spatial.matern.y else None,
         caveat=bands.CAVEAT,
         band=fitted.band_name(),
         description=[*description, ("Method", text.method_line(fitted))],
         params=_rows(tables.params_table(fitted, 0.95).reset_index()),
         weights=None if weights is None else _rows(weights.reset_index()),
-        residuals=_image(partial(plots.residuals, fitted=fitted)),
-        trace=_image(partial(plots.trace, fitted=fitted)) if fitted.band_name() == "NUTS" else None,
+        residuals=_image(partial(diagnostic_plots.residuals, fitted=fitted)),
+        trace=_image(partial(diagnostic_plots.trace, fitted=fitted)) if fitted.band_name() == "NUTS" else None,
         methods=prose.methods(fitted, held_out),
     )
     return Report(html, findings, held_out, skill_words, problems)
 
 
-def _driver_section(fitted: Fitted, name: str, compared: Sequence[Fitted]) -> dict[str, object]:
+def _smooth(figure: Figure, fitted: Fitted, name: str) -> None:
+    plots.curves(figure, fitted, [name], 0.95, False, None, False)
+
+
+def _comparison(fitted: Fitted, name: str, compared: Sequence[Fitted]) -> dict[str, object]:
     named = bands.gather_bands(compared, name, 0.95)
+    table = bands.bands_table(named, tables.positions(fitted, name)).drop(columns="modes", errors="ignore")
+    return {
+        "name": name,
+        "bands": _image(lambda figure: plots.bands(figure, fitted, name, named, 0.95)),
+        "table": _rows(table.rename(columns={"width": "mean width"}).reset_index()),
+    }
+
+
+def _driver_section(fitted: Fitted, name: str) -> dict[str, object]:
+    named = bands.gather_bands([fitted], name, 0.95)
     windows = tables.both_windows_table(fitted, name).drop(columns="sign")
-    comparison = bands.bands_table(named, tables.positions(fitted, name)).drop(columns="modes")
     varies = name in fitted.model.variations
     return {
         "name": name,
@@ -83,8 +105,6 @@ def _driver_section(fitted: Fitted, name: str, compared: Sequence[Fitted]) -> di
         "windows": _rows(windows.rename(columns={"estimate": "summed effect"})) if len(windows) else None,
         "series": _image(lambda figure: plots.series(figure, fitted, name, 0.95, False, False)) if varies else None,
         "totals": _rows(series_totals(fitted, name, 0.95).reset_index()) if varies else None,
-        "bands": _image(lambda figure: plots.bands(figure, fitted, name, named, 0.95)),
-        "comparison": _rows(comparison.rename(columns={"width": "mean width"}).reset_index()),
     }
 
 
@@ -103,7 +123,7 @@ def _rows(table: pd.DataFrame) -> dict[str, object]:
 
 def _image(draw: Callable[[Figure], None]) -> str:
     buffer = io.BytesIO()
-    with plots.style():
+    with style():
         figure = Figure(layout="constrained")
         draw(figure)
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})

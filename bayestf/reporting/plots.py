@@ -1,60 +1,36 @@
-"""Figures. Each function draws on the empty figure that it is given, and reads in grey."""
+"""Figures of curves and their bands."""
 
 import calendar
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from typing import Any
+from collections.abc import Sequence
 
-import matplotlib
-import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtri
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.data.drivers import Lags, Window
 from bayestf.data.record import DAYS_BEFORE_MONTH
 from bayestf.inference import features
-from bayestf.inference.diagnostics import standardized_residuals
 from bayestf.inference.spread import Band
 from bayestf.reporting import tables
 from bayestf.reporting.bands import NamedBand
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.maps import estimate_and_error, shade
+from bayestf.reporting.plot_style import BLUE, GREY, ORANGE, plain
 from bayestf.reporting.text import step_word
-
-BLUE, ORANGE, GREY = "#0b5c99", "#c85200", "#666666"
-_CHAINS = [(BLUE, "-"), (ORANGE, "--"), ("#222222", ":"), ("#5fa2ce", "-.")]
-
-
-def style() -> AbstractContextManager[Any]:
-    return matplotlib.rc_context({"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
-
-
-def on_new_figure(draw: Callable[[Figure], None]) -> Figure:
-    """Draw on a pyplot figure, which `plt.show()` and notebooks know of."""
-    import matplotlib.pyplot as plt
-
-    # Made outside the style, which on leaving would undo a notebook's set-up of Matplotlib.
-    figure = plt.figure(layout="constrained")
-    with style():
-        try:
-            draw(figure)
-        except BayestfError:
-            plt.close(figure)
-            raise
-    return figure
-
-
-def plain(text: object) -> str:
-    """Users' text as it is: Matplotlib would read what lies between two dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
 
 
 def _position_axis(axes: Axes, fitted: Fitted, name: str, most_ticks: int) -> Array:
     """Label the axis in the user's dates, lags or columns, and return where each position lies on it."""
+    if name in fitted.smooths:
+        seen = np.unique(fitted.smooths[name].seen)
+        marks = seen[:: 1 + len(seen) // 1000]
+        axes.plot(marks, 0 * marks, "|", color=GREY, markersize=9, alpha=0.6, transform=axes.get_xaxis_transform())
+        axes.set_xlabel(plain(fitted.smooths[name].covariates[0]))
+        axes.xaxis.set_major_locator(MaxNLocator(most_ticks))
+        return tables.positions(fitted, name).to_numpy()
     driver, labels = fitted.driver(name), fitted.block(name).labels
     if isinstance(driver, Window):
         return _calendar_axis(axes, driver, most_ticks)
@@ -111,6 +87,8 @@ def _mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
 
 
 def _effect_label(fitted: Fitted, name: str, per_sd: bool) -> str:
+    if name in fitted.smooths:
+        return plain(f"{name}: effect on {fitted.response}")
     driver = fitted.driver(name)
     subject = f"{name} × {driver.times}" if driver.times else name
     unit = "standard deviation" if per_sd else "unit"
@@ -128,16 +106,23 @@ def curves(
     per_sd: bool,
 ) -> None:
     if not names:
-        raise BayestfError('The model has no driver, so no curve to plot. Try plot(kind="residuals").')
+        raise BayestfError('The model has no driver or smooth, so no curve to plot. Try plot(kind="residuals").')
     figure.set_size_inches(8, 3.9 * len(names))
-    for axes, name in zip(figure.subplots(len(names), squeeze=False)[:, 0], names, strict=True):
-        x, shown = (
-            _position_axis(axes, fitted, name, 10),
-            tables.curve_band(fitted, name, level, simultaneous, band, per_sd),
-        )
+    grid = figure.add_gridspec(len(names))
+    for i, name in enumerate(names):
+        place, shown = grid[i], tables.curve_band(fitted, name, level, simultaneous, band, per_sd)
+        if (points := tables.positions(fitted, name)).nlevels > 1:
+            halves = place.subgridspec(1, 2)
+            pair = [figure.add_subplot(halves[half]) for half in (0, 1)]
+            titles = (_effect_label(fitted, name, per_sd), f"Standard error ({fitted.band_name(band)})")
+            estimate_and_error(pair, points.to_frame(), shown, titles, fitted.smooths[name].seen, signed=True)
+            continue
+        axes = figure.add_subplot(place)
+        x = _position_axis(axes, fitted, name, 10)
         kind = "simultaneous" if simultaneous else "pointwise"
         _draw_band(axes, x, shown, f"{100 * level:g}% {kind} band ({fitted.band_name(band)})")
-        _mark_windows(axes, x, shown, f"{kind} band excludes zero")
+        if name not in fitted.smooths:
+            _mark_windows(axes, x, shown, f"{kind} band excludes zero")
         axes.margins(y=0.08)
         axes.set_ylabel(_effect_label(fitted, name, per_sd))
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
@@ -148,6 +133,15 @@ def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], lev
     rows = -(-len(named) // columns)
     figure.set_size_inches(max(3.4 * columns + 0.6, 8), max(2.7 * rows + 0.8, 4.2))
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    for axes in grid[len(named) :]:
+        axes.set_visible(False)
+    if (points := tables.positions(fitted, name)).nlevels > 1:
+        widths = [band.pointwise.upper - band.pointwise.lower for band in named]
+        for axes, band, width in zip(grid, named, widths, strict=False):
+            shades = shade(axes, points.to_frame(), width, cmap="Greys", vmin=0, vmax=np.max(widths))
+            axes.set_title(band.label[0].upper() + band.label[1:], fontsize="medium")
+        figure.colorbar(shades, ax=grid, label=plain(f"Width of the {100 * level:g}% pointwise band of {name}"))
+        return
     for axes, (label, pointwise, simultaneous, _) in zip(grid, named, strict=False):
         x = _position_axis(axes, fitted, name, 5 if columns > 1 else 10)
         _draw_band(axes, x, pointwise, f"{100 * level:g}% pointwise band")
@@ -156,11 +150,10 @@ def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], lev
             (simultaneous.upper, None),
         ):
             axes.plot(x, edge, color=BLUE, linewidth=0.9, linestyle="--", label=text)
-        _mark_windows(axes, x, simultaneous, "simultaneous band excludes zero")
+        if name not in fitted.smooths:
+            _mark_windows(axes, x, simultaneous, "simultaneous band excludes zero")
         axes.margins(y=0.08)
         axes.set_title(label[0].upper() + label[1:], fontsize="medium")
-    for axes in grid[len(named) :]:
-        axes.set_visible(False)
     entries = {text: handle for axes in grid for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=3)
     figure.supylabel(_effect_label(fitted, name, False), fontsize="medium", multialignment="center")
@@ -204,76 +197,3 @@ def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous
     if len(shown) < len(labels):
         figure.supxlabel(f"The {len(shown)} of {len(labels)} series that depart most from the mean", fontsize="medium")
     figure.supylabel(_effect_label(fitted, name, per_sd), fontsize="medium", multialignment="center")
-
-
-def residuals(figure: Figure, fitted: Fitted) -> None:
-    figure.set_size_inches(10, 3.4)
-    by_fit, by_time, quantiles = figure.subplots(1, 3)
-    alignment, panel, values = fitted.alignment, fitted.model.panel, fitted.conditional.errors
-    dots = _dots(len(values))
-    by_fit.scatter(panel.y - values, values, **dots)
-    by_fit.set(xlabel=plain(f"Fitted {fitted.response}"), ylabel="Residual")
-    times = alignment.period_values
-    times = times.astype("datetime64[D]") if alignment.times.kind == "date" else times
-    by_time.scatter(times[panel.period], values, **dots)
-    if len(values) > len(times) and len(times) <= 500:
-        means = np.bincount(panel.period, values) / np.bincount(panel.period)
-        by_time.plot(times, means, color=ORANGE, linewidth=1, label="mean of the period")
-        by_time.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
-    by_time.set(xlabel=plain(", ".join(str(c.name) for c in alignment.rows.time_columns)), ylabel="Residual")
-    if alignment.times.kind == "date":
-        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=5)
-        by_time.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
-    else:
-        by_time.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    for axes in (by_fit, by_time):
-        axes.axhline(0, color=GREY, linewidth=0.8)
-    _qq(quantiles, fitted)
-
-
-def _dots(size: int) -> dict[str, Any]:
-    return {
-        "s": 12 if size < 1000 else 4,
-        "color": BLUE,
-        "alpha": 0.55 if size < 1000 else 0.3,
-        "linewidths": 0,
-    }
-
-
-def qq(figure: Figure, fitted: Fitted) -> None:
-    figure.set_size_inches(4.4, 4)
-    _qq(figure.subplots(), fitted)
-
-
-def _qq(axes: Axes, fitted: Fitted) -> None:
-    values = np.sort(standardized_residuals(fitted.conditional))
-    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    axes.scatter(ndtri((np.arange(len(values)) + 0.5) / len(values)), values, **_dots(len(values)))
-    axes.set(xlabel="Normal quantile", ylabel="Standardized residual")
-
-
-def trace(figure: Figure, fitted: Fitted) -> None:
-    sample = fitted.sample
-    if sample is None or sample.kind != "nuts":
-        raise BayestfError("Only the draws of sample() have a trace.")
-    shape, reported = sample.latent.shape[:2], fitted.reported_draws
-    shown = {
-        f"total effect of {name}": sample.latent[..., where].sum(axis=-1)
-        for name, where in fitted.model.panel.design.slices.items()
-    }
-    # The first of each kind of parameter; ArviZ plots them all.
-    kinds = {name.partition("[")[0]: name for name in reversed(reported) if not name.endswith("_snr")}
-    shown |= {name: reported[name].reshape(shape) for name in reversed(kinds.values())}
-    figure.set_size_inches(10, 1.3 * len(shown) + 0.5)
-    grid = figure.subplots(len(shown), 2, width_ratios=(4, 1), sharey="row", sharex="col", squeeze=False)
-    for (path, density), (name, chains) in zip(grid, shown.items(), strict=True):
-        logged = name.endswith(("_smoothing", "_length")) and chains.min() > 0
-        bins = (np.geomspace if logged else np.linspace)(chains.min(), chains.max(), 30)
-        for i, chain in enumerate(chains):
-            colour, line = _CHAINS[i % len(_CHAINS)]
-            path.plot(chain, color=colour, linewidth=0.4, alpha=0.6)
-            density.hist(chain, bins, orientation="horizontal", histtype="step", color=colour, linestyle=line)
-        path.set_yscale("log" if logged else "linear")
-        path.set_title(plain(name), loc="left", fontsize="medium")
-    grid[-1, 0].set_xlabel("Draw (one line for each chain)")
-    grid[-1, 1].set_xlabel("Count")

@@ -1,54 +1,125 @@
-"""Intervals for new rows, and for any function of the parameters."""
+"""Intervals for new rows. With Matérn errors that is universal kriging.
 
-from collections.abc import Callable, Mapping
+The field at a new place is G·e plus an independent error, for weights G on the errors e = y - Xβ - Zu of the fitted
+rows. So a prediction is linear in β and u, and its variance is theirs plus that error's.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
-from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, listing, require_choice, require_level, suggestion, warn
-from bayestf.data.panel import Design
-from bayestf.inference.spread import Band, NormalSpread, SampledSpread, fixed_rng
-from bayestf.numerics.grouping import Grouping
-from bayestf.numerics.linalg import square_root
-from bayestf.regression.variables import random_variables
+from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
+from bayestf.data.panel import Design, SmoothBlock
+from bayestf.inference.spread import Band, mixture_band
+from bayestf.numerics.linalg import blas_threads
+from bayestf.regression.spatial import SpatialErrors
 from bayestf.reporting.fitted import Fitted
-from bayestf.reporting.tables import band_table, positions
+from bayestf.reporting.tables import band_table
+
+_KRIGED_DRAWS = 400
 
 
 def predict(
-    fitted: Fitted, new: pd.DataFrame | None, tables: Mapping[str, Any] | None, interval: str, level: float
+    fitted: Fitted, new: pd.DataFrame | None, tables: Mapping[str, Any] | None, interval: str, level: float, part: str
 ) -> pd.DataFrame:
     require_choice("interval", interval, ("confidence", "prediction"))
+    require_choice("part", part, ("total", "smooth", "field"))
     require_level(level)
     if tables is not None and not isinstance(tables, Mapping):
         raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
-    alignment = fitted.alignment
+    alignment, spatial = fitted.alignment, fitted.model.spatial
+    if part != "total" and interval == "prediction":
+        raise BayestfError('A new observation has all its parts, so interval="prediction" needs part="total".')
+    if part == "field" and not spatial:
+        raise BayestfError("The model has no field. That needs errors=bt.Matern(...).")
     if new is None:
         new = alignment.rows.table.iloc[np.sort(alignment.used)]
-    design = alignment.new_design(new, tables or {})
-    _warn_of_extrapolation(fitted, design)
-    model, spread, pieces = fitted.model, fitted.spread(), []
-    noise = _noise_variances(fitted) if interval == "prediction" else None
-    for rows in np.array_split(np.arange(len(new)), 1 + len(new) // (250 if model.terms else 1000)):
+    design = None if part == "field" else alignment.new_design(new, tables or {})
+    beyond = {} if design is None else _beyond_the_data(fitted, design)
+    if spatial and part != "smooth":
+        points, steps = alignment.new_places(new)
+        beyond["the site"] = KDTree(spatial.places.sites).query(points)[0] > spatial.places.extent / 2
+        pieces = _kriged(fitted, spatial, design, points, steps, interval == "prediction", level)
+    else:
+        assert design is not None
+        pieces = _plain(fitted, design, interval == "prediction", level)
+    if far := [f"{name} in row {listing(np.flatnonzero(rows) + 1, 4)}" for name, rows in beyond.items() if rows.any()]:
+        units = " Sites that lie so far outside may be in other units." * bool(np.any(beyond.get("the site")))
+        warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(far)}.{units}")
+    estimate, se, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
+    offset = 0 if design is None else design.offset
+    table = band_table(Band(estimate + offset, se, lower + offset, upper + offset), new.index)
+    subject = {"total": "", "smooth": "the smooth part of ", "field": "the field in "}[part] + fitted.response
+    allowed = ["the noise of a new observation"] * (interval == "prediction")
+    allowed += ["the error of kriging the field"] * (bool(spatial) and part != "smooth")
+    allowed.append(f"uncertainty in the {fitted.uncertainty}")
+    said = f"{100 * level:g}% {interval} intervals for {subject}. They allow for {', and for '.join(allowed)}."
+    if design is not None and _has_new_levels(design):
+        said += " A new series or level has the mean effects, and the variation around them."
+    table.attrs["uncertainty"] = said
+    return table
+
+
+def _has_new_levels(design: Design) -> bool:
+    return bool((design.series < 0).any() or any((block.level < 0).any() for block in design.effects))
+
+
+def _random_parts(fitted: Fitted, design: Design) -> dict[str, Any]:
+    return {term.name: term.grouping_of(design).matrix for term in fitted.model.terms}
+
+
+def _plain(fitted: Fitted, design: Design, noisy: bool, level: float) -> list[Band]:
+    model, spread, size, pieces = fitted.model, fitted.spread(), len(design.series), []
+    noise = _noise_variances(fitted) if noisy else None
+    for rows in np.array_split(np.arange(size), 1 + size // (250 if model.terms else 1000)):
         part = design.take(rows)
         matrix, extra = part.dense(), None if noise is None else noise[:, part.series]
         if model.terms:
-            groupings = {term.name: term.grouping_of(part) for term in model.terms}
-            spread, matrix = fitted.combination(matrix, groupings), np.eye(len(rows))
-            if any((grouping.level < 0).any() for grouping in groupings.values()):
-                extra = _new_level_variances(fitted, part, groupings) + (0 if extra is None else extra)
+            spread, matrix = fitted.combination(matrix, _random_parts(fitted, part)), np.eye(len(rows))
+            if _has_new_levels(part):
+                extra = _new_level_variances(fitted, part, fitted.hyper_draws) + (0 if extra is None else extra)
         pieces.append(spread.of_combinations(matrix, level, extra))
-    estimate, se, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
-    table = band_table(Band(estimate + design.offset, se, lower + design.offset, upper + design.offset), new.index)
-    table.attrs["uncertainty"] = f"{100 * level:g}% {interval} intervals for {fitted.response}. They allow for " + (
-        f"{'the noise of a new observation, and for ' * (noise is not None)}uncertainty in the {fitted.uncertainty}."
-    )
-    if (design.series < 0).any() or any((block.level < 0).any() for block in design.effects):
-        table.attrs["uncertainty"] += " A new series or level has the mean effects, and the variation around them."
-    return table
+    return pieces
+
+
+def _kriged(
+    fitted: Fitted, errors: SpatialErrors, design: Design | None, points: Array, steps: Array, noisy: bool, level: float
+) -> list[Band]:
+    """Without a design, the field alone. Draws give a mixture, over evenly spaced ones."""
+    model, pieces = fitted.model, []
+    columns, y = model.panel.design.dense(), model.panel.y - model.panel.design.offset
+    draws = np.zeros(1, int)
+    if fitted.sample is not None:
+        draws = np.arange(0, len(fitted.draws), -(-len(fitted.draws) // _KRIGED_DRAWS) if fitted.hypers_vary else 1)
+    hypers = fitted.hyper_draws[draws] if fitted.hypers_vary else fitted.hyper_draws
+    size = 250 if model.terms or errors.route == "vecchia" else max(250, 300_000 // len(y))
+    for rows in np.array_split(np.arange(len(points)), 1 + len(points) // size):
+        kriging, part = errors.kriging(points[rows], steps[rows]), design and design.take(rows)
+        own, own_random = (0, {}) if part is None else (part.dense(), _random_parts(fitted, part))
+        means, variances = [], []
+        with blas_threads(model.reduction.data.size):
+            for z, chosen in zip(hypers, np.array_split(draws, len(hypers)), strict=True):
+                values = errors.values(z)[0]
+                weights, variance = kriging(values)
+                fixed = own - weights @ columns
+                random = {k: own_random.get(k, 0) - weights @ g.matrix for k, g in model.groupings.items()}
+                if fitted.sample is not None:
+                    mean = fitted.applied(fitted.draws[chosen], fixed, random)
+                else:
+                    spread, matrix = (
+                        (fitted.combination(fixed, random), np.eye(len(rows))) if random else (fitted.spread(), fixed)
+                    )
+                    band = spread.of_combinations(matrix, level)
+                    mean, variance = band.estimate[None], variance + band.se**2
+                means.append(mean + weights @ y)
+                variances.append(variance + noisy * values.replicate)
+        unknown = _new_level_variances(fitted, part, hypers) if part and _has_new_levels(part) else 0
+        pieces.append(mixture_band(np.vstack(means), np.array(variances) + unknown, level))
+    return pieces
 
 
 def _noise_variances(fitted: Fitted) -> Array:
@@ -58,15 +129,15 @@ def _noise_variances(fitted: Fitted) -> Array:
     return np.column_stack([noise, noise.mean(axis=1)])
 
 
-def _new_level_variances(fitted: Fitted, design: Design, groupings: Mapping[str, Grouping]) -> Array:
-    """(draws, rows): what the unknown effects of new series and levels add."""
+def _new_level_variances(fitted: Fitted, design: Design, hypers: Array) -> Array:
+    """(hypers, rows): what the unknown effects of new series and levels add."""
 
     def at(z: Array) -> Array:
         random = fitted.model.state(z).errors.random
         return sum((rows.prior_variances(random[name]) * (rows.level < 0) for name, rows in groupings.items()), none)
 
-    none = np.zeros(len(design.series))
-    variances = np.array([at(z) for z in fitted.hyper_draws])
+    none, groupings = np.zeros(len(design.series)), {t.name: t.grouping_of(design) for t in fitted.model.terms}
+    variances = np.array([at(z) for z in hypers])
     if fitted.alignment.own_intercepts:
         # The new series' intercept is taken as one more draw from the population of the fitted ones.
         intercepts = fitted.spread().mean[: fitted.model.panel.intercepts]
@@ -74,96 +145,19 @@ def _new_level_variances(fitted: Fitted, design: Design, groupings: Mapping[str,
     return variances
 
 
-def _warn_of_extrapolation(fitted: Fitted, new: Design) -> None:
+def _beyond_the_data(fitted: Fitted, new: Design) -> dict[str, Array]:
+    """For each term, which new rows lie outside its fitted range."""
+
+    def outside(was: Array, now: Array) -> Array:
+        margin = 0.1 * np.ptp(was, axis=0) + 1e-9 * np.abs(was).max(axis=0)
+        return (now < was.min(axis=0) - margin) | (now > was.max(axis=0) + margin)
+
     old = fitted.model.panel.design
-    pairs = [(repr(name), old.fixed[:, i], new.fixed[:, i]) for i, name in enumerate(old.fixed_names)]
-    for was, now in zip(old.drivers, new.drivers, strict=True):
-        curve = fitted.estimate.mean[old.slices[was.name]]
-        summaries = np.column_stack([np.ones(len(curve)), curve])
-        pairs += [
-            (f"the driver {was.name!r}", a, b) for a, b in zip((was @ summaries).T, (now @ summaries).T, strict=True)
-        ]
-    beyond = {}
-    for name, was_values, now_values in pairs:
-        margin = 0.1 * np.ptp(was_values) + 1e-9 * np.abs(was_values).max()
-        outside = (now_values < was_values.min() - margin) | (now_values > was_values.max() + margin)
-        if outside.any():
-            beyond[name] = f"{name} in row {listing(np.flatnonzero(outside) + 1, 4)}"
-    if beyond:
-        warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(beyond.values())}.")
-
-
-class _Quantities(dict[str, Any]):
-    """Notes in `read` the names that are asked for."""
-
-    def __init__(self, values: dict[str, Any], read: set[str]) -> None:
-        super().__init__(values)
-        self._read = read
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self:
-            raise BayestfError(f"The result has no parameter or curve {name!r}. {suggestion(name, self)}")
-        self._read.add(name)
-        return super().__getitem__(name)
-
-
-def _with_effects(fitted: Fitted, latent: Array) -> Array:
-    """Each draw of the latent vector, followed by a draw of the random effects given it."""
-    if not fitted.model.terms:
-        return latent
-    panel, random, rng = fitted.model.panel, fitted.conditional.random, fixed_rng().spawn(2)[1]
-    sizes = sum(grouping.size for grouping in fitted.model.groupings.values())
-    limits.require_memory("derive()", 24.0 * len(latent) * sizes, "Use it on a bootstrap with fewer draws.")
-    pieces = (piece.T for piece in np.array_split(latent, 20))
-    residuals = ((piece, (panel.y - panel.design.offset)[:, None] - panel.design @ piece) for piece in pieces)
-    return np.vstack([random.joined(piece, random.draw(left, rng)).T for piece, left in residuals])
-
-
-def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
-    require_level(level)
-    if not callable(function):
-        raise BayestfError('derive needs a function, such as lambda p: p["temp"].sum().')
-    model, design, spread = fitted.model, fitted.model.panel.design, fitted.spread()
-    indexes = {name: positions(fitted, name) for name in fitted.names}
-
-    read: set[str] = set()
-
-    def evaluate(latent: Array, hyper: Array) -> Any:
-        curves = {name: pd.Series(latent[where], indexes[name]) for name, where in design.slices.items()}
-        coefficients = dict(zip(design.fixed_names, latent, strict=False))
-        for term, variable in zip(model.terms, random_variables(model), strict=True):
-            by_level = latent[variable.where].reshape(variable.shape)
-            if term.driver:
-                curves[term.name] = pd.DataFrame(by_level.T, indexes[term.driver], term.levels)
-            else:
-                curves[term.name] = pd.DataFrame(by_level, term.levels, term.labels)
-        return function(_Quantities(coefficients | model.parameters.reported(hyper) | curves, read))
-
-    if isinstance(spread, NormalSpread):
-        latent = _with_effects(fitted, spread.sample(4000))
-        steps = fixed_rng().spawn(1)[0].standard_normal((len(latent), model.space.size))
-        hyper = model.space.clip(fitted.estimate.hyper + steps @ square_root(fitted.hyper_cov).T)
-    else:
-        latent = fitted.draws
-        hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
-    at_estimate = evaluate(fitted.conditional.completed_mean(), fitted.estimate.hyper)
-    index = (
-        pd.Series(at_estimate).index if np.ndim(at_estimate) or isinstance(at_estimate, dict) else pd.Index(["derived"])
-    )
-
-    def numbers(value: Any) -> Array:
-        return np.ravel(np.asarray(list(value.values()) if isinstance(value, dict) else value, dtype=float))
-
-    values = np.array([numbers(evaluate(*draw)) for draw in zip(latent, hyper, strict=True)])
-    if not np.isfinite(values).all():
-        raise BayestfError(
-            f"The function is not finite for {(~np.isfinite(values)).any(axis=1).mean():.1%} of the draws."
-        )
-    if fitted.sample is not None and not fitted.hypers_vary and (held := read & set(fitted.reported_draws)):
-        warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
-    band = SampledSpread(values).band(level)
-    # A probability is the mean of a yes-or-no function, whose value at the estimate is only 0 or 1.
-    if fitted.sample is None:
-        yes_or_no = np.isin(values, (0, 1)).all(axis=0)
-        band = band._replace(estimate=np.where(yes_or_no, band.estimate, numbers(at_estimate)))
-    return band_table(band, index)
+    beyond = dict(zip(map(repr, old.fixed_names), outside(old.fixed, new.fixed).T, strict=True))
+    for was, now in zip(old.blocks, new.blocks, strict=True):
+        if isinstance(was, SmoothBlock) and isinstance(now, SmoothBlock):
+            beyond[was.name] = outside(was.seen, now.values).any(axis=1) & now.applies & (was.spline.kind != "cc")
+        else:
+            summaries = np.column_stack([np.ones(len(was.labels)), fitted.estimate.mean[old.slices[was.name]]])
+            beyond[f"the driver {was.name!r}"] = outside(was @ summaries, now @ summaries).any(axis=1)
+    return beyond

@@ -11,11 +11,13 @@ from bayestf.data.drivers import Lags, Window
 from bayestf.data.reach import calendar_dates
 from bayestf.inference import features
 from bayestf.inference.significance import TestResult
+from bayestf.regression.model import Regression
 from bayestf.reporting import tables
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.random_tables import series_totals
 from bayestf.reporting.skill import CrossValidation
-from bayestf.reporting.text import form_words, hyper_priors, step_word, variation_words
+from bayestf.reporting.spatial_tables import practical_range, spatial_errors
+from bayestf.reporting.text import form_words, hyper_priors, matern_words, smooth_words, step_word, variation_words
 
 
 def _date(day: int, *, whole_months: bool, with_year: bool) -> str:
@@ -118,11 +120,46 @@ def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     ]
 
 
+def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Whether the response changes with a smooth's covariates, and between which extremes."""
+    block, points = fitted.smooths[name], tables.positions(fitted, name)
+    subject = " and ".join(block.covariates) + (f" ({name})" if ":" in name.rpartition(")")[2] else "")
+    if test.pvalue >= 0.05:
+        return [f"These data show no clear change in {fitted.response} with {subject} ({_pvalue(test)})."]
+    spread, edf = fitted.curve_spread(name), fitted.estimate.term_edf[name]
+    top, bottom = int(spread.mean.argmax()), int(spread.mean.argmin())
+    span = spread.of_combinations(np.eye(1, len(points), top) - np.eye(1, len(points), bottom), 0.95)
+    high, low = (", ".join(f"{value:.4g}" for value in np.atleast_1d(points[i])) for i in (top, bottom))
+    steps = np.diff(spread.mean)
+    verb = "changes" if points.nlevels > 1 or steps.min() < 0 < steps.max() else "rises" if top > bottom else "falls"
+    return [
+        f"{fitted.response} {verb} with {subject}.",
+        f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g} (95% interval "
+        f"{span.lower[0]:.3g} to {span.upper[0]:.3g}).",
+        f"It uses {edf:.1f} degrees of freedom, and is hard to put down to chance ({_pvalue(test)}).",
+    ]
+
+
+def spatial_finding(fitted: Fitted) -> list[str]:
+    named = tables.params_table(fitted, 0.95)["estimate"]
+    total = named["sigma2"] + named["nugget"] + named.get("sigma2_persistent", 0)
+    matern = spatial_errors(fitted).matern
+    unit = "km" if matern.lonlat else f"(in the units of {matern.x})"
+    sentences = ["Errors are allowed to be correlated in space."]
+    for suffix, field in (("", "The field"), ("_persistent", "The persistent field"))[: 1 + matern.persistent]:
+        sentences.append(
+            f"{field} holds {named[f'sigma2{suffix}'] / total:.0%} of their variance, and its correlation falls to "
+            f"0.05 at a distance of {practical_range(named[f'range{suffix}'], named['nu']):.3g} {unit}."
+        )
+    return sentences
+
+
 def skill_words(fitted: Fitted, skill: CrossValidation) -> str:
     kind = {"block": "blocks of periods"}.get(fitted.model.units.kind, f"{fitted.model.units.kind}s")
+    baseline = "the same model without drivers" if fitted.names else "a constant mean"
     verdict = f"cuts the squared error by {skill.re:.0%}" if skill.re > 0 else "does no better"
     return (
-        f"For {kind} that it has not seen, the model {verdict} against the same model without drivers "
+        f"For {kind} that it has not seen, the model {verdict} against {baseline} "
         f"(RMSE {skill.rmse:.3g} against {skill.baseline_rmse:.3g}; RE {skill.re:.2f}, CE {skill.ce:.2f}; "
         f"{skill.folds} folds)."
     )
@@ -144,30 +181,31 @@ _CRITERIA = {
 
 def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
     model, description = fitted.model, fitted.alignment.description
-    panel, arma = model.panel, model.settings.arma
+    panel = model.panel
     sizes = f"{len(panel.y):,} observations" + (f" of {panel.shape[1]} series" if description.series else "")
     terms = ["an intercept for each series" if fitted.alignment.own_intercepts else "an intercept"] * bool(
         panel.intercepts
     )
     terms += description.formula.term_names[: len(description.formula.terms)]
+    terms += [f"the smooth {name} ({smooth_words(block)})" for name, block in fitted.smooths.items()]
     terms += [offset.name for offset in description.formula.offsets]
     terms += [f"the random effects {term.term}" for term in model.effects]
-    smooth = any(curve.smooth for curve in model.curves)
-    method = (
-        "penalized regression with smooth transfer functions (Hansen, Chan and Stenseth)" if smooth else "regression"
-    )
+    method = "additive regression" if fitted.smooths else "regression"
+    if any(curve.smooth and curve.name in fitted.names for curve in model.curves):
+        method = "penalized regression with smooth transfer functions (Hansen, Chan and Stenseth)"
+    if fitted.timed:
+        sizes += f" in {count(panel.shape[0], 'period')}, {panel.period_labels[0]} to {panel.period_labels[-1]}"
     text = [
-        f"We modelled {fitted.response} ({sizes} in {count(panel.shape[0], 'period')}, {panel.period_labels[0]} to "
-        f"{panel.period_labels[-1]}) by {method}, in bayestf {__version__}.",
+        f"We modelled {fitted.response} ({sizes}) by {method}, in bayestf {__version__}.",
         f"The model included {_joined(terms)}." if terms else "",
         *(_driver_methods(fitted, name) for name in fitted.names),
-        f"Errors were {f'normal and ARMA({arma.p}, {arma.q})' if arma else _ERRORS[model.settings.errors]}"
+        f"Errors were {_error_words(model)}"
         + (", and first-order autoregressive between periods." if model.settings.ar1 else "."),
         "Replicates of a period and series shared a random effect." * bool(model.layout.replicates),
         _inference_methods(fitted),
-        "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero. Each curve was "
-        "tested against zero with an averaged Bayes factor, calibrated by simulation under the model without it."
-        * bool(fitted.names),
+        "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero." * bool(fitted.names),
+        "Each curve was tested against zero with an averaged Bayes factor, calibrated by simulation under the model "
+        "without it." * bool(model.curves),
         "Variation between the series' curves was tested by the largest of several score statistics, calibrated by "
         "a parametric bootstrap of the model with a common curve." * bool(model.variations),
         f"Skill was measured by {skill.folds}-fold cross-validation, holding out whole {model.units.kind}s and "
@@ -176,6 +214,13 @@ def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
         else "",
     ]
     return " ".join(filter(None, text))
+
+
+def _error_words(model: Regression) -> str:
+    if model.spatial:
+        return f"normal and correlated in space ({matern_words(model.spatial)}), after Fang and Chan"
+    arma = model.settings.arma
+    return f"normal and ARMA({arma.p}, {arma.q})" if arma else _ERRORS[model.settings.errors]
 
 
 def _joined(items: list[str]) -> str:
@@ -218,7 +263,9 @@ def _inference_methods(fitted: Fitted) -> str:
         )
     smooth = any(curve.smooth for curve in fitted.model.curves)
     text = f"{'Smoothing was chosen' if smooth else 'The model was fitted'} by {_CRITERIA[estimate.criterion]}"
-    if estimate.doubts:
+    if estimate.covariance:
+        text += f", in turn with the covariance by {_CRITERIA[estimate.covariance]}"
+    elif estimate.doubts:
         text += " counted over periods, with the errors held at their restricted maximum likelihood estimate"
     elif fitted.model.shrinks and estimate.criterion in ("reml", "ml"):
         text += " with a weak prior on the signal-to-noise ratio"

@@ -32,7 +32,7 @@ def effects_table(fitted: Fitted, group: str | None, level: float) -> pd.DataFra
         for places in np.array_split(np.arange(len(index)), 1 + len(index) // 250):
             level_of, effect = np.divmod(places, len(term.labels))
             picked = Grouping(level_of, len(term.levels), np.eye(len(term.labels))[effect])
-            spread = fitted.combination(np.zeros((len(places), fixed)), {term.name: picked})
+            spread = fitted.combination(np.zeros((len(places), fixed)), {term.name: picked.matrix})
             parts.append(tables.band_table(spread.band(level), index[places]))
     return pd.concat(parts)
 

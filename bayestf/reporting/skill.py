@@ -13,7 +13,10 @@ from bayestf.reporting.tables import rows_table
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """Held-out predictions, and their skill against the model without drivers. Skill above 0 is a gain."""
+    """Held-out predictions, and their skill against a baseline. Skill above 0 is a gain.
+
+    The baseline is the model without drivers or, if it has none, its intercepts alone.
+    """
 
     predictions: pd.DataFrame = field(repr=False)
     """For each row: `fold`, `observed`, `predicted`, and the `baseline` model's prediction."""
@@ -27,8 +30,8 @@ class CrossValidation:
 
     def __str__(self) -> str:
         return (
-            f"Held out in {self.folds} folds: RMSE {self.rmse:.3g}, against {self.baseline_rmse:.3g} without "
-            f"drivers; RE {self.re:.2f}, CE {self.ce:.2f}."
+            f"Held out in {self.folds} folds: RMSE {self.rmse:.3g}, against {self.baseline_rmse:.3g} for the "
+            f"baseline; RE {self.re:.2f}, CE {self.ce:.2f}."
         )
 
 
@@ -38,7 +41,7 @@ def cross_validate(fitted: Fitted, folds: int | str | None) -> CrossValidation:
         folds = units
     folds = 10 if folds is None else folds
     require_integer(f'folds (or "loo"; there are {count(units, fitted.model.units.kind)})', folds, 2, units)
-    result, y = held_out(fitted.model, fitted.estimate.criterion, int(folds)), fitted.model.panel.y
+    result, y = held_out(fitted.model, fitted.estimate, int(folds)), fitted.model.panel.y
     known = np.isfinite(result.predicted)
     if not known.any():
         raise BayestfError("No row can be predicted from the other folds: each series or level lies in one fold.")

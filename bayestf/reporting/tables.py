@@ -15,6 +15,7 @@ from bayestf.inference import features
 from bayestf.inference.diagnostics import standardized_residuals
 from bayestf.inference.spread import Band, SampledSpread
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.grids import smooth_grid
 
 
 def band_table(band: Band, index: pd.Index) -> pd.DataFrame:
@@ -29,6 +30,8 @@ def curve_band(
 
 
 def positions(fitted: Fitted, name: str) -> pd.Index:
+    if name in fitted.smooths:
+        return smooth_grid(fitted.smooths[name])
     driver = fitted.driver(name)
     kind = "date" if isinstance(driver, Window) else "lag" if isinstance(driver, Lags) else "position"
     return pd.Index(fitted.block(name).labels, name=kind)
@@ -71,10 +74,12 @@ def _position(fitted: Fitted, name: str, wanted: object) -> int:
 
 def windows_table(fitted: Fitted, name: str, level: float, simultaneous: bool, band: str | None = None) -> pd.DataFrame:
     curve, labels = curve_band(fitted, name, level, simultaneous, band), positions(fitted, name)
+    if labels.nlevels > 1:
+        raise BayestfError(f"{name} is a surface, and has no stretches. See curve(), or plot it.")
     stretches = features.stretches(curve)
     weights = np.zeros((len(stretches), len(labels)))
     for row, stretch in zip(weights, stretches, strict=True):
-        row[stretch] = 1
+        row[stretch] = 1 / (stretch.stop - stretch.start) if name in fitted.smooths else 1
     peaks = [stretch.start + int(np.abs(curve.estimate[stretch]).argmax()) for stretch in stretches]
     where = {
         "start": labels[[stretch.start for stretch in stretches]],
@@ -128,7 +133,7 @@ def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float)
     if fitted.sample is None:
         slopes = np.array([linked(z + h) - linked(z - h) for h in 1e-5 * np.eye(len(z))]) / 2e-5
         se = np.sqrt(np.maximum((slopes * (fitted.hyper_cov @ slopes)).sum(axis=0), 0))
-        chosen = [f"{name}_{part}" for name in fitted.names for part in ("smoothing", "snr")]
+        chosen = [f"{name}_{part}" for name in fitted.model.panel.design.slices for part in ("smoothing", "snr")]
         # An estimate on a boundary has no curvature to give it an interval.
         se[
             (se == 0) | ((se > 4.9) & ~signed) | (np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv")))
@@ -143,12 +148,13 @@ def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float)
 
 
 def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
-    """Values of the fitted rows, after their time and series, in the data's order and with its index."""
+    """Values of the fitted rows, after their time, series and site, in the data's order and with its index."""
     alignment = fitted.alignment
     rows, series = alignment.rows, alignment.description.series
     identity = [*rows.time_columns, *([rows.column(series)] if series else [])]
+    identity += map(rows.column, alignment.description.matern.columns) if alignment.description.matern else []
     table = pd.DataFrame({column.name: column.array.take(alignment.used) for column in identity})
-    table = table.assign(**columns).set_axis(rows.table.index[alignment.used])
+    table = table.reindex(range(len(alignment.used))).assign(**columns).set_axis(rows.table.index[alignment.used])
     return table.iloc[np.argsort(alignment.used)]
 
 
@@ -159,14 +165,18 @@ def residuals_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def weights_table(fitted: Fitted) -> pd.Series:
+    if fitted.model.spatial:
+        raise BayestfError("Matérn errors give the series no weights of their own.")
     weights = fitted.model.errors.best_average(fitted.conditional.values)[0]
     return pd.Series(weights, pd.Index(fitted.model.panel.series_labels, name="series"), name="weight")
 
 
 def unequal_weights(fitted: Fitted) -> pd.Series | None:
     """The weights, where they are worth showing: random curves even them out."""
+    if fitted.model.spatial or fitted.model.variations or not fitted.names:
+        return None
     weights = weights_table(fitted)
-    return weights if np.ptp(weights) > 1e-9 and not fitted.model.variations else None
+    return weights if np.ptp(weights) > 1e-9 else None
 
 
 def r_squared(fitted: Fitted) -> float:

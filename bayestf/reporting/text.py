@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Mapping
 
+import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import count, listing
@@ -10,11 +11,15 @@ from bayestf.core.forms import Rational
 from bayestf.core.priors import Flat
 from bayestf.data.alignment import Alignment
 from bayestf.data.drivers import AnyDriver, Lags, Matrix
+from bayestf.data.panel import SmoothBlock
+from bayestf.data.splines import KINDS
 from bayestf.data.windows import resolved_example
 from bayestf.regression.model import Regression
+from bayestf.regression.spatial import SpatialErrors
 from bayestf.reporting import tables
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.random_tables import series_totals
+from bayestf.reporting.smooth_tables import smooths_table
 
 
 def describe(alignment: Alignment, model: Regression, errors_reason: str | None) -> list[tuple[str, str]]:
@@ -24,14 +29,20 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     terms = ["Intercept[series]" if alignment.own_intercepts else "Intercept"] * bool(panel.intercepts)
     terms += description.formula.term_names + [offset.name for offset in description.formula.offsets]
     terms += map(_term, description.drivers)
-    sizes = f"{count(len(panel.y), 'row')} in {count(periods, 'period')}"
-    sizes += f" ({panel.period_labels[0]} to {panel.period_labels[-1]})"
+    sizes = count(len(panel.y), "row")
+    sizes += f" at {count(len(model.spatial.places.sites), 'site')}" if model.spatial else ""
+    if description.time is not None:
+        sizes += f" in {count(periods, 'period')} ({panel.period_labels[0]} to {panel.period_labels[-1]})"
     sizes += f" and {series} series ({listing(panel.series_labels)})" if description.series else ""
     lines = [
         ("Model", f"{description.formula.response.name} = {' + '.join([*terms, 'error'])}"),
         ("Data", sizes),
     ]
-    if empty := int((model.layout.counts == 0).sum()):
+    if model.spatial and (repeats := len(panel.y) - len(np.unique(model.spatial.places.cell))):
+        lines.append(
+            ("", f"{count(repeats, 'row')} repeat a site within a period. They share its field, not its nugget.")
+        )
+    if model.layout is model.columns.layout and (empty := int((model.layout.counts == 0).sum())):
         lines.append(("", f"The panel is unbalanced: {empty:,} of its {periods * series:,} cells have no row."))
     if model.layout.replicates:
         shared = model.layout.counts[model.layout.counts > 1]
@@ -45,9 +56,12 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     for driver in description.drivers:
         lines.append(("Driver", _driver(driver, model.settings.chosen)))
         lines.append(("", f"Window, {resolved_example(driver, alignment.rows, int(alignment.used[0]))}"))
+    for block in panel.design.blocks:
+        if isinstance(block, SmoothBlock):
+            lines.append(("Smooth", f"{block.name}: {smooth_words(block)}"))
     for term in model.effects:
         lines.append(("Random", f"{term.term}: {count(len(term.levels), 'level')} ({listing(term.levels, 4)})"))
-    errors = str(model.settings.arma or model.settings.errors) + (
+    errors = (matern_words(model.spatial) if model.spatial else str(model.settings.arma or model.settings.errors)) + (
         f" (chosen automatically: {errors_reason})" if errors_reason else ""
     )
     lines.append(("Errors", errors + (", with AR(1) between periods" if model.settings.ar1 else "")))
@@ -56,6 +70,22 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     lines.append(("Priors", "; ".join([*priors, "other coefficients flat"])))
     account = [*alignment.account, *model.notes] or ["Nothing was left out or filled."]
     return lines + [("Account" if i == 0 else "", note) for i, note in enumerate(account)]
+
+
+def smooth_words(block: SmoothBlock) -> str:
+    return f"a {KINDS[block.spline.kind]} with {count(len(block.labels), 'coefficient')}"
+
+
+def matern_words(errors: SpatialErrors) -> str:
+    matern = errors.matern
+    parts = [f"Matérn in {' and '.join(matern.columns)}" + " (chords on the globe, in km)" * matern.lonlat]
+    parts += [
+        "nu estimated" if matern.nu is None else f"nu = {matern.nu:g}",
+        "a nugget" if matern.nugget else "no nugget",
+    ]
+    parts += ["a second field that persists across periods"] * matern.persistent
+    parts += [f"Vecchia approximation with {matern.neighbours} neighbours"] * (errors.route == "vecchia")
+    return "; ".join(parts)
 
 
 def hyper_priors(model: Regression) -> list[str]:
@@ -127,8 +157,9 @@ def method_line(fitted: Fitted) -> str:
     estimate, sample = fitted.estimate, fitted.sample
     if sample is None:
         how = "Penalized likelihood, smoothing by" if any(c.smooth for c in fitted.model.curves) else "Fitted by"
+        also = f" and covariance by {estimate.covariance.upper()}" if estimate.covariance else ""
         return (
-            f"{how} {estimate.criterion.upper()}: edf {estimate.edf:.1f}, "
+            f"{how} {estimate.criterion.upper()}{also}: edf {estimate.edf:.1f}, "
             f"log-likelihood {estimate.loglik:.2f}, R² {tables.r_squared(fitted):.2f}"
         )
     chains, draws = sample.latent.shape[:2]
@@ -148,6 +179,10 @@ def summary(fitted: Fitted, description: list[tuple[str, str]], level: float) ->
     ]
     if (weights := tables.unequal_weights(fitted)) is not None:
         parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
+    if fitted.smooths:
+        quick = len(fitted.model.panel.y) <= 5_000
+        table = _table(smooths_table(fitted, tested=quick).rename_axis(None))
+        parts.append(f"Smooths\n{table}" + "\nWith so many rows, each p-value is left to test()." * (not quick))
     for name in fitted.names:
         band = f"simultaneous {100 * level:g}% {fitted.band_name()} band"
         windows = tables.windows_table(fitted, name, level, True)

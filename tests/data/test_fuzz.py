@@ -147,6 +147,12 @@ TOKENS = [
     "where(",
     "years(",
     "ref=",
+    "s(",
+    "k=",
+    "by=",
+    "bs='cc'",
+    "(1 |",
+    "||",
     ")",
     ")",
     " ",
@@ -157,6 +163,7 @@ DATA = yearly().assign(x=np.arange(29.0) % 5, g=np.tile(["a", "b"], 15)[:29])
 @given(
     pieces(TOKENS, 10).map("y ~ {}".format)
     | mutated("log(y + 9) ~ poly(x, 2)*C(g, ref='a') + I(x in [1, 2]) + offset(x)", pieces(TOKENS, 2))
+    | mutated("y ~ s(year, k=4, by=g) + s(x, period=5) + (1 + x | g)", pieces(TOKENS, 2))
 )
 def test_formulas(formula):
     with contextlib.suppress(bt.BayestfError):

@@ -41,7 +41,7 @@ def test_explicit_density_is_the_oracles(name):
         assert_allclose(curve, dense.held[-13:], atol=1e-10)
     elif name != "almon":
         prior = evaluate(graph, graph.logp(graph[driver], jacobian=False), point)
-        assert_allclose(prior, partly_flat_density(curve, *dense._prior(design.drivers[0])), rtol=1e-8)
+        assert_allclose(prior, partly_flat_density(curve, *dense._prior(design.blocks[0])), rtol=1e-8)
     first = 0
     for term in regression.terms:
         scores, width = point[f"{term.name}_scores"], len(term.labels)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayestf as bt
-from bayestf.inference.nuts import Target
+from bayestf.inference.target import Target
 from tests.graphs import evaluate, hyper_point
 from tests.oracle import Dense, finite_difference
 from tests.support import rainfall_model, small_model, small_tables

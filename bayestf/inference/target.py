@@ -1,0 +1,47 @@
+"""The posterior of the hyperparameters, in coordinates that suit sampling and integration."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from bayestf.core.arrays import Array
+from bayestf.core.protocol import Collapsed
+from bayestf.inference.optimise import curvature, guarded, maximise, with_prior
+
+
+class Target:
+    """The posterior of z in coordinates x where it is unbounded and close to a standard normal."""
+
+    def __init__(self, model: Collapsed) -> None:
+        self._posterior = with_prior(model.log_marginal, model.space, fit_only=False)
+        self._boxes = model.space.boxes
+        start = maximise(self._posterior, model.starts(), model.space.bounds).z
+        bounds = list(model.space.bounds)
+        for i, lower, upper in self._boxes:
+            start[i], bounds[i] = logit(np.clip((start[i] - lower) / (upper - lower), 0.05, 0.95)), (-9, 9)
+        self._centre = maximise(self._unbounded, [start], bounds).z
+        values, vectors = np.linalg.eigh(curvature(self._unbounded, self._centre))
+        self._axes = (vectors / np.sqrt(np.maximum(values, 1 / 9))) @ vectors.T
+        self.log_volume = np.linalg.slogdet(self._axes)[1]
+        """Add it to the log density to make that one of x."""
+
+    def _unbounded(self, u: Array) -> tuple[float, Array]:
+        z, places = u.copy(), [expit(u[i]) for i, _, _ in self._boxes]
+        for (i, lower, upper), place in zip(self._boxes, places, strict=True):
+            z[i] = lower + (upper - lower) * place
+        value, gradient = self._posterior(z)
+        for (i, lower, upper), place in zip(self._boxes, places, strict=True):
+            slope = (upper - lower) * place * (1 - place)
+            value += np.log(slope)
+            gradient[i] = gradient[i] * slope + 1 - 2 * place
+        return value, gradient
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = guarded(self._unbounded, self._centre + self._axes @ x)
+        return value, gradient @ self._axes
+
+    def hyper(self, x: Array) -> Array:
+        """z for x of shape (..., size)."""
+        z = self._centre + x @ self._axes
+        for i, lower, upper in self._boxes:
+            z[..., i] = lower + (upper - lower) * expit(z[..., i])
+        return z

@@ -1,0 +1,82 @@
+"""Vecchia's approximation: its error at 2,000 sites, and its time and memory up to 50,000 (Linux), on all cores.
+
+GPBoost is timed too if it can be imported.
+"""
+
+import argparse
+import importlib.util
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+import bayestf as bt
+from validation.studies import peak_megabytes, print_table
+from validation.surveys import Survey
+
+NAMES = ["sigma2", "range", "nugget"]
+
+
+def simulated(sites: int, seed: int = 1) -> pd.DataFrame:
+    return Survey(sites, nu=1.5, range=0.05, linear=True).simulate(np.random.default_rng(seed))
+
+
+def ours(data: pd.DataFrame, criterion: str = "ml", formula: str = "z ~ x + y", **options) -> bt.Fit:
+    return bt.GAM(formula, data, errors=bt.Matern("x", "y", **{"nu": 1.5} | options)).fit(criterion)
+
+
+def by_gpboost(data: pd.DataFrame) -> list[float]:
+    import gpboost
+
+    points = data[["x", "y"]].to_numpy()
+    model = gpboost.GPModel(
+        gp_coords=points, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia", num_neighbors=30
+    )
+    model.fit(y=data["z"].to_numpy(), X=np.column_stack([np.ones(len(data)), points]))
+    nugget, variance, reach = np.ravel(model.get_cov_pars())[:3]
+    return [variance, reach / np.sqrt(3), nugget]
+
+
+def one(who: str, sites: int) -> dict:
+    def run(data: pd.DataFrame) -> list[float]:
+        if who == "GPBoost":
+            return by_gpboost(data)
+        more = {"nu": None, "criterion": "reml", "formula": "z ~ s(x) + s(y)"} if "smooths" in who else {}
+        fitted = ours(data, vecchia=True, **more)._fitted
+        return [fitted.model.parameters.reported(fitted.estimate.hyper)[name] for name in NAMES]
+
+    run(simulated(200))  # imports and compiling are not part of either side's time
+    data = simulated(sites)
+    start = time.perf_counter()
+    found = ", ".join(f"{value:.4f}" for value in run(data))
+    return {"Seconds": f"{time.perf_counter() - start:.1f}", "Peak MB": peak_megabytes(), ", ".join(NAMES): found}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--one", nargs=2, help="run one fit in this process")
+    parser.add_argument("--replicates", type=int, default=5)
+    options, rows = parser.parse_args(), []
+    if options.one:
+        print(json.dumps(one(options.one[0], int(options.one[1]))))
+        return
+    cases = [("bayestf", 5_000), ("bayestf", 15_000), ("bayestf", 50_000), ("bayestf, with smooths and ν", 50_000)]
+    for who, sites in cases + [("GPBoost", 50_000)] * bool(importlib.util.find_spec("gpboost")):
+        command = [sys.executable, "-m", "validation.bench_vecchia", "--one", who, str(sites)]
+        output = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1]
+        rows.append({"Fit": who, "Sites": f"{sites:,}"} | json.loads(output))
+    print_table(rows)
+    errors = []
+    for seed in range(options.replicates):
+        exact, rough = (ours(simulated(2000, seed), "reml", nu=None, vecchia=flag).params for flag in (False, True))
+        errors.append((rough["estimate"] - exact["estimate"]).abs() / exact["se"])
+    print_table(
+        [{"At 2,000 sites": "Largest error, in standard errors"} | pd.DataFrame(errors).max().round(2).to_dict()]
+    )
+
+
+if __name__ == "__main__":
+    main()
