@@ -4,6 +4,7 @@ import doctest
 import importlib
 import json
 import re
+import shutil
 
 import pandas as pd
 import pytest
@@ -23,10 +24,11 @@ def blocks(language):
 @pytest.mark.sampling
 def test_manual(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "models", "models")
     names = {}
     for block in blocks("python"):
         exec(block, names)
-    assert {path.name for path in tmp_path.iterdir()} == {"rainfall.html", "rainfall.nc", "fit.nc"}
+    assert {path.name for path in tmp_path.iterdir()} == {"rainfall.html", "rainfall.nc", "fit.nc", "models"}
     assert names["found"]["soi"] == pytest.approx(names["fit"].curve()["estimate"], abs=1e-5)
 
 

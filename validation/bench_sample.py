@@ -81,9 +81,10 @@ def by_nutpie(name: str, graph, seed: int) -> dict:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        # Nothing is compiled, so a cold start differs only in Python's bytecode and Matplotlib's font list.
+        # A cold start has no compiled kernel, no bytecode, and no list of fonts.
         environment = os.environ | {
             "PYTHONPYCACHEPREFIX": cache,
+            "NUMBA_CACHE_DIR": cache,
             "MPLCONFIGDIR": cache,
             "XDG_CACHE_HOME": cache,
         }

@@ -4,7 +4,8 @@ z is the vector of hyperparameters on their working scales. The latent part is e
 integrated out given z: coefficients, curves, fields, states.
 """
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -37,3 +38,11 @@ class Collapsed(Protocol):
 
     def given(self, z: Array) -> Latent:
         """The latent part's posterior."""
+
+
+@runtime_checkable
+class Compilable(Protocol):
+    """A model that may have a faster posterior for NUTS."""
+
+    def compiled_posterior(self, centre: Array, axes: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        """The density of `inference.target.Target` with this centre and these axes, up to a constant; or None."""

@@ -1,9 +1,10 @@
 """NUTS on the hyperparameters, then one exact draw of the latent part for each of its draws.
 
-nutpie is handed the collapsed graph's log density as the NumPy function that the graph's Op wraps.
+nutpie is handed the collapsed graph's log density as a plain function, without PyTensor.
 Compiling the graph around that function would take longer than the sampling does.
 """
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.protocol import Collapsed
 from bayestf.core.records import Sample
+from bayestf.inference.optimise import Objective
 from bayestf.inference.target import Target
 
 _STATS = {
@@ -47,7 +49,10 @@ def sample(
     with Progress(console=Console(stderr=True), disable=not progress) as bar:
         task = bar.add_task("NUTS", total=chains * (draws + tune))
         options = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
-        x, stats = _run(target, model.space.size, options, sampler_seed, lambda: bar.advance(task))
+        density = target.fastest()
+        # A density in NumPy holds Python's lock, so more threads would only wait for one another.
+        options["cores"] = 1 if density is target else min(chains, os.cpu_count() or 1)
+        x, stats = _run(density, model.space.size, options, sampler_seed, lambda: bar.advance(task))
         bar.update(task, completed=chains * (draws + tune))
         hyper = target.hyper(x)
         latent, loglik = (np.empty((chains, draws, len(part))) for part in first)
@@ -57,7 +62,7 @@ def sample(
 
 
 def _run(
-    target: Target,
+    target: Objective,
     size: int,
     options: dict[str, float],
     seed: np.random.SeedSequence,
@@ -79,11 +84,9 @@ def _run(
         ["x"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
     )
-    # The density holds Python's lock, so more threads would only wait for one another.
     running = nutpie.sample(
         compiled,
         **options,
-        cores=1,
         seed=int(seed.generate_state(1)[0]),
         save_warmup=False,
         progress_bar=False,

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bayestf.core.arrays import Array
-from bayestf.core.protocol import Collapsed
-from bayestf.inference.optimise import curvature, guarded, maximise, with_prior
+from bayestf.core.protocol import Collapsed, Compilable
+from bayestf.inference.optimise import Objective, curvature, guarded, maximise, with_prior
 
 
 class Target:
@@ -13,7 +13,7 @@ class Target:
 
     def __init__(self, model: Collapsed) -> None:
         self._posterior = with_prior(model.log_marginal, model.space, fit_only=False)
-        self._boxes = model.space.boxes
+        self._model, self._boxes = model, model.space.boxes
         start = maximise(self._posterior, model.starts(), model.space.bounds).z
         bounds = list(model.space.bounds)
         for i, lower, upper in self._boxes:
@@ -38,6 +38,21 @@ class Target:
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = guarded(self._unbounded, self._centre + self._axes @ x)
         return value, gradient @ self._axes
+
+    def fastest(self) -> Objective:
+        """The same density, compiled where the model allows. That takes some seconds, the first time on a machine."""
+        compiled = (
+            self._model.compiled_posterior(self._centre, self._axes) if isinstance(self._model, Compilable) else None
+        )
+        if compiled is None:
+            return self
+        constant = self(0 * self._centre)[0] - compiled(0 * self._centre)[0]
+
+        def density(x: Array) -> tuple[float, Array]:
+            value, gradient = compiled(x)
+            return value + constant, gradient
+
+        return density
 
     def hyper(self, x: Array) -> Array:
         """z for x of shape (..., size)."""

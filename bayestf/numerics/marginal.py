@@ -67,6 +67,12 @@ class SharedLikelihood:
         self._loadings = reduction.loadings / np.sqrt(series)
         self._constant = (y.size - flat) * LOG_2PI + reduction.flat_logdet - (flat - series) * np.log(series)
 
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array, float, float]:
+        """The data, as `shared_kernel` takes them."""
+        scatters = (self._scatter, self._fitted_scatter)
+        return *scatters, self._penalized, self._loadings, float(self._periods), float(self._fitted_columns)
+
     def __call__(self, cov: Array, variances: Array) -> Marginal:
         within, cov_logdet = inverse(cov)
         weights = within.sum(axis=0)

@@ -176,12 +176,29 @@ class Conditional:
         if slow and (len(units.sizes) > 20 * self.influence.sum() or units.sizes.max() > 60):
             return self._completed(coefficients, rng), self._loglik_given(coefficients, units)
         loglik = np.empty(len(units.sizes))
+        if (quick := self._loglik_if_informed(units)) is not None:
+            return self._completed(coefficients, rng), quick
         for members, root, kept, score in self._leave_out(units):
             seen = kept > _NO_INFORMATION
             kept = np.where(seen, kept, 1)
             terms = seen * (np.log(kept) - score**2 / kept - LOG_2PI)
             loglik[members] = 0.5 * terms.sum(axis=1) + np.log(np.einsum("uii->ui", root)).sum(axis=1)
         return self._completed(coefficients, rng), loglik
+
+    def _loglik_if_informed(self, units: Units) -> Array | None:
+        """Straight from Π's blocks. None if some direction of a unit is informed by no other unit."""
+        loglik, solved = -0.5 * LOG_2PI * units.sizes, self.precision.solve(self.residuals[:, None])
+        for members, rows in units.batches:
+            white, own = self._white_design[rows], self.precision.entries(rows[:, :, None], rows[:, None, :])
+            try:
+                root = np.linalg.cholesky(own - white @ white.transpose(0, 2, 1))
+            except np.linalg.LinAlgError:
+                return None
+            pivots = np.einsum("uii->ui", root)
+            if (pivots**2 < 100 * _NO_INFORMATION * np.einsum("uii->ui", own)).any():
+                return None
+            loglik[members] += (np.log(pivots) - 0.5 * np.linalg.solve(root, solved[rows])[..., 0] ** 2).sum(axis=1)
+        return loglik
 
     def _loglik_given(self, coefficients: Array, units: Units) -> Array:
         residuals = self._reduction.data @ self.weights(coefficients)

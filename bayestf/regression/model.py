@@ -1,7 +1,7 @@
 """The penalized regression of a panel: y = Wα + Σ Xψ + Σ Zu + e. It follows `core.protocol.Collapsed`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from bayestf.numerics.marginal import SharedLikelihood, restricted_likelihood
 from bayestf.numerics.noise import Noise, Precision
 from bayestf.numerics.penalized import Integral, Split, penalized_likelihood
 from bayestf.regression.columns import Columns
+from bayestf.regression.compiled_posterior import compiled_posterior
 from bayestf.regression.conditional import Conditional, Constraint
 from bayestf.regression.error_model import ErrorModel, require_identified, rows_apart
 from bayestf.regression.held import HeldCurve, RationalLag, WhitenedCurve
@@ -197,6 +198,14 @@ class Regression:
             value += np.log(scales).sum()
             by.variances[part.curve.columns] += slopes
         return value, pullback(by)
+
+    def compiled_posterior(self, centre: Array, axes: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        """See `core.protocol.Compilable`. Large matrices are left to LAPACK, and there the overhead is small."""
+        smooth = any(curve.smooth for curve in self.curves) and not self.settings.smoothing
+        small = max(self.layout.n_series, len(self.reduction.loadings)) <= 100
+        if self._shared is None or self.held or not (smooth and small):
+            return None
+        return compiled_posterior(self.parameters, self._shared, centre, axes)
 
     def log_restricted(self, z: Array) -> tuple[float, Array]:
         """The restricted log-likelihood and its gradient."""

@@ -174,6 +174,27 @@ def test_the_seven_states_differ_and_their_curves_are_written(tmp_path):
     assert "own curves differ from it" in Page(tmp_path / "report.html").text
 
 
+def test_a_spatial_spec_runs_and_kriges(tmp_path):
+    assert command("run", ROOT / "models/meuse.toml", "--out", tmp_path, "--no-sample") == 0
+    assert "log(zinc) falls with dist" in Page(tmp_path / "report.html").text
+    assert [len(pd.read_csv(tmp_path / f"{name}.csv")) for name in ("smooths", "variogram", "held_out")] == [
+        100,
+        15,
+        155,
+    ]
+    grid, parts = ROOT / "models/data/meuse_grid.csv", {}
+    for part in ("total", "smooth", "field"):
+        assert command("predict", tmp_path / "result.nc", grid, "--part", part, "--out", tmp_path / "grid.csv") == 0
+        parts[part] = pd.read_csv(tmp_path / "grid.csv")["estimate"]
+    assert_allclose(parts["total"], parts["smooth"] + parts["field"])
+
+
+def test_the_simulated_survey_gives_back_its_covariance():
+    table = build_model(read_spec(ROOT / "models/simulated_survey.toml"), ROOT / "models").fit().parameters(0.99)
+    for name, truth in {"sigma2": 1, "range": 0.09, "nu": 2, "nugget": 0.1}.items():
+        assert table.loc[name, "lower"] < truth < table.loc[name, "upper"]
+
+
 def test_rows_keep_their_numbers_in_the_file_after_where(folder):
     rain = bt.example_data()["rainfall"]
     rain.assign(rain_mm=rain["rain_mm"].mask(rain.index == 300, 0)).to_csv(folder / "rainfall.csv", index=False)

@@ -9,7 +9,7 @@ import bayestf as bt
 from bayestf.inference.target import Target
 from tests.graphs import evaluate, hyper_point
 from tests.oracle import Dense, finite_difference
-from tests.support import rainfall_model, small_model, small_tables
+from tests.support import STRUCTURES, rainfall_model, small_model, small_tables
 from validation.designs import model_of
 
 pytestmark = pytest.mark.sampling
@@ -30,6 +30,23 @@ def test_what_nuts_samples_is_the_collapsed_graph(case):
     assert_allclose(value, target(x)[0], atol=1e-8)
     assert_allclose(gradient @ target._axes, target(x)[1], atol=1e-7)
     assert_allclose(target(x)[1], finite_difference(lambda p: target(p)[0], x), atol=1e-6)
+
+
+@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("errors", STRUCTURES)
+def test_the_compiled_posterior_is_the_plain_one(errors, shrink):
+    (data, c), priors = small_tables(series=4), {"b": bt.priors.Normal(1, 2), "c_snr": bt.priors.HalfNormal(30)}
+    priors |= {"sigma": bt.priors.LogUniform(0.01, 3)} if shrink else {}
+    drivers = [bt.Matrix("c", c, shrink=shrink, times="b"), bt.Matrix("d", c**2, ends="zero")]
+    model = bt.TransferFunction(
+        "y ~ b + s(year)", data, time="year", series="site", drivers=drivers, errors=errors, priors=priors
+    )
+    target = Target(model._regression)
+    compiled = target.fastest()
+    assert compiled is not target
+    for x in np.random.default_rng(0).standard_normal((3, model._regression.space.size)):
+        assert_allclose(np.append(*compiled(x)), np.append(*target(x)), atol=1e-7)
+    assert compiled(1e4 * x)[0] == -np.inf
 
 
 @pytest.mark.parametrize("case", CASES)
