@@ -130,8 +130,8 @@ def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     top, bottom = int(spread.mean.argmax()), int(spread.mean.argmin())
     span = spread.of_combinations(np.eye(1, len(points), top) - np.eye(1, len(points), bottom), 0.95)
     high, low = (", ".join(f"{value:.4g}" for value in np.atleast_1d(points[i])) for i in (top, bottom))
-    steps = np.diff(spread.mean)
-    verb = "changes" if points.nlevels > 1 or steps.min() < 0 < steps.max() else "rises" if top > bottom else "falls"
+    turns = points.nlevels > 1 or np.abs(np.diff(spread.mean)).sum() > 1.05 * np.ptp(spread.mean)
+    verb = "changes" if turns else "rises" if top > bottom else "falls"
     return [
         f"{fitted.response} {verb} with {subject}.",
         f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g} (95% interval "
