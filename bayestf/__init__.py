@@ -4,8 +4,10 @@ The names below are the public interface. Everything in the subpackages may chan
 """
 
 from bayestf import priors
-from bayestf.api.comparison import compare, compare_bands
+from bayestf.api.band_comparison import compare_bands
+from bayestf.api.comparison import compare
 from bayestf.api.gam import GAM
+from bayestf.api.marss import MARSS
 from bayestf.api.results import Draws, Fit
 from bayestf.api.storage import load
 from bayestf.api.transfer import TransferFunction
@@ -20,6 +22,7 @@ from bayestf.data.wide import to_long
 __all__ = [
     "ARMA",
     "GAM",
+    "MARSS",
     "Almon",
     "BayestfError",
     "BayestfWarning",

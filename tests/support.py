@@ -71,6 +71,18 @@ def meuse():
     )
 
 
+def nile():
+    return pd.read_csv(DATA / "nile.csv", index_col="Year")
+
+
+def walks(steps=30, series=3, seed=0, drift=0.05):
+    """Series that observe one random walk, with gaps."""
+    rng = np.random.default_rng(seed)
+    y = np.cumsum(rng.normal(drift, 0.2, steps))[:, None] + np.arange(series) + rng.normal(0, 0.15, (steps, series))
+    table = pd.DataFrame(y, pd.RangeIndex(1990, 1990 + steps, name="year"), list("abcdefgh"[:series]))
+    return table.mask((rng.random(y.shape) < 0.1) & (series > 1))
+
+
 def survey_table(layout="same", sites=15, periods=4, seed=0):
     """Periods have the "same" sites, some "missing", "changing" ones, or several samples at one ("repeated")."""
     rng, survey = np.random.default_rng(seed), Survey(sites, periods, range=0.15, nu=1.0)

@@ -52,7 +52,7 @@ def test_notebook(monkeypatch):
     assert names["post"].total()["upper"].item() < 0
 
 
-@pytest.mark.parametrize("module", ["api.gam", "api.transfer", "core.forms", "data.drivers", "data.wide"])
+@pytest.mark.parametrize("module", ["api.gam", "api.marss", "api.transfer", "core.forms", "data.drivers", "data.wide"])
 def test_docstrings(module):
     result = doctest.testmod(importlib.import_module(f"bayestf.{module}"), extraglobs={"bt": bt, "pd": pd})
     assert result.attempted > 0

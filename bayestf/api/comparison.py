@@ -1,60 +1,18 @@
-"""`compare_bands` and `compare`."""
+"""`compare`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayestf.api.result import Result, fitted_of
-from bayestf.api.results import Draws, Fit
+from bayestf.api.marss_results import MarssFit, MarssResult
+from bayestf.api.regression_fit import RegressionDraws, RegressionFit
+from bayestf.api.regression_result import fitted_of
+from bayestf.api.results import Draws, Result, of_family
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, warn
 from bayestf.inference import evidence
-from bayestf.reporting import bands, tables
 from bayestf.reporting.fitted import Fitted
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-class BandComparison:
-    """The bands of one curve.
-
-    Attributes
-    ----------
-    table
-        For each band: its mean pointwise and simultaneous width, the total effect, and the windows and
-        modes that it flags.
-    """
-
-    def __init__(self, results: list[Fitted], name: str, level: float) -> None:
-        self._first, self._name, self._level = results[0], name, level
-        self._bands = bands.gather_bands(results, name, level)
-        self.table = bands.bands_table(self._bands, tables.positions(self._first, name))
-
-    def __repr__(self) -> str:
-        return f"{self.table.to_string(float_format=lambda value: f'{value:.4g}')}\n\n{bands.CAVEAT}"
-
-    def plot(self) -> "Figure":
-        """One panel for each band, on a common scale."""
-        from bayestf.reporting import plots
-        from bayestf.reporting.plot_style import on_new_figure
-
-        return on_new_figure(lambda figure: plots.bands(figure, self._first, self._name, self._bands, self._level))
-
-
-def compare_bands(
-    *results: Result, name: str | None = None, level: float = 0.95, series: object = None
-) -> BandComparison:
-    """Bands side by side. A `Fit` gives both of its own, the frequentist and the Bayesian.
-
-    With `series`, they are the bands of that series' own curve.
-    """
-    fitted = [result.of_series(series) for result in fitted_of(results)]
-    if not fitted:
-        raise BayestfError("compare_bands needs one or more results, as in compare_bands(fit, boot, post).")
-    return BandComparison(fitted, fitted[0].resolve(name), level)
 
 
 def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataFrame:
@@ -68,36 +26,78 @@ def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataF
         default it is the evidence for REML fits (AICc beyond 15 hyperparameters), AICc for ML, and GCV otherwise.
         Evidence and restricted likelihoods compare only where the unpenalized terms are the same, and a curve's
         level is one of those. To ask whether a driver matters, use ML fits or `Fit.test`.
+        MARSS fits go by ``"aicc"``, ``"aic"`` or the bootstrap's ``"aicb"``.
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise BayestfError('compare needs two or more results by label, as in {"with": a, "without": b}.')
+    if isinstance(next(iter(results.values())), MarssResult):
+        return _of_state_spaces(dict(zip(results, of_family(list(results.values()), MarssResult), strict=True)), by)
     fitted = dict(zip(results, fitted_of(list(results.values())), strict=True))
     if by is not None:
         require_choice("by", by, ("loo", "evidence", "laplace", "aicc", "gcv"))
     first, *rest = fitted
     for other in rest:
-        if not _same(_rows(fitted[first]), _rows(fitted[other])):
+        if not _same_rows(fitted[first], fitted[other]):
             sizes = " and ".join(f"{len(fitted[label].model.panel.y):,}" for label in (first, other))
             raise BayestfError(
                 f"{first!r} and {other!r} were fitted to different rows or responses ({sizes} rows), so they do "
                 "not compare. model.without() keeps the rows."
             )
-    fits = {label: result for label, result in results.items() if isinstance(result, Fit)}
-    draws = {label: result for label, result in results.items() if isinstance(result, Draws) and result.kind == "nuts"}
+    fits = {label: result for label, result in results.items() if isinstance(result, RegressionFit)}
+    draws = {
+        label: result
+        for label, result in results.items()
+        if isinstance(result, RegressionDraws) and result.kind == "nuts"
+    }
     if len(draws) == len(results) and by in (None, "loo"):
-        return _by_loo(draws)
+        return _by_loo(draws, {label: _units(result._fitted) for label, result in draws.items()})
     if len(fits) < len(results) or by == "loo":
         raise BayestfError("Compare fits with fits (by evidence, AICc or GCV), or NUTS draws with NUTS draws (by LOO).")
     return _by_criterion(fits, by)
 
 
-def _rows(fitted: Fitted) -> Array:
-    """The responses, in an order that does not depend on the model."""
-    return np.sort(fitted.model.panel.y)
+def _of_state_spaces(results: Mapping[str, MarssResult], by: str | None) -> pd.DataFrame:
+    (first, *rest), data = results, {label: result._fitted.model.data for label, result in results.items()}
+    values = {label: own.y[:, np.argsort(own.names)] for label, own in data.items()}
+    for other in rest:
+        if values[first].shape != values[other].shape or not np.allclose(values[first], values[other], 1e-9, 0, True):
+            raise BayestfError(
+                f"{first!r} and {other!r} were fitted to different data, so they do not compare. "
+                "A DFA z-scores its own."
+            )
+    draws = {label: result for label, result in results.items() if isinstance(result, Draws) and result.kind == "nuts"}
+    if len(draws) == len(results) and by in (None, "loo"):
+        steps = np.arange(np.isfinite(values[first]).any(axis=1).sum())
+        return _by_loo(draws, dict.fromkeys(draws, (steps, steps)))
+    fits = {label: result for label, result in results.items() if isinstance(result, MarssFit)}
+    if len(fits) < len(results):
+        raise BayestfError("Compare fits with fits (by AICc, AIC or AICb), or NUTS draws with NUTS draws (by LOO).")
+    require_choice("by", by := by or "aicc", ("aicc", "aic", "aicb"))
+    rows = {
+        label: {"edf": fit.edf, "loglik": fit.loglik, "aic": fit.aic, "aicc": fit.aicc} for label, fit in fits.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    if by == "aicb":
+        table[by] = [fit.aicb(seed=0) for fit in fits.values()]
+    return _ranked(table, table[by], by)
 
 
-def _same(a: Array, b: Array) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0)
+def _units(fitted: Fitted) -> tuple[Array, Array]:
+    """The units in the order of their first rows in the data, and each row's place in that order."""
+    units, used = fitted.model.units, fitted.alignment.used
+    order = np.argsort([used[rows].min() for rows in units.rows])
+    return order, np.argsort(order)[units.of_row][np.argsort(used)]
+
+
+def _same_rows(a: Fitted, b: Fitted) -> bool:
+    """The same responses in any order and, if they come from the same table, the same rows of it."""
+    first, second = (np.sort(f.model.panel.y) for f in (a, b))
+    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0):
+        return False
+    tables = [f.alignment.rows.table for f in (a, b)]
+    shared = [name for name in tables[0] if name in tables[1]]
+    one_table = bool(shared) and tables[0][shared].equals(tables[1][shared])
+    return not one_table or np.array_equal(np.sort(a.alignment.used), np.sort(b.alignment.used))
 
 
 def _same_unpenalized(a: Fitted, b: Fitted) -> bool:
@@ -111,11 +111,12 @@ def _same_unpenalized(a: Fitted, b: Fitted) -> bool:
         [slice(None)] * 2,
         [np.argsort(f.alignment.used) for f in (a, b)],
         [np.lexsort((f.model.panel.period, f.model.panel.y)) for f in (a, b)],
+        [np.lexsort((q @ (f.model.panel.y @ q), f.model.panel.y)) for f, q in zip((a, b), flat, strict=True)],
     )
     return any(abs(((flat[0][i].T @ flat[1][j]) ** 2).sum() - flat[0].shape[1]) < 1e-6 for i, j in orders)
 
 
-def _by_criterion(fits: Mapping[str, Fit], by: str | None) -> pd.DataFrame:
+def _by_criterion(fits: Mapping[str, RegressionFit], by: str | None) -> pd.DataFrame:
     fitted = {label: fit._fitted for label, fit in fits.items()}
     criteria = {fit.criterion.replace("gcv", "cv") for fit in fits.values()}
     if by in (None, "aicc") and len(criteria) > 1:
@@ -149,19 +150,16 @@ def _by_criterion(fits: Mapping[str, Fit], by: str | None) -> pd.DataFrame:
     return _ranked(table, -table[by] if by in ("evidence", "laplace") else table[by], by)
 
 
-def _by_loo(draws: Mapping[str, Draws]) -> pd.DataFrame:
+def _by_loo(draws: Mapping[str, Draws], units: Mapping[str, tuple[Array, Array]]) -> pd.DataFrame:
     from bayestf.reporting.datasets import leave_one_out
 
-    loos, partitions = {}, []
-    for label, result in draws.items():
-        # Models may number their units differently, so each goes by its first row in the data.
-        units, used = result._fitted.model.units, result._fitted.alignment.used
-        first = np.array([used[rows].min() for rows in units.rows])
-        partitions.append(np.argsort(np.argsort(first))[units.of_row][np.argsort(used)])
-        each, parameters, pareto_k = leave_one_out(result.idata)
-        loos[label] = (each[np.argsort(first)], parameters, pareto_k)
+    partitions = [partition for _, partition in units.values()]
     if not all(np.array_equal(partitions[0], other) for other in partitions):
         raise BayestfError("These models leave out different units (ar1 uses blocks). Give them the same cluster=.")
+    loos = {}
+    for label, result in draws.items():
+        each, parameters, pareto_k = leave_one_out(result.idata)
+        loos[label] = (each[units[label][0]], parameters, pareto_k)
     best = max((each for each, _, _ in loos.values()), key=np.sum)
     rows = {
         label: {

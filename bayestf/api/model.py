@@ -10,18 +10,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from bayestf.api.results import Draws, Fit
+from bayestf.api.regression_fit import RegressionDraws, RegressionFit
 from bayestf.core.errors import (
     BayestfError,
     require_choice,
     require_flag,
-    require_integer,
-    require_seed,
     suggestion,
     warn,
 )
 from bayestf.core.forms import ARMA, Matern, from_text
-from bayestf.core.priors import PRIORS, Prior
+from bayestf.core.priors import Prior, checked_priors
 from bayestf.data.alignment import Alignment, Description
 from bayestf.data.columns import folded
 from bayestf.data.dates import DateColumns
@@ -37,6 +35,7 @@ from bayestf.regression.variables import require_distinct_names
 from bayestf.reporting import text
 from bayestf.reporting.checks import numerical_findings
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.words import as_text
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -88,8 +87,11 @@ class Model:
             matern,
         )
         apart = self._rows_can_be_apart and structure in ("independent", "diagonal") and not (listed or ar1 or given)
-        settings = Settings(str(structure), bool(ar1), _checked_priors(priors), arma=arma, matern=matern, apart=apart)
-        self._build(Alignment(description, data), settings, None)
+        settings = Settings(str(structure), bool(ar1), checked_priors(priors), arma=arma, matern=matern, apart=apart)
+        alignment = Alignment(description, data)
+        if (ar1 or arma) and alignment.merges_clock_times:
+            warn("Clock times are ignored, so each day is one period. For shorter steps, number them in a time column.")
+        self._build(alignment, settings, None)
         for doubt in (*self._alignment.doubts, *self._regression.notes):
             warn(doubt)
 
@@ -127,7 +129,7 @@ class Model:
         return with_choices(self._regression)
 
     def __repr__(self) -> str:
-        return text.as_text(text.describe(self._alignment, self._regression, self._errors_reason))
+        return as_text(text.describe(self._alignment, self._regression, self._errors_reason))
 
     @property
     def errors(self) -> str | ARMA | Matern:
@@ -137,7 +139,7 @@ class Model:
 
     def fit(
         self, criterion: str = "reml", *, smoothing: Mapping[str, float] | None = None, covariance: str | None = None
-    ) -> Fit:
+    ) -> RegressionFit:
         """The penalized-likelihood (MAP) fit. It takes milliseconds, and does not import PyMC.
 
         Parameters
@@ -163,7 +165,7 @@ class Model:
         fitted = Fitted(self._alignment, model, estimate(model, criterion, covariance))
         for finding in numerical_findings(fitted):
             warn(str(finding))
-        return Fit(self, fitted)
+        return RegressionFit(self, fitted)
 
     def sample(
         self,
@@ -174,28 +176,23 @@ class Model:
         progress: bool = True,
         *,
         target_accept: float = 0.85,
-    ) -> Draws:
+    ) -> RegressionDraws:
         """The posterior: NUTS on the collapsed graph's density, then exact draws of the curves.
 
         It warns of divergences, of R-hat above 1.01, and of an effective sample size under 400.
         """
         from bayestf.inference import nuts
 
-        require_integer("draws", draws, 10)
-        require_integer("tune", tune, 10)
-        require_integer("chains", chains, 1, 1000)
-        require_seed(seed)
-        if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
-            raise BayestfError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        nuts.require_options(draws, tune, chains, seed, target_accept)
         model = self._settled
         with blas_threads(model.reduction.data.size):
             sample = nuts.sample(model, int(draws), int(tune), int(chains), target_accept, seed, progress)
         fitted = Fitted(self._alignment, model, estimate(model, "reml"), sample)
         for finding in numerical_findings(fitted):
             warn(str(finding))
-        return Draws(self, fitted)
+        return RegressionDraws(self, fitted)
 
-    def to_pymc(self, collapsed: bool = False, *, at: Fit | None = None, exact: bool = False) -> "pm.Model":
+    def to_pymc(self, collapsed: bool = False, *, at: RegressionFit | None = None, exact: bool = False) -> "pm.Model":
         """The model as a PyMC graph, to extend or to sample yourself.
 
         Parameters
@@ -214,7 +211,7 @@ class Model:
             collapsed or all(driver.vary != "multiplicative" for driver in self._alignment.description.drivers)
         ):
             raise BayestfError('exact=True is for the explicit graph of a model with vary="multiplicative".')
-        if at is not None and (not isinstance(at, Fit) or at.model is not self):
+        if at is not None and (not isinstance(at, RegressionFit) or at.model is not self):
             raise BayestfError("at= needs a Fit of this model; at.model is the model of a loaded one.")
         model, fixed = (self._settled, None) if at is None else (at._fitted.model, at._fitted.estimate.hyper)
         response = self._alignment.description.formula.response.name
@@ -250,16 +247,6 @@ def _checked_drivers(drivers: Any) -> tuple[AnyDriver, ...]:
         if names.count(name) > 1:
             raise BayestfError(f"Two drivers are named {name!r}. Give one another name with name=.")
     return listed
-
-
-def _checked_priors(priors: Any) -> dict[str, Prior]:
-    priors = {} if priors is None else priors
-    if not isinstance(priors, Mapping) or any(type(prior) not in PRIORS.values() for prior in priors.values()):
-        raise BayestfError(
-            f"priors must map names to priors from bt.priors ({', '.join(PRIORS)}), as in "
-            '{"sigma": bt.priors.HalfNormal(1)}. For any other prior, extend to_pymc().'
-        )
-    return dict(priors)
 
 
 def _checked_smoothing(smoothing: Any, model: Regression) -> dict[str, float]:

@@ -1,194 +1,103 @@
-"""`Fit` and `Draws`."""
+"""`Fit` and `Draws`: what the results of every model share."""
 
-from concurrent.futures import Executor
-from dataclasses import replace
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayestf.api.result import Result
-from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, require_seed, warn
-from bayestf.inference import bootstrap, commonness, significance
-from bayestf.regression.model import Regression, clusters_of
-from bayestf.reporting import checks, random_tables, skill, smooth_tables, spatial_tables, tables
-from bayestf.reporting.fitted import Fitted
+from bayestf.core.errors import BayestfError
+from bayestf.core.records import Sample
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Result(ABC):
+    """Tables have the columns `estimate`, `se`, `lower` and `upper`."""
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The parameters by name, with 95% intervals."""
+        return self.parameters()
+
+    @abstractmethod
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """`params` at another level."""
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write one netCDF file, data included, that `bt.load` and ArviZ open."""
+        from bayestf.api.storage import save
+
+        return save(self, path)
+
+    @abstractmethod
+    def _groups(self) -> dict[str, "xr.Dataset"]:
+        """ArviZ's groups."""
 
 
 class Fit(Result):
-    """A penalized-likelihood fit, with a normal approximation for its intervals."""
+    """A fit by penalized or maximum likelihood, with a normal approximation for its intervals."""
 
     @property
-    def criterion(self) -> str:
-        return self._fitted.estimate.criterion
+    @abstractmethod
+    def loglik(self) -> float: ...
 
     @property
-    def loglik(self) -> float:
-        """With its constants: restricted under REML, marginal under ML, and at the fitted values otherwise."""
-        return self._fitted.estimate.loglik
-
-    @property
-    def edf(self) -> float:
-        """Effective degrees of freedom, unpenalized terms included."""
-        return self._fitted.estimate.edf
-
-    @property
-    def r2(self) -> float:
-        """The share of the response's variance within series that the fit explains."""
-        return tables.r_squared(self._fitted)
+    @abstractmethod
+    def _counts(self) -> tuple[float, int]:
+        """The parameters that AIC counts, and the observations."""
 
     @property
     def aic(self) -> float:
-        """-2·loglik + 2k. Under REML and ML, k counts unpenalized coefficients and hyperparameters;
-        otherwise it is `edf` plus the error parameters.
+        """-2·loglik + 2k. For a regression by REML or ML, k counts unpenalized coefficients and hyperparameters; by
+        another criterion it is `edf` plus the error parameters.
         """
-        return -2 * self.loglik + 2 * self._fitted.estimate.parameters
+        return -2 * self.loglik + 2 * self._counts[0]
 
     @property
     def aicc(self) -> float:
-        """`aic` with the small-sample correction; infinite without rows to spare."""
-        k = self._fitted.estimate.parameters
-        spare = len(self._fitted.model.panel.y) - k - 1
-        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else np.inf
-
-    @property
-    def smoothing(self) -> dict[str, float]:
-        """λ of each driver and smooth, as ``fit(smoothing=...)`` takes it."""
-        return self._fitted.model.parameters.smoothing(self._fitted.estimate.hyper)
-
-    @property
-    def term_edf(self) -> dict[str, float]:
-        """The effective degrees of freedom of each curve, smooth and random term."""
-        return dict(self._fitted.estimate.term_edf)
-
-    def smooths(self) -> pd.DataFrame:
-        """For each smooth: its `edf`, the most that it could have, its λ, and the outcome of `test`."""
-        return smooth_tables.smooths_table(self._fitted, tested=True)
-
-    def variogram(self, bins: int = 15) -> pd.DataFrame:
-        """By distance: the semivariance of the `residual`, that of the fitted `model`, and that once `whitened`."""
-        return spatial_tables.variogram_table(self._fitted, bins)
-
-    def ljung_box(self, lags: int | None = None) -> pd.DataFrame:
-        """The test that the periods' mean residuals are independent, up to each lag."""
-        return spatial_tables.ljung_box_table(self._fitted, lags)
-
-    @property
-    def error_cov(self) -> pd.DataFrame:
-        """Ω, the covariance of the series' errors within a period."""
-        if self._fitted.model.spatial:
-            raise BayestfError("Matérn errors have no matrix of series. See params, and variogram().")
-        labels = self._fitted.model.panel.series_labels
-        return pd.DataFrame(self._fitted.conditional.values.cov, index=labels, columns=labels, copy=True)
-
-    def curve_cov(self, name: str | None = None) -> pd.DataFrame:
-        """Γ, the covariance of a series' own curve around the mean, for a driver with `vary`."""
-        return random_tables.variation_table(self._fitted, self._fitted.resolve(name))
-
-    @property
-    def orders(self) -> dict[str, int]:
-        """What the data chose: an Almon polynomial's ``NAME_degree``, and a general Γ's ``NAME_rank``."""
-        chosen = self._fitted.model.settings.chosen
-        keys = (f"{name}_{kind}" for name in self._fitted.names for kind in ("degree", "rank"))
-        return {key: int(chosen[key]) for key in keys if key in chosen}
-
-    @property
-    def weights(self) -> pd.Series:
-        """Each series' weight in a curve that they share, ∝ Ω⁻¹1. They sum to one."""
-        return tables.weights_table(self._fitted)
-
-    def residuals(self, standardized: bool = False) -> pd.Series:
-        """Observed less fitted, with the data's index. A `standardized` one is in standard deviations, given all
-        the other rows. With Matérn errors, the fitted values are the smooth part, without the field.
-        """
-        return tables.residuals_table(self._fitted)["standardized" if standardized else "residual"]
-
-    def _by_cluster(self, column: str | None) -> Fitted:
-        fitted = self._fitted
-        if column is None:
-            return fitted
-        units = clusters_of(fitted.alignment, column, fitted.model.settings)
-        return replace(fitted, model=Regression(fitted.model.panel, fitted.model.settings, units))
-
-    def test(self, name: str | None = None, seed: int | None = None) -> significance.TestResult:
-        """Whether the whole curve is zero, calibrated by simulation: `.statistic` and `.pvalue`."""
-        require_seed(seed)
-        if self._fitted.model.units.kind == "cluster":
-            warn("test() relies on the model's error structure, and does not allow for cluster=.")
-        return significance.curve_is_zero(self._fitted.model, self._fitted.resolve(name), np.random.default_rng(seed))
-
-    def test_common(self, name: str | None = None, seed: int | None = None, *, n: int = 999) -> significance.TestResult:
-        """Whether all series share the curve, calibrated by `n` simulations: `.statistic` and `.pvalue`.
-
-        A small p-value says that their curves differ. The driver need not have `vary`.
-        """
-        require_seed(seed)
-        require_integer("n", n, 19)
-        fitted = self._fitted
-        return commonness.curve_is_common(
-            fitted.model, fitted.resolve_driver(name), int(n), np.random.default_rng(seed)
-        )
-
-    def cross_validate(self, folds: int | str | None = None, *, cluster: str | None = None) -> skill.CrossValidation:
-        """Predict runs of whole periods from the rest, estimating everything again each time.
-
-        `folds` is a number, or ``"loo"`` for one period each. The default is "loo" up to 30 periods, else 10.
-        `cluster` names a column whose groups are held out whole, in place of periods.
-        """
-        return skill.cross_validate(self._by_cluster(cluster), folds)
-
-    def bootstrap(
-        self,
-        kind: str = "residual",
-        n: int = 1000,
-        refit: bool = False,
-        seed: int | None = None,
-        executor: Executor | None = None,
-        *,
-        cluster: str | None = None,
-    ) -> "Draws":
-        """Draws by resampling whole periods (blocks of them under `ar1`, or the model's clusters).
-
-        Parameters
-        ----------
-        kind
-            ``"residual"`` or ``"parametric"`` errors added to the fit; ``"case"``, the periods themselves;
-            or ``"hessian"``, hyperparameters from their normal approximation and the curves given each.
-        refit
-            Estimate smoothing and variances again each time.
-        executor
-            Any `concurrent.futures.Executor`. The draws depend on the seed alone.
-        cluster
-            A column whose groups are resampled whole.
-        """
-        require_choice("kind", kind, bootstrap.KINDS)
-        require_integer("n", n, 2)
-        require_flag("refit", refit)
-        require_seed(seed)
-        fitted = self._by_cluster(cluster)
-        sample = bootstrap.bootstrap(fitted.model, fitted.estimate, kind, int(n), bool(refit), seed, executor)
-        fitted = replace(self._fitted, sample=sample)
-        for finding in checks.sampling_findings(fitted):
-            warn(str(finding))
-        return Draws(self.model, fitted)
+        """`aic` with the small-sample correction; infinite without observations to spare."""
+        k, observations = self._counts
+        return self.aic + 2 * k * (k + 1) / (observations - k - 1) if observations > k + 1 else np.inf
 
 
 class Draws(Result):
     """Draws from NUTS or from a bootstrap. Intervals are their quantiles."""
 
+    _fitted: Any
+
+    @property
+    def _sample(self) -> Sample:
+        return self._fitted.sample
+
     @property
     def kind(self) -> str:
         """``"nuts"``, or the kind of bootstrap."""
-        assert self._fitted.sample is not None
-        return self._fitted.sample.kind
+        return self._sample.kind
 
     @cached_property
     def idata(self) -> Any:
         """The draws in ArviZ's own type: `InferenceData` up to ArviZ 0.23, then `DataTree`.
 
-        For NUTS, `log_likelihood` has one value for each period, so `az.loo` leaves out whole periods.
+        For NUTS, `log_likelihood` has one value for each period or step, so `az.loo` leaves those out whole.
         """
-        from bayestf.reporting.datasets import groups, to_arviz
+        from bayestf.reporting.datasets import to_arviz
 
-        return to_arviz(groups(self._fitted))
+        return to_arviz(self._groups())
+
+
+Family = TypeVar("Family", bound=Result)
+
+
+def of_family(results: Sequence[object], family: type[Family]) -> list[Family]:
+    for result in results:
+        if not isinstance(result, Result):
+            raise BayestfError(f"Results of fit(), sample() or bootstrap() are needed, not {type(result).__name__}.")
+        if not isinstance(result, family):
+            raise BayestfError("These results are of different kinds of model, and do not compare.")
+    return [result for result in results if isinstance(result, family)]

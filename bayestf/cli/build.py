@@ -27,23 +27,23 @@ _FILE_KEYS = tuple(File.model_fields)
 def build_model(spec: Spec, folder: Path) -> Model:
     """Files are found relative to `folder`, the spec's own."""
     drivers = [_driver(driver, folder) for driver in spec.drivers]
-    data = _read(spec.data, folder)
+    data = read_file(spec.data, folder)
     if spec.data.wide:
         data = _stacked(spec, data, drivers)
-    priors = {name: _prior(name, text) for name, text in spec.model.priors.items()}
+    priors = {name: read_prior(name, text) for name, text in spec.model.priors.items()}
     options = spec.model.given(but=("type", "formula", "priors"))
     if spec.model.type != "gam" and (spec.model.time is None or "drivers" not in spec.model_fields_set):
         needs = "[model] needs the key 'time'" if spec.model.time is None else "The spec needs a [[drivers]] section"
         raise BayestfError(f'{needs}, or [model] needs type = "gam".')
     kind = GAM if spec.model.type == "gam" else TransferFunction
-    return kind(spec.model.formula, _filtered(data, spec.data), drivers=drivers, priors=priors, **options)
+    return kind(spec.model.formula, filtered(data, spec.data), drivers=drivers, priors=priors, **options)
 
 
-def _read(spec: File, folder: Path) -> pd.DataFrame:
+def read_file(spec: File, folder: Path) -> pd.DataFrame:
     return read_table(folder / spec.file, **spec.given(*_FILE_KEYS, but=("file", "where")))
 
 
-def _filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
+def filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
     if spec.where is None:
         return table
     source = Source.of(spec.where)
@@ -80,7 +80,7 @@ def _stacked(spec: Spec, table: pd.DataFrame, drivers: list[AnyDriver]) -> pd.Da
 
 
 def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
-    table = _filtered(_read(spec, folder), spec)
+    table = filtered(read_file(spec, folder), spec)
     options = spec.given(but=(*_FILE_KEYS, "type", "index", "columns"))
     if spec.missing is not None:
         options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (
@@ -103,7 +103,7 @@ def indexed(table: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
     return table.set_index([find_column(table, name, what).name for name in names])
 
 
-def _prior(name: str, text: str) -> Prior:
+def read_prior(name: str, text: str) -> Prior:
     call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     try:
         return PRIORS[call[1] if call else ""](*map(float, call[2].split(",") if call else ()))

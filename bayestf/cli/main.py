@@ -11,7 +11,10 @@ import pandas as pd
 import typer
 
 import bayestf.data.examples
+from bayestf.api.marss_results import MarssResult
+from bayestf.api.regression_result import RegressionResult
 from bayestf.api.storage import load
+from bayestf.cli import marss
 from bayestf.cli.build import indexed
 from bayestf.cli.run import run_spec
 from bayestf.core.errors import BayestfError, BayestfWarning
@@ -89,12 +92,32 @@ def predict(
     decimal: Annotated[str | None, typer.Option(help="The tables' decimal mark, if it is ambiguous.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
 ) -> None:
-    """Predict new rows from a saved result."""
+    """Predict new rows from a saved result, or forecast their times from a MARSS one."""
     inputs = [result, new, *(Path(entry.partition("=")[2]) for entry in driver or ())]
     if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
         raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
-    loaded, rows, tables = load(result), read_table(new, decimal=decimal, sheet=sheet), {}
-    for entry in driver or ():
+    loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
+    if isinstance(loaded, MarssResult):
+        if driver or part != "total":
+            raise BayestfError("A MARSS model has no drivers or parts. Its future covariates are columns of NEW.")
+        predicted = marss.forecast(loaded, rows, interval, level)
+        table = predicted.reset_index(allow_duplicates=True)
+    else:
+        predicted = loaded.predict(
+            rows, _driver_tables(loaded, driver or [], decimal), interval, level=level, part=part
+        )
+        as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
+        table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
+    print(predicted.attrs["uncertainty"], file=sys.stderr)
+    if out is None:
+        sys.stdout.write(csv_text(table))
+    else:
+        write_csv(table, out)
+
+
+def _driver_tables(loaded: RegressionResult, entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
+    tables: dict[str, pd.DataFrame] = {}
+    for entry in entries:
         name, equals, file = entry.partition("=")
         if not equals or name in tables:
             raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
@@ -102,14 +125,7 @@ def predict(
         if isinstance(known := loaded._fitted.driver(loaded._fitted.resolve_driver(name)), Matrix):
             table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
         tables[name] = table
-    predicted = loaded.predict(rows, tables, interval, level=level, part=part)
-    as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
-    table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
-    print(predicted.attrs["uncertainty"], file=sys.stderr)
-    if out is None:
-        sys.stdout.write(csv_text(table))
-    else:
-        write_csv(table, out)
+    return tables
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

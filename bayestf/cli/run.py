@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayestf.api.result import Result
-from bayestf.api.results import Fit
+from bayestf.api.regression_fit import RegressionFit
+from bayestf.api.regression_result import RegressionResult
+from bayestf.cli import marss
 from bayestf.cli.build import build_model
-from bayestf.cli.spec import read_spec
+from bayestf.cli.spec import MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError
 from bayestf.core.files import write_atomically
 from bayestf.reporting import bands, tables
@@ -34,16 +35,26 @@ _TABLES = (
 def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None]) -> None:
     """The fast fit is written whole before sampling starts, so an interrupt loses nothing that is finished."""
     spec = read_spec(path)
-    inputs = {(path.parent / part.file).resolve() for part in (spec.data, *spec.drivers) if "\0" not in part.file}
-    for name in _TABLES:
+    files, tables = (
+        ((spec.data,), marss.TABLES) if isinstance(spec, MarssSpec) else ((spec.data, *spec.drivers), _TABLES)
+    )
+    inputs = {(path.parent / part.file).resolve() for part in files if "\0" not in part.file}
+    for name in tables:
         if (out / f"{name}.csv").resolve() in inputs:
             raise BayestfError(f"The results would overwrite the input {name}.csv. Choose another folder with --out.")
-    model = build_model(spec, path.parent)
+    if isinstance(spec, MarssSpec):
+        marss.run(spec, path.parent, out, sample, say)
+    else:
+        _run(spec, path.parent, out, sample, say)
+
+
+def _run(spec: Spec, folder: Path, out: Path, sample: bool, say: Callable[[str], None]) -> None:
+    model = build_model(spec, folder)
     say(f"{model}\n")
     fit = model.fit(**spec.fit.given())
     fit.save(out / "result.nc")
     boot = spec.bootstrap
-    beside: list[Result] = [fit.bootstrap(kind, boot.n, boot.refit, spec.seed) for kind in boot.kinds]
+    beside: list[RegressionResult] = [fit.bootstrap(kind, boot.n, boot.refit, spec.seed) for kind in boot.kinds]
     report = _write(out, spec.title, fit, fit, beside)
     if sample:
         say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
@@ -55,7 +66,9 @@ def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None])
     say(f"\nChecks:\n{report.problems}\n\nReport: {out / 'report.html'}")
 
 
-def _write(out: Path, title: str | None, result: Result, fit: Fit, beside: list[Result]) -> Report:
+def _write(
+    out: Path, title: str | None, result: RegressionResult, fit: RegressionFit, beside: list[RegressionResult]
+) -> Report:
     fitted = result._fitted
     compared = [r._fitted for r in dict.fromkeys([fit, *beside, result])]
     report = build_report(fitted, result._described(), title, compared)

@@ -11,6 +11,8 @@ from bayestf.core import limits
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.data.delimited import decode
 
+_Matrix = str | float | list[Any] | None
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
@@ -89,7 +91,7 @@ class MatrixSpec(DriverSpec):
 
 
 class ModelSpec(Section):
-    type: Literal["transfer_function", "gam"] = "transfer_function"
+    type: Literal["transfer_function", "gam", "marss"] = "transfer_function"
     formula: str
     time: str | list[str] | None = None
     series: str | None = None
@@ -131,10 +133,56 @@ class Spec(Section):
     sample: SampleSpec = SampleSpec()
 
 
+class MarssModelSpec(Section):
+    type: Literal["marss"]
+    time: str
+    series: list[str] | None = None
+    c: list[str] | None = None
+    d: list[str] | None = None
+    trends: int | None = None
+    standardize: bool | None = None
+    tinitx: int | None = None
+    priors: dict[str, str] = {}
+    Z: _Matrix = None
+    A: _Matrix = None
+    R: _Matrix = None
+    B: _Matrix = None
+    U: _Matrix = None
+    Q: _Matrix = None
+    x0: _Matrix = None
+    V0: _Matrix = None
+    C: _Matrix = None
+    D: _Matrix = None
+
+
+class MarssFitSpec(Section):
+    starts: int | None = None
+
+
+class MarssBootstrapSpec(Section):
+    kinds: list[Literal["residual", "parametric", "hessian"]] = ["parametric"]
+    n: int = Field(default=1000, ge=2)
+
+
+class ForecastSpec(Section):
+    steps: int | None = Field(default=None, ge=1)
+
+
+class MarssSpec(Section):
+    title: str | None = None
+    seed: int = Field(default=1, ge=0)
+    data: File
+    model: MarssModelSpec
+    fit: MarssFitSpec = MarssFitSpec()
+    bootstrap: MarssBootstrapSpec = MarssBootstrapSpec()
+    sample: SampleSpec = SampleSpec()
+    forecast: ForecastSpec = ForecastSpec()
+
+
 _DRIVER_SPECS: dict[str, type[Section]] = {"window": WindowSpec, "lags": LagsSpec, "matrix": MatrixSpec}
 
 
-def read_spec(path: Path) -> Spec:
+def read_spec(path: Path) -> Spec | MarssSpec:
     try:
         if not path.is_file():
             raise BayestfError("there is no such file.")
@@ -144,7 +192,7 @@ def read_spec(path: Path) -> Spec:
         raise BayestfError(f"{path}: {error}") from error
 
 
-def parse_spec(text: str) -> Spec:
+def parse_spec(text: str) -> Spec | MarssSpec:
     try:
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
@@ -154,15 +202,17 @@ def parse_spec(text: str) -> Spec:
     for driver in content["drivers"] if isinstance(content.get("drivers"), list) else ():
         if isinstance(driver, dict):
             driver.setdefault("type", "lags" if "lags" in driver else "matrix" if "index" in driver else "window")
+    model = content.get("model")
+    kind: type[Spec | MarssSpec] = MarssSpec if isinstance(model, dict) and model.get("type") == "marss" else Spec
     try:
-        return Spec.model_validate(content)
+        return kind.model_validate(content)
     except ValidationError as error:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
-        raise BayestfError(_explain(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))) from error
+        raise BayestfError(_explain(kind, min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))) from error
 
 
-def _explain(error: Any) -> str:
-    location, section, place = list(error["loc"]), typing.cast(type[Section], Spec), "the spec"
+def _explain(kind: type[Section], error: Any) -> str:
+    location, section, place = list(error["loc"]), kind, "the spec"
     if location[0] == "drivers" and len(location) > 2:
         section, place, location = (
             _DRIVER_SPECS[location[2]],
@@ -171,14 +221,14 @@ def _explain(error: Any) -> str:
         )
     elif len(location) > 1 and location[0] != "drivers":
         section, place = (
-            typing.cast(type[Section], Spec.model_fields[location[0]].annotation),
+            typing.cast(type[Section], kind.model_fields[location[0]].annotation),
             f"[{location.pop(0)}]",
         )
     key = location[0] if location else "type"
     if error["type"] == "extra_forbidden":
         homes = [
             f"[{name}]"
-            for name, field in Spec.model_fields.items()
+            for name, field in kind.model_fields.items()
             if key in getattr(field.annotation, "model_fields", ())
         ]
         advice = f"It belongs in {homes[0]}." if homes else suggestion(key, section.model_fields)

@@ -6,6 +6,7 @@ Jacobian included: the logarithm of a positive quantity, the logit of a correlat
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -105,6 +106,19 @@ class HalfStudentT(Prior):
 
 
 @dataclass(frozen=True)
+class SquaredHalfStudentT(Prior):
+    """For a variance whose standard deviation is `HalfStudentT`."""
+
+    kind = "positive"
+    nu: float
+    sigma: float
+
+    def log_density(self, z: Any) -> tuple[Any, Any]:
+        value, slope = HalfStudentT(self.nu, self.sigma).log_density(z / 2)
+        return value - math.log(2), slope / 2
+
+
+@dataclass(frozen=True)
 class LogUniform(Prior):
     """For a positive quantity whose logarithm is uniform between those of `lower` and `upper`."""
 
@@ -160,3 +174,13 @@ def logit_beta(z: Any, alpha: Any, beta: Any) -> tuple[Any, Any]:
 PRIORS: dict[str, type[Prior]] = {
     prior.__name__: prior for prior in (Normal, LogNormal, HalfNormal, HalfStudentT, LogUniform, Beta, LKJ)
 }
+
+
+def checked_priors(priors: Any) -> dict[str, Prior]:
+    priors = {} if priors is None else priors
+    if not isinstance(priors, Mapping) or any(type(prior) not in PRIORS.values() for prior in priors.values()):
+        raise BayestfError(
+            f"priors must map names to priors from bt.priors ({', '.join(PRIORS)}), as in "
+            '{"sigma": bt.priors.HalfNormal(1)}. For any other prior, extend to_pymc().'
+        )
+    return dict(priors)

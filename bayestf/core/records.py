@@ -30,13 +30,26 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class StateEstimate:
+    """The parameters θ of a state-space model, at the best optimum that was found."""
+
+    theta: Array
+    loglik: float
+    converged: bool
+    optima: Array
+    """A row for each distinct optimum, best first: its log-likelihood, how many starts reached it, and its θ."""
+    given: bool = False
+    """Whether θ was given, and not estimated."""
+
+
+@dataclass(frozen=True)
 class Sample:
     """Draws from NUTS or a bootstrap. Arrays begin with the axes (chain, draw)."""
 
     kind: str
     hyper: Array
     latent: Array
-    """The latent part of an `Estimate`, followed by the random effects."""
+    """The latent part of an `Estimate`, followed by the random effects; or the states. For those, `hyper` is θ."""
     refit: bool = False
     unit: str = "period"
     """What a bootstrap resampled."""

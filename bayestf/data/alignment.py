@@ -76,6 +76,7 @@ class Alignment:
         self.rows = description.rows(_needed_columns(description, table), "The data")
         self.table = table.copy()
         """All columns, of which a saved result keeps only those in `rows`."""
+        self._whole = splines is None
         self.account: list[str] = list(table.attrs.get(NOTES, ()))
         self.doubts: list[str] = []
         used = self._complete_rows(np.arange(len(table)) if only is None else np.sort(only))
@@ -131,6 +132,12 @@ class Alignment:
         if self.own_intercepts:
             return [f"Intercept[{label}]" for label in self.series_labels]
         return ["Intercept"] * self.description.formula.intercept
+
+    @property
+    def merges_clock_times(self) -> bool:
+        columns = self.rows.time_columns
+        dated = self.times.kind == "date" and len(columns) == 1
+        return dated and columns[0].iloc[self.used].nunique() > len(self.period_values)
 
     def _note(self, text: str, *, doubt: bool) -> None:
         self.account.append(text)
@@ -304,7 +311,8 @@ class Alignment:
 
     def clusters(self, name: str) -> tuple[Index, tuple[str, ...]]:
         """Each fitted row's cluster, by a column of the data."""
-        codes, labels = to_labels(find_column(self.table, name, "The data").iloc[self.used])
+        what = "The data" if self._whole else "The data (of which a saved result keeps only the model's columns)"
+        codes, labels = to_labels(find_column(self.table, name, what).iloc[self.used])
         self.rows.require(codes < 0, self.used, f"The cluster {name!r} is missing", "Every row needs one.")
         if len(labels) < 3:
             raise BayestfError(f"The column {name!r} makes {count(len(labels), 'cluster')}; at least 3 are needed.")

@@ -66,6 +66,8 @@ class Coding:
 
     def numbers(self, factor: Factor, column: Callable[[str], pd.Series], rows: Index) -> Array:
         evaluator = Evaluator(self.formula.source, column, rows, self._learned, self._dayfirst)
+        if (name := evaluator.word(factor.node, "v")) and column(name).dtype.kind == "O" and is_text(column(name)):
+            raise BayestfError(f"A smooth needs numbers, and {name!r} is text. Write {name}, or (1 | {name}).")
         return evaluator.numbers(factor.node) + np.zeros(len(rows))
 
     def indicators(
@@ -73,6 +75,9 @@ class Coding:
     ) -> tuple[dict[str, Array], bool]:
         """A column for every level of a factor, or its numbers; and whether it has levels."""
         evaluator = Evaluator(self.formula.source, column, rows, self._learned, self._dayfirst)
+        name = evaluator.word(factor.node, "v")
+        if name and self._learned.setdefault(f"{name} is boolean", pd.api.types.is_bool_dtype(column(name))):
+            factor = Factor(f"C({factor.name})", ast.Call(ast.Name("C"), [factor.node], []))
         columns = self._factor(factor, evaluator, False)
         limits.require_at_most(f"Levels of {factor.name}", len(columns), limits.FORMULA_TERMS, FEWER)
         return {name: make() + np.zeros(len(rows)) for name, make in columns}, bool(self._levels[factor.name])

@@ -120,7 +120,7 @@ class Driver:
             if form.degree is not None and form.degree not in degrees:
                 raise BayestfError(
                     f"With {count(len(lags), 'position')} and {count(zeros, 'zero end')}, the Almon degree of {name!r} "
-                    f"must be from {degrees[0]} to {degrees[-1]}, not {form.degree}."
+                    f"must be from {degrees[0]} to {min(degrees[-1], 12)}, not {form.degree}."
                 )
         elif isinstance(form, Rational):
             if zeros:

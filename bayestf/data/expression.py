@@ -133,6 +133,7 @@ def _token(match: re.Match[str], tokens: dict[tuple[str, str], str], functions: 
         if (function := re.sub(r"^(np|numpy)\.", "", name)) not in functions:
             spline = name in ("bs", "ns", "te", "ti", "t2", "cr", "cc") and "s" in functions
             advice = "For a smooth, write s(x) or s(x, y)." if spline else suggestion(name, functions)
+            advice = "For a factor, write C(x)." if name in ("factor", "as.factor") and "C" in functions else advice
             raise BayestfError(f"{name}() in {text[:200]!r} is not a known function. {advice}")
         return f" {function}("
     if name and after:

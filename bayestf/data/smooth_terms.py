@@ -34,6 +34,8 @@ class SmoothTerm:
 
         size, period = literal("k"), literal("period")
         kind = literal("bs") or ("tp" if len(call.args) == 2 else "cr" if period is None else "cc")
+        if kind == "re":
+            raise source.refusal("write a random effect as (1 | group)")
         require_choice("bs", kind, KINDS)
         if len(call.args) == 2 and kind != "tp":
             raise source.refusal('a smooth of two covariates is a thin-plate spline, bs="tp"')

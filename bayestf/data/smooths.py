@@ -26,7 +26,7 @@ class SmoothsCoding:
 
     def __init__(self, coding: Coding, splines: Mapping[str, Spline] | None) -> None:
         self._coding, self.splines = coding, dict(splines or {})
-        self._means: list[str] | None = None
+        self._means: dict[str, str] | None = None
         self.notes: list[str] = []
 
     def blocks(
@@ -37,10 +37,13 @@ class SmoothsCoding:
         parts = [(term, *self._inputs(term, rows, used)) for term in terms]
         levels = {name: weights for term, _, by, grouped in parts if grouped for name, weights in by.items()}
         if self._means is None:
-            self._span, self._means = _Span(fixed if terms else fixed[:, :0]), []
+            self._span, self._means = _Span(fixed if terms else fixed[:, :0]), {}
             for _, _, by, grouped in parts:
                 if grouped and not any(same_partition(np.argmax([*by.values()], axis=0), r) for r in random_intercepts):
-                    self._means += [name for name in (*list(by)[1:], next(iter(by))) if self._span.grows(by[name])]
+                    first, *rest = by
+                    added = [name for name in (*rest, first) if self._span.grows(by[name])]
+                    # Named as they would be if the factor were in the formula.
+                    self._means |= {name if first in added else name.replace("[", "[T.", 1): name for name in added}
             if self._means:
                 self.notes.append(f"Added, because smooths are centred: {', '.join(self._means)}.")
         blocks = []
@@ -52,7 +55,7 @@ class SmoothsCoding:
                 spline = self.splines[name]
                 limits.require_memory(f"The smooth {name}", 24.0 * len(x) * len(spline.roughness), "Lower k.")
                 blocks.append(SmoothBlock.of(name, term.name, term.covariates, spline, x, weights))
-        return {name: levels[name] for name in self._means}, blocks
+        return {shown: levels[name] for shown, name in self._means.items()}, blocks
 
     def _inputs(self, term: SmoothTerm, rows: Rows, used: Index) -> tuple[Array, dict[str, Array], bool]:
         """The covariates, the weights of each of the term's smooths, and whether those mark the levels of a factor."""

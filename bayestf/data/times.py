@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, count
 from bayestf.data.cells import distinct, is_missing, row_name
 from bayestf.data.columns import label, to_labels
 from bayestf.data.dates import month_day, to_dates, year_of
@@ -38,15 +38,24 @@ class Times:
             return self.labels[value]
         return str(np.datetime64(int(value), "D")) if self.kind == "date" else str(value)
 
-    def steps(self, values: Array) -> Array:
-        """Distinct, sorted values as places on an even time axis, whose step is the longest that fits."""
+    def _grid(self, values: Array) -> tuple[Array, int, str]:
+        """The values from zero in days, months or their own units; the longest step that fits; and its unit."""
+        unit = "day" if self.kind == "date" else ""
         if self.kind == "date" and len(values) > 1:
             dates, gaps = values.astype("datetime64[D]"), np.diff(values)
             months, day = dates.astype("datetime64[M]").astype(int), month_day(dates)[1]
             if gaps.min() >= 28 and (np.ptp(day) <= 3 or (gaps % 7).any()) and np.diff(months).all():
-                values = months
-        values = values - values[0]
-        return values // max(int(np.gcd.reduce(values)), 1)
+                values, unit = months, "month"
+        return values - values[0], max(int(np.gcd.reduce(values - values[0])), 1), unit
+
+    def steps(self, values: Array) -> Array:
+        """Distinct, sorted values as places on an even time axis, whose step is the longest that fits."""
+        values, step, _ = self._grid(values)
+        return values // step
+
+    def step_words(self, values: Array) -> str:
+        _, step, unit = self._grid(values)
+        return count(step, unit) if unit else str(step)
 
     def places(self, values: Array, new: "Times") -> Array:
         """Where new times lie on the axis of `steps(values)`. One that cannot be placed lies far from all."""

@@ -4,7 +4,6 @@ Random effects are drawn anew from their estimated distribution, so that a mean 
 variation between series. Each draw of them is their estimate plus that resample's error in predicting them.
 """
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
@@ -14,14 +13,16 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import Estimate, Sample
-from bayestf.inference.estimate import estimate, hyper_cov
-from bayestf.numerics.linalg import blas_threads, square_root
+from bayestf.inference.estimate import estimate, hyper_normal
+from bayestf.inference.hyper_draws import HyperNormal
+from bayestf.inference.pieces import Piece, collect, run_pieces
+from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
 from bayestf.regression.resampling import ResidualPool, panel_of_units, residual_pool, residual_units
 
 KINDS = ("residual", "parametric", "case", "hessian")
-_PIECE = 100
+_REMEDY = 'use kind="residual" without refit'
 
 
 def bootstrap(
@@ -32,28 +33,30 @@ def bootstrap(
     refit: bool,
     seed: int | None,
     executor: Executor | None,
+    progress: bool,
 ) -> Sample:
     width = len(fit.mean) + sum(grouping.size for grouping in model.groupings.values())
     limits.require_memory(f"{n:,} bootstrap draws", 32.0 * n * width, "Ask for fewer.")
     if kind == "case" and (model.terms or model.errors.arma):
-        reason = "leaves out the variation between series or levels" if model.terms else "breaks up ARMA errors"
-        raise BayestfError(f'The case bootstrap resamples periods, which {reason}. Use "residual" or "parametric".')
+        reason = "cannot draw new random curves or effects" if model.terms else "would break up ARMA errors"
+        raise BayestfError(f'The case bootstrap {reason}. Use "residual" or "parametric".')
     if kind == "case" and model.spatial and (model.units.kind != "period" or model.spatial.coupled):
         raise BayestfError(
             "The case bootstrap needs independent periods: with Matérn errors, sites cannot be resampled. "
             'Use "residual" or "parametric".'
         )
-    sizes = np.diff([*range(0, n, _PIECE), n])
-    seeds = np.random.SeedSequence(seed).spawn(len(sizes))
     pool = residual_pool(model, fit.hyper) if kind == "residual" else None
-    spread = square_root(hyper_cov(model, fit.criterion, fit.hyper, fit.covariance)) if kind == "hessian" else None
+    spread = hyper_normal(model, fit) if kind == "hessian" else None
     job = _Job(model, fit, kind, refit, pool, spread)
-    pieces = list((executor.map if executor else map)(job, sizes, seeds))
-    hyper, latent = (np.ascontiguousarray(np.concatenate([piece[i] for piece in pieces])) for i in (0, 1))
+    piece = 100 if kind in ("residual", "parametric") and not refit else 10
+    hyper, latent, discarded = run_pieces(job, n, piece, seed, executor, progress)
     if kind in ("residual", "parametric"):
         # The fitted values are smoothed already, and refitting smooths them again: undo that second bias.
-        latent += model.given(fit.hyper).completed_mean() - latent.mean(axis=0)
-    discarded, units = sum(piece[2] for piece in pieces), residual_units(model) if pool else model.units
+        shift = model.given(fit.hyper).completed_mean() - latent.mean(axis=0)
+        for lag in model.rational_lags if refit else ():
+            shift[model.panel.design.slices[lag.name]] = 0  # it must stay the curve of its drawn parameters
+        latent += shift
+    units = residual_units(model) if pool else model.units
     return Sample(kind, hyper[None], latent[None], refit or kind == "hessian", units.kind, discarded)
 
 
@@ -66,17 +69,17 @@ class _Job:
     kind: str
     refit: bool
     pool: ResidualPool | None
-    spread: Array | None
+    spread: HyperNormal | None
 
-    def __call__(self, size: int, seed: np.random.SeedSequence) -> tuple[Array, Array, int]:
+    def __call__(self, size: int, seed: np.random.SeedSequence) -> Piece:
         rng = np.random.default_rng(seed)
         with blas_threads(self.model.reduction.data.size):
             if self.kind in ("residual", "parametric"):
                 given = self.model.around(self.fit.hyper)
                 if not self.refit:
                     return np.tile(self.fit.hyper, (size, 1)), self._linear(given, rng, size), 0
-                return _collect(lambda: self._simulated(given, rng), size)
-            return _collect(lambda: (self._case if self.kind == "case" else self._hessian)(rng), size)
+                return collect(lambda: self._simulated(given, rng), size, _REMEDY)
+            return collect(lambda: (self._case if self.kind == "case" else self._hessian)(rng), size, _REMEDY)
 
     def _noise(self, given: Conditional, rng: np.random.Generator, size: int) -> tuple[Array, dict[str, Array]]:
         """New errors plus new random effects, (rows, size); and those effects."""
@@ -124,21 +127,5 @@ class _Job:
 
     def _hessian(self, rng: np.random.Generator) -> tuple[Array, Array]:
         assert self.spread is not None
-        z = self.model.space.clip(self.fit.hyper + self.spread @ rng.standard_normal(len(self.spread)))
+        z = self.spread.draws(rng, 1)[0]
         return z, self.model.given(z).draw(rng)
-
-
-def _collect(one: Callable[[], tuple[Array, Array]], size: int) -> tuple[Array, Array, int]:
-    """Draw until there are enough, counting the resamples that could not be fitted."""
-    draws: list[tuple[Array, Array]] = []
-    discarded = 0
-    while len(draws) < size:
-        try:
-            draws.append(one())
-        except (BayestfError, np.linalg.LinAlgError) as error:
-            discarded += 1
-            if discarded > max(size, 20):
-                raise BayestfError(
-                    f'Most resamples cannot be fitted, so use kind="residual" without refit. The last one said: {error}'
-                ) from error
-    return np.array([z for z, _ in draws]), np.array([latent for _, latent in draws]), discarded

@@ -40,7 +40,7 @@ def held_out(model: Regression, fit: Estimate, folds: int) -> HeldOut:
             baseline[test] = _predict(null, "reml", None, train, test)
         except BayestfError as error:
             left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[test]))
-            raise BayestfError(f"The model cannot be fitted without {left_out}. {error}") from error
+            raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
     hindsight = model.panel.y - null.given(optimum(null, "reml").z).errors
     return HeldOut(fold, predicted, baseline, hindsight)
 

@@ -8,6 +8,7 @@ from scipy import stats
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.data.panel import DriverBlock
+from bayestf.inference import serial
 from bayestf.inference.estimate import estimate
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.noise_arma import Process, filtered
@@ -59,12 +60,7 @@ def ljung_box(model: Regression, fit: Conditional, lags: int) -> tuple[Array, Ar
     means = np.full(np.ptp(panel.steps) + 1, np.nan)
     means[panel.steps - panel.steps[0]] = np.bincount(panel.period, fit.errors) / np.bincount(panel.period)
     means = means[1:] - fit.values.serial * means[:-1] if fit.values.serial else means
-    means -= np.nanmean(means)
-    size, products = np.isfinite(means).sum(), [means[lag:] * means[:-lag] for lag in range(1, lags + 1)]
-    correlations = np.array([np.nansum(product) for product in products]) / np.nansum(means**2)
-    pairs = np.array([np.isfinite(product).sum() for product in products])
-    statistics = size * (size + 2) * np.cumsum(correlations**2 / np.maximum(pairs, 1))
-    return correlations, statistics, stats.chi2.sf(statistics, np.cumsum(pairs > 0) - model.errors.ar1)
+    return serial.ljung_box(means, lags, model.errors.ar1)
 
 
 def period_effect(model: Regression, fit: Conditional) -> float:

@@ -1,5 +1,6 @@
 """The penalized-likelihood fit of a regression, by any of its criteria."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayestf.core.errors import BayestfError
 from bayestf.core.priors import LKJ, LogNormal
 from bayestf.core.records import Estimate
 from bayestf.inference import gcv
+from bayestf.inference.hyper_draws import HyperNormal
 from bayestf.inference.optimise import UNWORKABLE, Objective, Optimum, hyper_covariance, maximise, with_prior
 from bayestf.numerics.linalg import LOG_2PI, blas_threads
 from bayestf.regression.conditional import Conditional
@@ -30,11 +32,18 @@ def estimate(model: Regression, criterion: str, covariance: str | None = None, *
     with blas_threads(model.reduction.data.size):
         try:
             z, converged, doubts = _hyperparameters(model, criterion, covariance)
-            fit = model.around(z)
+            found = estimate_at(model, criterion, z, widen=widen and widens(model, criterion))
         except np.linalg.LinAlgError as error:
             raise BayestfError(UNWORKABLE) from error
+    return replace(found, converged=converged, doubts=doubts, covariance=covariance)
+
+
+def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool) -> Estimate:
+    """`widen` adds the uncertainty of z to the Bayesian covariance."""
+    with blas_threads(model.reduction.data.size):
+        fit = model.around(z)
         bayesian, frequentist = fit.latent_cov()
-        if widen and widens(model, criterion):
+        if widen:
             slopes = hyper_slopes(model, z, fit)[:, : len(bayesian)]
             bayesian = bayesian + slopes.T @ hyper_cov(model, criterion, z) @ slopes
         edf, rows = float(fit.influence.sum()), len(model.panel.y)
@@ -55,9 +64,7 @@ def estimate(model: Regression, criterion: str, covariance: str | None = None, *
         term_edf | random_edf,
         parameters,
         float(score),
-        converged,
-        doubts,
-        covariance,
+        True,
     )
 
 
@@ -79,6 +86,12 @@ def hyper_cov(model: Regression, criterion: str, z: Array, covariance: str | Non
             smoothing = [hyper.name for curve in model.curves for hyper in curve.hypers()]
             return hyper_covariance(held, z, model.space, model.space.pinning(z, smoothing))
         return hyper_covariance(objective(model, criterion), z, model.space)
+
+
+def hyper_normal(model: Regression, fit: Estimate) -> HyperNormal:
+    cov = hyper_cov(model, fit.criterion, fit.hyper, fit.covariance)
+    with blas_threads(model.reduction.data.size):
+        return HyperNormal(objective(model, fit.criterion), fit.hyper, cov, model.space)
 
 
 def optimum(model: Regression, criterion: str) -> Optimum:

@@ -4,6 +4,7 @@ nutpie is handed the collapsed graph's log density as a plain function, without 
 Compiling the graph around that function would take longer than the sampling does.
 """
 
+import numbers
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +15,7 @@ from rich.progress import Progress
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, require_integer, require_seed
 from bayestf.core.protocol import Collapsed
 from bayestf.core.records import Sample
 from bayestf.inference.optimise import Objective
@@ -39,7 +41,9 @@ def sample(
     target_accept: float,
     seed: int | None,
     progress: bool,
+    settle: Callable[[Array], Array] | None = None,
 ) -> Sample:
+    """`settle` takes each z to a chosen one of those that give the same model."""
     sampler_seed, latent_seed = np.random.SeedSequence(seed).spawn(2)
     rng, target = np.random.default_rng(latent_seed), Target(model)
     first = model.given(target.hyper(np.zeros(model.space.size))).draw_with_loglik(rng)
@@ -54,11 +58,20 @@ def sample(
         options["cores"] = 1 if density is target else min(chains, os.cpu_count() or 1)
         x, stats = _run(density, model.space.size, options, sampler_seed, lambda: bar.advance(task))
         bar.update(task, completed=chains * (draws + tune))
-        hyper = target.hyper(x)
+        hyper = target.hyper(x) if settle is None else np.apply_along_axis(settle, -1, target.hyper(x))
         latent, loglik = (np.empty((chains, draws, len(part))) for part in first)
-        for where in bar.track(np.ndindex(chains, draws), chains * draws, description="Curves"):
+        for where in bar.track(np.ndindex(chains, draws), chains * draws, description="Exact draws"):
             latent[where], loglik[where] = model.given(hyper[where]).draw_with_loglik(rng)
     return diagnosed(Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik), model.space.identified)
+
+
+def require_options(draws: int, tune: int, chains: int, seed: int | None, target_accept: float) -> None:
+    require_integer("draws", draws, 10)
+    require_integer("tune", tune, 10)
+    require_integer("chains", chains, 1, 1000)
+    require_seed(seed)
+    if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
+        raise BayestfError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
 
 
 def _run(
@@ -102,11 +115,12 @@ def _run(
 
 
 def diagnosed(sample: Sample, identified: Array) -> Sample:
-    """With R-hat and the effective sample size of every quantity that is identified, and not always zero."""
+    """With R-hat and the effective sample size of every quantity that is identified, and not constant."""
     import arviz as az
     import xarray as xr
 
-    values = np.concatenate([sample.hyper[..., identified], sample.latent[..., sample.latent.any(axis=(0, 1))]], axis=2)
+    varies = np.ptp(sample.latent, axis=(0, 1)) > 1e-10 * np.abs(sample.latent).max(axis=(0, 1))
+    values = np.concatenate([sample.hyper[..., identified], sample.latent[..., varies]], axis=2)
     if len(values) == 1:
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
     data = xr.Dataset({"x": (("chain", "draw", "quantity"), values)})

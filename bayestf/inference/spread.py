@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from bayestf.core.arrays import Array
 from bayestf.numerics.linalg import square_root
@@ -32,21 +32,28 @@ def _largest_score(deviations: Array, se: Array, level: float) -> float:
 class NormalSpread:
     mean: Array
     cov: Array
+    df: float = np.inf
+    """If it is finite, `cov` rests on an estimated variance with so many degrees of freedom: Student's t."""
 
     def select(self, where: slice) -> "NormalSpread":
-        return NormalSpread(self.mean[where], self.cov[where, where])
+        return NormalSpread(self.mean[where], self.cov[where, where], self.df)
 
     def scaled(self, factors: Array) -> "NormalSpread":
-        return NormalSpread(self.mean * factors, self.cov * factors * factors[:, None])
+        return NormalSpread(self.mean * factors, self.cov * factors * factors[:, None], self.df)
 
     def mapped(self, matrix: Array) -> "NormalSpread":
-        return NormalSpread(matrix @ self.mean, matrix @ self.cov @ matrix.T)
+        return NormalSpread(matrix @ self.mean, matrix @ self.cov @ matrix.T, self.df)
 
     def sample(self, size: int) -> Array:
-        return self.mean + fixed_rng().standard_normal((size, len(self.mean))) @ square_root(self.cov).T
+        rng = fixed_rng()
+        steps = rng.standard_normal((size, len(self.mean))) @ square_root(self.cov).T
+        return self.mean + steps * (np.sqrt(self.df / rng.chisquare(self.df, (size, 1))) if self.df < np.inf else 1)
+
+    def _width(self, level: float) -> float:
+        return stdtrit(self.df, (1 + level) / 2) if self.df < np.inf else ndtri((1 + level) / 2)
 
     def band(self, level: float, *, simultaneous: bool = False) -> Band:
-        se, width = np.sqrt(np.maximum(self.cov.diagonal(), 0)), ndtri((1 + level) / 2)
+        se, width = np.sqrt(np.maximum(self.cov.diagonal(), 0)), self._width(level)
         if simultaneous:
             width = max(width, _largest_score(self.sample(10_000) - self.mean, se, level))
         return Band(self.mean, se, self.mean - width * se, self.mean + width * se)
@@ -55,7 +62,7 @@ class NormalSpread:
         """The band of each row of `matrix` times the vector, plus noise of these variances (1, rows)."""
         variance = np.maximum(((matrix @ self.cov) * matrix).sum(axis=1), 0)
         mean, se = matrix @ self.mean, np.sqrt(variance if noise is None else variance + noise[0])
-        half = ndtri((1 + level) / 2) * se
+        half = self._width(level) * se
         return Band(mean, se, mean - half, mean + half)
 
 

@@ -1,7 +1,7 @@
 """Vecchia's (1988) approximation: each row is conditioned on a few near rows before it, in place of all of them.
 
-Then V⁻¹ ≈ U'U for a sparse triangular U. The periods are taken in turn, and the rows of each in a fixed random order,
-which is nearly as good as any (Guinness, 2018). The covariance of each pair of rows that meet is worked out once.
+Then V⁻¹ ≈ U'U for a sparse triangular U. The periods are taken in turn, and the rows of each from coarse to fine,
+an order that Guinness (2018) found accurate. The covariance of each pair of rows that meet is worked out once.
 """
 
 import itertools
@@ -52,13 +52,31 @@ def _valid_first(places: Index) -> Index:
     return np.take_along_axis(places, np.argsort(places < 0, axis=1, kind="stable"), axis=1)
 
 
+def _coarse_to_fine(points: Array) -> Index:
+    """An order near to the maximin one: each ever finer grid takes a point from every cell that has none yet."""
+    level, scaled = (
+        np.full(len(points), np.inf),
+        (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() + 1e-300),
+    )
+    for k in range(40):
+        places = scaled * 2 ** (k / 2)
+        cell = np.floor(places) @ (2.0**21) ** -np.arange(points.shape[1])
+        order = np.lexsort((((places % 1 - 0.5) ** 2).sum(axis=1), level, cell))
+        first = order[np.append(True, np.diff(cell[order]) != 0)]
+        level[first] = np.minimum(level[first], k)
+        if np.isinf(level).mean() < 0.05:
+            break
+    return np.argsort(level, kind="stable")
+
+
 def _conditioning(places: Places, count: int, coupled: bool) -> tuple[Index, Index]:
     """The order of the rows, and each one's neighbours. Coupled periods add as many again, from those before."""
     rng, points = np.random.default_rng(0), places.points
     periods = np.split(np.arange(len(points)), np.flatnonzero(np.diff(places.period)) + 1)
     neighbours, order = np.full((len(points), count * (1 + coupled)), -1), []
     for t, rows in enumerate(periods):
-        order.append(rows := rng.permutation(rows))
+        rows = rng.permutation(rows)
+        order.append(rows := rows[_coarse_to_fine(points[rows])])
         neighbours[rows, :count] = np.append(rows, -1)[nearest_earlier(points[rows], count)]
         if coupled and t:
             last, older = periods[t - 1], np.arange(periods[max(t - 9, 0)][0], periods[t - 1][0])

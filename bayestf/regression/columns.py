@@ -61,7 +61,7 @@ class Columns:
             + list(itertools.compress(map(_unpenalized, design.blocks, self.bases), shared))
         )
         """How many unpenalized columns only differences between periods can inform."""
-        self._require_room(by_period or any(shared))
+        self._require_room(by_period or (any(shared) and len(panel.steps) < len(panel.y)))
         self.reduction = self._reduce(np.repeat(np.arange(len(widths)), widths))
         self._formula_basis = np.linalg.qr(self.reduction.loadings[:, self._edges[len(self.bases)] :]).Q
         self.formula_fit = self._on_formula(

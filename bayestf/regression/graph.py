@@ -10,13 +10,13 @@ import pytensor.tensor as pt
 
 from bayestf.core.arrays import Array
 from bayestf.core.priors import Normal
+from bayestf.graphs.parts import Shifted, Whitened, WithGradient, working
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.noise import ErrorValues
 from bayestf.numerics.simulation import simulate_errors
 from bayestf.regression.curve_prior import CurvePrior
 from bayestf.regression.graph_field import observe_in_space
 from bayestf.regression.graph_hypers import Named, covariance_root, declare, errors_and_variances, rational_curve
-from bayestf.regression.graph_parts import Shifted, Whitened, WithGradient, working
 from bayestf.regression.held import RationalLag, WhitenedCurve
 from bayestf.regression.model import Regression
 from bayestf.regression.random_terms import RandomTerm

@@ -12,10 +12,10 @@ from scipy.spatial.distance import pdist, squareform
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
+from bayestf.graphs.parts import WithGradient
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.matern import Correlation
 from bayestf.regression.graph_hypers import Named
-from bayestf.regression.graph_parts import WithGradient
 from bayestf.regression.spatial import SpatialErrors
 
 JITTER = 1e-10

@@ -6,13 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayestf.graphs.names import variable_name
+from bayestf.graphs.parts import correlation_factor, hyper_variable
 from bayestf.numerics.noise import ErrorValues
 from bayestf.regression import variation
-from bayestf.regression.graph_parts import hyper_variable
 from bayestf.regression.held import RationalLag
 from bayestf.regression.model import Regression
 from bayestf.regression.random_terms import FormulaEffects, RandomTerm
-from bayestf.regression.variables import variable_name
 
 Named = dict[str, Any]
 """Hyperparameters on their natural scale. Correlation matrices and polynomials are their partial correlations."""
@@ -56,15 +56,10 @@ def _panel_errors(model: Regression, named: Named) -> tuple[ErrorValues, Any]:
     return errors, 1 / pt.linalg.solve(cell_cov, np.ones(size), assume_a="pos").sum()
 
 
-def _correlation_factor(partial: Any, size: int) -> Any:
-    below = pt.set_subtensor(pt.zeros((size, size))[np.tril_indices(size, -1)], partial)
-    return (below + np.eye(size)) * pt.exp(pt.dot(0.5 * pt.log1p(-(below**2)), np.triu(np.ones((size, size)), 1)))
-
-
 def _error_cov(named: Named, size: int) -> Any:
     sd, identity = named["sigma"] * np.ones(size), np.eye(size)
     if "corr" in named:
-        factor = _correlation_factor(named["corr"], size) * sd[:, None]
+        factor = correlation_factor(named["corr"], size) * sd[:, None]
         return pt.dot(factor, factor.T)
     return (identity + named.get("rho", 0.0) * (1 - identity)) * sd * sd[:, None]
 
@@ -92,7 +87,7 @@ def covariance_root(term: RandomTerm, named: Named) -> tuple[Any, int]:
     size = len(term.labels)
     if isinstance(term, FormulaEffects):
         partial = named.get(f"{term.prefix}_corr")
-        factor = np.eye(size) if partial is None else _correlation_factor(partial, size)
+        factor = np.eye(size) if partial is None else correlation_factor(partial, size)
         return pt.dot(term.standardizing, factor * named[f"{term.prefix}_sd"][:, None]), size
     assert isinstance(term, variation.Identity)
     if isinstance(term, variation.General):

@@ -100,7 +100,8 @@ class Regression:
         known = [name for name in (*self.space.hypers, *self.panel.design.fixed_names) if name not in hidden]
         for name in self.settings.priors:
             if name not in known:
-                raise BayestfError(f"The model has no {name!r} to put a prior on. {suggestion(name, known)}")
+                advice = suggestion(str(name).partition("[")[0], known)
+                raise BayestfError(f"The model has no {name!r} to put a prior on. {advice}")
 
     def changed(self, panel: Panel | None = None, **settings: object) -> "Regression":
         """The same model of other data, or with other settings."""
@@ -139,6 +140,19 @@ class Regression:
         return any(curve.block.shrink for curve in self.curves)
 
     @property
+    def has_one_variance(self) -> bool:
+        """Whether all rows are independent, with the same variance."""
+        return (
+            [hyper.name for hyper in self.errors.hypers if not hyper.size] == ["sigma"]
+            and self.errors.size == 1
+            and not self.terms
+        )
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.has_one_variance and not self.reduction.loadings.shape[1] and not self.settings.priors
+
+    @property
     def free_parameters(self) -> int:
         """The hyperparameters that an information criterion counts."""
         own = sum(hyper.size or 1 for term in self.terms for hyper in term.hypers)
@@ -166,6 +180,10 @@ class Regression:
     @cached_property
     def _split(self) -> Split:
         return Split(self.reduction, np.concatenate([np.zeros(0, int), *(part.places for part in self.held)]))
+
+    @property
+    def rational_lags(self) -> list[RationalLag]:
+        return [part for part in self.held if isinstance(part, RationalLag)]
 
     @property
     def _whitened(self) -> list[WhitenedCurve]:

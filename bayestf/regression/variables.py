@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from bayestf.core.errors import BayestfError
 from bayestf.data.panel import SmoothBlock
+from bayestf.graphs.names import variable_name
 from bayestf.regression.model import Regression
 
 _RESERVED = ("chain", "draw", "series", "pair", "period", "block", "cluster", "row", "error_cov")
@@ -20,11 +21,6 @@ class Variable(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.coords.values()))
-
-
-def variable_name(name: str) -> str:
-    """netCDF takes a slash for a folder, and PyMC a double colon for a nested model."""
-    return name.replace("/", "÷").replace("::", ":")
 
 
 def fixed_variables(model: Regression) -> list[Variable]:
@@ -71,8 +67,9 @@ def require_distinct_names(model: Regression) -> None:
         taken |= {"field", "persistent_field", "field_site", "nu", "nugget"} - set(model.parameters.names)
     for name in (*map(variable_name, model.parameters.names), *(variable.name for variable in variables)):
         if name in taken:
+            fault = "is one that results keep for themselves" if name in _RESERVED else "is used twice in the model"
             raise BayestfError(
-                f"The name {name!r} is used twice in the model. Give a driver another with name=, "
+                f"The name {name!r} {fault}. Give a driver another with name=, "
                 f"rename the column, or write the term as I({name})."
             )
         taken.add(name)

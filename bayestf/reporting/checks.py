@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayestf.core.errors import count, listing
+from bayestf.core.errors import listing
 from bayestf.core.forms import Rational
 from bayestf.data.drivers import Lags, Window
 from bayestf.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
-from bayestf.reporting.findings import ALARM, Finding, Findings
+from bayestf.reporting.findings import ALARM, Finding, Findings, sampling_findings
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.spatial_checks import additive_findings
 from bayestf.reporting.structure_checks import structure_findings
@@ -28,7 +28,7 @@ def all_findings(fitted: Fitted) -> Findings:
 def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
     """The findings that cost nothing, and that are also issued as warnings."""
     if fitted.sample is not None:
-        yield from sampling_findings(fitted)
+        yield from sampling_findings(fitted.sample)
         if fitted.sample.kind == "nuts":
             yield from _singular(fitted, np.median(fitted.hyper_draws, axis=0))
             return
@@ -41,30 +41,6 @@ def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
             'Use a simpler error structure, such as errors="exchangeable", or use sample().',
         )
     yield from _singular(fitted, fitted.estimate.hyper)
-
-
-def sampling_findings(fitted: Fitted) -> Iterator[Finding]:
-    sample = fitted.sample
-    assert sample is not None
-    if sample.discarded:
-        yield Finding(
-            "discarded",
-            f"{count(sample.discarded, 'resample')} could not be fitted, and others were drawn in their place.",
-            'A rare series or level is the usual cause; kind="residual" keeps them all.',
-        )
-    if sample.rhat is None or sample.ess is None:
-        return
-    if divergences := int(sample.stats["diverging"].sum()):
-        yield Finding(
-            "divergences",
-            f"NUTS had {count(divergences, 'divergence')}, so its bands may be biased.",
-            "Sample again with target_accept=0.99, or simplify the error structure.",
-        )
-    longer = "Sample again with more draws and tuning steps."
-    if not sample.rhat.max() <= 1.01:
-        yield Finding("rhat", f"The chains disagree: R-hat reaches {sample.rhat.max():.3f}, above 1.01.", longer)
-    if not sample.ess.min() >= 400:
-        yield Finding("ess", f"The effective sample size (ESS) is as low as {sample.ess.min():.0f}, under 400.", longer)
 
 
 def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:

@@ -1,6 +1,6 @@
 """Intervals for any function of the parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, require_level, suggestion, warn
+from bayestf.inference.estimate import hyper_normal
 from bayestf.inference.spread import NormalSpread, SampledSpread, fixed_rng
-from bayestf.numerics.linalg import square_root
+from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.variables import random_variables
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.tables import band_table, positions
@@ -66,13 +67,28 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
         return function(_Quantities(coefficients | model.parameters.reported(hyper) | curves, read))
 
     if isinstance(spread, NormalSpread):
-        latent = _with_effects(fitted, spread.sample(4000))
-        steps = fixed_rng().spawn(1)[0].standard_normal((len(latent), model.space.size))
-        hyper = model.space.clip(fitted.estimate.hyper + steps @ square_root(fitted.hyper_cov).T)
+        rng = fixed_rng().spawn(1)[0]
+        hyper = hyper_normal(model, fitted.estimate).draws(rng, 4000)
+        if model.rational_lags:
+            # Such a curve follows from the hyperparameters, so the two are drawn together.
+            hyper = hyper[:1000]
+            with blas_threads(model.reduction.data.size):
+                latent = np.array([model.given(z).draw(rng) for z in hyper])
+        else:
+            latent = _with_effects(fitted, spread.sample(4000))
     else:
         latent = fitted.draws
         hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
     at_estimate = evaluate(fitted.conditional.completed_mean(), fitted.estimate.hyper)
+    values = (evaluate(*draw) for draw in zip(latent, hyper, strict=True))
+    table = derived_table(at_estimate, values, level, plug_in=fitted.sample is None)
+    if fitted.sample is not None and not fitted.hypers_vary and (held := read & set(fitted.reported_draws)):
+        warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
+    return table
+
+
+def derived_table(at_estimate: Any, draws: Iterable[Any], level: float, *, plug_in: bool) -> pd.DataFrame:
+    """From a function's value at the estimate, and at each draw. Without `plug_in`, the estimate is the draws' mean."""
     index = (
         pd.Series(at_estimate).index if np.ndim(at_estimate) or isinstance(at_estimate, dict) else pd.Index(["derived"])
     )
@@ -80,16 +96,14 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
     def numbers(value: Any) -> Array:
         return np.ravel(np.asarray(list(value.values()) if isinstance(value, dict) else value, dtype=float))
 
-    values = np.array([numbers(evaluate(*draw)) for draw in zip(latent, hyper, strict=True)])
+    values = np.array([numbers(value) for value in draws])
     if not np.isfinite(values).all():
         raise BayestfError(
             f"The function is not finite for {(~np.isfinite(values)).any(axis=1).mean():.1%} of the draws."
         )
-    if fitted.sample is not None and not fitted.hypers_vary and (held := read & set(fitted.reported_draws)):
-        warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
     band = SampledSpread(values).band(level)
     # A probability is the mean of a yes-or-no function, whose value at the estimate is only 0 or 1.
-    if fitted.sample is None:
+    if plug_in:
         yes_or_no = np.isin(values, (0, 1)).all(axis=0)
         band = band._replace(estimate=np.where(yes_or_no, band.estimate, numbers(at_estimate)))
     return band_table(band, index)

@@ -1,5 +1,6 @@
 """Figures of residuals and of traces."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
+from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.inference.diagnostics import standardized_residuals
 from bayestf.reporting.fitted import Fitted
@@ -59,7 +61,11 @@ def qq(figure: Figure, fitted: Fitted) -> None:
 
 
 def _qq(axes: Axes, fitted: Fitted) -> None:
-    values = np.sort(standardized_residuals(fitted.conditional))
+    draw_qq(axes, standardized_residuals(fitted.conditional))
+
+
+def draw_qq(axes: Axes, values: Array) -> None:
+    values = np.sort(values)
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.scatter(ndtri((np.arange(len(values)) + 0.5) / len(values)), values, **_dots(len(values)))
     axes.set(xlabel="Normal quantile", ylabel="Standardized residual")
@@ -79,6 +85,11 @@ def trace(figure: Figure, fitted: Fitted) -> None:
         if not name.endswith("_snr") and np.ptp(reported[name])
     }
     shown |= {name: reported[name].reshape(shape) for name in reversed(kinds.values())}
+    draw_traces(figure, shown)
+
+
+def draw_traces(figure: Figure, shown: Mapping[str, Array]) -> None:
+    """Each quantity is (chains, draws)."""
     figure.set_size_inches(10, 1.3 * len(shown) + 0.5)
     grid = figure.subplots(len(shown), 2, width_ratios=(4, 1), sharey="row", sharex="col", squeeze=False)
     for (path, density), (name, chains) in zip(grid, shown.items(), strict=True):

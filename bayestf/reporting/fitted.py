@@ -24,14 +24,7 @@ from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
 from bayestf.regression.variables import random_variables
 from bayestf.reporting.grids import smooth_grid
-
-_SAMPLE_NAMES = {
-    "nuts": "NUTS",
-    "residual": "residual bootstrap",
-    "parametric": "parametric bootstrap",
-    "case": "case bootstrap",
-    "hessian": "Hessian draws",
-}
+from bayestf.reporting.words import SAMPLE_NAMES
 
 
 def _plain(name: object) -> str:
@@ -47,6 +40,8 @@ class Fitted:
     sample: Sample | None = None
     series: int | None = None
     """The series whose own curves stand in for the mean curves."""
+    known: bool = False
+    """Whether the hyperparameters are taken as known, whatever the model."""
 
     @property
     def response(self) -> str:
@@ -121,7 +116,7 @@ class Fitted:
         if self.sample is None:
             return "frequentist" if band == "frequentist" else "Bayesian"
         refitted = self.sample.refit and self.sample.kind != "hessian"
-        return _SAMPLE_NAMES[self.sample.kind] + (", refitted" if refitted else "")
+        return SAMPLE_NAMES[self.sample.kind] + (", refitted" if refitted else "")
 
     def spread(self, band: str | None = None) -> Spread:
         """The uncertainty of the latent vector."""
@@ -131,7 +126,8 @@ class Fitted:
             return SampledSpread(self.draws[:, : len(self.estimate.mean)])
         require_choice("band", band or "bayesian", ("bayesian", "frequentist"))
         cov = self.estimate.frequentist_cov if band == "frequentist" else self.estimate.bayesian_cov
-        return NormalSpread(self.estimate.mean, cov)
+        exact = self.model.is_least_squares and self.estimate.criterion != "ml"
+        return NormalSpread(self.estimate.mean, cov, len(self.model.panel.y) - self.estimate.edf if exact else np.inf)
 
     def curve_spread(self, name: str, band: str | None = None, *, per_sd: bool = False) -> Spread:
         if name in self.smooths:
@@ -195,7 +191,7 @@ class Fitted:
     def _normal_parts(self) -> tuple[Array, Array, Array | None]:
         """The design, the latent part's covariance at fixed hyperparameters, and its slopes in them if they count."""
         fit, slopes = self.conditional, None
-        if widens(self.model, self.estimate.criterion):
+        if widens(self.model, self.estimate.criterion) and not self.known:
             with blas_threads(self.model.reduction.data.size):
                 slopes, _ = hyper_slopes(self.model, self.estimate.hyper, fit), self.hyper_cov
         return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
@@ -230,6 +226,8 @@ class Fitted:
         """What the intervals allow for, in words."""
         widened = self.sample is None and widens(self.model, self.estimate.criterion)
         curves = "curves" + " (random effects included)" * bool(self.model.terms)
+        if self.sample is None and self.model.is_least_squares and self.estimate.criterion != "ml":
+            return "coefficients and the error variance (by Student's t)"
         if self.hypers_vary or widened:
             return f"coefficients, {curves}, smoothing and error variances" + (" (to first order)" * widened)
         return f"coefficients and {curves}, with smoothing and error variances held at their estimates"

@@ -1,15 +1,9 @@
 """The report: one HTML file that needs nothing else."""
 
-import base64
-import io
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from importlib import resources
 
-import jinja2
-import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from bayestf.core.errors import BayestfError
@@ -19,7 +13,7 @@ from bayestf.inference.spread import fixed_rng
 from bayestf.reporting import bands, checks, diagnostic_plots, maps, plots, prose, skill, tables, text
 from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
-from bayestf.reporting.plot_style import style
+from bayestf.reporting.page import image, render, rows
 from bayestf.reporting.random_tables import series_totals
 
 
@@ -57,25 +51,24 @@ def build_report(
     has_fit = any(result.sample is None for result in (*others, fitted))
     compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
     problems, weights = checks.all_findings(fitted), tables.unequal_weights(fitted)
-    source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    html = environment.from_string(source).render(
+    html = render(
+        "regression",
         title=title or " on ".join(filter(None, [fitted.response, ", ".join([*fitted.names, *fitted.smooths])])),
         findings=findings,
         skill=skill_words,
         problems=problems,
         drivers=[_driver_section(fitted, name) for name in fitted.names],
-        smooths={name: _image(partial(_smooth, fitted=fitted, name=name)) for name in fitted.smooths},
+        smooths={name: image(partial(_smooth, fitted=fitted, name=name)) for name in fitted.smooths},
         comparisons=[_comparison(fitted, name, compared) for name in (*fitted.names, *fitted.smooths)],
-        variogram=_image(partial(maps.variogram, fitted=fitted)) if spatial else None,
-        map=_image(lambda f: maps.prediction_map(f, fitted, None, None)) if spatial and spatial.matern.y else None,
+        variogram=image(partial(maps.variogram, fitted=fitted)) if spatial else None,
+        map=image(lambda f: maps.prediction_map(f, fitted, None, None)) if spatial and spatial.matern.y else None,
         caveat=bands.CAVEAT,
         band=fitted.band_name(),
         description=[*description, ("Method", text.method_line(fitted))],
-        params=_rows(tables.params_table(fitted, 0.95).reset_index()),
-        weights=None if weights is None else _rows(weights.reset_index()),
-        residuals=_image(partial(diagnostic_plots.residuals, fitted=fitted)),
-        trace=_image(partial(diagnostic_plots.trace, fitted=fitted)) if fitted.band_name() == "NUTS" else None,
+        params=rows(tables.params_table(fitted, 0.95).reset_index()),
+        weights=None if weights is None else rows(weights.reset_index()),
+        residuals=image(partial(diagnostic_plots.residuals, fitted=fitted)),
+        trace=image(partial(diagnostic_plots.trace, fitted=fitted)) if fitted.band_name() == "NUTS" else None,
         methods=prose.methods(fitted, held_out),
     )
     return Report(html, findings, held_out, skill_words, problems)
@@ -90,8 +83,8 @@ def _comparison(fitted: Fitted, name: str, compared: Sequence[Fitted]) -> dict[s
     table = bands.bands_table(named, tables.positions(fitted, name)).drop(columns="modes", errors="ignore")
     return {
         "name": name,
-        "bands": _image(lambda figure: plots.bands(figure, fitted, name, named, 0.95)),
-        "table": _rows(table.rename(columns={"width": "mean width"}).reset_index()),
+        "bands": image(lambda figure: plots.bands(figure, fitted, name, named, 0.95)),
+        "table": rows(table.rename(columns={"width": "mean width"}).reset_index()),
     }
 
 
@@ -101,30 +94,8 @@ def _driver_section(fitted: Fitted, name: str) -> dict[str, object]:
     varies = name in fitted.model.variations
     return {
         "name": name,
-        "curve": _image(lambda figure: plots.bands(figure, fitted, name, named[-1:], 0.95)),
-        "windows": _rows(windows.rename(columns={"estimate": "summed effect"})) if len(windows) else None,
-        "series": _image(lambda figure: plots.series(figure, fitted, name, 0.95, False, False)) if varies else None,
-        "totals": _rows(series_totals(fitted, name, 0.95).reset_index()) if varies else None,
+        "curve": image(lambda figure: plots.bands(figure, fitted, name, named[-1:], 0.95)),
+        "windows": rows(windows.rename(columns={"estimate": "summed effect"})) if len(windows) else None,
+        "series": image(lambda figure: plots.series(figure, fitted, name, 0.95, False, False)) if varies else None,
+        "totals": rows(series_totals(fitted, name, 0.95).reset_index()) if varies else None,
     }
-
-
-def _rows(table: pd.DataFrame) -> dict[str, object]:
-    """A table as plain texts, for the template to escape."""
-    numeric = [pd.api.types.is_float_dtype(table[column]) for column in table]
-    rows = [
-        [
-            ("" if np.isnan(cell) else f"{cell:.4g}") if number else str(cell)
-            for cell, number in zip(row, numeric, strict=True)
-        ]
-        for row in table.itertuples(index=False)
-    ]
-    return {"head": [str(column).replace("_", " ") for column in table], "numeric": numeric, "rows": rows}
-
-
-def _image(draw: Callable[[Figure], None]) -> str:
-    buffer = io.BytesIO()
-    with style():
-        figure = Figure(layout="constrained")
-        draw(figure)
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -135,9 +135,8 @@ def _delta_method(fitted: Fitted, names: list[str], values: Array, level: float)
         se = np.sqrt(np.maximum((slopes * (fitted.hyper_cov @ slopes)).sum(axis=0), 0))
         chosen = [f"{name}_{part}" for name in fitted.model.panel.design.slices for part in ("smoothing", "snr")]
         # An estimate on a boundary has no curvature to give it an interval.
-        se[
-            (se == 0) | ((se > 4.9) & ~signed) | (np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv")))
-        ] = np.nan
+        se[(se == 0) | ((se > 4.9) & ~signed) | (bounded & (np.abs(values) > 1 - 1e-5))] = np.nan
+        se[np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv"))] = np.nan
     ends = linked(z) + np.outer([-1, 1], ndtri((1 + level) / 2) * se)
     lower, upper = np.select([signed, bounded], [ends, np.tanh(ends)], np.exp(np.where(signed, 0, ends)))
     for i, name in enumerate(names):

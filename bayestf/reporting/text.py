@@ -1,10 +1,8 @@
 """A model and its results as plain text."""
 
-import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from bayestf.core.errors import count, listing
 from bayestf.core.forms import Rational
@@ -20,6 +18,7 @@ from bayestf.reporting import tables
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.random_tables import series_totals
 from bayestf.reporting.smooth_tables import smooths_table
+from bayestf.reporting.words import as_text, sample_line, table_text
 
 
 def describe(alignment: Alignment, model: Regression, errors_reason: str | None) -> list[tuple[str, str]]:
@@ -64,7 +63,10 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     errors = (matern_words(model.spatial) if model.spatial else str(model.settings.arma or model.settings.errors)) + (
         f" (chosen automatically: {errors_reason})" if errors_reason else ""
     )
-    lines.append(("Errors", errors + (", with AR(1) between periods" if model.settings.ar1 else "")))
+    errors += ", with AR(1) between periods" * model.settings.ar1
+    if model.errors.serial:
+        errors += f"; one step in time is {alignment.times.step_words(alignment.period_values)}"
+    lines.append(("Errors", errors))
     priors = hyper_priors(model)
     priors += [f"{panel.design.fixed_names[i]} ~ {prior}" for i, prior in model.columns.normals.items()]
     lines.append(("Priors", "; ".join([*priors, "other coefficients flat"])))
@@ -142,17 +144,6 @@ def _driver(driver: AnyDriver, chosen: Mapping[str, float]) -> str:
     return "; ".join(parts)
 
 
-def as_text(lines: Iterable[tuple[str, str]]) -> str:
-    return "\n".join(
-        textwrap.fill(text, 110, initial_indent=f"{heading:<9}", subsequent_indent=" " * 9, break_on_hyphens=False)
-        for heading, text in lines
-    )
-
-
-def _table(table: pd.DataFrame, **options: bool) -> str:
-    return table.to_string(float_format=lambda value: f"{value:.4g}", na_rep="", **options)
-
-
 def method_line(fitted: Fitted) -> str:
     estimate, sample = fitted.estimate, fitted.sample
     if sample is None:
@@ -162,37 +153,30 @@ def method_line(fitted: Fitted) -> str:
             f"{how} {estimate.criterion.upper()}{also}: edf {estimate.edf:.1f}, "
             f"log-likelihood {estimate.loglik:.2f}, R² {tables.r_squared(fitted):.2f}"
         )
-    chains, draws = sample.latent.shape[:2]
-    if sample.rhat is None or sample.ess is None:
-        return f"{fitted.band_name().capitalize()}: {draws:,} draws, by {sample.unit}"
-    divergences = count(int(sample.stats["diverging"].sum()), "divergence")
-    return (
-        f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
-        f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
-    )
+    return sample_line(sample, fitted.band_name())
 
 
 def summary(fitted: Fitted, description: list[tuple[str, str]], level: float) -> str:
     parts = [
         as_text([*description, ("Method", method_line(fitted))]),
-        _table(tables.params_table(fitted, level)),
+        table_text(tables.params_table(fitted, level)),
     ]
     if (weights := tables.unequal_weights(fitted)) is not None:
         parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
     if fitted.smooths:
         quick = len(fitted.model.panel.y) <= 5_000
-        table = _table(smooths_table(fitted, tested=quick).rename_axis(None))
+        table = table_text(smooths_table(fitted, tested=quick).rename_axis(None))
         parts.append(f"Smooths\n{table}" + "\nWith so many rows, each p-value is left to test()." * (not quick))
     for name in fitted.names:
         band = f"simultaneous {100 * level:g}% {fitted.band_name()} band"
         windows = tables.windows_table(fitted, name, level, True)
         total = tables.total_table(fitted, name, None, None, level, None, False).rename_axis(None)
-        parts.append(f"Total effect of {name}\n{_table(total)}")
+        parts.append(f"Total effect of {name}\n{table_text(total)}")
         parts.append(
-            f"Windows of {name}, where the {band} excludes zero\n{_table(windows, index=False)}"
+            f"Windows of {name}, where the {band} excludes zero\n{table_text(windows, index=False)}"
             if len(windows)
             else f"No window of {name}: the {band} includes zero throughout."
         )
         if name in fitted.model.variations:
-            parts.append(f"Total effect of {name} in each series\n{_table(series_totals(fitted, name, level))}")
+            parts.append(f"Total effect of {name} in each series\n{table_text(series_totals(fitted, name, level))}")
     return "\n\n".join(parts)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import bayestf as bt
 from bayestf.cli.build import build_model
 from bayestf.cli.main import main
+from bayestf.cli.marss import build_marss
 from bayestf.cli.spec import read_spec
 from tests.support import ROOT, small_tables
 
@@ -209,3 +210,25 @@ def test_predict_leaves_its_input_as_it_is(tmp_path, rainfall_fit):
     assert command("predict", saved, new, "--out", new) == 2
     assert command("predict", saved, new, "--out", tmp_path / "out.csv") == 0
     assert list(pd.read_csv(tmp_path / "out.csv", dtype=str)["note"]) == ["007", "1.50"]
+
+
+def test_a_marss_spec_runs_and_forecasts(tmp_path, capsys):
+    spec = (ROOT / "models/nile.toml").read_text().replace("data/", f"{(ROOT / 'models/data').as_posix()}/")
+    (tmp_path / "model.toml").write_text(spec + "[bootstrap]\nn = 20\n")
+    assert command("run", tmp_path / "model.toml", "--out", tmp_path, "--no-sample") == 0
+    assert "X.Flow fell from 1871 to 1970" in Page(tmp_path / "report.html").text
+    (tmp_path / "new.csv").write_text("year\n1975\n")
+    assert command("predict", tmp_path / "result.nc", tmp_path / "new.csv", "--out", tmp_path / "out.csv") == 0
+    assert_allclose(
+        pd.read_csv(tmp_path / "out.csv").iloc[0, 1:].astype(float),
+        pd.read_csv(tmp_path / "forecast.csv").iloc[4, 1:6].astype(float),
+    )
+    (tmp_path / "model.toml").write_text(spec.replace('U = "zero"', "Q = [[1, 0], [0, 1]]"))
+    assert command("run", tmp_path / "model.toml", "--out", tmp_path) == 2
+    assert "Q must be 1 × 1" in capsys.readouterr().err
+
+
+def test_the_blood_counts_are_filled_in():
+    filled = build_marss(read_spec(ROOT / "models/blood.toml"), ROOT / "models").fit(starts=2).filled()
+    assert (filled["se"] > 0).sum() == 3 * 37
+    assert filled.loc["hematocrit", "estimate"].between(22, 37).all()

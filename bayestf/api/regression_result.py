@@ -1,4 +1,4 @@
-"""`Result`: the calls that a fit and draws both answer."""
+"""The calls that the fit and the draws of a regression both answer."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -8,28 +8,25 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayestf.api.results import Result, of_family
 from bayestf.core.errors import BayestfError, require_choice, require_level
 from bayestf.core.files import write_atomically
 from bayestf.inference import features
-from bayestf.reporting import checks, derived, prediction, random_tables, tables, text
+from bayestf.reporting import checks, derived, intervals, prediction, random_tables, tables, text
 from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.grids import smooth_grid
+from bayestf.reporting.words import Text
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
     from bayestf.api.model import Model
 
 
-class Text(str):
-    """Text that shows as itself at a prompt."""
-
-    __repr__ = str.__str__
-
-
-class Result:
-    """What `Fit` and `Draws` share. Tables have the columns `estimate`, `se`, `lower` and `upper`.
+class RegressionResult(Result):
+    """The result of a `TransferFunction` or a `GAM`.
 
     The `name` of a driver or smooth may be left out where the model has only one. `band` is for a `Fit`: ``"bayesian"``
     (the default) or ``"frequentist"``. `per_sd` scales each position by the driver's standard deviation there.
@@ -40,18 +37,14 @@ class Result:
         self._fitted = fitted
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self._fitted.response}. {text.method_line(self._fitted)}>"
+        fitted = self._fitted
+        return f"<{'Draws' if fitted.sample else 'Fit'} of {fitted.response}. {text.method_line(fitted)}>"
 
     def _described(self) -> list[tuple[str, str]]:
         return text.describe(self._fitted.alignment, self._fitted.model, self.model._errors_reason)
 
-    @property
-    def params(self) -> pd.DataFrame:
-        """Coefficients, then error and smoothing parameters, with 95% intervals."""
-        return self.parameters()
-
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """`params` at another level."""
+        """Coefficients, then error and smoothing parameters."""
         return tables.params_table(self._fitted, level)
 
     def curve(
@@ -138,6 +131,8 @@ class Result:
         *,
         level: float = 0.95,
         part: str = "total",
+        method: str | None = None,
+        sigma: float | None = None,
     ) -> pd.DataFrame:
         """The formula's left side for each row of `new`, or of the fitted data.
 
@@ -152,8 +147,13 @@ class Result:
         part
             With Matérn errors the ``"total"`` is kriged, and is the ``"smooth"`` part (all the terms) plus the
             ``"field"``. A period that was not sampled has only what `ar1` or a persistent field carry over.
+        method, sigma
+            For a `Fit`: ``"normal"``, ``"t"``, ``"hessian"`` or ``"corrected"`` intervals, or those of a known
+            `sigma` (docs/results.md). The default is Student's t where that is exact, and otherwise normal.
         """
-        return prediction.predict(self._fitted, new, drivers, interval, level, part)
+        require_level(level)
+        predictor = partial(prediction.predict, new=new, tables=drivers, interval=interval, level=level, part=part)
+        return intervals.by_method(self._fitted, predictor, method, sigma, level)
 
     def derive(self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95) -> pd.DataFrame:
         """An interval for a function of the parameters and curves.
@@ -206,6 +206,8 @@ class Result:
             kind, name = str(name), None
         if kind == "curve" and name is None and fitted.model.spatial and not fitted.model.curves:
             kind = "map" if fitted.model.spatial.matern.y else "variogram"
+        if kind == "map" and not fitted.model.spatial and fitted.smooths:
+            raise BayestfError("A map is of Matérn errors. plot() draws a smooth of two covariates as a surface.")
         if kind != "map" and (new is not None or part is not None):
             raise BayestfError('new= and part= belong with kind="map".')
         if kind in others:
@@ -216,24 +218,18 @@ class Result:
         names = [*fitted.names, *fitted.smooths] if name is None else [fitted.resolve(name)]
         return on_new_figure(lambda figure: plots.curves(figure, fitted, names, level, simultaneous, band, per_sd))
 
-    def report(
-        self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence["Result"] = ()
-    ) -> Path:
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence[Result] = ()) -> Path:
         """Write one self-contained HTML file. The bands of the results `beside` are compared with this one's."""
         from bayestf.reporting.html import build_report
 
         report = build_report(self._fitted, self._described(), title, fitted_of(beside))
         return write_atomically(path, report.html.encode())
 
-    def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write one netCDF file, data included, that `bt.load` and ArviZ open."""
-        from bayestf.api.storage import save
+    def _groups(self) -> dict[str, "xr.Dataset"]:
+        from bayestf.reporting.datasets import groups
 
-        return save(self, path)
+        return groups(self._fitted)
 
 
 def fitted_of(results: Sequence[object]) -> list[Fitted]:
-    for result in results:
-        if not isinstance(result, Result):
-            raise BayestfError(f"Results of fit(), sample() or bootstrap() are needed, not {type(result).__name__}.")
-    return [result._fitted for result in results if isinstance(result, Result)]
+    return [result._fitted for result in of_family(results, RegressionResult)]

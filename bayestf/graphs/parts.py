@@ -14,7 +14,7 @@ from pytensor.graph.op import Op
 from bayestf.core import priors
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import Hyper
-from bayestf.regression.variables import variable_name
+from bayestf.graphs.names import variable_name
 
 
 class WithGradient(Op):
@@ -57,6 +57,8 @@ def hyper_variable(hyper: Hyper, dimension: str | None) -> Any:
             return pm.HalfNormal(name, sigma, **shaped)
         case priors.HalfStudentT(nu, sigma):
             return pm.HalfStudentT(name, nu, sigma, **shaped)
+        case priors.SquaredHalfStudentT(nu, sigma):
+            return pm.Deterministic(name, pm.HalfStudentT(f"{name}_sd", nu, sigma) ** 2)
         case priors.LogUniform(lower, upper):
             logarithm = pm.Uniform(f"{name}_logarithm", math.log(lower), math.log(upper), **shaped)
             return pm.Deterministic(name, pt.exp(logarithm), dims=dimension)
@@ -75,6 +77,12 @@ def working(hyper: Hyper, value: Any) -> Any:
     if hyper.prior.kind == "coefficient":
         return value / hyper.unit
     return pt.log(value) if hyper.prior.kind == "positive" else pt.log(value - hyper.lowest) - pt.log1p(-value)
+
+
+def correlation_factor(partial: Any, size: int) -> Any:
+    """The Cholesky factor of the matrix that has these partial correlations."""
+    below = pt.set_subtensor(pt.zeros((size, size))[np.tril_indices(size, -1)], partial)
+    return (below + np.eye(size)) * pt.exp(pt.dot(0.5 * pt.log1p(-(below**2)), np.triu(np.ones((size, size)), 1)))
 
 
 class Shifted(Transform):

@@ -1,4 +1,4 @@
-"""A model to and from plain values: its options as JSON, and its data and records as arrays."""
+"""A regression's result to and from plain values: its options as JSON, and its data and records as arrays."""
 
 from dataclasses import asdict, fields
 from typing import Any
@@ -9,9 +9,13 @@ import xarray as xr
 
 from bayestf.api.gam import GAM
 from bayestf.api.model import Model
+from bayestf.api.regression_fit import RegressionDraws, RegressionFit
+from bayestf.api.regression_result import RegressionResult
+from bayestf.api.stored_sample import unpack_sample
 from bayestf.api.transfer import TransferFunction
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import PRIORS
+from bayestf.core.records import Estimate
 from bayestf.data.alignment import Alignment, Description
 from bayestf.data.cells import distinct
 from bayestf.data.columns import label
@@ -20,6 +24,8 @@ from bayestf.data.formula import Formula
 from bayestf.data.record import Record
 from bayestf.data.splines import Spline
 from bayestf.regression.model import Settings
+from bayestf.regression.variables import latent_variables
+from bayestf.reporting.fitted import Fitted
 
 _PLAIN_FIELDS = [field.name for field in fields(Description) if field.name not in ("formula", "drivers", "matern")]
 _FAMILIES: dict[str, type[Model]] = {"transfer_function": TransferFunction, "gam": GAM}
@@ -31,7 +37,43 @@ _SPLINE = {
 }
 
 
-def pack_model(model: Model) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+_ARRAYS = {
+    "hyper": ("hyperparameter",),
+    "mean": ("latent",),
+    "bayesian_cov": ("latent", "latent_2"),
+    "frequentist_cov": ("latent", "latent_2"),
+}
+
+
+def pack(result: RegressionResult) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    fitted = result._fitted
+    estimate = fitted.estimate
+    plain, groups = _pack_model(result.model)
+    plain["smoothing"] = dict(fitted.model.settings.smoothing)
+    plain["chosen"] = dict(fitted.model.settings.chosen)
+    plain["hyperparameters"] = list(fitted.model.space.hypers)
+    plain["estimate"] = {f.name: getattr(estimate, f.name) for f in fields(estimate) if f.name not in _ARRAYS}
+    arrays = xr.Dataset({name: (dimensions, getattr(estimate, name)) for name, dimensions in _ARRAYS.items()})
+    return plain, groups | {"bayestf_estimate": arrays}
+
+
+def unpack(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> RegressionFit | RegressionDraws:
+    model = _unpack_model(plain, groups)
+    settings = {name: plain[name] for name in ("smoothing", "chosen") if plain.get(name)}
+    regression = model._regression.changed(**settings) if settings else model._regression
+    arrays = groups["bayestf_estimate"]
+    values = plain["estimate"] | {name: arrays[name].to_numpy() for name in _ARRAYS}
+    estimate = Estimate(**values | {"doubts": tuple(values["doubts"])})
+    shapes = (plain["hyperparameters"], len(estimate.hyper), len(estimate.mean))
+    if shapes != (list(regression.space.hypers), regression.space.size, len(regression.columns.prior_mean)):
+        raise ValueError("its estimates do not belong to its model")
+    if "sample" not in plain:
+        return RegressionFit(model, Fitted(model._alignment, regression, estimate))
+    sample = unpack_sample(plain, groups, [variable.name for variable in latent_variables(regression)])
+    return RegressionDraws(model, Fitted(model._alignment, regression, estimate, sample))
+
+
+def _pack_model(model: Model) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     alignment, settings = model._alignment, model._regression.settings
     description, table = alignment.description, alignment.rows.table
     data = xr.Dataset({"used": ("used_row", alignment.used)})
@@ -69,7 +111,7 @@ def pack_model(model: Model) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     return plain, groups
 
 
-def unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Model:
+def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Model:
     """The formula and the transforms pass through the same checks as typed ones."""
     data = groups["bayestf_data"]
     table = pd.DataFrame({c["name"]: _unpack_column(data, f"column_{i}", c) for i, c in enumerate(plain["columns"])})

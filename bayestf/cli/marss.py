@@ -1,0 +1,112 @@
+"""Running the spec of a MARSS model, and forecasting from its saved result."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayestf.api.marss import MARSS
+from bayestf.api.marss_results import MarssFit, MarssResult
+from bayestf.cli.build import filtered, read_file, read_prior
+from bayestf.cli.spec import MarssSpec
+from bayestf.core.errors import BayestfError
+from bayestf.core.files import write_atomically
+from bayestf.data.columns import find_column, matches
+from bayestf.data.expression import Evaluator, Source
+from bayestf.reporting.csv_output import write_csv
+from bayestf.reporting.statespace import text
+from bayestf.reporting.statespace.html import build_report
+
+TABLES = ("params", "states", "fitted", "filled", "residuals", "optima", "loadings", "forecast")
+
+
+def _columns(table: pd.DataFrame, entries: Sequence[str], what: str) -> pd.DataFrame:
+    """Each entry is a column's name, or an expression such as log(count)."""
+
+    def values(entry: str) -> pd.Series:
+        if matches(table, entry):
+            return find_column(table, entry, what)
+        source = Source.of(entry)
+        found = Evaluator(source, lambda name: find_column(table, name, what)).numbers(source.parse(source.code))
+        return pd.Series(found + np.zeros(len(table)), table.index)
+
+    return pd.DataFrame({entry: values(entry) for entry in entries})
+
+
+def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
+    own, table = spec.model, filtered(read_file(spec.data, folder), spec.data)
+    notes, table = table.attrs, table.set_index(find_column(table, own.time, spec.data.file).name, drop=False)
+    named = [own.time, *(own.c or ()), *(own.d or ())]
+    rest = [str(name) for name in table.columns if not any(name in matches(table, other) for other in named)]
+    y = _columns(table, own.series or rest, spec.data.file)
+    y.attrs = notes
+    options = own.given(but=("type", "time", "series", "priors"))
+    options |= {key: _columns(table, options[key], spec.data.file) for key in ("c", "d") if key in options}
+    options["priors"] = {name: read_prior(name, prior) for name, prior in own.priors.items()}
+    if extra := set(options) - {"trends", "R", "d", "D", "standardize", "priors"} if own.trends is not None else set():
+        raise BayestfError(f"With trends, the model is a factor analysis, which sets {extra.pop()} itself.")
+    if own.trends is None and own.standardize is not None:
+        raise BayestfError("standardize belongs with trends, in a factor analysis.")
+    return MARSS(y, **options) if own.trends is None else MARSS.dfa(y, **options)
+
+
+def run(spec: MarssSpec, folder: Path, out: Path, sample: bool, say: Callable[[str], None]) -> None:
+    if spec.forecast.steps and (spec.model.c or spec.model.d):
+        raise BayestfError("A forecast needs the future covariates. Take out [forecast], and use bayestf predict.")
+    model = build_marss(spec, folder)
+    say(f"{model}\n")
+    fit = model.fit(**spec.fit.given())
+    fit.save(out / "result.nc")
+    result: MarssResult = fit
+    kinds = spec.bootstrap.kinds if fit.edf else []
+    beside: list[MarssResult] = [fit, *(fit.bootstrap(kind, spec.bootstrap.n, seed=spec.seed) for kind in kinds)]
+    _write(spec, out, fit, fit, beside)
+    if sample and fit.edf:
+        say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
+        result = model.sample(seed=spec.seed, **spec.sample.given())
+        result.save(out / "result.nc")
+        _write(spec, out, result, fit, beside)
+    for sentences in text.findings(result._fitted).values():
+        say(f"\n{textwrap.fill(' '.join(sentences), 100)}")
+    say(f"\nChecks:\n{result.check()}\n\nReport: {out / 'report.html'}")
+
+
+def _with_prediction(confidence: pd.DataFrame, prediction: pd.DataFrame) -> pd.DataFrame:
+    return confidence.join(prediction[["lower", "upper"]].add_prefix("prediction_"))
+
+
+def _write(spec: MarssSpec, out: Path, result: MarssResult, fit: MarssFit, beside: list[MarssResult]) -> None:
+    ahead = result._ahead(spec.forecast.steps, None, None) if spec.forecast.steps else []
+    page = build_report(result._fitted, spec.title, [other._fitted for other in beside], ahead)
+    write_atomically(out / "report.html", page.encode())
+    made = (
+        result.params,
+        result.states(rotate=result._fitted.dfa),
+        _with_prediction(result.predict(), result.predict(interval="prediction")),
+        result.filled(),
+        fit.residuals(standardized=True),
+        fit.optima,
+        result.loadings() if result._fitted.model.matrices["Z"].labels else None,
+        _with_prediction(*ahead) if ahead else None,
+    )
+    for name, table in zip(TABLES, made, strict=True):
+        if table is not None:
+            write_csv(table.reset_index(allow_duplicates=True), out / f"{name}.csv")
+
+
+def forecast(result: MarssResult, rows: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:
+    """For the times of `rows`, which also hold any covariates."""
+    data = result._fitted.model.data
+    rows = rows.set_index(find_column(rows, data.axis.name, "The new table").name, drop=False)
+    places = (
+        np.arange(len(rows))
+        if data.axis.kind == "label"
+        else data.axis.places(rows.index, "the new table") - data.axis.size
+    )
+    if (places < 0).any():
+        raise BayestfError(f"{rows.index[places.argmin()]} is not a step after the fitted ones. fitted.csv has those.")
+    c, d = (_columns(rows, part.names, "The new table") if part.names else None for part in (data.c, data.d))
+    table = result.forecast(int(places.max()) + 1, c, d, interval, level=level)
+    return table[table.index.get_level_values(1).isin(data.axis.index(data.axis.size, places.max() + 1)[places])]

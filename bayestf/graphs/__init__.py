@@ -1,0 +1,1 @@
+"""What the families' PyMC graphs share. Importing `parts` imports PyMC."""

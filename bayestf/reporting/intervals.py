@@ -1,0 +1,99 @@
+"""The ways to make a fit's intervals of Holmes, Ward and Scheuerell's chapter, apart from the bootstraps."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri, stdtrit
+
+from bayestf.core.errors import BayestfError, BayestfWarning, count, require_choice, warn
+from bayestf.inference.estimate import estimate, estimate_at, optimum
+from bayestf.inference.pieces import Piece, collect, run_pieces
+from bayestf.reporting.fitted import Fitted
+
+Predictor: TypeAlias = Callable[[Fitted], pd.DataFrame]
+METHODS = ("normal", "t", "hessian", "corrected")
+
+
+def by_method(
+    fitted: Fitted, predictor: Predictor, method: str | None, sigma: float | None, level: float
+) -> pd.DataFrame:
+    if method is None and sigma is None:
+        return predictor(fitted)
+    if fitted.sample is not None:
+        raise BayestfError("Draws have one kind of interval, their own. method= and sigma= belong to a Fit.")
+    require_choice("method", method or "normal", METHODS if sigma is None else ("normal",))
+    model, width, said = fitted.model, ndtri((1 + level) / 2), "normal quantiles"
+    if (method == "t" or sigma is not None) and not model.has_one_variance:
+        raise BayestfError('sigma= and method="t" need independent errors with one variance. Use method="corrected".')
+    if method == "hessian":
+        fitted = replace(fitted, estimate=estimate_at(model, "ml", optimum(model, "ml").z, widen=True))
+        said = "the numerical Hessian at the maximum-likelihood estimate"
+    table = predictor(fitted)
+    if method == "t" or sigma is not None:
+        spare = len(model.panel.y) - fitted.estimate.edf
+        if sigma is None:
+            sigma = math.sqrt((fitted.conditional.errors**2).sum() / spare)
+            width, said = stdtrit(spare, (1 + level) / 2), f"Student's t with {spare:.4g} degrees of freedom"
+        elif isinstance(sigma, numbers.Real) and 0 < sigma < math.inf:
+            said = f"normal quantiles, with sigma known to be {sigma:g}"
+        else:
+            raise BayestfError(f"sigma must be a positive number, not {sigma!r}.")
+        table["se"] *= sigma / math.sqrt(fitted.conditional.values.cov[0, 0])
+    elif method == "corrected":
+        width *= (factor := correction(fitted, predictor, level, 2000, 0, True))
+        said = f"normal quantiles times {factor:.3f}, which gave the right coverage in simulations"
+    table["lower"], table["upper"] = table["estimate"] - width * table["se"], table["estimate"] + width * table["se"]
+    table.attrs["uncertainty"] = f"{table.attrs['uncertainty'].partition(' They allow')[0]} They are from {said}."
+    return table
+
+
+def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed: int | None, progress: bool) -> float:
+    """By how much normal intervals must be widened to hold their level, on average over the rows, in data simulated
+    from the fit. The chapter matches mean widths, which falls short; this matches coverage.
+
+    Given a data set's residuals, the error of its prediction is normal around the difference that estimating the
+    variances made, with the variance that known ones give (Kackar and Harville, 1984). So each simulation gives a
+    probability of coverage, and not just a yes or no.
+    """
+    model, fit, given = fitted.model, fitted.estimate, fitted.conditional
+    if model.held:
+        raise BayestfError("The correction needs a model that is linear in its curves. Use bootstrap(refit=True).")
+    flat, smoothing = model.reduction.n_flat, model.parameters.smoothing(fit.hyper)
+
+    def one(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        latent = given.latent(np.append(given.mean[:flat], rng.normal(0, np.sqrt(given.variances))))
+        noise = model.errors.simulate(given.values, rng, 1) + given.random.on_rows(given.random.from_prior(rng, 1))
+        panel = replace(model.panel, y=model.panel.design @ latent + model.panel.design.offset + noise[:, 0])
+        again = model.changed(panel)
+        known = again.changed(smoothing=smoothing) if smoothing else again
+        z = known.space.working(model.space.values(fit.hyper))
+        estimates = (estimate(again, fit.criterion, fit.covariance), estimate_at(known, fit.criterion, z, widen=False))
+        (mean, se), (best, least) = (
+            predictor(replace(fitted, model=own, estimate=found, known=found is estimates[1])).to_numpy().T[:2]
+            for own, found in zip((again, known), estimates, strict=True)
+        )
+        return (mean - best)[least > 0] / least[least > 0], se[least > 0] / least[least > 0]
+
+    def job(size: int, seed: np.random.SeedSequence) -> Piece:
+        rng = np.random.default_rng(seed)
+        return collect(lambda: one(rng), size, "use sample()")
+
+    predictor(fitted)  # what is wrong with the new rows is said once, here
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayestfWarning)
+        shifts, widths, discarded = run_pieces(job, n, 10, seed, None, progress)
+    if discarded:
+        warn(f"{count(discarded, 'simulation')} could not be fitted, and others were drawn in their place.")
+    widths = widths * ndtri((1 + level) / 2)
+    return (
+        brentq(lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - level, 0, 1e6)
+        if widths.size
+        else 1.0
+    )

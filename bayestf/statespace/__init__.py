@@ -1,0 +1,1 @@
+"""MARSS models: their matrices, likelihood and graphs."""

@@ -1,0 +1,103 @@
+"""MARSS fits beside statsmodels, warm and on one thread; and how their time grows with the steps.
+
+Both sides maximise the same likelihood from the same start, in the same coordinates. It needs BAYESTF_REFERENCE_DIR.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+import bayestf as bt
+from bayestf.numerics.linalg import blas_threads
+from bayestf.statespace.starts import starting_point
+from validation.marss_cases import model_of, read_case
+from validation.studies import print_table
+
+CASES = {
+    "Seals, one population": "seal_wa_onepop_r_equal",
+    "Seals, five populations": "seal_wa_default",
+    "Lake Washington DFA": "dfa_2trends_temp",
+}
+
+
+class Peer(MLEModel):
+    """For constant B, U, Q, Z and R."""
+
+    def __init__(self, model: bt.MARSS, y: np.ndarray) -> None:
+        self.ours = model._model
+        super().__init__(y, k_states=len(self.ours.states))
+        self["selection"] = np.eye(self.k_states)
+
+    def update(self, params: np.ndarray, **options: object) -> None:
+        system = self.ours.assembly.system(self.ours.coordinates(params)[0])
+        B, U, Q, Z, R = (matrix[0] for matrix in (system.B, system.U, system.Q, system.Z, system.R))
+        self["transition"], self["state_intercept"], self["state_cov"], self["design"], self["obs_cov"] = B, U, Q, Z, R
+        self["obs_intercept"] = system.A[..., 0].T
+        self.ssm.initialize_known((B @ system.x0[0] + U)[:, 0], B @ system.V0[0] @ B.T + Q)
+
+    def maximum(self, theta: np.ndarray) -> float:
+        found = self.fit(self.ours.coordinates.of(theta), maxiter=2000, maxfun=10**6, disp=False, return_params=True)
+        return self.loglike(found)
+
+
+def timed(job, repeats: int = 5) -> tuple[float, object]:
+    """The median time, and the outcome."""
+    seconds = []
+    for _ in range(repeats):
+        start, outcome = time.perf_counter(), job()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), outcome
+
+
+def side_by_side(name: str, refits: int, peer_refits: int) -> dict:
+    model = model_of(read_case(CASES[name]))
+    inner, fit = model._model, model.fit()
+    ours, found = timed(lambda: model.fit(starts=1))
+    theirs, loglik = timed(lambda: Peer(model, inner.data.y).maximum(starting_point(inner)))
+    boot = timed(lambda: fit.bootstrap(n=refits, seed=1, progress=False), 1)[0]
+    sets, start = (
+        (fit.simulate(seed=i, missing=True).to_numpy() for i in range(peer_refits)),
+        fit._fitted.estimate.theta,
+    )
+    peer = timed(lambda: [Peer(model, y).maximum(inner.inside(start)) for y in sets], 1)[0] * refits / peer_refits
+    return {
+        "Model": name,
+        "One start, ms": f"{1000 * ours:.1f}",
+        "statsmodels, ms": f"{1000 * theirs:.0f}",
+        "Times as fast": f"{theirs / ours:.0f}",
+        "Lead in log-likelihood": f"{found.loglik - loglik:.4f}",
+        f"{refits:,} refits, s": f"{boot:.1f}",
+        "statsmodels, s": f"{peer:.0f}",
+        "Times as fast at refits": f"{peer / boot:.0f}",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--refits", type=int, default=1000)
+    parser.add_argument("--peer-refits", type=int, default=100, help="The peer's time is scaled up from so many.")
+    options, rng, rows = parser.parse_args(), np.random.default_rng(1), []
+    warnings.simplefilter("ignore")
+    with blas_threads(0):
+        print_table([side_by_side(name, options.refits, options.peer_refits) for name in CASES])
+        for steps in (1_000, 10_000, 100_000):
+            y = pd.DataFrame(rng.normal(0, 0.3, (steps, 1)).cumsum(axis=0) + rng.normal(size=(steps, 3)))
+            model = bt.MARSS(y, Z="onestate")
+            seconds, fit = timed(lambda model=model: model.fit(starts=1), 3)
+            once = timed(lambda fit=fit: fit.model._model.loglik(fit._fitted.estimate.theta))[0]
+            rows.append(
+                {
+                    "Steps of 3 series": f"{steps:,}",
+                    "One start, s": f"{seconds:.2f}",
+                    "One gradient, ms": f"{1000 * once:.1f}",
+                }
+            )
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
