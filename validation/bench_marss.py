@@ -4,7 +4,6 @@ Both sides maximise the same likelihood from the same start, in the same coordin
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -15,7 +14,7 @@ import bayestf as bt
 from bayestf.numerics.linalg import blas_threads
 from bayestf.statespace.starts import starting_point
 from validation.marss_cases import model_of, read_case
-from validation.studies import print_table
+from validation.studies import print_table, timed
 
 CASES = {
     "Seals, one population": "seal_wa_onepop_r_equal",
@@ -42,15 +41,6 @@ class Peer(MLEModel):
     def maximum(self, theta: np.ndarray) -> float:
         found = self.fit(self.ours.coordinates.of(theta), maxiter=2000, maxfun=10**6, disp=False, return_params=True)
         return self.loglike(found)
-
-
-def timed(job, repeats: int = 5) -> tuple[float, object]:
-    """The median time, and the outcome."""
-    seconds = []
-    for _ in range(repeats):
-        start, outcome = time.perf_counter(), job()
-        seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds)), outcome
 
 
 def side_by_side(name: str, refits: int, peer_refits: int) -> dict:

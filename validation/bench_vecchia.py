@@ -69,12 +69,14 @@ def main() -> None:
         output = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1]
         rows.append({"Fit": who, "Sites": f"{sites:,}"} | json.loads(output))
     print_table(rows)
-    errors = []
-    for seed in range(options.replicates):
-        exact, rough = (ours(simulated(2000, seed), "reml", nu=None, vecchia=flag).params for flag in (False, True))
-        errors.append((rough["estimate"] - exact["estimate"]).abs() / exact["se"])
+    errors = {None: [], 30: []}
+    for data in (simulated(2000, seed) for seed in range(options.replicates)):
+        exact = ours(data, "reml", nu=None, vecchia=False).params
+        for neighbours, found in errors.items():
+            rough = ours(data, "reml", nu=None, vecchia=True, neighbours=neighbours).params
+            found.append((rough["estimate"] - exact["estimate"]).abs() / exact["se"])
     print_table(
-        [{"At 2,000 sites": "Largest error, in standard errors"} | pd.DataFrame(errors).max().round(2).to_dict()]
+        [{"Neighbours": n or "default"} | pd.DataFrame(found).max().round(2).to_dict() for n, found in errors.items()]
     )
 
 

@@ -1,5 +1,6 @@
 """What the simulation studies share: seeded replicates on all cores, and tables with Monte Carlo errors."""
 
+import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -37,6 +38,15 @@ def peak_megabytes() -> int:
     """Of this process so far, on Linux."""
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
     return round(int(peak.split()[1]) * 1.024 / 1000)
+
+
+def timed(job, repeats: int = 5) -> tuple[float, object]:
+    """The median time, and the outcome."""
+    seconds = []
+    for _ in range(repeats):
+        start, outcome = time.perf_counter(), job()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), outcome
 
 
 def percent(values: pd.Series) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayestf.api.functional_results import FunctionalFit, FunctionalResult
 from bayestf.api.marss_results import MarssFit, MarssResult
 from bayestf.api.regression_fit import RegressionDraws, RegressionFit
 from bayestf.api.regression_result import fitted_of
@@ -32,6 +33,8 @@ def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataF
         raise BayestfError('compare needs two or more results by label, as in {"with": a, "without": b}.')
     if isinstance(next(iter(results.values())), MarssResult):
         return _of_state_spaces(dict(zip(results, of_family(list(results.values()), MarssResult), strict=True)), by)
+    if isinstance(next(iter(results.values())), FunctionalResult):
+        return _of_functional(dict(zip(results, of_family(list(results.values()), FunctionalResult), strict=True)), by)
     fitted = dict(zip(results, fitted_of(list(results.values())), strict=True))
     if by is not None:
         require_choice("by", by, ("loo", "evidence", "laplace", "aicc", "gcv"))
@@ -82,6 +85,39 @@ def _of_state_spaces(results: Mapping[str, MarssResult], by: str | None) -> pd.D
     return _ranked(table, table[by], by)
 
 
+def _of_functional(results: Mapping[str, FunctionalResult], by: str | None) -> pd.DataFrame:
+    """By the likelihood of the responses given the curves, so the curves and their components may differ."""
+    subjects = {label: result._fitted.subjects for label, result in results.items()}
+    orders = {label: np.argsort(own.labels) for label, own in subjects.items()}
+    values = {label: own.cohort.response.take(orders[label]) for label, own in subjects.items()}
+    ys = {label: own.values + subjects[label].offset[orders[label]][own.subject] for label, own in values.items()}
+    first, *rest = results
+    for other in rest:
+        if sorted(subjects[first].labels) != sorted(subjects[other].labels) or not _close(ys[first], ys[other]):
+            raise BayestfError(
+                f"{first!r} and {other!r} were fitted to different subjects or responses, so they do not compare."
+            )
+    draws = {label: result for label, result in results.items() if isinstance(result, Draws) and result.kind == "nuts"}
+    if len(draws) == len(results) and by in (None, "loo"):
+        found = {label: pd.factorize(own.cohort.unit[orders[label]]) for label, own in subjects.items()}
+        return _by_loo(draws, {label: (order, partition) for label, (partition, order) in found.items()})
+    fits = {label: result for label, result in results.items() if isinstance(result, FunctionalFit)}
+    if len(fits) < len(results) or by not in (None, "aicc"):
+        raise BayestfError("Compare these fits with fits (by AICc), or NUTS draws with NUTS draws (by LOO).")
+    rows = {}
+    for label, fit in fits.items():
+        groups, _, width = fit._fitted.model.shape
+        k, size = fit.edf + groups * width * (width + 1) / 2, len(orders[label]) * width
+        loglik = fit.response_loglik
+        rows[label] = {"edf": fit.edf, "loglik": loglik, "aicc": -2 * loglik + 2 * k * size / max(size - k - 1, 1e-9)}
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    return _ranked(table, table["aicc"], "aicc")
+
+
+def _close(a: Array, b: Array) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0)
+
+
 def _units(fitted: Fitted) -> tuple[Array, Array]:
     """The units in the order of their first rows in the data, and each row's place in that order."""
     units, used = fitted.model.units, fitted.alignment.used
@@ -91,8 +127,7 @@ def _units(fitted: Fitted) -> tuple[Array, Array]:
 
 def _same_rows(a: Fitted, b: Fitted) -> bool:
     """The same responses in any order and, if they come from the same table, the same rows of it."""
-    first, second = (np.sort(f.model.panel.y) for f in (a, b))
-    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0):
+    if not _close(np.sort(a.model.panel.y), np.sort(b.model.panel.y)):
         return False
     tables = [f.alignment.rows.table for f in (a, b)]
     shared = [name for name in tables[0] if name in tables[1]]

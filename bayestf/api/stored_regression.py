@@ -4,7 +4,6 @@ from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayestf.api.gam import GAM
@@ -12,13 +11,12 @@ from bayestf.api.model import Model
 from bayestf.api.regression_fit import RegressionDraws, RegressionFit
 from bayestf.api.regression_result import RegressionResult
 from bayestf.api.stored_sample import unpack_sample
+from bayestf.api.stored_table import as_plain, pack_table, unpack_table
 from bayestf.api.transfer import TransferFunction
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import PRIORS
 from bayestf.core.records import Estimate
 from bayestf.data.alignment import Alignment, Description
-from bayestf.data.cells import distinct
-from bayestf.data.columns import label
 from bayestf.data.drivers import DRIVERS, AnyDriver, Lags, Matrix
 from bayestf.data.formula import Formula
 from bayestf.data.record import Record
@@ -77,25 +75,20 @@ def _pack_model(model: Model) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     alignment, settings = model._alignment, model._regression.settings
     description, table = alignment.description, alignment.rows.table
     data = xr.Dataset({"used": ("used_row", alignment.used)})
-    levels = [pd.Series(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
-    columns = [_pack_column(data, f"column_{i}", table.iloc[:, i]) for i in range(table.shape[1])]
     plain = {
         "family": "gam" if isinstance(model, GAM) else "transfer_function",
         "formula": description.formula.source.original,
-        **{name: _plain(getattr(description, name)) for name in _PLAIN_FIELDS},
+        **{name: as_plain(getattr(description, name)) for name in _PLAIN_FIELDS},
         "errors": settings.errors,
         "errors_reason": model._errors_reason,
         "ar1": settings.ar1,
-        "arma": _plain(settings.arma),
+        "arma": as_plain(settings.arma),
         "matern": settings.matern and asdict(settings.matern),
         "apart": settings.apart,
         "smooths": {name: spline.kind for name, spline in alignment.smooths.splines.items()},
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in settings.priors.items()},
         "account": alignment.account,
-        "columns": columns,
-        "index": [
-            _pack_column(data, f"index_{i}", part) | {"name": _plain(part.name)} for i, part in enumerate(levels)
-        ],
+        **pack_table(table, data),
         "drivers": [_pack_driver(driver) for driver in description.drivers],
     }
     groups = {"bayestf_data": data}
@@ -114,9 +107,7 @@ def _pack_model(model: Model) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
 def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Model:
     """The formula and the transforms pass through the same checks as typed ones."""
     data = groups["bayestf_data"]
-    table = pd.DataFrame({c["name"]: _unpack_column(data, f"column_{i}", c) for i, c in enumerate(plain["columns"])})
-    levels = [pd.Index(_unpack_column(data, f"index_{i}", c), name=c["name"]) for i, c in enumerate(plain["index"])]
-    table.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    table = unpack_table(plain, data)
     drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
     matern = Matern(**plain["matern"]) if plain.get("matern") else None
     options = {name: plain[name] for name in _PLAIN_FIELDS}
@@ -135,53 +126,16 @@ def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Model
     return _FAMILIES[plain["family"]]._of(alignment, settings, plain["errors_reason"])
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if value is None or isinstance(value, str | int | float) else label(value)
-
-
-def _pack_column(data: xr.Dataset, key: str, column: pd.Series) -> dict[str, Any]:
-    """Numbers and dates go in as they are, and anything else as codes of labels."""
-    entry: dict[str, Any] = {"name": str(column.name), "kind": "numbers"}
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.start_time
-    if pd.api.types.is_datetime64_any_dtype(column):
-        entry["kind"] = "dates"
-        values = column.dt.tz_localize(None).to_numpy().astype("datetime64[us]").view(np.int64)
-    elif isinstance(column.dtype, pd.CategoricalDtype):
-        entry |= {"kind": "categories", "labels": _plain(list(column.cat.categories))}
-        values = column.cat.codes.to_numpy()
-    elif pd.api.types.is_numeric_dtype(column):
-        exact = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
-        values = column.to_numpy() if exact else column.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        values, labels = distinct(column)
-        entry |= {"kind": "labels", "labels": _plain(labels)}
-    data[key] = ("table_row", values)
-    return entry
-
-
-def _unpack_column(data: xr.Dataset, key: str, entry: dict[str, Any]) -> Any:
-    values = data[key].to_numpy()
-    if entry["kind"] == "categories":
-        return pd.Categorical.from_codes(values, entry["labels"])
-    if entry["kind"] == "labels":
-        return np.array([*entry["labels"], None], dtype=object)[values]
-    return values.view("datetime64[us]") if entry["kind"] == "dates" else values
-
-
 def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
     options, record = driver.options(), driver.record
     if isinstance(driver, Lags):
         options["lags"] = list(driver.span)
     return {
         "kind": next(kind for kind, option in DRIVERS.items() if isinstance(driver, option)),
-        "options": {name: _plain(value) for name, value in options.items()},
+        "options": {name: as_plain(value) for name, value in options.items()},
         "step": record.step,
         "keys": record.keys,
-        "positions": _plain(record.times) if isinstance(driver, Matrix) else None,
+        "positions": as_plain(record.times) if isinstance(driver, Matrix) else None,
     }
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 import typer
 
 import bayestf.data.examples
+from bayestf.api.functional_results import FunctionalResult
 from bayestf.api.marss_results import MarssResult
 from bayestf.api.regression_result import RegressionResult
 from bayestf.api.storage import load
@@ -85,6 +86,7 @@ def predict(
     result: Annotated[Path, typer.Argument(metavar="RESULT.nc", help="A saved result.")],
     new: Annotated[Path, typer.Argument(metavar="NEW.csv", help="The rows to predict: time, series, covariates.")],
     driver: Annotated[list[str] | None, typer.Option(metavar="NAME=FILE", help="A new table for a driver.")] = None,
+    curves: Annotated[Path | None, typer.Option(help="The long table of new subjects' curves.")] = None,
     interval: Annotated[str, typer.Option(help="confidence, or prediction to add the noise.")] = "confidence",
     level: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
     part: Annotated[str, typer.Option(help="With Matérn errors: total, smooth or field.")] = "total",
@@ -93,19 +95,27 @@ def predict(
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
 ) -> None:
     """Predict new rows from a saved result, or forecast their times from a MARSS one."""
-    inputs = [result, new, *(Path(entry.partition("=")[2]) for entry in driver or ())]
+    inputs = [result, new, *filter(None, [curves]), *(Path(entry.partition("=")[2]) for entry in driver or ())]
     if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
         raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
     loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
+    if (driver or part != "total") and not isinstance(loaded, RegressionResult):
+        raise BayestfError(
+            "This model has no drivers or parts. Covariates are columns of NEW, and curves go in --curves."
+        )
+    if curves and not isinstance(loaded, FunctionalResult):
+        raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
     if isinstance(loaded, MarssResult):
-        if driver or part != "total":
-            raise BayestfError("A MARSS model has no drivers or parts. Its future covariates are columns of NEW.")
         predicted = marss.forecast(loaded, rows, interval, level)
-        table = predicted.reset_index(allow_duplicates=True)
+    elif isinstance(loaded, FunctionalResult):
+        predicted = loaded.predict(rows, curves and read_table(curves, decimal=decimal), interval, level=level)
     else:
         predicted = loaded.predict(
             rows, _driver_tables(loaded, driver or [], decimal), interval, level=level, part=part
         )
+    if predicted.index.nlevels > 1:
+        table = predicted.reset_index(allow_duplicates=True)
+    else:
         as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
         table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
     print(predicted.attrs["uncertainty"], file=sys.stderr)

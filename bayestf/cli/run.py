@@ -2,15 +2,16 @@
 
 import textwrap
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from bayestf.api.regression_fit import RegressionFit
 from bayestf.api.regression_result import RegressionResult
-from bayestf.cli import marss
+from bayestf.cli import functional, marss
 from bayestf.cli.build import build_model
-from bayestf.cli.spec import MarssSpec, Spec, read_spec
+from bayestf.cli.spec import File, FunctionalSpec, MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError
 from bayestf.core.files import write_atomically
 from bayestf.reporting import bands, tables
@@ -35,17 +36,21 @@ _TABLES = (
 def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None]) -> None:
     """The fast fit is written whole before sampling starts, so an interrupt loses nothing that is finished."""
     spec = read_spec(path)
-    files, tables = (
-        ((spec.data,), marss.TABLES) if isinstance(spec, MarssSpec) else ((spec.data, *spec.drivers), _TABLES)
-    )
+    tables: tuple[str, ...]
+    files: list[File] = [spec.data]
+    if isinstance(spec, MarssSpec):
+        tables, run = marss.TABLES, partial(marss.run, spec)
+    elif isinstance(spec, FunctionalSpec):
+        tables, run = functional.TABLES, partial(functional.run, spec)
+        files += filter(None, [spec.curves, spec.response])
+    else:
+        tables, run = _TABLES, partial(_run, spec)
+        files += spec.drivers
     inputs = {(path.parent / part.file).resolve() for part in files if "\0" not in part.file}
     for name in tables:
         if (out / f"{name}.csv").resolve() in inputs:
             raise BayestfError(f"The results would overwrite the input {name}.csv. Choose another folder with --out.")
-    if isinstance(spec, MarssSpec):
-        marss.run(spec, path.parent, out, sample, say)
-    else:
-        _run(spec, path.parent, out, sample, say)
+    run(path.parent, out, sample, say)
 
 
 def _run(spec: Spec, folder: Path, out: Path, sample: bool, say: Callable[[str], None]) -> None:

@@ -91,7 +91,7 @@ class MatrixSpec(DriverSpec):
 
 
 class ModelSpec(Section):
-    type: Literal["transfer_function", "gam", "marss"] = "transfer_function"
+    type: Literal["transfer_function", "gam", "marss", "functional"] = "transfer_function"
     formula: str
     time: str | list[str] | None = None
     series: str | None = None
@@ -179,10 +179,55 @@ class MarssSpec(Section):
     forecast: ForecastSpec = ForecastSpec()
 
 
+class CurvesSpec(File):
+    column: str
+    at: str | None = None
+    name: str | None = None
+    transform: str | None = None
+
+
+class FunctionalModelSpec(Section):
+    type: Literal["functional"]
+    formula: str
+    subject: str
+    components: int | None = None
+    constant: bool | None = None
+    basis: int | None = None
+    smooth: bool | None = None
+    group: str | None = None
+    related: str | None = None
+    relatedness: float | None = None
+    response_components: int | None = None
+    cluster: str | None = None
+    priors: dict[str, str] = {}
+
+
+class FunctionalFitSpec(Section):
+    criterion: str | None = None
+
+
+class FunctionalBootstrapSpec(BootstrapSpec):
+    kinds: list[Literal["residual", "parametric", "case", "hessian"]] = ["case"]
+
+
+class FunctionalSpec(Section):
+    title: str | None = None
+    seed: int = Field(default=1, ge=0)
+    data: File
+    model: FunctionalModelSpec
+    curves: CurvesSpec
+    response: CurvesSpec | None = None
+    fit: FunctionalFitSpec = FunctionalFitSpec()
+    bootstrap: FunctionalBootstrapSpec = FunctionalBootstrapSpec()
+    sample: SampleSpec = SampleSpec()
+
+
+AnySpec = Spec | MarssSpec | FunctionalSpec
+_FAMILIES: dict[str, type[AnySpec]] = {"marss": MarssSpec, "functional": FunctionalSpec}
 _DRIVER_SPECS: dict[str, type[Section]] = {"window": WindowSpec, "lags": LagsSpec, "matrix": MatrixSpec}
 
 
-def read_spec(path: Path) -> Spec | MarssSpec:
+def read_spec(path: Path) -> AnySpec:
     try:
         if not path.is_file():
             raise BayestfError("there is no such file.")
@@ -192,7 +237,7 @@ def read_spec(path: Path) -> Spec | MarssSpec:
         raise BayestfError(f"{path}: {error}") from error
 
 
-def parse_spec(text: str) -> Spec | MarssSpec:
+def parse_spec(text: str) -> AnySpec:
     try:
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
@@ -203,7 +248,7 @@ def parse_spec(text: str) -> Spec | MarssSpec:
         if isinstance(driver, dict):
             driver.setdefault("type", "lags" if "lags" in driver else "matrix" if "index" in driver else "window")
     model = content.get("model")
-    kind: type[Spec | MarssSpec] = MarssSpec if isinstance(model, dict) and model.get("type") == "marss" else Spec
+    kind = _FAMILIES.get(str(model.get("type")), Spec) if isinstance(model, dict) else Spec
     try:
         return kind.model_validate(content)
     except ValidationError as error:
@@ -220,10 +265,8 @@ def _explain(kind: type[Section], error: Any) -> str:
             location[3:],
         )
     elif len(location) > 1 and location[0] != "drivers":
-        section, place = (
-            typing.cast(type[Section], kind.model_fields[location[0]].annotation),
-            f"[{location.pop(0)}]",
-        )
+        annotation: Any = kind.model_fields[location[0]].annotation
+        section, place = (*typing.get_args(annotation), annotation)[0], f"[{location.pop(0)}]"
     key = location[0] if location else "type"
     if error["type"] == "extra_forbidden":
         homes = [

@@ -113,7 +113,7 @@ class Matern:
         Add a second field, the same in all periods, with its own variance and range.
     vecchia, neighbours
         Whether to approximate the likelihood by conditioning each row on so many neighbours. By default
-        that is done beyond 2,500 rows in a period.
+        that is done beyond 2,500 rows in a period, with 50 neighbours up to 10,000 rows and then 30.
 
     Examples
     --------
@@ -129,7 +129,7 @@ class Matern:
     lonlat: bool = False
     persistent: bool = False
     vecchia: bool | None = None
-    neighbours: int = 30
+    neighbours: int | None = None
 
     def __post_init__(self) -> None:
         if not all(isinstance(name, str) for name in self.columns) or self.x == self.y or self.x is None:
@@ -141,8 +141,9 @@ class Matern:
         for name in ("nugget", "lonlat", "persistent", *["vecchia"] * (self.vecchia is not None)):
             require_flag(name, getattr(self, name))
             object.__setattr__(self, name, bool(getattr(self, name)))
-        require_integer("neighbours", self.neighbours, 2, 200)
-        object.__setattr__(self, "neighbours", int(self.neighbours))
+        if self.neighbours is not None:
+            require_integer("neighbours", self.neighbours, 2, 200)
+            object.__setattr__(self, "neighbours", int(self.neighbours))
         if self.lonlat and self.y is None:
             raise BayestfError("lonlat=True needs two columns: longitude, then latitude.")
 

@@ -43,6 +43,16 @@ class StateEstimate:
 
 
 @dataclass(frozen=True)
+class FunctionalEstimate:
+    """The parameters of a functional regression, on their working scales."""
+
+    criterion: str
+    hyper: Array
+    loglik: float
+    converged: bool
+
+
+@dataclass(frozen=True)
 class Sample:
     """Draws from NUTS or a bootstrap. Arrays begin with the axes (chain, draw)."""
 

@@ -65,6 +65,8 @@ def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> Tes
 
 def _parts(null: Regression, block: DriverBlock) -> list[_Part]:
     fit = null.around(optimum(null, "reml").z)
+    if null.settings.errors != "independent" and null.errors.is_singular(fit.values, 1e-6):
+        raise np.linalg.LinAlgError("the errors are singular")
     driver, flat = block.dense(), null.reduction.data[:, : null.reduction.n_flat]
     if isinstance(block, SmoothBlock):
         driver /= np.sqrt((driver**2).mean(axis=0))

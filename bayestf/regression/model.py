@@ -24,7 +24,7 @@ from bayestf.regression.conditional import Conditional, Constraint
 from bayestf.regression.error_model import ErrorModel, require_identified, rows_apart
 from bayestf.regression.held import HeldCurve, RationalLag, WhitenedCurve
 from bayestf.regression.parameters import Parameters, State
-from bayestf.regression.random_terms import RandomTerm, formula_effects, require_room_for
+from bayestf.regression.random_terms import RandomTerm, formula_effects, require_apart_from_noise, require_room_for
 from bayestf.regression.routes import fastest_noise
 from bayestf.regression.spatial import SpatialErrors, require_informed
 from bayestf.regression.starts import starting_points
@@ -96,6 +96,10 @@ class Regression:
             require_enough_series(variation)
         for term in self.effects:
             require_room_for(term, self.reduction.data[:, : self.reduction.n_flat])
+            if self.settings.errors == "independent" and not (
+                self.errors.serial or self.spatial or self.layout.replicates
+            ):
+                require_apart_from_noise(term)
         hidden = [part.hypers[0].name for part in self._whitened]
         known = [name for name in (*self.space.hypers, *self.panel.design.fixed_names) if name not in hidden]
         for name in self.settings.priors:

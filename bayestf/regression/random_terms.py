@@ -15,6 +15,7 @@ from bayestf.data.columns import same_partition
 from bayestf.data.panel import Design, EffectsBlock, Panel
 from bayestf.numerics.correlation import PartialCorrelations
 from bayestf.numerics.grouping import Grouping
+from bayestf.numerics.identifiability import hidden_change
 from bayestf.regression.error_model import ErrorModel
 from bayestf.regression.structures import CORRELATION_LIMITS, sd_hyper
 
@@ -150,6 +151,20 @@ def _repeats(block: EffectsBlock, errors: ErrorModel) -> str | None:
     if errors.structure.correlated and same_partition(block.level, layout.period):
         return "the correlation between the errors of the series is a shared effect of the period already"
     return None
+
+
+def require_apart_from_noise(term: FormulaEffects) -> None:
+    """Wang's condition for independent errors. It can fail only if no level has more rows than effects."""
+    grouping = term.grouping
+    if grouping.counts.max() > grouping.width:
+        return
+    designs = [(grouping.columns @ term.standardizing)[rows] for rows in grouping.rows[:2000]]
+    random = None if len(term.hypers) > 1 else np.array([np.diag(one) for one in np.eye(grouping.width)])
+    if hidden_change(designs, [np.eye(len(design))[None] for design in designs], random, shared=True) is not None:
+        raise BayestfError(
+            f"The variances of {term.term} cannot be told apart from that of the noise: its levels have too few rows, "
+            "at the same values. Take out a slope, or write || in place of |."
+        )
 
 
 def require_room_for(term: FormulaEffects, flat: Array) -> None:

@@ -51,6 +51,7 @@ class SpatialErrors(ErrorModel):
             )
         self.spacing = float(np.median(KDTree(self.places.sites).query(self.places.sites, [2])[0]))
         """The typical distance from a site to the nearest other one."""
+        self.neighbours = matern.neighbours or (50 if len(panel.y) * (1 + 3 * self.coupled) <= 10_000 else 30)
         self.hypers = self._declared()
         self.size = len(self.hypers)
         self._names = [hyper.name for hyper in self.hypers]
@@ -121,12 +122,12 @@ class SpatialErrors(ErrorModel):
     @cached_property
     def _whole(self) -> Blocks | Vecchia:
         """The route that factors V."""
-        rows, count = len(self.places.period), self.matern.neighbours * (1 + self.coupled)
+        rows, count = len(self.places.period), self.neighbours * (1 + self.coupled)
         if self.route == "vecchia":
             limits.require_memory(
                 "The Vecchia approximation", rows * (2.0 * count**2 + 500 * count), "Use fewer neighbours."
             )
-            return Vecchia(self.places, self.matern.neighbours, coupled=self.coupled)
+            return Vecchia(self.places, self.neighbours, coupled=self.coupled)
         pairs = rows**2 if self.coupled else sum(part.shape[1] ** 2 for part in self.places.patterns)
         limits.require_memory("The exact Matérn covariance", 130.0 * pairs, "Give Matern vecchia=True.")
         return Blocks(self.places, coupled=self.coupled)
@@ -158,7 +159,7 @@ class SpatialErrors(ErrorModel):
 
     def kriging(self, points: Array, steps: Array) -> ExactKriging | LocalKriging:
         if self.route == "vecchia":
-            return LocalKriging(self.places, points, steps, 2 * self.matern.neighbours, coupled=self.coupled)
+            return LocalKriging(self.places, points, steps, 2 * self.neighbours, coupled=self.coupled)
         return ExactKriging(self.places, points, steps, self._alone, coupled=self.coupled)
 
     @cached_property

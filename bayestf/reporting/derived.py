@@ -17,7 +17,7 @@ from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.tables import band_table, positions
 
 
-class _Quantities(dict[str, Any]):
+class Quantities(dict[str, Any]):
     """Notes in `read` the names that are asked for."""
 
     def __init__(self, values: dict[str, Any], read: set[str]) -> None:
@@ -64,7 +64,7 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
                 curves[term.name] = pd.DataFrame(by_level.T, indexes[term.driver], term.levels)
             else:
                 curves[term.name] = pd.DataFrame(by_level, term.levels, term.labels)
-        return function(_Quantities(coefficients | model.parameters.reported(hyper) | curves, read))
+        return function(Quantities(coefficients | model.parameters.reported(hyper) | curves, read))
 
     if isinstance(spread, NormalSpread):
         rng = fixed_rng().spawn(1)[0]

@@ -66,13 +66,13 @@ def _calendar_axis(axes: Axes, driver: Window, most_ticks: int) -> Array:
     return middles
 
 
-def _draw_band(axes: Axes, x: Array, band: Band, label: str) -> None:
+def draw_band(axes: Axes, x: Array, band: Band, label: str) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.fill_between(x, band.lower, band.upper, color=BLUE, alpha=0.22, linewidth=0, label=label)
     axes.plot(x, band.estimate, color=BLUE, linewidth=2, marker="o" if len(x) <= 36 else None, markersize=3)
 
 
-def _mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
+def mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
     half = np.diff(x).min() / 2 if len(x) > 1 else 0.5
     for i, stretch in enumerate(features.stretches(band)):
         axes.plot(
@@ -120,9 +120,9 @@ def curves(
         axes = figure.add_subplot(place)
         x = _position_axis(axes, fitted, name, 10)
         kind = "simultaneous" if simultaneous else "pointwise"
-        _draw_band(axes, x, shown, f"{100 * level:g}% {kind} band ({fitted.band_name(band)})")
+        draw_band(axes, x, shown, f"{100 * level:g}% {kind} band ({fitted.band_name(band)})")
         if name not in fitted.smooths:
-            _mark_windows(axes, x, shown, f"{kind} band excludes zero")
+            mark_windows(axes, x, shown, f"{kind} band excludes zero")
         axes.margins(y=0.08)
         axes.set_ylabel(_effect_label(fitted, name, per_sd))
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
@@ -144,14 +144,14 @@ def bands(figure: Figure, fitted: Fitted, name: str, named: list[NamedBand], lev
         return
     for axes, (label, pointwise, simultaneous, _) in zip(grid, named, strict=False):
         x = _position_axis(axes, fitted, name, 5 if columns > 1 else 10)
-        _draw_band(axes, x, pointwise, f"{100 * level:g}% pointwise band")
+        draw_band(axes, x, pointwise, f"{100 * level:g}% pointwise band")
         for edge, text in (
             (simultaneous.lower, f"{100 * level:g}% simultaneous band"),
             (simultaneous.upper, None),
         ):
             axes.plot(x, edge, color=BLUE, linewidth=0.9, linestyle="--", label=text)
         if name not in fitted.smooths:
-            _mark_windows(axes, x, simultaneous, "simultaneous band excludes zero")
+            mark_windows(axes, x, simultaneous, "simultaneous band excludes zero")
         axes.margins(y=0.08)
         axes.set_title(label[0].upper() + label[1:], fontsize="medium")
     entries = {text: handle for axes in grid for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)}

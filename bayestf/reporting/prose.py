@@ -18,6 +18,7 @@ from bayestf.reporting.random_tables import series_totals
 from bayestf.reporting.skill import CrossValidation
 from bayestf.reporting.spatial_tables import practical_range, spatial_errors
 from bayestf.reporting.text import form_words, hyper_priors, matern_words, smooth_words, step_word, variation_words
+from bayestf.reporting.words import pvalue_words
 
 
 def _date(day: int, *, whole_months: bool, with_year: bool) -> str:
@@ -57,8 +58,7 @@ def _effect(fitted: Fitted, name: str, stretch: slice, units: float = 1.0) -> st
 
 
 def _pvalue(test: TestResult) -> str:
-    least = round(test.pvalue * (1 + test.simulations)) == 1
-    return "p < 0.001" if test.pvalue < 0.001 else f"p {'≤' if least else '='} {test.pvalue:.2g}"
+    return pvalue_words(test.pvalue, test.simulations)
 
 
 def _typical_change(fitted: Fitted, name: str) -> float:

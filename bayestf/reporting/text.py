@@ -86,7 +86,7 @@ def matern_words(errors: SpatialErrors) -> str:
         "a nugget" if matern.nugget else "no nugget",
     ]
     parts += ["a second field that persists across periods"] * matern.persistent
-    parts += [f"Vecchia approximation with {matern.neighbours} neighbours"] * (errors.route == "vecchia")
+    parts += [f"Vecchia approximation with {errors.neighbours} neighbours"] * (errors.route == "vecchia")
     return "; ".join(parts)
 
 

@@ -34,6 +34,11 @@ def table_text(table: pd.DataFrame, **options: bool) -> str:
     return table.to_string(float_format=lambda value: f"{value:.4g}", na_rep="", **options)
 
 
+def pvalue_words(pvalue: float, simulations: int) -> str:
+    least = round(pvalue * (1 + simulations)) == 1
+    return "p < 0.001" if pvalue < 0.001 else f"p {'≤' if least else '='} {pvalue:.2g}"
+
+
 def sample_line(sample: Sample, name: str) -> str:
     chains, draws = sample.latent.shape[:2]
     if sample.rhat is None or sample.ess is None:

@@ -54,7 +54,7 @@ def test_each_level_gets_its_own_smooth_and_mean():
     data["y"] = truth + rng.normal(0, 0.2, 300)
     fits = [bt.GAM(formula, data).fit() for formula in ("y ~ s(x, by=g)", "y ~ g + s(x, by=C(g))")]
     assert_allclose(fits[0].predict(), fits[1].predict(), atol=1e-6)
-    assert "Added, because smooths are centred: g[b]" in fits[0].summary()
+    assert "Added, because smooths are centred: g[T.b]" in fits[0].summary()
     apart = bt.GAM("y ~ s(x)", data[data["g"] == "a"]).fit()
     assert_allclose(fits[0].curve("s(x):g[a]")["estimate"], apart.curve()["estimate"], atol=0.01)
     assert fits[0].test("s(x):g[a]", seed=1).pvalue < 0.001 < 0.01 < fits[0].test("s(x):g[b]", seed=1).pvalue
@@ -321,9 +321,9 @@ def test_the_pacific_cod_survey():
         ("zinc ~ s(dist, k=2)", {}, "from 3 to"),
         ("zinc ~ s(lime)", {}, "linear term or a factor"),
         ("zinc ~ s(ffreq, k=5)", {}, "Use k=3"),
-        ("zinc ~ s(landuse)", {}, "must hold numbers"),
+        ("zinc ~ s(landuse)", {}, "A smooth needs numbers"),
         ("zinc ~ s(log(dist))", {}, "not finite in"),
-        ("zinc ~ s(dist, bs='re')", {}, "bs='re' is not known"),
+        ("zinc ~ s(dist, bs='re')", {}, "write a random effect"),
         ("zinc ~ s(dist, m=2)", {}, "A smooth takes"),
         ("zinc ~ s(x, y, dist)", {}, "one or two"),
         ("zinc ~ s(x, xk)", {}, "on a line"),

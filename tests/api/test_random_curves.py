@@ -216,7 +216,7 @@ def test_what_the_data_cannot_tell_is_flagged_with_the_simpler_model():
         (lambda: model_of(*small_tables(series=1)).fit().test_common(), "two or more"),
         (lambda: varying_model("multiplicative", form=bt.Almon(2)), "smooth mean curve"),
         (lambda: varying_model("smooth").fit().curve(series="s9"), "no series 's9'"),
-        (lambda: varying_model("smooth").fit().bootstrap("case"), "variation between series"),
+        (lambda: varying_model("smooth").fit().bootstrap("case"), "cannot draw new random"),
         (lambda: varying_model(None).fit().plot(kind="series"), "share the curve"),
         (lambda: varying_model(None).fit().random_effects(), "no random effects"),
         (lambda: varying_model(None, errors=bt.ARMA(1, 1)), "one series"),

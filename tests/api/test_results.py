@@ -100,7 +100,7 @@ def test_without_keeps_the_rows_and_compare_ranks():
     with pytest.raises(bt.BayestfError, match="different rows"):
         bt.compare({"a": model.fit("ml"), "b": spring_model(daily()).fit("ml")})
     table = bt.compare({errors: rainfall_model(errors=errors).fit() for errors in ("independent", "unstructured")})
-    assert (table.index[0], table["by"].iloc[0]) == ("unstructured", "aicc")
+    assert (table.index[0], table["by"].iloc[0]) == ("unstructured", "evidence")
 
 
 def test_ml_without_drivers_is_least_squares():
@@ -171,7 +171,7 @@ def test_two_rows_for_one_cell_are_counted_replicates():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda fit: fit.curve("d"), "no driver 'd'"),
+        (lambda fit: fit.curve("d"), "no driver or smooth 'd'"),
         (lambda fit: fit.curve(level=95), "between 0 and 1"),
         (lambda fit: fit.curve(band="bayes"), "Did you mean 'bayesian'"),
         (lambda fit: fit.curve(series="s9"), "no series 's9'"),

@@ -23,9 +23,9 @@ def blueberry(ends, _):
 
 
 def canadian_weather(ends, _):
-    frame = pd.read_csv(FIXTURES / "canadian_weather_daily.csv").pivot(index="station", columns="day", values="temp_c")
+    frame = pd.read_csv(DATA / "canadian_weather_daily.csv").pivot(index="station", columns="day", values="temp_c")
     stations, driver = (
-        pd.read_csv(FIXTURES / "canadian_weather_stations.csv"),
+        pd.read_csv(DATA / "canadian_weather_stations.csv"),
         bt.Matrix("x", frame, ends=ends, shrink=False),
     )
     return bt.TransferFunction("log10(annual_precip_mm) ~ 1", stations, time="station", drivers=[driver])

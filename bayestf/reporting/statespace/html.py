@@ -36,7 +36,7 @@ def build_report(
     widths = bands.widths_table(named, model.data.axis.index()).rename(columns={"width": "mean width"})
     optima = tables.optima_table(fitted)[["loglik", "starts"]].assign(loglik=lambda t: t["loglik"].map("{:.3f}".format))
     return render(
-        "statespace",
+        "sections",
         title=title or f"A state-space model of {', '.join(model.data.names[:6])}",
         findings=text.findings(fitted),
         skill="",

@@ -1,0 +1,1 @@
+"""Tables, checks, plots and the report of a functional regression."""

@@ -1,0 +1,116 @@
+"""Functional regression on simulated mice: error, coverage, the tests' size and power, and the bias from noise."""
+
+import argparse
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from validation.mice import WEEKS, Mice, integrated_error, model_of, two_groups
+from validation.studies import percent, print_table, replicate, workers
+from validation.thesis_ecme import ecme
+
+STATISTICS = ("lr", "wald", "evaluation", "integrated")
+UNLIKE = Mice(30, noise=0.05, sigma=2, spread=(0.5, 0.45, 0.12, 0.2), shift=1)
+
+
+def covered(table: pd.DataFrame, truth: np.ndarray) -> float:
+    return float(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
+
+
+def mean_and_error(values: pd.Series) -> str:
+    return f"{values.mean():.3f} ± {values.sem():.3f}"
+
+
+def error(design: Mice, rng: np.random.Generator) -> dict:
+    data, table = design.simulate(rng)
+    model, truth = model_of(data, table, components=4), design.beta()
+    fits = {"ML": model.fit(), "Two-stage": model.fit("two-stage"), "Default": model_of(data, table).fit()}
+    fits["Smooth"] = model_of(data, table, smooth=True).fit()
+    z, functions = table["z"].to_numpy().reshape(len(data), -1), fits["ML"].eigenfunctions().to_numpy()
+    found = {name: integrated_error(fit.curve()["estimate"], truth) for name, fit in fits.items()}
+    return found | {"lead": fits["ML"].loglik - ecme(z, data["y"].to_numpy(), functions, 100)[0]}
+
+
+def coverage(design: Mice, sampled: bool, rng: np.random.Generator) -> dict:
+    tables, truth, seed, found = design.simulate(rng), design.beta(), int(rng.integers(2**32)), {}
+    for name, options in (("4 components", {"components": 4}), ("Default", {})):
+        model = model_of(*tables, **options)
+        if sampled:
+            found[f"{name}, NUTS"] = covered(model.sample(400, 300, 1, seed, progress=False).curve(), truth)
+        else:
+            fit = model.fit()
+            found |= {f"{name}, {band}": covered(fit.curve(band=band), truth) for band in ("bayesian", "frequentist")}
+    return found
+
+
+def rejects(designs: tuple[Mice, ...], options: dict, rng: np.random.Generator) -> dict:
+    if len(designs) == 1:
+        test = model_of(*designs[0].simulate(rng), **options).fit().test
+    else:
+        test = model_of(*two_groups(*designs, rng), group="line", **options).fit().test_common
+    return {name: test(seed=int(rng.integers(2**32)), statistic=name, n=199).pvalue <= 0.05 for name in STATISTICS}
+
+
+def bias(design: Mice, rng: np.random.Generator) -> dict:
+    """The slope of each estimate on the true β. Ignoring the noise is least squares on each curve's own scores."""
+    data, table = design.simulate(rng)
+    fit, z = model_of(data, table, components=4).fit(), table["z"].to_numpy().reshape(len(data), -1)
+    functions, truth = fit.eigenfunctions().to_numpy(), design.beta(WEEKS)
+    scores = np.linalg.lstsq(functions, (z - z.mean(axis=0)).T)[0].T
+    naive = functions @ np.linalg.lstsq(scores, data["y"] - data["y"].mean())[0]
+    return {
+        "Ignoring the noise": naive @ truth / (truth @ truth),
+        "`fit()`": fit.curve()["estimate"] @ truth / (truth @ truth),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=1000, help="Costly studies take a share of them.")
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    with workers(options.jobs) as pool:
+
+        def run(one: partial, share: int, seed: int) -> pd.DataFrame:
+            return replicate(pool, one, max(options.replicates // share, 2), seed)
+
+        rows = []
+        for strength in (0, 1, 2):
+            results = run(partial(error, Mice(strength=strength)), 5, strength)
+            lead = {"Least lead over ECME": f"{results.pop('lead').min():.1e}"}
+            rows.append(
+                {"Strength": strength} | {name: mean_and_error(values) for name, values in results.items()} | lead
+            )
+        print_table(rows)
+        four, rows = {"components": 4}, []
+        cases = {f"β = 0? Strength {s}": ((Mice(strength=s),), four) for s in (0, 0.67, 1)}
+        cases |= {f"The same by default, strength {s}": ((Mice(strength=s),), {}) for s in (0, 1)}
+        cases["Same β? Like groups"] = ((Mice(), Mice()), four)
+        cases["Same β? Unequal sizes, means and variances"] = ((Mice(), UNLIKE), four)
+        cases["The same by default"] = ((Mice(), UNLIKE), {})
+        cases["Same β? Strengths 2 and 0"] = ((Mice(strength=2), Mice(strength=0)), four)
+        for seed, (name, case) in enumerate(cases.items()):
+            results = run(partial(rejects, *case), 1 if case[0][0].strength == (len(case[0]) == 2) else 4, seed)
+            rows.append({"Rejects at 5%, %": name} | {key: percent(values) for key, values in results.items()})
+        print_table(rows)
+        rows = []
+        for noise in (0.03, 0.1, 0.2):
+            results = run(partial(bias, replace(Mice(400, strength=2), noise=noise)), 10, 0)
+            rows.append({"Noise": noise} | {name: mean_and_error(values) for name, values in results.items()})
+        print_table(rows)
+        rows = []
+        for strength in (1, 2):
+            parts = (
+                run(partial(coverage, Mice(strength=strength), flag), share, 1)
+                for flag, share in ((False, 2), (True, 8))
+            )
+            rows.append(
+                {"Strength": strength} | {name: percent(values) for part in parts for name, values in part.items()}
+            )
+        print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
