@@ -86,7 +86,7 @@ def main() -> None:
             }
             rows.append({"Ten-fold RMSE": name} | {key: f"{value:.4g}" for key, value in errors.items()})
         print_table(rows)
-    sizes = [(1000, 0), (10_000, 0), (100_000, 0), (100_000, 0.02)]
+    sizes = [(1000, 0), (10_000, 0), (100_000, 0), (10_000, 0.02)]
     commands = ([sys.executable, "-m", "validation.bench_functional", "--one", *map(str, size)] for size in sizes)
     print_table([json.loads(subprocess.run(command, capture_output=True, check=True).stdout) for command in commands])
 

@@ -32,8 +32,10 @@ def estimate(
                 scale = float(model.each(held)[g][1][where])
             z = group.least_squares(stages, used, scale)[1]
             if criterion == "ml":
+                # The curvature grows with the subjects, so this slope is about 0.0003 standard errors from the top.
+                flat = 3e-4 * len(group.data.design) ** 0.5
                 try:
-                    z, _, there = maximise(group.objective, [z], group.joint.bounds(z, used))
+                    z, _, there = maximise(group.objective, [z], group.joint.bounds(z, used), flat)
                 except BayestfError:
                     raise BayestfError(
                         "The likelihood cannot be evaluated for these curves. Give fewer components."

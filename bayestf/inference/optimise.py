@@ -50,15 +50,17 @@ def with_prior(objective: Objective, space: HyperSpace, *, fit_only: bool) -> Ob
     return total
 
 
-def maximise(objective: Objective, starts: Iterable[Array], bounds: list[tuple[float, float]]) -> Optimum:
-    """The best optimum that is reached from the starts."""
-    optima = [optimum for start in starts if (optimum := _climb(objective, start, bounds)) is not None]
+def maximise(
+    objective: Objective, starts: Iterable[Array], bounds: list[tuple[float, float]], flat: float = _FLAT
+) -> Optimum:
+    """The best optimum that is reached from the starts. L-BFGS-B stops where no slope exceeds `flat`."""
+    optima = [optimum for start in starts if (optimum := _climb(objective, start, bounds, flat)) is not None]
     if not optima:
         raise BayestfError(UNWORKABLE)
     return max(optima, key=lambda optimum: optimum.value)
 
 
-def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]]) -> Optimum | None:
+def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]], flat: float) -> Optimum | None:
     base, slope = guarded(objective, start)
     if not np.isfinite(base):
         return None
@@ -75,9 +77,10 @@ def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]]
         # Measured from the start, the loss and so the stopping rule do not depend on the data's units.
         return min((base - value) / scale, 1e6), -gradient / scale
 
-    options = {"ftol": 1e-15, "gtol": _FLAT / scale, "maxiter": 2000, "maxcor": 30}
+    options = {"ftol": 1e-15, "gtol": flat / scale, "maxiter": 2000, "maxcor": 30}
     result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return Optimum(result.x, base - scale * result.fun, _remaining(result.x, -scale * result.jac, lower, upper) < 1e-2)
+    remaining = _remaining(result.x, -scale * result.jac, lower, upper)
+    return Optimum(result.x, base - scale * result.fun, remaining < max(1e-2, 2 * flat))
 
 
 def _remaining(z: Array, slope: Array, lower: Array, upper: Array) -> float:

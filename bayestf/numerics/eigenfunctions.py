@@ -15,6 +15,8 @@ from bayestf.numerics.curve_reduction import reduce_curves, times
 FOLDS = 5
 PRICE = 6
 """Of a component, in twice the log-likelihood."""
+_HOPELESS = 20
+"""Once smoothing costs this much, in the same units, more of it is not tried."""
 _MOST_WIDTH = 400
 
 
@@ -109,19 +111,21 @@ def _chosen(white: Array, fold: Index, roughness: Array, least: int, most: int) 
     parts = [_compact(white[fold == k, : len(roughness)]) for k in range(FOLDS)]
     totals, options = np.bincount(fold, np.einsum("ij,ij->i", white, white)), smoothings(roughness)
     most = min(most, len(white) - sizes.max() - 1)
-    losses, left = np.zeros((len(options), most)), size - np.arange(1, most + 1)
-    for k, held in enumerate(parts):
-        rest, trained = np.vstack(parts[:k] + parts[k + 1 :]), sizes.sum() - sizes[k]
-        total = (totals.sum() - totals[k]) / trained
-        for loss, smoothing in zip(losses, options, strict=True):
+    left, first, losses = size - np.arange(1, most + 1), min(least, most) - 1, list[Array]()
+    for smoothing in options[::-1]:
+        # A smoothed component of pure noise does little harm to held-out subjects, so each must earn its place.
+        loss = PRICE * np.arange(float(most))
+        for k, held in enumerate(parts):
+            rest, trained = np.vstack(parts[:k] + parts[k + 1 :]), sizes.sum() - sizes[k]
+            total = (totals.sum() - totals[k]) / trained
             vectors = _leading(rest, 1 / np.sqrt(1 + smoothing * roughness), most)
             variances, squares = (((rows @ vectors) ** 2).sum(axis=0) for rows in (rest, held))
             variances = np.maximum(variances / trained, 1e-13 * total)
             noise = np.maximum((total - variances.cumsum()) / left, 1e-13 * total)
             loss += np.cumsum(sizes[k] * np.log(variances) + squares / variances)
             loss += sizes[k] * left * np.log(noise) + (totals[k] - squares.cumsum()) / noise
-    # A smoothed component of pure noise does little harm to held-out subjects, so each must earn its place.
-    losses += PRICE * np.arange(most)
-    first = min(least, most) - 1
-    option, count = np.unravel_index(losses[:, first:].argmin(), (len(options), most - first))
-    return float(options[option]), max(int(count) + first + 1, least)
+        losses.append(loss[first:])
+        if losses[-1].min() > np.min(losses) + _HOPELESS:
+            break
+    option, count = np.unravel_index(np.argmin(losses), (len(losses), most - first))
+    return float(options[::-1][option]), max(int(count) + first + 1, least)

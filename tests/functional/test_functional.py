@@ -208,7 +208,7 @@ def test_nuts_agrees_with_the_fit(mice, tmp_path):
     import arviz as az
 
     model = model_of(*mice, components=4)
-    post, fit = model.sample(400, 400, 2, seed=1, progress=False), model.fit()
+    post, fit = model.sample(1000, 300, 2, seed=1, progress=False), model.fit()
     assert not {"rhat", "divergences"} & {finding.kind for finding in post.check()}
     assert (np.abs(post.curve() - fit.curve()).max(axis=1) < 0.5 * fit.curve()["se"]).all()
     assert az.summary(post.idata, var_names=["z"]).shape[0] == 58

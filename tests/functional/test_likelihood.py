@@ -74,6 +74,7 @@ def test_collapsed_graph_is_the_density_that_nuts_samples(case):
     model, graph = public._model, public.to_pymc(collapsed=True)
     z = somewhere(model)
     expected = model.log_marginal(z)[0] + model.space.log_prior(z)[0]
+    expected -= sum(np.log(hyper.unit) * (hyper.size or 1) for hyper in model.space.hypers.values())  # the Jacobian
     assert evaluate(graph, graph.logp(), hyper_point(graph, model.space, z)) == pytest.approx(expected, abs=1e-6)
 
 
