@@ -5,7 +5,6 @@ It needs Rscript with refund on the PATH, and Linux.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import pandas as pd
 
 from bayestf.numerics.linalg import blas_threads
 from validation.mice import Mice, long_table, model_of, spectra
-from validation.studies import peak_megabytes, print_table, timed
+from validation.studies import peak_megabytes, print_table, run_r, timed
 
 DATA = Path(__file__).parents[1] / "models/data"
 
@@ -26,10 +25,7 @@ def by_pfr(data: pd.DataFrame, table: pd.DataFrame, mode: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         grid = table.pivot(index="id", columns="t", values="z").loc[data["id"]]
         np.savetxt(f"{folder}/data.csv", np.column_stack([data["y"], grid]), delimiter=",")
-        command = ["Rscript", str(Path(__file__).with_name("pfr.R")), f"{folder}/data.csv", mode]
-        one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-        output = subprocess.run(command, check=True, capture_output=True, text=True, env=one_thread).stdout
-    return [float(word) for word in output.splitlines()[-1].split()]
+        return run_r("pfr.R", f"{folder}/data.csv", mode)
 
 
 def large(subjects: int, missing: float) -> dict:

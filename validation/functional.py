@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 
 from validation.mice import WEEKS, Mice, integrated_error, model_of, two_groups
-from validation.studies import percent, print_table, replicate, workers
+from validation.studies import covered, percent, print_table, replicate, workers
 from validation.thesis_ecme import ecme
 
 STATISTICS = ("lr", "wald", "evaluation", "integrated")
 UNLIKE = Mice(30, noise=0.05, sigma=2, spread=(0.5, 0.45, 0.12, 0.2), shift=1)
-
-
-def covered(table: pd.DataFrame, truth: np.ndarray) -> float:
-    return float(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
 
 
 def mean_and_error(values: pd.Series) -> str:

@@ -4,7 +4,6 @@ The seal and Lake Washington models need BAYESTF_REFERENCE_DIR.
 """
 
 import argparse
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import pandas as pd
 
 import bayestf as bt
 from validation.marss_cases import FOLDER, model_of, read_case
-from validation.studies import percent, print_table, replicate, workers
+from validation.studies import mixing, percent, print_table, replicate, workers
 
 STEPS, AHEAD = 20, 5
 
@@ -49,7 +48,7 @@ def one(ratio: float, rng: np.random.Generator) -> dict:
     return covered
 
 
-def mixing() -> None:
+def real_models() -> dict:
     nile = pd.read_csv(Path(__file__).parents[1] / "models/data/nile.csv", index_col="Year")
     models = {
         "The Nile": bt.MARSS(nile, U="zero"),
@@ -59,29 +58,17 @@ def mixing() -> None:
         models["Seals, one population"] = model_of(read_case("seal_wa_onepop_r_equal"))
         models["The same, unequal R"] = model_of(read_case("seal_wa_onepop_r_unequal"))
         models["Lake Washington"] = model_of(read_case("dfa_2trends_temp"))
-    rows = []
-    for name, model in models.items():
-        start, post = time.perf_counter(), model.sample(seed=1, progress=False)
-        rows.append(
-            {
-                "Model": name,
-                "Seconds": round(time.perf_counter() - start),
-                "Largest R-hat": f"{post._sample.rhat.max():.3f}",
-                "Least ESS": round(post._sample.ess.min()),
-                "Divergences": post._sample.stats["diverging"].sum(),
-                "`check()` finds": ", ".join(finding.kind for finding in post.check()),
-            }
-        )
-    print_table(rows)
+    return models
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=2)
     options, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore")
-    mixing()
+    mixing(real_models(), options.draws)
     with workers(options.jobs) as pool:
         for seed, ratio in enumerate((0.25, 1.0)):
             for key, values in replicate(pool, partial(one, ratio), options.replicates, seed).items():

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from bayestf.api.functional_results import FunctionalFit, FunctionalResult
+from bayestf.api.hurdle import HurdleFit
 from bayestf.api.marss_results import MarssFit, MarssResult
-from bayestf.api.regression_fit import RegressionDraws, RegressionFit
+from bayestf.api.regression_fit import RegressionFit
 from bayestf.api.regression_result import fitted_of
 from bayestf.api.results import Draws, Result, of_family
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, warn
 from bayestf.inference import evidence
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.hurdle import HurdleFitted
 
 
 def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataFrame:
@@ -46,14 +48,15 @@ def compare(results: Mapping[str, Result], *, by: str | None = None) -> pd.DataF
                 f"{first!r} and {other!r} were fitted to different rows or responses ({sizes} rows), so they do "
                 "not compare. model.without() keeps the rows."
             )
-    fits = {label: result for label, result in results.items() if isinstance(result, RegressionFit)}
-    draws = {
-        label: result
-        for label, result in results.items()
-        if isinstance(result, RegressionDraws) and result.kind == "nuts"
-    }
+        if _measure(fitted[first]) != _measure(fitted[other]):
+            raise BayestfError(
+                f"{first!r} has a likelihood of {_measure(fitted[first])} and {other!r} one of "
+                f"{_measure(fitted[other])}, so they do not compare. Use cross_validate()."
+            )
+    fits = {label: result for label, result in results.items() if isinstance(result, RegressionFit | HurdleFit)}
+    draws = {label: result for label, result in results.items() if isinstance(result, Draws) and result.kind == "nuts"}
     if len(draws) == len(results) and by in (None, "loo"):
-        return _by_loo(draws, {label: _units(result._fitted) for label, result in draws.items()})
+        return _by_loo(draws, {label: _units(fitted[label]) for label in draws})
     if len(fits) < len(results) or by == "loo":
         raise BayestfError("Compare fits with fits (by evidence, AICc or GCV), or NUTS draws with NUTS draws (by LOO).")
     return _by_criterion(fits, by)
@@ -125,9 +128,19 @@ def _units(fitted: Fitted) -> tuple[Array, Array]:
     return order, np.argsort(order)[units.of_row][np.argsort(used)]
 
 
+def _measure(fitted: Fitted) -> str:
+    if isinstance(fitted, HurdleFitted):
+        return "zeros and amounts"
+    return "counts" if fitted.model.family and fitted.model.family.discrete else "continuous values"
+
+
+def _parts(fitted: Fitted) -> list[Fitted]:
+    return [fitted.presence, fitted.positive] if isinstance(fitted, HurdleFitted) else [fitted]
+
+
 def _same_rows(a: Fitted, b: Fitted) -> bool:
     """The same responses in any order and, if they come from the same table, the same rows of it."""
-    if not _close(np.sort(a.model.panel.y), np.sort(b.model.panel.y)):
+    if not _close(*(np.sort(f.y if isinstance(f, HurdleFitted) else f.model.panel.y) for f in (a, b))):
         return False
     tables = [f.alignment.rows.table for f in (a, b)]
     shared = [name for name in tables[0] if name in tables[1]]
@@ -139,7 +152,7 @@ def _same_unpenalized(a: Fitted, b: Fitted) -> bool:
     """The same span, and the same volume, since a flat prior has no scale of its own."""
     flat = [f.model.reduction.data[:, : f.model.reduction.n_flat] for f in (a, b)]
     same_volume = abs(a.model.reduction.flat_logdet - b.model.reduction.flat_logdet) < 1e-6
-    if flat[0].shape != flat[1].shape or not same_volume:
+    if flat[0].shape != flat[1].shape or not same_volume or a.link != b.link:
         return False
     # Tied responses can change places between two orders of the data, so try each order that could match them.
     orders = (
@@ -151,15 +164,21 @@ def _same_unpenalized(a: Fitted, b: Fitted) -> bool:
     return any(abs(((flat[0][i].T @ flat[1][j]) ** 2).sum() - flat[0].shape[1]) < 1e-6 for i, j in orders)
 
 
-def _by_criterion(fits: Mapping[str, RegressionFit], by: str | None) -> pd.DataFrame:
+def _by_criterion(fits: Mapping[str, RegressionFit | HurdleFit], by: str | None) -> pd.DataFrame:
     fitted = {label: fit._fitted for label, fit in fits.items()}
     criteria = {fit.criterion.replace("gcv", "cv") for fit in fits.values()}
     if by in (None, "aicc") and len(criteria) > 1:
         raise BayestfError('These fits have different criteria. Fit them all by one, or compare them by="gcv".')
     criterion, (first, *rest) = criteria.pop(), fitted
-    unlike = [other for other in rest if not _same_unpenalized(fitted[first], fitted[other])]
+    unlike = [other for other in rest if not all(map(_same_unpenalized, _parts(fitted[first]), _parts(fitted[other])))]
     integrable = max(one.model.space.size for one in fitted.values()) <= evidence.MOST_HYPERPARAMETERS
-    by = by or {"reml": "evidence" if integrable else "aicc", "ml": "aicc", "cv": "gcv"}[criterion]
+    families = any(one.model.family for one in fitted.values())
+    by = (
+        by
+        or {"reml": "evidence" if integrable else "aicc", "ml": "aicc", "cv": "aicc" if families else "gcv"}[criterion]
+    )
+    if families and by in ("gcv", "laplace"):
+        raise BayestfError(f'by={by!r} is for normal errors. Use "evidence" or "aicc".')
     if unlike and (by in ("evidence", "laplace") or (by, criterion) == ("aicc", "reml")):
         raise BayestfError(
             f"The restricted (REML) likelihoods of {first!r} and {unlike[0]!r} do not compare, because their "
@@ -171,13 +190,17 @@ def _by_criterion(fits: Mapping[str, RegressionFit], by: str | None) -> pd.DataF
     }
     table, spatial = pd.DataFrame.from_dict(rows, orient="index"), any(one.model.spatial for one in fitted.values())
     if by in ("evidence", "laplace") or (spatial and integrable and not unlike):
-        table["evidence"] = [evidence.proper_evidence(one.model) for one in fitted.values()]
-        if spatial or by == "laplace":
+        table["evidence"] = [
+            sum(evidence.proper_evidence(part.model) for part in _parts(one)) for one in fitted.values()
+        ]
+        if (spatial and not families) or by == "laplace":
             table["laplace"] = [evidence.laplace_evidence(one.model, one.estimate) for one in fitted.values()]
     if by == "evidence" and not integrable:
         warn("With so many variance parameters the evidence is rough. Trust only large differences, or use LOO.")
     for label in table.index[table[by].isna()]:
         warn(f"{label!r} has no Laplace evidence, which needs independent errors or a Matérn at a peak. It ranks last.")
+    if families:
+        return _ranked(table.drop(columns="gcv"), -table[by] if by == "evidence" else table[by], by)
     best, second = sorted(fitted.values(), key=lambda one: one.estimate.gcv)[:2]
     narrow = len(best.model.panel.y) * np.log(second.estimate.gcv / best.estimate.gcv) < 6
     if by == "gcv" and narrow and set(best.names) - set(second.names):

@@ -51,5 +51,9 @@ class GAM(Model):
         priors: Mapping[str, Prior] | None = None,
         cluster: str | None = None,
         dayfirst: bool | None = None,
+        weights: str | None = None,
+        trials: str | None = None,
     ) -> None:
-        self._set_up(formula, data, drivers, time, series, errors, family, ar1, priors, cluster, dayfirst)
+        self._set_up(
+            formula, data, drivers, time, series, errors, family, ar1, priors, cluster, dayfirst, weights, trials
+        )

@@ -193,7 +193,7 @@ class MARSS:
         seed: int | None = None,
         progress: bool = True,
         *,
-        target_accept: float = 0.9,
+        target_accept: float = 0.98,
     ) -> MarssDraws:
         """The posterior: NUTS with the states integrated out, then a draw of them for each of its draws.
 

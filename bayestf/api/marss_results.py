@@ -206,7 +206,7 @@ class MarssResult(Result):
         from bayestf.reporting.statespace.html import build_report
 
         others = [result._fitted for result in of_family(beside, MarssResult)]
-        return write_atomically(path, build_report(self._fitted, title, others).encode())
+        return write_atomically(path, build_report(self._fitted, title, others).html.encode())
 
     def _groups(self) -> dict[str, "xr.Dataset"]:
         from bayestf.reporting.statespace.datasets import groups

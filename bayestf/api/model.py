@@ -2,17 +2,19 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from bayestf.api.hurdle import HurdleDraws, HurdleFit, two_seeds
 from bayestf.api.regression_fit import RegressionDraws, RegressionFit
 from bayestf.core.errors import (
     BayestfError,
+    count,
     require_choice,
     require_flag,
     suggestion,
@@ -25,8 +27,11 @@ from bayestf.data.columns import folded
 from bayestf.data.dates import DateColumns
 from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
 from bayestf.data.formula import Formula
+from bayestf.generalized.model import Generalized, regression_of
+from bayestf.generalized.posterior import JointPosterior
 from bayestf.inference.choice import with_choices
 from bayestf.inference.estimate import CRITERIA, estimate
+from bayestf.numerics.families import FAMILIES
 from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.error_model import automatic_structure
 from bayestf.regression.model import Regression, Settings, clusters_of
@@ -34,7 +39,9 @@ from bayestf.regression.structures import STRUCTURES
 from bayestf.regression.variables import require_distinct_names
 from bayestf.reporting import text
 from bayestf.reporting.checks import numerical_findings
+from bayestf.reporting.family_checks import separation_findings
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.hurdle import PARTS
 from bayestf.reporting.words import as_text
 
 if TYPE_CHECKING:
@@ -45,6 +52,10 @@ class Model:
     """What `TransferFunction` and `GAM` share."""
 
     _rows_can_be_apart = False
+    _alignment: Alignment
+    _regression: Regression
+    _parts: dict[str, "Model"] = {}  # noqa: RUF012
+    """Those of a hurdle model, which is otherwise its presence part."""
 
     def _set_up(
         self,
@@ -59,12 +70,21 @@ class Model:
         priors: Mapping[str, Prior] | None,
         cluster: str | None,
         dayfirst: bool | None,
+        weights: str | None,
+        trials: str | None,
     ) -> None:
         given = from_text("errors", errors, ARMA, Matern) if "(" in str(errors) else None
         arma, matern = given if isinstance(given, ARMA) else None, given if isinstance(given, Matern) else None
         structure = "independent" if given else errors
         require_choice("errors", structure, ("auto", *STRUCTURES))
-        require_choice("family", family, ("gaussian",))
+        require_choice("family", family, (*FAMILIES, "hurdle_gamma"))
+        for option, column in (("weights", weights), ("trials", trials)):
+            if not isinstance(column, str | None):
+                raise BayestfError(f"{option}= must be the name of a column of the data, not {type(column).__name__}.")
+        if trials is not None and family != "binomial":
+            raise BayestfError(
+                'trials= belongs with family="binomial". For a count\'s effort, add offset(log(effort)).'
+            )
         require_flag("ar1", ar1)
         if dayfirst is not None:
             require_flag("dayfirst", dayfirst)
@@ -85,13 +105,21 @@ class Model:
             any(by_year),
             by_label and not any(by_year),
             matern,
+            weights,
+            trials,
+            family == "hurdle_gamma",
         )
         apart = self._rows_can_be_apart and structure in ("independent", "diagonal") and not (listed or ar1 or given)
-        settings = Settings(str(structure), bool(ar1), checked_priors(priors), arma=arma, matern=matern, apart=apart)
+        settings = Settings(
+            str(structure), bool(ar1), checked_priors(priors), arma=arma, matern=matern, apart=apart, family=family
+        )
         alignment = Alignment(description, data)
         if (ar1 or arma) and alignment.merges_clock_times:
             warn("Clock times are ignored, so each day is one period. For shorter steps, number them in a time column.")
-        self._build(alignment, settings, None)
+        if description.presence:
+            self._join(*self._hurdle_parts(alignment, settings))
+        else:
+            self._build(alignment, settings, None)
         for doubt in (*self._alignment.doubts, *self._regression.notes):
             warn(doubt)
 
@@ -101,10 +129,35 @@ class Model:
         model._build(alignment, settings, errors_reason)
         return model
 
+    def _hurdle_parts(self, alignment: Alignment, settings: Settings) -> Iterator["Model"]:
+        present, name = alignment.panel.y > 0, alignment.description.formula.response.name
+        if present.all() or not present.any():
+            advice = 'no zeros. Use family="gamma".' if present.all() else "only zeros."
+            raise BayestfError(f"A hurdle model needs zeros and positive values, and {name} has {advice}")
+        for key in settings.priors:
+            if key.partition("_")[0] not in PARTS:
+                raise BayestfError(f"A hurdle model's priors name their part: 'presence_{key}' or 'positive_{key}'.")
+        for part, family in zip(PARTS, ("binomial", "gamma"), strict=True):
+            priors = {key.partition("_")[2]: prior for key, prior in settings.priors.items() if key.startswith(part)}
+            try:
+                if family == "gamma":
+                    alignment = Alignment(
+                        replace(alignment.description, presence=False), alignment.table, alignment.used[present]
+                    )
+                    alignment.account.insert(0, f"This part has the {count(int(present.sum()), 'row')} above zero.")
+                yield self._of(alignment, replace(settings, family=family, priors=priors), None)
+            except BayestfError as error:
+                raise BayestfError(f"In the {part} part: {error}") from error
+
+    def _join(self, presence: "Model", positive: "Model") -> Self:
+        self._alignment, self._regression = presence._alignment, presence._regression
+        self._parts = dict(zip(PARTS, (presence, positive), strict=True))
+        return self
+
     def _build(self, alignment: Alignment, settings: Settings, errors_reason: str | None) -> None:
         panel, cluster = alignment.panel, alignment.description.cluster
         if settings.errors == "auto":
-            errors, errors_reason = automatic_structure(panel)
+            errors, errors_reason = automatic_structure(panel, settings.family)
             settings = replace(settings, errors=errors)
         elif panel.shape[1] == 1 and settings.errors != "independent":
             alignment.account.append(f"With one series, {settings.errors} errors are independent ones.")
@@ -113,13 +166,17 @@ class Model:
             serial = settings.arma or "ar1=True"
             raise BayestfError(f"{serial} needs times that are dates or whole numbers, to know how far apart they lie.")
         self._alignment, self._errors_reason = alignment, errors_reason
-        if settings.matern and not settings.matern.nugget:
+        for faulty, fault, remedy in FAMILIES[settings.family](None, panel.design.trials).faults(panel.y):
+            alignment.rows.require(
+                faulty, alignment.used, f"{alignment.description.formula.response.name} is {fault}", remedy
+            )
+        if settings.matern and not settings.matern.nugget and settings.family == "gaussian":
             twice = (np.diff(panel.period) == 0) & ~np.diff(alignment.coordinates, axis=0).any(axis=1)
             fault, remedy = "A site is sampled again within its period", "That needs Matern(..., nugget=True)."
             alignment.rows.require(twice, alignment.used[1:], fault, remedy)
         clusters = clusters_of(alignment, cluster, settings) if cluster else None
         with blas_threads(len(panel.y) * (panel.design.fixed.shape[1] + 100)):
-            self._regression = Regression(panel, settings, clusters)
+            self._regression = regression_of(panel, settings, clusters)
         self._regression.validate()
         require_distinct_names(self._regression)
 
@@ -129,6 +186,8 @@ class Model:
         return with_choices(self._regression)
 
     def __repr__(self) -> str:
+        if self._parts:
+            return "\n\n".join(f"The {part} part\n{model}" for part, model in self._parts.items())
         return as_text(text.describe(self._alignment, self._regression, self._errors_reason))
 
     @property
@@ -139,25 +198,30 @@ class Model:
 
     def fit(
         self, criterion: str = "reml", *, smoothing: Mapping[str, float] | None = None, covariance: str | None = None
-    ) -> RegressionFit:
+    ) -> Any:
         """The penalized-likelihood (MAP) fit. It takes milliseconds, and does not import PyMC.
 
         Parameters
         ----------
         criterion
             How the smoothing is chosen: ``"reml"``, ``"ml"``, ``"gcv"`` (the published iteration) or
-            ``"cv"`` (leaving out one period at a time).
+            ``"cv"`` (leaving out one period at a time). For a family, "gcv" is UBRE where the scale is known.
         smoothing
             Fixes λ for some drivers, in the objective ``Σ r'Ω⁻¹r + λ‖Aψ‖²``. With `shrink`, λ multiplies
             that prior's whole precision, and its length is still estimated. For a smooth, λ multiplies its penalty.
         covariance
             With ``"gcv"`` and Matérn errors, how those are estimated in turn: ``"reml"`` (the default) or ``"ml"``.
         """
-        require_choice("criterion", criterion, CRITERIA)
+        if self._parts:
+            fits = (part.fit(criterion, smoothing=smoothing, covariance=covariance) for part in self._parts.values())
+            return HurdleFit(self, *fits)
+        family = self._regression.family
+        criterion = "gcv" if family and criterion == "ubre" else criterion
+        require_choice("criterion", criterion, [name for name in CRITERIA if name != "cv"] if family else CRITERIA)
         if covariance is not None:
             require_choice("covariance", covariance, ("reml", "ml"))
-            if criterion != "gcv" or not self._regression.spatial:
-                raise BayestfError('covariance= belongs with criterion="gcv" and Matérn errors.')
+            if criterion != "gcv" or not self._regression.spatial or family:
+                raise BayestfError('covariance= belongs with criterion="gcv" and normal Matérn errors.')
         fixed = None if smoothing is None else _checked_smoothing(smoothing, self._regression)
         model = self._settled.changed(smoothing=fixed) if fixed else self._settled
         if criterion in ("gcv", "cv") and (ignored := [n for n in model.settings.priors if n in model.space.hypers]):
@@ -176,49 +240,79 @@ class Model:
         progress: bool = True,
         *,
         target_accept: float = 0.85,
-    ) -> RegressionDraws:
-        """The posterior: NUTS on the collapsed graph's density, then exact draws of the curves.
+    ) -> Any:
+        """The posterior: NUTS on the collapsed graph's density, then exact draws of the curves. For a family, NUTS
+        on the explicit graph's density, in coordinates that come from the fit.
 
         It warns of divergences, of R-hat above 1.01, and of an effective sample size under 400.
         """
         from bayestf.inference import nuts
 
         nuts.require_options(draws, tune, chains, seed, target_accept)
+        if self._parts:
+            pairs = zip(self._parts.values(), two_seeds(seed), strict=True)
+            return HurdleDraws(
+                self,
+                *(part.sample(draws, tune, chains, own, progress, target_accept=target_accept) for part, own in pairs),
+            )
         model = self._settled
+        fitted = Fitted(self._alignment, model, estimate(model, "reml"))
+        for finding in separation_findings(fitted):
+            raise BayestfError(f"With flat priors, this posterior does not exist. {finding}")
+        joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
         with blas_threads(model.reduction.data.size):
-            sample = nuts.sample(model, int(draws), int(tune), int(chains), target_accept, seed, progress)
-        fitted = Fitted(self._alignment, model, estimate(model, "reml"), sample)
+            sample = nuts.sample(model, int(draws), int(tune), int(chains), target_accept, seed, progress, joint=joint)
+        fitted = replace(fitted, sample=sample)
         for finding in numerical_findings(fitted):
             warn(str(finding))
         return RegressionDraws(self, fitted)
 
-    def to_pymc(self, collapsed: bool = False, *, at: RegressionFit | None = None, exact: bool = False) -> "pm.Model":
+    def to_pymc(
+        self, collapsed: bool = False, *, at: RegressionFit | HurdleFit | None = None, exact: bool = False
+    ) -> "pm.Model":
         """The model as a PyMC graph, to extend or to sample yourself.
 
         Parameters
         ----------
         collapsed
-            Integrate out the coefficients and curves. Otherwise each is a random variable, and each curve
-            has its driver's name.
+            Integrate out the coefficients and curves (for a family, by Laplace's method). Otherwise each is a
+            random variable, and each curve has its driver's name.
         at
             Hold smoothing and error covariance at this fit's values. `pm.find_MAP` then gives that fit.
         exact
             For ``vary="multiplicative"``: each series' curve is φ·exp(η), and not its approximation φ·(1 + η).
         """
-        from bayestf.regression.graph import collapsed_graph, explicit_graph
+        import pymc as pm
 
         if exact and (
             collapsed or all(driver.vary != "multiplicative" for driver in self._alignment.description.drivers)
         ):
             raise BayestfError('exact=True is for the explicit graph of a model with vary="multiplicative".')
-        if at is not None and (not isinstance(at, RegressionFit) or at.model is not self):
+        if at is not None and (not isinstance(at, RegressionFit | HurdleFit) or at.model is not self):
             raise BayestfError("at= needs a Fit of this model; at.model is the model of a loaded one.")
+        if not self._parts:
+            return self._graph(collapsed, at, bool(exact), "")
+        with pm.Model() as graph:
+            for part, model in self._parts.items():
+                model._graph(collapsed, at and getattr(at, part), False, part)
+        return graph
+
+    def _graph(self, collapsed: bool, at: Any, exact: bool, part: str) -> "pm.Model":
+        from bayestf.generalized import graph as of_family
+        from bayestf.regression.graph import collapsed_graph, explicit_graph
+
         model, fixed = (self._settled, None) if at is None else (at._fitted.model, at._fitted.estimate.hyper)
         response = self._alignment.description.formula.response.name
-        return collapsed_graph(model, fixed) if collapsed else explicit_graph(model, response, fixed, exact=bool(exact))
+        if collapsed:
+            return collapsed_graph(model, fixed, part)
+        if isinstance(model, Generalized):
+            return of_family.explicit_graph(model, response, fixed, part)
+        return explicit_graph(model, response, fixed, exact=exact)
 
     def without(self, name: str) -> Self:
         """The same model of the same rows, less one driver or one term of the formula."""
+        if self._parts:
+            return type(self).__new__(type(self))._join(*(part.without(name) for part in self._parts.values()))
         old, settings = self._alignment, self._regression.settings
         description = old.description
         kept = tuple(driver for driver in description.drivers if driver.name != name)
@@ -233,7 +327,7 @@ class Model:
             raise BayestfError(f"The model has no driver or term {name!r}. {suggestion(name, known)}")
         alignment = Alignment(description, old.table, only=old.used)
         alignment.account = list(old.account)
-        left = {*Regression(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
+        left = {*regression_of(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
         priors = {key: prior for key, prior in settings.priors.items() if key in left}
         return self._of(alignment, replace(settings, priors=priors), self._errors_reason)
 

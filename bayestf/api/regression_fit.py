@@ -11,8 +11,9 @@ import pandas as pd
 from bayestf.api.regression_result import RegressionResult
 from bayestf.api.results import Draws, Fit
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, require_seed, warn
+from bayestf.generalized.working import WorkingFit
 from bayestf.inference import bootstrap, commonness, significance
-from bayestf.regression.model import Regression, clusters_of
+from bayestf.regression.model import clusters_of
 from bayestf.reporting import intervals, prediction, random_tables, skill, smooth_tables, spatial_tables, tables
 from bayestf.reporting.findings import sampling_findings
 from bayestf.reporting.fitted import Fitted
@@ -54,6 +55,13 @@ class RegressionFit(RegressionResult, Fit):
         """The effective degrees of freedom of each curve, smooth and random term."""
         return dict(self._fitted.estimate.term_edf)
 
+    @property
+    def deviance(self) -> float:
+        """Of a family, given all latent effects and at its own parameters' estimates."""
+        if not isinstance(fit := self._fitted.conditional, WorkingFit):
+            raise BayestfError("A deviance belongs to a family. For normal errors, see loglik and r2.")
+        return fit.deviance
+
     def smooths(self) -> pd.DataFrame:
         """For each smooth: its `edf`, the most that it could have, its λ, and the outcome of `test`."""
         return smooth_tables.smooths_table(self._fitted, tested=True)
@@ -92,7 +100,8 @@ class RegressionFit(RegressionResult, Fit):
 
     def residuals(self, standardized: bool = False) -> pd.Series:
         """Observed less fitted, with the data's index. A `standardized` one is in standard deviations, given all
-        the other rows. With Matérn errors, the fitted values are the smooth part, without the field.
+        the other rows; under a family it is the randomized quantile residual. With Matérn errors, the fitted values
+        are the smooth part, without the field.
         """
         return tables.residuals_table(self._fitted)["standardized" if standardized else "residual"]
 
@@ -101,7 +110,7 @@ class RegressionFit(RegressionResult, Fit):
         if column is None:
             return fitted
         units = clusters_of(fitted.alignment, column, fitted.model.settings)
-        return replace(fitted, model=Regression(fitted.model.panel, fitted.model.settings, units))
+        return replace(fitted, model=fitted.model.clustered(units))
 
     def test(self, name: str | None = None, seed: int | None = None) -> significance.TestResult:
         """Whether the whole curve is zero, calibrated by simulation: `.statistic` and `.pvalue`."""
@@ -151,7 +160,7 @@ class RegressionFit(RegressionResult, Fit):
 
     def bootstrap(
         self,
-        kind: str = "residual",
+        kind: str | None = None,
         n: int = 1000,
         refit: bool = False,
         seed: int | None = None,
@@ -167,6 +176,7 @@ class RegressionFit(RegressionResult, Fit):
         kind
             ``"residual"`` or ``"parametric"`` errors added to the fit; ``"case"``, the periods themselves;
             or ``"hessian"``, hyperparameters from their normal approximation and the curves given each.
+            The default is "residual", or "parametric" for a family, which has no residual bootstrap.
         refit
             Estimate smoothing and variances again each time.
         executor
@@ -176,6 +186,7 @@ class RegressionFit(RegressionResult, Fit):
         progress
             Show a bar with the time that is left, once the run has lasted two seconds.
         """
+        kind = ("parametric" if self._fitted.model.family else "residual") if kind is None else kind
         require_choice("kind", kind, bootstrap.KINDS)
         require_integer("n", n, 2)
         require_flag("refit", refit)

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayestf.api.results import Result, of_family
-from bayestf.core.errors import BayestfError, require_choice, require_level
+from bayestf.core.errors import BayestfError, require_choice, require_integer, require_level, require_seed
 from bayestf.core.files import write_atomically
 from bayestf.inference import features
 from bayestf.reporting import checks, derived, intervals, prediction, random_tables, tables, text
 from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.grids import smooth_grid
+from bayestf.reporting.replicates import replicates_table
 from bayestf.reporting.words import Text
 
 if TYPE_CHECKING:
@@ -25,11 +26,12 @@ if TYPE_CHECKING:
     from bayestf.api.model import Model
 
 
-class RegressionResult(Result):
-    """The result of a `TransferFunction` or a `GAM`.
+class CurveResult(Result):
+    """The curves of a `TransferFunction` or a `GAM`.
 
     The `name` of a driver or smooth may be left out where the model has only one. `band` is for a `Fit`: ``"bayesian"``
-    (the default) or ``"frequentist"``. `per_sd` scales each position by the driver's standard deviation there.
+    (the default) or ``"frequentist"``. `per_sd` scales each position by the driver's standard deviation there. With
+    ``scale="response"``, effects under a log or logit link are ratios of means or of odds.
     """
 
     def __init__(self, model: "Model", fitted: Fitted) -> None:
@@ -39,13 +41,6 @@ class RegressionResult(Result):
     def __repr__(self) -> str:
         fitted = self._fitted
         return f"<{'Draws' if fitted.sample else 'Fit'} of {fitted.response}. {text.method_line(fitted)}>"
-
-    def _described(self) -> list[tuple[str, str]]:
-        return text.describe(self._fitted.alignment, self._fitted.model, self.model._errors_reason)
-
-    def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """Coefficients, then error and smoothing parameters."""
-        return tables.params_table(self._fitted, level)
 
     def curve(
         self,
@@ -57,6 +52,7 @@ class RegressionResult(Result):
         band: str | None = None,
         per_sd: bool = False,
         at: object = None,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """The transfer function ψ: the effect of one more unit of the driver at each position.
 
@@ -70,11 +66,13 @@ class RegressionResult(Result):
                 raise BayestfError("at= is for smooths, and per_sd for drivers, whose positions are fixed.")
             require_level(level)
             points = smooth_grid(fitted.smooths[name], at)
-            return tables.band_table(
-                fitted.smooth_spread(name, points, band).band(level, simultaneous=simultaneous), points
+            curve = fitted.smooth_spread(name, points, band).band(level, simultaneous=simultaneous)
+        else:
+            points, curve = (
+                tables.positions(fitted, name),
+                tables.curve_band(fitted, name, level, simultaneous, band, per_sd),
             )
-        curve = tables.curve_band(fitted, name, level, simultaneous, band, per_sd)
-        return tables.band_table(curve, tables.positions(fitted, name))
+        return tables.on_scale(fitted, tables.band_table(curve, points), scale)
 
     def total(
         self,
@@ -86,11 +84,11 @@ class RegressionResult(Result):
         band: str | None = None,
         per_sd: bool = False,
         series: object = None,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """The curve summed from `start` to `end`, both included: the effect of one more unit throughout."""
-        return tables.total_table(
-            self._fitted.of_series(series), self._fitted.resolve_driver(name), start, end, level, band, per_sd
-        )
+        fitted, name = self._fitted.of_series(series), self._fitted.resolve_driver(name)
+        return tables.on_scale(fitted, tables.total_table(fitted, name, start, end, level, band, per_sd), scale)
 
     def windows(
         self,
@@ -100,11 +98,11 @@ class RegressionResult(Result):
         level: float = 0.95,
         band: str | None = None,
         series: object = None,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """The stretches where the band excludes zero, with their sign, peak and summed effect (mean, for a smooth)."""
-        return tables.windows_table(
-            self._fitted.of_series(series), self._fitted.resolve(name), level, simultaneous, band
-        )
+        fitted, name = self._fitted.of_series(series), self._fitted.resolve(name)
+        return tables.on_scale(fitted, tables.windows_table(fitted, name, level, simultaneous, band), scale)
 
     def modes(
         self,
@@ -118,6 +116,23 @@ class RegressionResult(Result):
         """The number of peaks above zero and troughs below it at which the band excludes zero."""
         curve = tables.curve_band(self._fitted.of_series(series), self._fitted.resolve(name), level, simultaneous, band)
         return len(features.modes(curve))
+
+
+class RegressionResult(CurveResult):
+    """The result of a `TransferFunction` or a `GAM`. `CurveResult` has its curves."""
+
+    def _described(self) -> list[tuple[str, str]]:
+        return text.describe(self._fitted.alignment, self._fitted.model, self.model._errors_reason)
+
+    def parameters(self, level: float = 0.95, *, scale: str = "link") -> pd.DataFrame:
+        """Coefficients, then error and smoothing parameters. `scale` applies to the coefficients."""
+        return tables.params_table(self._fitted, level, scale)
+
+    def simulate(self, n: int = 200, seed: int | None = None) -> pd.DataFrame:
+        """`n` new responses for each fitted row, each from a draw of the parameters: the posterior predictive."""
+        require_integer("n", n, 1)
+        require_seed(seed)
+        return replicates_table(self._fitted, int(n), seed)
 
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The effects of a term such as (1 + x | group), indexed by level and term."""
@@ -133,6 +148,7 @@ class RegressionResult(Result):
         part: str = "total",
         method: str | None = None,
         sigma: float | None = None,
+        scale: str = "response",
     ) -> pd.DataFrame:
         """The formula's left side for each row of `new`, or of the fitted data.
 
@@ -150,9 +166,14 @@ class RegressionResult(Result):
         method, sigma
             For a `Fit`: ``"normal"``, ``"t"``, ``"hessian"`` or ``"corrected"`` intervals, or those of a known
             `sigma` (docs/results.md). The default is Student's t where that is exact, and otherwise normal.
+        scale
+            ``"link"`` gives a family's linear predictor. On the response's scale, the estimate is the mean in a typical
+            period, and a prediction interval lies in the response's own support.
         """
         require_level(level)
-        predictor = partial(prediction.predict, new=new, tables=drivers, interval=interval, level=level, part=part)
+        predictor = partial(
+            prediction.predict, new=new, tables=drivers, interval=interval, level=level, part=part, scale=scale
+        )
         return intervals.by_method(self._fitted, predictor, method, sigma, level)
 
     def derive(self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95) -> pd.DataFrame:
@@ -188,7 +209,8 @@ class RegressionResult(Result):
         """A Matplotlib figure.
 
         `kind` is ``"curve"`` (of one driver or smooth, or of all), ``"series"`` (all series' own curves around
-        their mean), ``"residuals"`` (against fit and time, with their Q-Q plot), ``"qq"``, or ``"trace"`` for NUTS.
+        their mean), ``"residuals"`` (against fit and time, with their Q-Q plot), ``"qq"``, ``"predictive"`` (the data
+        beside simulated ones), or ``"trace"`` for NUTS.
         With Matérn errors it may be ``"variogram"``, or ``"map"``: a `part` of the prediction for `new`, with its
         standard error.
         """
@@ -197,7 +219,7 @@ class RegressionResult(Result):
 
         fitted = self._fitted.of_series(series)
         others: dict[str, Callable[..., None]] = {
-            **{kind: getattr(diagnostic_plots, kind) for kind in ("residuals", "qq", "trace")},
+            **{kind: getattr(diagnostic_plots, kind) for kind in ("residuals", "qq", "predictive", "trace")},
             "variogram": maps.variogram,
             "map": partial(maps.prediction_map, new=new, part=part),
         }
@@ -232,4 +254,4 @@ class RegressionResult(Result):
 
 
 def fitted_of(results: Sequence[object]) -> list[Fitted]:
-    return [result._fitted for result in of_family(results, RegressionResult)]
+    return [result._fitted for result in of_family(results, CurveResult)]  # type: ignore[type-abstract]

@@ -22,7 +22,7 @@ from bayestf.data.formula import Formula
 from bayestf.data.record import Record
 from bayestf.data.splines import Spline
 from bayestf.regression.model import Settings
-from bayestf.regression.variables import latent_variables
+from bayestf.regression.variables import LATENT_ERROR, latent_variables
 from bayestf.reporting.fitted import Fitted
 
 _PLAIN_FIELDS = [field.name for field in fields(Description) if field.name not in ("formula", "drivers", "matern")]
@@ -67,7 +67,8 @@ def unpack(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> RegressionFi
         raise ValueError("its estimates do not belong to its model")
     if "sample" not in plain:
         return RegressionFit(model, Fitted(model._alignment, regression, estimate))
-    sample = unpack_sample(plain, groups, [variable.name for variable in latent_variables(regression)])
+    names = [variable.name for variable in latent_variables(regression)]
+    sample = unpack_sample(plain, groups, names + [LATENT_ERROR] * (LATENT_ERROR in groups["posterior"]))
     return RegressionDraws(model, Fitted(model._alignment, regression, estimate, sample))
 
 
@@ -85,6 +86,7 @@ def _pack_model(model: Model) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "arma": as_plain(settings.arma),
         "matern": settings.matern and asdict(settings.matern),
         "apart": settings.apart,
+        "distribution": settings.family,
         "smooths": {name: spline.kind for name, spline in alignment.smooths.splines.items()},
         "priors": {name: [type(prior).__name__, asdict(prior)] for name, prior in settings.priors.items()},
         "account": alignment.account,
@@ -110,7 +112,7 @@ def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Model
     table = unpack_table(plain, data)
     drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
     matern = Matern(**plain["matern"]) if plain.get("matern") else None
-    options = {name: plain[name] for name in _PLAIN_FIELDS}
+    options = {name: plain[name] for name in _PLAIN_FIELDS if name in plain}
     description = Description(Formula.parse(plain["formula"]), drivers, **options, matern=matern)
     splines = {
         name: Spline(kind, *(groups[f"bayestf_smooth_{i}"][key].to_numpy() for key in _SPLINE))
@@ -121,7 +123,13 @@ def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Model
     priors = {name: PRIORS[kind](**values) for name, (kind, values) in plain["priors"].items()}
     arma = from_text("errors", plain["arma"], ARMA) if plain.get("arma") else None
     settings = Settings(
-        plain["errors"], plain["ar1"], priors, arma=arma, matern=matern, apart=plain.get("apart", False)
+        plain["errors"],
+        plain["ar1"],
+        priors,
+        arma=arma,
+        matern=matern,
+        apart=plain.get("apart", False),
+        family=plain.get("distribution", "gaussian"),
     )
     return _FAMILIES[plain["family"]]._of(alignment, settings, plain["errors_reason"])
 

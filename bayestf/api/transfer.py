@@ -36,6 +36,11 @@ class TransferFunction(Model):
         ``"independent"``, ``"diagonal"``, ``"exchangeable"`` or ``"unstructured"``. ``"auto"`` takes
         unstructured given five or more periods for each series, and else exchangeable. A single series may have
         `ARMA` errors, and rows with coordinates `Matern` errors.
+    family
+        ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"hurdle_gamma"`` or
+        ``"student_t"``. The errors are then latent, on the link scale (docs/families.md).
+    weights, trials
+        Columns: each row's weight, and the number of trials of which a binomial response counts the successes.
     ar1
         Add serial correlation between periods.
     priors
@@ -70,7 +75,11 @@ class TransferFunction(Model):
         priors: Mapping[str, Prior] | None = None,
         cluster: str | None = None,
         dayfirst: bool | None = None,
+        weights: str | None = None,
+        trials: str | None = None,
     ) -> None:
         if time is None:
             raise BayestfError("A transfer function needs time=, the column of years or dates. bt.GAM needs none.")
-        self._set_up(formula, data, drivers, time, series, errors, family, ar1, priors, cluster, dayfirst)
+        self._set_up(
+            formula, data, drivers, time, series, errors, family, ar1, priors, cluster, dayfirst, weights, trials
+        )

@@ -74,7 +74,11 @@ def _stacked(spec: Spec, table: pd.DataFrame, drivers: list[AnyDriver]) -> pd.Da
         *(getattr(d, "anchor", "") for d in drivers),
     ]
     keep = [column.name for column in date_columns(table, spec.model.time, spec.data.file)] if spec.model.time else []
-    keep += [found[0] for name in [*named, spec.model.cluster] if name and (found := matches(table, name))]
+    keep += [
+        found[0]
+        for name in [*named, spec.model.cluster, spec.model.weights, spec.model.trials]
+        if name and (found := matches(table, name))
+    ]
     columns = None if isinstance(spec.data.wide, bool) else spec.data.wide
     return to_long(table, keep=list(dict.fromkeys(keep)), value=values[0], series=spec.model.series, columns=columns)
 

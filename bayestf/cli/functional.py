@@ -13,7 +13,7 @@ from bayestf.data.curves import Curves
 from bayestf.reporting.csv_output import write_csv
 from bayestf.reporting.functional.html import build_report
 from bayestf.reporting.functional.subjects import residuals_table
-from bayestf.reporting.html import Report
+from bayestf.reporting.page import Report
 
 TABLES = ("params", "curves", "totals", "windows", "difference", "scores", "residuals", "outliers", "held_out")
 
@@ -43,9 +43,12 @@ def run(spec: FunctionalSpec, folder: Path, out: Path, sample: bool, say: Callab
         posterior = model.sample(seed=spec.seed, **spec.sample.given())
         posterior.save(out / "result.nc")
         report = _write(out, spec.title, posterior, fit, beside)
-    for paragraph in (*(" ".join(sentences) for sentences in report.findings.values()), report.skill_words):
+    for paragraph in (
+        *(" ".join(sentences) for sentences in report.context["findings"].values()),
+        report.context["skill"],
+    ):
         say(f"\n{textwrap.fill(paragraph, 100)}")
-    say(f"\nChecks:\n{report.problems}\n\nReport: {out / 'report.html'}")
+    say(f"\nChecks:\n{report.context['problems']}\n\nReport: {out / 'report.html'}")
 
 
 def _write(
@@ -63,7 +66,7 @@ def _write(
         result.scores(),
         residuals_table(fitted),
         fit.outliers(),
-        report.skill.predictions if report.skill else None,
+        report.held_out,
     )
     for name, table in zip(TABLES, made, strict=True):
         if table is not None:

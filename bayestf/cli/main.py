@@ -13,7 +13,7 @@ import typer
 import bayestf.data.examples
 from bayestf.api.functional_results import FunctionalResult
 from bayestf.api.marss_results import MarssResult
-from bayestf.api.regression_result import RegressionResult
+from bayestf.api.regression_result import CurveResult
 from bayestf.api.storage import load
 from bayestf.cli import marss
 from bayestf.cli.build import indexed
@@ -90,6 +90,7 @@ def predict(
     interval: Annotated[str, typer.Option(help="confidence, or prediction to add the noise.")] = "confidence",
     level: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
     part: Annotated[str, typer.Option(help="With Matérn errors: total, smooth or field.")] = "total",
+    scale: Annotated[str, typer.Option(help="For a family: response or link.")] = "response",
     out: Annotated[Path | None, typer.Option(help="A CSV file to write, in place of standard output.")] = None,
     decimal: Annotated[str | None, typer.Option(help="The tables' decimal mark, if it is ambiguous.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
@@ -99,9 +100,9 @@ def predict(
     if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
         raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
     loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
-    if (driver or part != "total") and not isinstance(loaded, RegressionResult):
+    if (driver or part != "total" or scale != "response") and not isinstance(loaded, CurveResult):
         raise BayestfError(
-            "This model has no drivers or parts. Covariates are columns of NEW, and curves go in --curves."
+            "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
         )
     if curves and not isinstance(loaded, FunctionalResult):
         raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
@@ -111,7 +112,7 @@ def predict(
         predicted = loaded.predict(rows, curves and read_table(curves, decimal=decimal), interval, level=level)
     else:
         predicted = loaded.predict(
-            rows, _driver_tables(loaded, driver or [], decimal), interval, level=level, part=part
+            rows, _driver_tables(loaded, driver or [], decimal), interval, level=level, part=part, scale=scale
         )
     if predicted.index.nlevels > 1:
         table = predicted.reset_index(allow_duplicates=True)
@@ -125,7 +126,7 @@ def predict(
         write_csv(table, out)
 
 
-def _driver_tables(loaded: RegressionResult, entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
+def _driver_tables(loaded: CurveResult, entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
     tables: dict[str, pd.DataFrame] = {}
     for entry in entries:
         name, equals, file = entry.partition("=")

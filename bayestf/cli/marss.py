@@ -80,7 +80,7 @@ def _with_prediction(confidence: pd.DataFrame, prediction: pd.DataFrame) -> pd.D
 def _write(spec: MarssSpec, out: Path, result: MarssResult, fit: MarssFit, beside: list[MarssResult]) -> None:
     ahead = result._ahead(spec.forecast.steps, None, None) if spec.forecast.steps else []
     page = build_report(result._fitted, spec.title, [other._fitted for other in beside], ahead)
-    write_atomically(out / "report.html", page.encode())
+    write_atomically(out / "report.html", page.html.encode())
     made = (
         result.params,
         result.states(rotate=result._fitted.dfa),

@@ -4,9 +4,11 @@ import textwrap
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from bayestf.api.hurdle import HurdleFit
 from bayestf.api.regression_fit import RegressionFit
 from bayestf.api.regression_result import RegressionResult
 from bayestf.cli import functional, marss
@@ -16,7 +18,10 @@ from bayestf.core.errors import BayestfError
 from bayestf.core.files import write_atomically
 from bayestf.reporting import bands, tables
 from bayestf.reporting.csv_output import write_csv
-from bayestf.reporting.html import Report, build_report
+from bayestf.reporting.html import build_report
+from bayestf.reporting.hurdle import PARTS
+from bayestf.reporting.hurdle_html import hurdle_report
+from bayestf.reporting.page import Report
 
 _TABLES = (
     "params",
@@ -48,7 +53,7 @@ def run_spec(path: Path, out: Path, *, sample: bool, say: Callable[[str], None])
         files += spec.drivers
     inputs = {(path.parent / part.file).resolve() for part in files if "\0" not in part.file}
     for name in tables:
-        if (out / f"{name}.csv").resolve() in inputs:
+        if inputs & {(out / folder / f"{name}.csv").resolve() for folder in ("", *PARTS)}:
             raise BayestfError(f"The results would overwrite the input {name}.csv. Choose another folder with --out.")
     run(path.parent, out, sample, say)
 
@@ -59,16 +64,31 @@ def _run(spec: Spec, folder: Path, out: Path, sample: bool, say: Callable[[str],
     fit = model.fit(**spec.fit.given())
     fit.save(out / "result.nc")
     boot = spec.bootstrap
-    beside: list[RegressionResult] = [fit.bootstrap(kind, boot.n, boot.refit, spec.seed) for kind in boot.kinds]
-    report = _write(out, spec.title, fit, fit, beside)
+    kinds = ["parametric"] if fit._fitted.model.family and "kinds" not in boot.model_fields_set else boot.kinds
+    beside = [fit.bootstrap(kind, boot.n, boot.refit, spec.seed) for kind in kinds]
+    write = _write_hurdle if isinstance(fit, HurdleFit) else _write
+    report = write(out, spec.title, fit, fit, beside)
     if sample:
         say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
         posterior = model.sample(seed=spec.seed, **spec.sample.given())
         posterior.save(out / "result.nc")
-        report = _write(out, spec.title, posterior, fit, beside)
-    for paragraph in (*(" ".join(sentences) for sentences in report.findings.values()), report.skill_words):
+        report = write(out, spec.title, posterior, fit, beside)
+    page = report.context
+    for paragraph in (*(" ".join(sentences) for sentences in page["findings"].values()), page["skill"]):
         say(f"\n{textwrap.fill(paragraph, 100)}")
-    say(f"\nChecks:\n{report.problems}\n\nReport: {out / 'report.html'}")
+    say(f"\nChecks:\n{page['problems']}\n\nReport: {out / 'report.html'}")
+
+
+def _write_hurdle(out: Path, title: str | None, result: Any, fit: Any, beside: list[Any]) -> Report:
+    """Each part has a folder of its own, with all its tables."""
+    parts = {
+        part: _write(out / part, None, own, getattr(fit, part), [getattr(other, part) for other in beside])
+        for part, own in result._parts.items()
+    }
+    report = hurdle_report(result._fitted, title, parts)
+    write_atomically(out / "report.html", report.html.encode())
+    write_csv(result.params.reset_index(), out / "params.csv")
+    return report
 
 
 def _write(
@@ -107,11 +127,11 @@ def _write(
         for_each_driver(lambda name: tables.both_windows_table(fitted, name)),
         for_each_driver(comparison, *fitted.smooths),
         tables.residuals_table(fitted),
-        report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
+        pd.DataFrame({"fold": []}) if report.held_out is None else report.held_out,
         pd.concat(own, names=["driver", "series"]).reset_index([0, 1]) if own else None,
         pd.concat(effects, names=["group"]).reset_index() if effects else None,
         pd.concat(smooths, names=["smooth"]).reset_index(0) if smooths else None,
-        fit.variogram().reset_index() if fitted.model.spatial else None,
+        fit.variogram().reset_index() if fitted.model.spatial and not fitted.model.family else None,
     )
     for name, table in zip(_TABLES, made, strict=True):
         if table is not None:

@@ -97,6 +97,8 @@ class ModelSpec(Section):
     series: str | None = None
     errors: str | None = None
     family: str | None = None
+    weights: str | None = None
+    trials: str | None = None
     ar1: bool | None = None
     cluster: str | None = None
     dayfirst: bool | None = None

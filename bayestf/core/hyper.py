@@ -101,7 +101,7 @@ class HyperSpace:
         """The inverse of `values`."""
         parts = [hyper.working(np.asarray(values[name])) for name, hyper in self.hypers.items()]
         sized = zip(parts, self.hypers.values(), strict=True)
-        return np.concatenate([part if hyper.size else part[..., None] for part, hyper in sized], axis=-1)
+        return np.concatenate([part if hyper.size else part[..., None] for part, hyper in sized] or [[]], axis=-1)
 
     def pinning(self, z: Array, names: Iterable[str]) -> list[tuple[float, float]]:
         """The bounds, with these hyperparameters held as they are in z."""
@@ -114,11 +114,11 @@ class HyperSpace:
     def identified(self) -> Array:
         """Which entries of z are identified."""
         hypers = self.hypers.values()
-        return np.repeat([hyper.identified for hyper in hypers], [hyper.size or 1 for hyper in hypers])
+        return np.array([hyper.identified for hyper in hypers for _ in range(hyper.size or 1)], bool)
 
     def clip(self, z: Array) -> Array:
         """The nearest point within the optimiser's bounds."""
-        lower, upper = np.transpose(self.bounds)
+        lower, upper = np.reshape(self.bounds, (-1, 2)).T
         return np.clip(z, lower, upper)
 
     def log_prior(self, z: Array, *, fit_only: bool = False) -> tuple[float, Array]:

@@ -40,6 +40,19 @@ class Collapsed(Protocol):
         """The latent part's posterior."""
 
 
+class Joint(Protocol):
+    """A posterior whose latent part does not integrate out, as a density of z and of nearly standard scores ξ."""
+
+    size: int
+    """Of ξ."""
+
+    def log_density(self, z: Array, xi: Array) -> tuple[float, Array, Array]:
+        """Without the prior of z; and its gradients in z and ξ."""
+
+    def draw_with_loglik(self, z: Array, xi: Array) -> tuple[Array, Array]:
+        """The latent part that they stand for, and the log-likelihood of each independent unit."""
+
+
 @runtime_checkable
 class Compilable(Protocol):
     """A model that may have a faster posterior for NUTS."""

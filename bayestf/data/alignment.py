@@ -44,6 +44,15 @@ class Description:
     """Whether dated rows of the same year are one period, as they are when they share a calendar window."""
     labels_allowed: bool
     matern: Matern | None = None
+    weights: str | None = None
+    trials: str | None = None
+    presence: bool = False
+    """Whether the response only says if the left side is above zero. Offsets then play no part."""
+
+    @property
+    def sizes(self) -> list[str]:
+        """The columns that say how much each response counts."""
+        return [name for name in (self.weights, self.trials) if name is not None]
 
     def rows(self, table: pd.DataFrame, what: str) -> Rows:
         return Rows(table, what, self.time, self.series, self.dayfirst, self.labels_allowed)
@@ -122,6 +131,10 @@ class Alignment:
             "Choose another transform, or leave such values empty.",
         )
         self.rows.require(np.abs(y) > 1e30, self.used, "The response is too large", "Rescale it.")
+        if description.presence:
+            fault = f"{formula.response.name} is negative"
+            self.rows.require(y < 0, self.used, fault, "A hurdle model needs zeros and positive values.")
+            y = (y > 0).astype(float)
         self.period_values, period = np.unique(self.times.values, return_inverse=True)
         names = tuple(self.times.name(value) for value in self.period_values)
         steps = self.times.steps(self.period_values)
@@ -147,7 +160,7 @@ class Alignment:
         """The rows with a response and every covariate."""
         rows, formula = self.rows, self.description.formula
         responses = formula.source.columns(formula.response.node)
-        for name in responses + self.description.covariates:
+        for name in responses + self.description.covariates + self.description.sizes:
             column = rows.column(name)
             absent = missing_values(column)[used]
             if absent.all():
@@ -243,7 +256,12 @@ class Alignment:
         random = [coding.level for coding in self.effects if coding.term.effects.intercept]
         means, smooths = self.smooths.blocks(rows, used, fixed, random)
         fixed = np.column_stack([fixed, *means.values()]) if means else fixed
-        return Design(fixed, (*intercepts, *names, *means), (*blocks, *smooths), offset, series, effects)
+        offset = 0 * offset if self.description.presence else offset
+        sizes = (
+            _sizes(rows, used, name, whole)
+            for name, whole in ((self.description.weights, False), (self.description.trials, True))
+        )
+        return Design(fixed, (*intercepts, *names, *means), (*blocks, *smooths), offset, series, effects, None, *sizes)
 
     def new_places(self, new: object) -> tuple[Array, Array]:
         """The sites of new rows, and their places on the time axis."""
@@ -319,6 +337,17 @@ class Alignment:
         return codes, labels
 
 
+def _sizes(rows: Rows, used: Index, name: str | None, whole: bool) -> Array | None:
+    """Weights or trials. New rows need not have them."""
+    if name is None or not rows.has(name):
+        return None
+    values = to_numbers(rows.column(name))[used]
+    faulty = ~((values > 1e-30) & (values < 1e30)) | (whole & (np.abs(values - np.round(values)) > 1e-8))
+    fault = f"{name!r} is not a positive {'whole ' * whole}number"
+    rows.require(faulty, used, fault, "Correct it, or take the row out.")
+    return np.round(values) if whole else values
+
+
 def _require_placed(rows: Rows, used: Index) -> None:
     rows.require(rows.times.missing[used], used, "The time is missing", "Fill it in, or take the row out.")
     rows.require(
@@ -341,7 +370,12 @@ def _needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFra
             f"The data has no column {responses[0]!r}. {suggestion(responses[0], table.columns)} If each series has "
             f'a column of its own, stack them first with bt.to_long, or with "wide = true" in a spec.'
         )
-    names = [*responses, *description.covariates, *filter(None, [description.series, description.cluster])]
+    names = [
+        *responses,
+        *description.covariates,
+        *description.sizes,
+        *filter(None, [description.series, description.cluster]),
+    ]
     names += description.matern.columns if description.matern else []
     own = [driver.series for driver in description.drivers if not isinstance(driver, Matrix) and driver.series]
     names += [name for name in own if rows.has(name) or not description.series]

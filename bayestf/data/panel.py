@@ -115,6 +115,8 @@ class Design:
     effects: tuple[EffectsBlock, ...] = ()
     sites: Array | None = None
     """(rows, dimensions), for Matérn errors. Longitude and latitude become points on the globe."""
+    weights: Array | None = None
+    trials: Array | None = None
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -139,8 +141,8 @@ class Design:
     def take(self, rows: Index) -> "Design":
         blocks = tuple(block.take(rows) for block in self.blocks)
         effects = tuple(block.take(rows) for block in self.effects)
-        sites = None if self.sites is None else self.sites[rows]
-        return Design(self.fixed[rows], self.fixed_names, blocks, self.offset[rows], self.series[rows], effects, sites)
+        rest = (None if part is None else part[rows] for part in (self.sites, self.weights, self.trials))
+        return Design(self.fixed[rows], self.fixed_names, blocks, self.offset[rows], self.series[rows], effects, *rest)
 
 
 @dataclass(frozen=True)

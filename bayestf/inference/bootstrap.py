@@ -13,6 +13,7 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import Estimate, Sample
+from bayestf.generalized.model import Generalized
 from bayestf.inference.estimate import estimate, hyper_normal
 from bayestf.inference.hyper_draws import HyperNormal
 from bayestf.inference.pieces import Piece, collect, run_pieces
@@ -37,18 +38,26 @@ def bootstrap(
 ) -> Sample:
     width = len(fit.mean) + sum(grouping.size for grouping in model.groupings.values())
     limits.require_memory(f"{n:,} bootstrap draws", 32.0 * n * width, "Ask for fewer.")
+    others = '"parametric"' if model.family else '"residual" or "parametric"'
+    if model.family and kind == "residual":
+        raise BayestfError(
+            "The residual bootstrap needs errors that can change places, and this model's depend on their row's mean "
+            'or weight. Use "parametric", "case" or "hessian".'
+        )
+    if model.family and model.family.discrete and kind == "parametric" and np.any(model.family.weights != 1):
+        raise BayestfError('Weighted counts have no distribution to simulate from. Use "case" or "hessian".')
     if kind == "case" and (model.terms or model.errors.arma):
         reason = "cannot draw new random curves or effects" if model.terms else "would break up ARMA errors"
-        raise BayestfError(f'The case bootstrap {reason}. Use "residual" or "parametric".')
+        raise BayestfError(f"The case bootstrap {reason}. Use {others}.")
     if kind == "case" and model.spatial and (model.units.kind != "period" or model.spatial.coupled):
         raise BayestfError(
             "The case bootstrap needs independent periods: with Matérn errors, sites cannot be resampled. "
-            'Use "residual" or "parametric".'
+            f"Use {others}."
         )
     pool = residual_pool(model, fit.hyper) if kind == "residual" else None
     spread = hyper_normal(model, fit) if kind == "hessian" else None
     job = _Job(model, fit, kind, refit, pool, spread)
-    piece = 100 if kind in ("residual", "parametric") and not refit else 10
+    piece = 100 if kind in ("residual", "parametric") and not (refit or model.family) else 10
     hyper, latent, discarded = run_pieces(job, n, piece, seed, executor, progress)
     if kind in ("residual", "parametric"):
         # The fitted values are smoothed already, and refitting smooths them again: undo that second bias.
@@ -58,6 +67,11 @@ def bootstrap(
         latent += shift
     units = residual_units(model) if pool else model.units
     return Sample(kind, hyper[None], latent[None], refit or kind == "hessian", units.kind, discarded)
+
+
+def _require_finite(model: Regression, eta: Array) -> None:
+    if isinstance(model, Generalized) and model.separation(eta) is not None:
+        raise BayestfError("Some coefficient runs off to infinity in it.")
 
 
 @dataclass(frozen=True)
@@ -74,6 +88,8 @@ class _Job:
     def __call__(self, size: int, seed: np.random.SeedSequence) -> Piece:
         rng = np.random.default_rng(seed)
         with blas_threads(self.model.reduction.data.size):
+            if self.kind == "parametric" and isinstance(model := self.model, Generalized):
+                return collect(lambda: self._of_family(model, rng), size, "use sample()")
             if self.kind in ("residual", "parametric"):
                 given = self.model.around(self.fit.hyper)
                 if not self.refit:
@@ -101,6 +117,15 @@ class _Job:
         missed = {name: again.effects[name][..., None] - effects[name] for name in effects}
         return self._carried(model, z), given.random.joined(again.latent()[:, None], missed)[:, 0]
 
+    def _of_family(self, model: Generalized, rng: np.random.Generator) -> tuple[Array, Array]:
+        design = model.panel.design
+        y, effects = model.simulate(self.fit.hyper, design @ self.fit.mean + design.offset, rng, new_effects=True)
+        again = model.with_response(y)
+        z = self._refitted(again) if self.refit else self.fit.hyper
+        system, mode = again.mode(z)
+        _require_finite(again, mode.eta)
+        return z, again.completed(system, mode.u, effects)
+
     def _case(self, rng: np.random.Generator) -> tuple[Array, Array]:
         panel, units, source, z = self.model.panel, self.model.units, self.model, self.fit.hyper
         chosen = rng.integers(len(units.rows), size=len(units.rows))
@@ -111,7 +136,9 @@ class _Job:
             # A unit that is there twice would pass for proof that there is no noise, so each counts once here.
             source = self.model.changed(panel.take(np.flatnonzero(np.isin(units.of_row, chosen))))
             z = self._refitted(source)
-        return self._carried(source, z), model.around(model.space.working(source.space.values(z))).relaxed().latent()
+        fit = model.around(model.space.working(source.space.values(z)))
+        _require_finite(model, fit.linear)
+        return self._carried(source, z), fit.relaxed().latent()
 
     def _refitted(self, model: Regression) -> Array:
         if model.space.size != self.model.space.size:

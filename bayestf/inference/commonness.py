@@ -6,8 +6,6 @@ alone, and in proportion to their noise. Each is standardized, and the statistic
 Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayestf.core.arrays import Array
@@ -30,10 +28,9 @@ def curve_is_common(model: Regression, name: str, simulations: int, rng: np.rand
         null = with_choices(model.with_driver(name, vary=None, rank=None))
         z, panel = optimum(null, "reml").z, null.panel
         fit, departures = null.given(z), Smooth(panel.design.block(name), panel, 1.0, {})
-        scores, mean = [_scores(fit, departures, null.errors)], panel.y - fit.residuals
+        scores, mean = [_scores(fit, departures, null.errors)], fit.columns.panel.y - fit.residuals
         for _ in range(simulations):
-            noise = null.errors.simulate(fit.values, rng, 1) + fit.random.on_rows(fit.random.from_prior(rng, 1))
-            again = null.changed(replace(panel, y=mean + noise[:, 0]))
+            again = null.with_response(null.simulate(z, mean, rng, new_effects=True)[0])
             found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
             scores.append(_scores(again.given(found.z), departures, null.errors))
     roots = np.cbrt(scores)  # nearly normal, as for any chi-square

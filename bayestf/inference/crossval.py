@@ -1,5 +1,6 @@
 """Predictions of whole units by a model that is fitted, smoothing and all, without them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
 from bayestf.core.records import Estimate
+from bayestf.data.panel import Design
 from bayestf.inference.choice import with_choices
 from bayestf.inference.estimate import estimate, optimum
 from bayestf.regression.model import Regression
@@ -25,44 +27,75 @@ class HeldOut(NamedTuple):
     """The fitted value of that model, from all rows."""
 
 
-def held_out(model: Regression, fit: Estimate, folds: int) -> HeldOut:
+def folds_of(model: Regression, folds: int) -> Index:
     """Folds are runs of consecutive units, so that neighbours in time seldom straddle one.
 
     Sites and rows have no such order, and are dealt out in turn.
     """
-    units, null = model.units, model.baseline()
-    fold = units.of_row % folds if units.kind in ("site", "row") else units.of_row * folds // len(units.labels)
-    predicted, baseline = np.empty((2, len(fold)))
-    for k in range(folds):
-        test, train = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
+    units = model.units
+    return units.of_row % folds if units.kind in ("site", "row") else units.of_row * folds // len(units.labels)
+
+
+class Rows(NamedTuple):
+    """The rows to predict, of which a model may have been fitted to only some."""
+
+    design: Design
+    steps: Array
+    fold: Index
+    own: Index
+    """The place among them of each of the model's rows."""
+
+    @classmethod
+    def of(cls, model: Regression, folds: int) -> "Rows":
+        panel = model.panel
+        return cls(panel.design, panel.steps[panel.period], folds_of(model, folds), np.arange(len(panel.y)))
+
+
+def held_out(model: Regression, fit: Estimate, rows: Rows) -> HeldOut:
+    units, null, fold = model.units, model.baseline(), rows.fold
+    plain, (predicted, baseline) = _cut_to(rows.design, null.panel.design), np.empty((2, len(fold)))
+    for k in np.unique(fold):
+        test, train = np.flatnonzero(fold == k), np.flatnonzero(fold[rows.own] != k)
         try:
-            predicted[test] = _predict(model, fit.criterion, fit.covariance, train, test)
-            baseline[test] = _predict(null, "reml", None, train, test)
+            new, steps = rows.design.take(test), rows.steps[test]
+            predicted[test] = _predict(model, fit.criterion, fit.covariance, train, new, steps)
+            baseline[test] = _predict(null, "reml", None, train, plain.take(test), steps)
         except BayestfError as error:
-            left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[test]))
+            left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[fold[rows.own] == k]))
             raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
-    hindsight = model.panel.y - null.given(optimum(null, "reml").z).errors
-    return HeldOut(fold, predicted, baseline, hindsight)
+    return HeldOut(fold, predicted, baseline, _mean(null, optimum(null, "reml").z, plain, None))
 
 
-def _predict(model: Regression, criterion: str, covariance: str | None, train: Index, test: Index) -> Array:
+def _cut_to(design: Design, other: Design) -> Design:
+    """With only the terms that the other has."""
+    width, blocks = len(other.fixed_names), tuple(design.block(block.name) for block in other.blocks)
+    effects = design.effects if other.effects else ()
+    return replace(design, fixed=design.fixed[:, :width], fixed_names=other.fixed_names, blocks=blocks, effects=effects)
+
+
+def _predict(
+    model: Regression, criterion: str, covariance: str | None, train: Index, new: Design, steps: Array
+) -> Array:
     design = model.panel.design
     # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
     free = model.columns.free
-    scaled = design.fixed[:, free] / np.linalg.norm(design.fixed[:, free], axis=0)
-    pinned, unknown = _unidentified(scaled[train], scaled[test])
+    sizes = np.linalg.norm(design.fixed[:, free], axis=0)
+    pinned, unknown = _unidentified(design.fixed[train][:, free] / sizes, new.fixed[:, free] / sizes)
     priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
     trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
-    fit, new = estimate(trained, criterion, covariance, widen=False), design.take(test)
-    predicted = new @ fit.mean + new.offset
-    if trained.terms:
-        effects = trained.given(fit.hyper).effects
-        predicted += sum(term.grouping_of(new).spread(effects[term.name])[:, 0] for term in trained.terms)
-    if trained.spatial and new.sites is not None:
-        given, steps = trained.given(fit.hyper), model.panel.steps[model.panel.period[test]]
-        for rows in np.array_split(np.arange(len(test)), 1 + len(test) // 250):
-            predicted[rows] += trained.spatial.kriging(new.sites[rows], steps[rows])(given.values)[0] @ given.errors
-    return np.where(unknown, np.nan, predicted)
+    z = estimate(trained, criterion, covariance, widen=False).hyper
+    return np.where(unknown, np.nan, _mean(trained, z, new, steps))
+
+
+def _mean(model: Regression, z: Array, new: Design, steps: Array | None) -> Array:
+    """Given the rows' `steps`, any field is kriged."""
+    fit = model.given(z)
+    linear = new @ fit.latent() + new.offset
+    linear += sum(term.grouping_of(new).spread(fit.effects[term.name])[:, 0] for term in model.terms)
+    if model.spatial and new.sites is not None and steps is not None:
+        for rows in np.array_split(np.arange(len(steps)), 1 + len(steps) // 250):
+            linear[rows] += model.kriging(new.sites[rows], steps[rows], fit)(fit.values)[0] @ fit.errors
+    return model.mean_of(linear, new)
 
 
 def _unidentified(train: Array, test: Array) -> tuple[list[int], Array]:

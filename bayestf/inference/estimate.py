@@ -9,6 +9,8 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.priors import LKJ, LogNormal
 from bayestf.core.records import Estimate
+from bayestf.generalized.model import Generalized
+from bayestf.generalized.working import WorkingFit
 from bayestf.inference import gcv
 from bayestf.inference.hyper_draws import HyperNormal
 from bayestf.inference.optimise import UNWORKABLE, Objective, Optimum, hyper_covariance, maximise, with_prior
@@ -28,7 +30,7 @@ COLLAPSED = (
 
 def estimate(model: Regression, criterion: str, covariance: str | None = None, *, widen: bool = True) -> Estimate:
     """Fit the model. `widen=False` skips the costly part of the bands, for fits that need none."""
-    covariance = (covariance or "reml") if model.spatial and criterion == "gcv" else None
+    covariance = (covariance or "reml") if model.spatial and not model.family and criterion == "gcv" else None
     with blas_threads(model.reduction.data.size):
         try:
             z, converged, doubts = _hyperparameters(model, criterion, covariance)
@@ -50,6 +52,7 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool) -> 
         loglik, parameters = _loglik(model, criterion, z, fit)
         # Whitening by V/|V|^(1/n) keeps the response's units, so that scores of different models compare.
         score = rows * fit.rss * np.exp(fit.precision.logdet / rows) / max(rows - edf, 1e-9) ** 2
+        score = fit.score_by_cv if isinstance(fit, WorkingFit) else score
         random_edf = fit.random_edf()
     penalized = fit.influence[model.reduction.n_flat :]
     term_edf = {c.name: float(penalized[c.columns].sum()) + c.basis.flat.shape[1] for c in model.curves}
@@ -75,7 +78,7 @@ def widens(model: Regression, criterion: str) -> bool:
 
 def objective(model: Regression, criterion: str) -> Objective:
     """What the likelihood criteria maximise."""
-    return with_prior(model.log_profile if criterion == "ml" else model.log_adjusted, model.space, fit_only=True)
+    return with_prior(model.likelihood(criterion), model.space, fit_only=True)
 
 
 def hyper_cov(model: Regression, criterion: str, z: Array, covariance: str | None = None) -> Array:
@@ -103,6 +106,9 @@ def _hyperparameters(model: Regression, criterion: str, covariance: str | None) 
     if criterion in ("reml", "ml"):
         found = optimum(model, criterion)
         return found.z, found.converged, ()
+    if isinstance(model, Generalized):
+        found = optimum(model, "reml")
+        return gcv.by_deviance(model, found.z), found.converged, ()
     if covariance:
         start = optimum(model, "reml").z if model.shrinks else model.starts()[0]
         found = gcv.alternating(model, start, restricted=covariance == "reml")
@@ -153,6 +159,9 @@ def hyper_slopes(model: Regression, z: Array, fit: Conditional) -> Array:
     """
 
     def moved(point: Array) -> Array:
+        if isinstance(model, Generalized) and isinstance(fit, WorkingFit):
+            system, mode = model.mode(point, fit.mode.eta)
+            return model.completed(system, mode.u)
         state = model.state(point)
         precision = model.noise.at(state.errors)
         step = fit.step_towards(precision, state.variances)[:, None]
@@ -169,6 +178,8 @@ def _loglik(model: Regression, criterion: str, z: Array, fit: Conditional) -> tu
     if criterion in ("reml", "ml"):
         loglik = (model.log_restricted if criterion == "reml" else model.log_profile)(z)[0]
         return loglik, float(model.reduction.n_flat + model.free_parameters)
+    if isinstance(fit, WorkingFit):
+        return fit.loglik, fit.total_edf + len(fit.response.theta)
     rows = len(model.panel.y)
     # At the fitted values, with the errors' overall scale at its best value.
     loglik = -0.5 * (fit.precision.logdet + rows * (np.log(fit.rss / rows) + 1 + LOG_2PI))

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
+from bayestf.generalized.model import Generalized
 from bayestf.inference.optimise import Objective, Optimum, maximise
 from bayestf.numerics.linalg import inverse_root
 from bayestf.numerics.noise import ErrorValues, Precision
@@ -35,7 +36,7 @@ def published_iteration(model: Regression, z: Array) -> Array | None:
 
 def _iterate(model: Regression, z: Array, *, local: bool) -> Array | None:
     errors, (periods, series) = model.errors, model.layout.shape
-    start = errors.structure.nearest(np.eye(series) * model.columns.spread**2) | {"ar1": 0.0}
+    start = errors.structure.nearest(np.eye(series) * model.columns.spread**2 / errors.typical) | {"ar1": 0.0}
     z = model.space.working(model.space.values(z) | start)
     rows = len(model.panel.y)
 
@@ -130,6 +131,25 @@ def leave_one_out(model: Regression, z: Array) -> Array:
     return _each_curve(model, z, choose)
 
 
+def by_deviance(model: Generalized, z: Array) -> Array:
+    """With all else held, the λ that minimises a family's GCV or UBRE score."""
+    from scipy.optimize import minimize_scalar
+
+    def choose(z: Array, curve: CurvePrior, where: int) -> float:
+        def score(log_snr: float) -> float:
+            try:
+                fit = model.given(_with(z, where, log_snr))
+            except np.linalg.LinAlgError:
+                return 1e300
+            return fit.score_by_cv if fit.influence.sum() < 0.75 * len(model.panel.y) else 1e300
+
+        grid = np.arange(SNR_LIMITS[0] + 3, SNR_LIMITS[1] - 3, 1.5)
+        best = grid[np.argmin([score(log_snr) for log_snr in grid])]
+        return minimize_scalar(score, bounds=(best - 1.5, best + 1.5), options={"xatol": 3e-5}).x
+
+    return _each_curve(model, z, choose)
+
+
 def _with(z: Array, where: int, value: float) -> Array:
     return np.where(np.arange(len(z)) == where, value, z)
 
@@ -147,7 +167,7 @@ def _each_curve(model: Regression, z: Array, choose: Callable[[Array, CurvePrior
         before = z.copy()
         for curve, where in free:
             z[where] = choose(z, curve, where)
-        if np.abs(z - before).max() < 1e-4:
+        if np.abs(z - before).max(initial=0) < 1e-4:
             break
     return z
 
@@ -195,7 +215,7 @@ def errors_likelihood(errors: ErrorModel, residuals: Array) -> Objective:
 def _errors_of(model: Regression, z: Array, fit: Conditional) -> Array:
     """The error hyperparameters that maximise the likelihood of the residuals."""
     errors, size = model.errors, model.errors.size
-    if errors.ar1 or not model.layout.counts.all():
+    if errors.ar1 or errors.row_sd is not None or not model.layout.counts.all():
         return maximise(errors_likelihood(errors, fit.residuals), [z[:size]], model.space.bounds[:size]).z
     grid = fit.residuals.reshape(model.layout.shape)
     scatter = grid.T @ grid / len(grid)

@@ -18,7 +18,7 @@ class HyperNormal:
 
     def __init__(self, objective: Objective, z: Array, cov: Array, space: HyperSpace) -> None:
         values, vectors = np.linalg.eigh(cov)
-        vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(z))])
+        vectors *= z.size and np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(z))])
         self._centre, self._space, self._axes = z, space, (vectors * np.sqrt(np.maximum(values, 0))).T
         self._shares, floor = np.ones((2, len(z))), guarded(objective, z)[0] - _REACH**2 / 2
         for k in np.flatnonzero(values > 0.5):

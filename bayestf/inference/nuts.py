@@ -16,7 +16,7 @@ from rich.progress import Progress
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_integer, require_seed
-from bayestf.core.protocol import Collapsed
+from bayestf.core.protocol import Collapsed, Joint
 from bayestf.core.records import Sample
 from bayestf.inference.optimise import Objective
 from bayestf.inference.target import Target
@@ -42,26 +42,38 @@ def sample(
     seed: int | None,
     progress: bool,
     settle: Callable[[Array], Array] | None = None,
+    joint: Callable[[Array], Joint] | None = None,
 ) -> Sample:
-    """`settle` takes each z to a chosen one of those that give the same model."""
+    """`settle` takes each z to a chosen one of those that give the same model.
+
+    Where the model's marginal likelihood is approximate, `joint` gives the exact posterior, from a typical z.
+    """
     sampler_seed, latent_seed = np.random.SeedSequence(seed).spawn(2)
-    rng, target = np.random.default_rng(latent_seed), Target(model)
-    first = model.given(target.hyper(np.zeros(model.space.size))).draw_with_loglik(rng)
-    size = 8.0 * chains * (draws + tune) * (4 * model.space.size + 3 * len(first[0]) + 2 * len(first[1]))
-    limits.require_memory(f"{chains} chains of {draws:,} draws", size, "Ask for fewer draws.")
+    rng, target, size = np.random.default_rng(latent_seed), Target(model), model.space.size
+    centre = target.hyper(np.zeros(size))
+    exact = joint(centre) if joint else None
+    scores = exact.size if exact else 0
+
+    def completed(z: Array, xi: Array) -> tuple[Array, Array]:
+        return exact.draw_with_loglik(z, xi) if exact else model.given(z).draw_with_loglik(rng)
+
+    first = completed(centre, np.zeros(scores))
+    needed = 8.0 * chains * (draws + tune) * (4 * size + scores + 3 * len(first[0]) + 2 * len(first[1]))
+    limits.require_memory(f"{chains} chains of {draws:,} draws", needed, "Ask for fewer draws.")
 
     with Progress(console=Console(stderr=True), disable=not progress) as bar:
         task = bar.add_task("NUTS", total=chains * (draws + tune))
         options = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
-        density = target.fastest()
+        density = target.joint(exact) if exact else target.fastest()
         # A density in NumPy holds Python's lock, so more threads would only wait for one another.
-        options["cores"] = 1 if density is target else min(chains, os.cpu_count() or 1)
-        x, stats = _run(density, model.space.size, options, sampler_seed, lambda: bar.advance(task))
+        options["cores"] = 1 if exact or density is target else min(chains, os.cpu_count() or 1)
+        x, stats = _run(density, size + scores, options, sampler_seed, lambda: bar.advance(task))
         bar.update(task, completed=chains * (draws + tune))
-        hyper = target.hyper(x) if settle is None else np.apply_along_axis(settle, -1, target.hyper(x))
+        hyper = target.hyper(x[..., :size])
+        hyper = hyper if settle is None else np.apply_along_axis(settle, -1, hyper)
         latent, loglik = (np.empty((chains, draws, len(part))) for part in first)
         for where in bar.track(np.ndindex(chains, draws), chains * draws, description="Exact draws"):
-            latent[where], loglik[where] = model.given(hyper[where]).draw_with_loglik(rng)
+            latent[where], loglik[where] = completed(hyper[where], x[where][size:])
     return diagnosed(Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik), model.space.identified)
 
 

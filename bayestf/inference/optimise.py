@@ -64,6 +64,8 @@ def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]]
     base, slope = guarded(objective, start)
     if not np.isfinite(base):
         return None
+    if not start.size:
+        return Optimum(start, base, True)
     lower, upper = np.transpose(bounds)
     if len(start) <= 60:
         start, base, slope, there = _quasi_newton(objective, start, base, slope, lower, upper)
@@ -127,7 +129,7 @@ def _quasi_newton(
 def curvature(objective: Objective, z: Array, step: float = 1e-4) -> Array:
     """Minus the Hessian, by central differences of the exact gradient."""
     rows = [guarded(objective, z - h)[1] - guarded(objective, z + h)[1] for h in step * np.eye(len(z))]
-    matrix = np.array(rows) / (2 * step)
+    matrix = np.reshape(rows, (len(z), len(z))) / (2 * step)
     return (matrix + matrix.T) / 2
 
 

@@ -71,7 +71,7 @@ def _parts(null: Regression, block: DriverBlock) -> list[_Part]:
     if isinstance(block, SmoothBlock):
         driver /= np.sqrt((driver**2).mean(axis=0))
     driver -= flat @ (flat.T @ driver)
-    columns = np.column_stack([driver, null.reduction.data[:, -1]])
+    columns = np.column_stack([driver, fit.columns.reduction.data[:, -1]])
     del driver
     solved = fit.marginal_solve(columns)
     gram = columns.T @ solved

@@ -44,8 +44,8 @@ class NormalSpread:
     def mapped(self, matrix: Array) -> "NormalSpread":
         return NormalSpread(matrix @ self.mean, matrix @ self.cov @ matrix.T, self.df)
 
-    def sample(self, size: int) -> Array:
-        rng = fixed_rng()
+    def sample(self, size: int, rng: np.random.Generator | None = None) -> Array:
+        rng = rng or fixed_rng()
         steps = rng.standard_normal((size, len(self.mean))) @ square_root(self.cov).T
         return self.mean + steps * (np.sqrt(self.df / rng.chisquare(self.df, (size, 1))) if self.df < np.inf else 1)
 

@@ -1,10 +1,12 @@
 """The posterior of the hyperparameters, in coordinates that suit sampling and integration."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import expit, logit
 
 from bayestf.core.arrays import Array
-from bayestf.core.protocol import Collapsed, Compilable
+from bayestf.core.protocol import Collapsed, Compilable, Joint
 from bayestf.inference.optimise import Objective, curvature, guarded, maximise, with_prior
 
 
@@ -24,11 +26,11 @@ class Target:
         self.log_volume = np.linalg.slogdet(self._axes)[1]
         """Add it to the log density to make that one of x."""
 
-    def _unbounded(self, u: Array) -> tuple[float, Array]:
+    def _unbounded(self, u: Array, posterior: Objective | None = None) -> tuple[float, Array]:
         z, places = u.copy(), [expit(u[i]) for i, _, _ in self._boxes]
         for (i, lower, upper), place in zip(self._boxes, places, strict=True):
             z[i] = lower + (upper - lower) * place
-        value, gradient = self._posterior(z)
+        value, gradient = (posterior or self._posterior)(z)
         for (i, lower, upper), place in zip(self._boxes, places, strict=True):
             slope = (upper - lower) * place * (1 - place)
             value += np.log(slope)
@@ -38,6 +40,23 @@ class Target:
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = guarded(self._unbounded, self._centre + self._axes @ x)
         return value, gradient @ self._axes
+
+    def joint(self, model: Joint) -> Objective:
+        """The density of x followed by ξ."""
+        size = len(self._centre)
+
+        def density(point: Array) -> tuple[float, Array]:
+            by_xi = np.zeros(model.size)
+
+            def posterior(z: Array) -> tuple[float, Array]:
+                value, by_z, by_xi[:] = model.log_density(z, point[size:])
+                prior, by_prior = self._model.space.log_prior(z)
+                return value + prior, by_z + by_prior
+
+            value, gradient = self._unbounded(self._centre + self._axes @ point[:size], posterior)
+            return value, np.append(gradient @ self._axes, by_xi)
+
+        return partial(guarded, density)
 
     def fastest(self) -> Objective:
         """The same density, compiled where the model allows. That takes some seconds, the first time on a machine."""

@@ -1,8 +1,10 @@
 """A panel's design, split into unpenalized and penalized columns, and refused if it is not identified."""
 
+import copy
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -122,6 +124,17 @@ class Columns:
         """A response less the offset and the prior means."""
         design = self.panel.design
         return y - design.offset - design.fixed @ self.prior_mean[: len(design.fixed_names)]
+
+    def with_response(self, y: Array) -> "Columns":
+        """The same columns and priors, for other values."""
+        other, old, centred = copy.copy(self), self.reduction, self.centred(y)
+        along = centred @ old.data[:, : old.n_flat]
+        data = np.column_stack([old.data[:, :-1], centred - old.data[:, : old.n_flat] @ along])
+        other.reduction = replace(old, data=data, projection=np.column_stack([old.projection[:, :-1], along]))
+        other.panel = replace(self.panel, y=y)
+        for name in ("to_latent", "period_means"):
+            vars(other).pop(name, None)
+        return other
 
     def _on_formula(self, reduced: Array) -> Array:
         return self._formula_basis @ (self._formula_basis.T @ reduced)

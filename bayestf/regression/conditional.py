@@ -15,7 +15,7 @@ from bayestf.core.arrays import Array, Index
 from bayestf.numerics.linalg import LOG_2PI, add_to_diagonal, inverse_root
 from bayestf.numerics.noise import ByPeriod, Precision
 from bayestf.numerics.penalized import Split
-from bayestf.regression.effects import EffectsPosterior
+from bayestf.regression.effects import EffectsPosterior, Simulate
 from bayestf.regression.parameters import Parameters, State
 from bayestf.regression.units import Units
 
@@ -42,10 +42,11 @@ class Conditional:
         state: State,
         constraint: Constraint | None,
         units: Callable[[], Units],
+        simulate: Simulate | None = None,
     ) -> None:
         self.columns, self.precision, self.state = parameters.columns, precision, state
         self.values, self.variances = state.errors, state.variances
-        self.random = EffectsPosterior(parameters, precision, state.errors)
+        self.random = EffectsPosterior(parameters, precision, state.errors, simulate)
         self._units, self._reduction = units, self.columns.reduction
         expansion, gram = self._reduction.expansion, precision.gram
         self.information = expansion.T @ gram[:-1, :-1] @ expansion
@@ -110,6 +111,11 @@ class Conditional:
     def errors(self) -> Array:
         """Observed less fitted, random effects included."""
         return self.residuals - self.random.on_rows(self.effects)[:, 0]
+
+    @property
+    def linear(self) -> Array:
+        """The linear predictor, random effects included."""
+        return self.columns.panel.y - self.errors
 
     @cached_property
     def rss(self) -> float:

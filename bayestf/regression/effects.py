@@ -4,7 +4,7 @@ It is normal, with the mean ΓZ'V⁻¹r for the fixed part's residuals r. Its co
 since 50 curves of 365 days would make that 2.7 GB.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -15,11 +15,17 @@ from bayestf.regression.parameters import Parameters
 
 Effects = Mapping[str, Array]
 """For each term, (levels, width, k)."""
+Simulate = Callable[[ErrorValues, np.random.Generator, int], Array]
 
 
 class EffectsPosterior:
-    def __init__(self, parameters: Parameters, precision: Precision, values: ErrorValues) -> None:
-        self._columns, self._errors, self._terms = parameters.columns, parameters.errors, parameters.terms
+    """`simulate` draws the errors, if they are not the model's own."""
+
+    def __init__(
+        self, parameters: Parameters, precision: Precision, values: ErrorValues, simulate: Simulate | None = None
+    ) -> None:
+        self._columns, self._terms, self.joined = parameters.columns, parameters.terms, parameters.joined
+        self._simulate = simulate or parameters.errors.simulate
         self._precision, self._values = precision, values
         self._groupings = {term.name: term.grouping for term in self._terms}
 
@@ -41,14 +47,6 @@ class EffectsPosterior:
     def draw(self, residuals: Array, rng: np.random.Generator) -> dict[str, Array]:
         """One exact draw for each column of residuals: a draw from the prior, corrected by what it misses."""
         size = residuals.shape[1]
-        prior, errors = self.from_prior(rng, size), self._errors.simulate(self._values, rng, size)
+        prior, errors = self.from_prior(rng, size), self._simulate(self._values, rng, size)
         correction = self.predicted(residuals - self.on_rows(prior) - errors)
         return {name: prior[name] + correction[name] for name in prior}
-
-    def joined(self, latent: Array, effects: Effects) -> Array:
-        """Latent vectors (latent, k), each followed by its random effects. Random curves include their mean."""
-        slices, parts = self._columns.panel.design.slices, [latent]
-        for term in self._terms:
-            values = effects[term.name] + (latent[slices[term.driver]] if term.driver else 0)
-            parts.append(values.reshape(term.grouping.size, -1))
-        return np.vstack(parts)

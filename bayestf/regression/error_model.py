@@ -1,5 +1,6 @@
 """The errors of a panel: Ω within periods, AR(1) or ARMA between them, and the noise of replicates."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -12,6 +13,7 @@ from bayestf.core.errors import BayestfError, count
 from bayestf.core.forms import ARMA
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import Beta
+from bayestf.data.columns import same_partition
 from bayestf.data.panel import Panel
 from bayestf.numerics import noise_long
 from bayestf.numerics.linalg import add_to_diagonal, inverse
@@ -20,6 +22,7 @@ from bayestf.numerics.noise_added import GappedNoise
 from bayestf.numerics.noise_arma import ArmaNoise, Process
 from bayestf.numerics.noise_compound import CompoundNoise
 from bayestf.numerics.noise_grid import GridNoise, PatternCells
+from bayestf.numerics.noise_scaled import ScaledNoise
 from bayestf.numerics.noise_serial import SerialCells, uncertain_cells
 from bayestf.numerics.simulation import simulate_errors
 from bayestf.numerics.stable import stable_coefficients
@@ -30,11 +33,13 @@ def layout_of(panel: Panel) -> Layout:
     return Layout(panel.period, panel.design.series, panel.steps, len(panel.series_labels))
 
 
-def automatic_structure(panel: Panel) -> tuple[str, str]:
+def automatic_structure(panel: Panel, family: str) -> tuple[str, str]:
     """The structure that `errors="auto"` stands for, and why."""
     periods, series = panel.shape
     if series == 1:
         return "independent", "one series"
+    if family != "gaussian":
+        return "exchangeable", "the series share their good and bad periods"
     sizes = f"{count(periods, 'period')} for {series} series"
     if periods < 5 * series:
         return "exchangeable", f"{sizes} is fewer than five per series"
@@ -55,11 +60,25 @@ def rows_apart(series: Index, n_series: int) -> Layout:
 
 
 class ErrorModel:
-    """From hyperparameters to `ErrorValues`. Its own come first in z: Ω's, then AR(1) or ARMA, then replicates."""
+    """From hyperparameters to `ErrorValues`. Its own come first in z: Ω's, then AR(1) or ARMA, then replicates.
+
+    A row's error is divided by the square root of its weight.
+    """
 
     def __init__(
-        self, layout: Layout, labels: tuple[str, ...], structure: str, ar1: bool, arma: ARMA | None, scale: float
+        self,
+        layout: Layout,
+        labels: tuple[str, ...],
+        structure: str,
+        ar1: bool,
+        arma: ARMA | None,
+        scale: float,
+        weights: Array | None = None,
     ) -> None:
+        self.row_sd = None if weights is None else weights**-0.5
+        self.typical = 1.0 if weights is None else float(np.mean(1 / weights))
+        """The variance of a typical row, over that of a row of weight one."""
+        scale /= math.sqrt(self.typical)
         self.layout, self.ar1, self.arma = layout, ar1, arma
         self.serial = ar1 or arma is not None
         self.structure = STRUCTURES[structure if self.layout.n_series > 1 else "independent"](labels)
@@ -120,14 +139,14 @@ class ErrorModel:
         if values.replicate:
             cov = add_to_diagonal(cov.copy(), values.replicate * self.replicate_share)
         if self.structure.compound:
-            return np.full(len(cov), 1 / len(cov)), cov[0].sum() / len(cov)
+            return np.full(len(cov), 1 / len(cov)), self.typical * cov[0].sum() / len(cov)
         weights = inverse(cov)[0].sum(axis=0)
         precision = weights.sum()
-        return weights / precision, 1 / precision
+        return weights / precision, self.typical / precision
 
     def through_noise(self, by: ErrorValues, weights: Array, by_noise: float) -> ErrorValues:
         """Add to a gradient the part that comes through the noise variance of `best_average`."""
-        scaled, by_replicate = by_noise * weights, by.replicate
+        scaled, by_replicate = self.typical * by_noise * weights, by.replicate
         if self.layout.replicates:
             by_replicate += self.replicate_share * float(scaled @ weights)
         return ErrorValues(by.cov + scaled[:, None] * weights, by.serial, by_replicate, by.arma, by.random)
@@ -140,10 +159,31 @@ class ErrorModel:
 
     def simulate(self, values: ErrorValues, rng: np.random.Generator, size: int) -> Array:
         """(rows, size)"""
-        return simulate_errors(self.layout, values, rng, size)
+        errors = simulate_errors(self.layout, values, rng, size)
+        return errors if self.row_sd is None else errors * self.row_sd[:, None]
+
+    def repeats(self, level: Index) -> str | None:
+        """Why random intercepts of these levels would add nothing, if that is so."""
+        if np.bincount(level).max() == 1 and (self.layout.replicates or not self.serial):
+            return "each of its levels has one row, so it is the same as the noise"
+        if not self.serial and same_partition(level, self.layout.cell):
+            return "the rows of a period and series share a random effect already, whose standard deviation is sigma"
+        return self._repeats_period(level) if self.structure.correlated else None
+
+    def _repeats_period(self, level: Index) -> str | None:
+        if self.serial or not same_partition(level, self.layout.period):
+            return None
+        return "the correlation between the errors of the series is a shared effect of the period already"
+
+    def unweighted(self) -> "ErrorModel":
+        plain = copy.copy(self)
+        plain.row_sd = None
+        return plain
 
     def noise(self, data: Array) -> Noise:
         """The fastest way to work with V that is exact for this layout."""
+        if self.row_sd is not None:
+            return ScaledNoise(self.unweighted().noise, self.row_sd, data)
         layout = self.layout
         if self.arma:
             places = layout.steps - layout.steps[0]

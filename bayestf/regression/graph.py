@@ -13,10 +13,9 @@ from bayestf.core.priors import Normal
 from bayestf.graphs.parts import Shifted, Whitened, WithGradient, working
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.noise import ErrorValues
-from bayestf.numerics.simulation import simulate_errors
 from bayestf.regression.curve_prior import CurvePrior
 from bayestf.regression.graph_field import observe_in_space
-from bayestf.regression.graph_hypers import Named, covariance_root, declare, errors_and_variances, rational_curve
+from bayestf.regression.graph_hypers import Named, covariance_root, declare, dims, errors_and_variances, rational_curve
 from bayestf.regression.held import RationalLag, WhitenedCurve
 from bayestf.regression.model import Regression
 from bayestf.regression.random_terms import RandomTerm
@@ -25,21 +24,23 @@ from bayestf.regression.variables import Variable, fixed_variables, latent_varia
 from bayestf.regression.variation import Multiplicative
 
 
-def collapsed_graph(model: Regression, fixed: Array | None) -> pm.Model:
+def collapsed_graph(model: Regression, fixed: Array | None, part: str = "") -> pm.Model:
     """With `fixed`, a vector z, the hyperparameters are constants."""
-    with pm.Model(coords=coordinates(model)) as graph:
+    with new_graph(model, part) as graph:
         z = fixed
         if z is None:
             named = declare(model)
-            errors_and_variances(model, named)
-            z = pt.concatenate([pt.flatten(working(hyper, named[name])) for name, hyper in model.space.hypers.items()])
+            if not model.family:
+                errors_and_variances(model, named)
+            parts = [pt.flatten(working(hyper, named[name])) for name, hyper in model.space.hypers.items()]
+            z = pt.concatenate(parts) if parts else np.zeros(0)
         pm.Potential("likelihood", WithGradient(model.log_marginal)(z)[0])
     return graph
 
 
 def explicit_graph(model: Regression, response: str, fixed: Array | None, *, exact: bool) -> pm.Model:
     """With `fixed`, the hyperparameters are constants, and so are the held curves. `exact` is for `_random`."""
-    with pm.Model(coords=coordinates(model)) as graph:
+    with new_graph(model, "") as graph:
         if fixed is None:
             whitened = tuple(part.hypers[0].name for part in model.held if isinstance(part, WhitenedCurve))
             named = declare(model, but=whitened)
@@ -49,7 +50,7 @@ def explicit_graph(model: Regression, response: str, fixed: Array | None, *, exa
             named, state, latent = model.space.values(fixed), model.state(fixed), model.given(fixed).latent()
             errors, variances = state.errors, pt.as_tensor(state.variances)
             held = {part.name: pt.as_tensor(latent[model.panel.design.slices[part.name]]) for part in model.held}
-        name, mean = response_name(model, response), _mean(model, named, variances, held, exact)
+        name, mean = response_name(model, response), linear_predictor(model, named, variances, held, exact)
         if model.spatial:
             observe_in_space(model.spatial, named, name, mean, model.panel.y)
         else:
@@ -57,15 +58,18 @@ def explicit_graph(model: Regression, response: str, fixed: Array | None, *, exa
     return graph
 
 
-def coordinates(model: Regression) -> dict[str, list[Any]]:
+def new_graph(model: Regression, part: str) -> pm.Model:
+    """A `part` is the name of a model within another."""
     coords: dict[str, Any] = {name: labels for v in latent_variables(model) for name, labels in v.coords.items()}
     coords |= {"series": model.panel.series_labels, "period": model.panel.period_labels}
     if isinstance(model.errors.structure, Unstructured):
         coords["pair"] = model.errors.structure.pair_labels
-    return {name: list(labels) for name, labels in coords.items()}
+    with pm.Model(part) as graph:
+        graph.add_coords({dims(name)[0]: list(labels) for name, labels in coords.items()})
+    return graph
 
 
-def _mean(model: Regression, named: Named, variances: Any, held: dict[str, Any], exact: bool) -> Any:
+def linear_predictor(model: Regression, named: Named, variances: Any, held: dict[str, Any], exact: bool) -> Any:
     """Declare the curves, the random effects and the coefficients, and return the mean of each row."""
     panel, design = model.panel, model.panel.design
     start = model.given(model.starts()[0])
@@ -83,11 +87,11 @@ def _mean(model: Regression, named: Named, variances: Any, held: dict[str, Any],
         basis = curve.basis.penalized
         basis = basis if basis.shape[1] == len(basis) else np.hstack([curve.basis.flat, basis])
         if curve.name in held:
-            psi = pm.Deterministic(variable.name, held[curve.name], dims=tuple(variable.coords))
+            psi = pm.Deterministic(variable.name, held[curve.name], dims=dims(*variable.coords))
         elif curve.block.form is not None:
             scale = information(centred(curve.block @ basis)) ** -0.5
             polynomial = _normal_or_flat(f"{variable.name}_polynomial", [None] * len(scale), 0 * scale, scale, None)
-            psi = pm.Deterministic(variable.name, pt.dot(basis, polynomial), dims=tuple(variable.coords))
+            psi = pm.Deterministic(variable.name, pt.dot(basis, polynomial), dims=dims(*variable.coords))
         else:
             psi = _curve(curve, variable, Whitened(basis, information(centred(curve.block @ basis))), variances)
         mean = mean + pt.dot(curve.block.windows, psi)[curve.block.window_of_row] * curve.block.multiplier
@@ -101,9 +105,9 @@ def _mean(model: Regression, named: Named, variances: Any, held: dict[str, Any],
         columns = design.fixed[:, np.atleast_1d(indices)]
         is_intercept = panel.intercepts and variable is coefficients[0]
         scale = information(columns if is_intercept else centred(columns)).reshape(indices.shape) ** -0.5
-        shift = (panel.y.mean() - mean.mean() if is_intercept else 0.0) + np.zeros(indices.shape)
+        shift = (model.columns.panel.y.mean() - mean.mean() if is_intercept else 0.0) + np.zeros(indices.shape)
         priors = [model.columns.normals.get(int(i)) for i in np.ravel(indices)]
-        value = _normal_or_flat(variable.name, priors, shift, scale, tuple(variable.coords) or None)
+        value = _normal_or_flat(variable.name, priors, shift, scale, dims(*variable.coords) or None)
         mean = mean + (value[design.series] if indices.ndim else columns[:, 0] * value)
     return mean
 
@@ -114,17 +118,17 @@ def _random(term: RandomTerm, variable: Variable, named: Named, curve: Any, exac
     The multiplicative form is φ·(1 + η), as the thesis approximates it; if `exact`, φ·exp(η).
     """
     if isinstance(term, Multiplicative):
-        eta = named[f"{term.prefix}_cv"] * pm.Normal(f"{variable.name}_scores", dims=tuple(variable.coords))
+        eta = named[f"{term.prefix}_cv"] * pm.Normal(f"{variable.name}_scores", dims=dims(*variable.coords))
         effects = curve * (pt.expm1(eta) if exact else eta)
     else:
         root, width = covariance_root(term, named)
         effects = pt.dot(pm.Normal(f"{variable.name}_scores", shape=(len(term.levels), width)), root.T)
-    pm.Deterministic(variable.name, curve + effects, dims=tuple(variable.coords))
+    pm.Deterministic(variable.name, curve + effects, dims=dims(*variable.coords))
     return effects
 
 
 def _normal_or_flat(
-    name: str, priors: Sequence[Normal | None], shift: Any, scale: Array, dims: tuple[str, ...] | None
+    name: str, priors: Sequence[Normal | None], shift: Any, scale: Array, dimensions: tuple[str, ...] | None
 ) -> Any:
     """Coefficients that are flat, but for the normal priors that the user gave."""
     mu, precision, constant = np.array(
@@ -136,7 +140,7 @@ def _normal_or_flat(
         logp=lambda value, shift: constant - 0.5 * precision * (value - mu) ** 2,
         support_point=lambda rv, size, shift: shift + pt.zeros_like(shift),
         transform=Shifted((scale**-2 + precision) ** -0.5),
-        dims=dims,
+        dims=dimensions,
     )
 
 
@@ -162,14 +166,14 @@ def _curve(curve: CurvePrior, variable: Variable, transform: Whitened, variances
         support_point=lambda rv, size, precision: pt.zeros_like(precision),
         signature="(d)->(d)",
         transform=transform,
-        dims=tuple(variable.coords),
+        dims=dims(*variable.coords),
     )
 
 
 def _observe(model: Regression, name: str, mean: Any, errors: ErrorValues) -> None:
     layout, y = model.layout, model.panel.y
     cov = pt.as_tensor(errors.cov)
-    plain = not model.errors.serial and not layout.replicates
+    plain = not model.errors.serial and not layout.replicates and model.errors.row_sd is None
     if plain and not {"rho", "corr"} & set(model.space.hypers):
         pm.Normal(name, mean, pt.sqrt(pt.diag(cov))[layout.series], observed=y)
     elif plain and layout.counts.all():
@@ -206,5 +210,5 @@ def _gaussian(model: Regression, residuals: Array, cov: Array, serial: Array, re
 def _simulate(
     model: Regression, mean: Array, cov: Array, serial: Array, replicate: Array, *, rng: Any, size: Any
 ) -> Array:
-    errors = simulate_errors(model.layout, _values(cov, serial, replicate), rng, int(np.prod(size or 1)))
+    errors = model.errors.simulate(_values(cov, serial, replicate), rng, int(np.prod(size or 1)))
     return mean + errors.T.reshape(*(size or ()), -1)

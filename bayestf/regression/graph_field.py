@@ -67,6 +67,10 @@ def observe_in_space(errors: SpatialErrors, named: Named, name: str, mean: Any, 
         )
         pm.Deterministic("field", y - mean)
         return
+    pm.Normal(name, mean + field_variable(errors, named), pt.sqrt(named["nugget"]), observed=y)
+
+
+def field_variable(errors: SpatialErrors, named: Named) -> Any:
     places = errors.places
     limits.require_memory("The explicit graph", 200.0 * len(places.sites) ** 2, "Use collapsed=True.")
 
@@ -93,7 +97,7 @@ def observe_in_space(errors: SpatialErrors, named: Named, name: str, mean: Any, 
     if errors.matern.persistent:
         scores = pm.Normal("persistent_field_scores", shape=len(places.sites))
         field += pm.Deterministic("persistent_field", pt.dot(root(places.sites, "_persistent"), scores))[places.site]
-    pm.Normal(name, mean + pm.Deterministic("field", field), pt.sqrt(named["nugget"]), observed=y)
+    return pm.Deterministic("field", field)
 
 
 def _working(errors: SpatialErrors, values: tuple[Array, ...]) -> Array:

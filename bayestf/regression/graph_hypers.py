@@ -18,8 +18,13 @@ Named = dict[str, Any]
 """Hyperparameters on their natural scale. Correlation matrices and polynomials are their partial correlations."""
 
 
+def dims(*names: str) -> tuple[str, ...]:
+    """Inside a named model, dimensions carry its name, since its siblings may label them otherwise."""
+    return tuple("_".join(filter(None, [pm.modelcontext(None).name, name])) for name in names)
+
+
 def declare(model: Regression, but: tuple[str, ...] = ()) -> Named:
-    dimensions = {"sigma": "series", "corr": "pair"}
+    dimensions = dict(zip(("sigma", "corr"), dims("series", "pair"), strict=True))
     return {
         name: hyper_variable(hyper, dimensions.get(name) if hyper.size else None)
         for name, hyper in model.space.hypers.items()
@@ -30,6 +35,10 @@ def declare(model: Regression, but: tuple[str, ...] = ()) -> Named:
 def errors_and_variances(model: Regression, named: Named) -> tuple[ErrorValues, Any]:
     """The error values, and the penalized coefficients' prior variances."""
     errors, noise = (ErrorValues(np.zeros(0)), model.spatial.scale**2) if model.spatial else _panel_errors(model, named)
+    return errors, prior_variances(model, named, noise)
+
+
+def prior_variances(model: Regression, named: Named, noise: Any) -> Any:
     variances = pt.as_tensor(model.columns.known_variances)
     for curve in model.curves:
         if curve.smooth:
@@ -37,13 +46,13 @@ def errors_and_variances(model: Regression, named: Named) -> tuple[ErrorValues, 
             smoothing = curve.smoothing or pt.dot(curve.power, shape) / (named[f"{curve.name}_snr"] * noise)
             smoothing = pm.Deterministic(f"{variable_name(curve.name)}_smoothing", pt.as_tensor(smoothing))
             variances = pt.set_subtensor(variances[curve.columns], shape / smoothing)
-    return errors, variances
+    return variances
 
 
 def _panel_errors(model: Regression, named: Named) -> tuple[ErrorValues, Any]:
     """The error values, and the noise variance of a period's best average."""
     size = model.layout.n_series
-    cov = pm.Deterministic("error_cov", _error_cov(named, size))
+    cov = pm.Deterministic("error_cov", error_cov(named, size))
     replicate = named["sigma_replicate"] ** 2 + model.errors.replicate_floor if model.layout.replicates else 0.0
     cell_cov = cov + replicate * model.errors.replicate_share * np.eye(size)
     errors = ErrorValues(cov, named.get("ar1", 0.0), replicate)
@@ -53,10 +62,10 @@ def _panel_errors(model: Regression, named: Named) -> tuple[ErrorValues, Any]:
             for name, order, sign in (("ar", arma.p, 1), ("ma", arma.q, -1))
         ]
         errors = errors._replace(arma=pt.stack(rows))
-    return errors, 1 / pt.linalg.solve(cell_cov, np.ones(size), assume_a="pos").sum()
+    return errors, model.errors.typical / pt.linalg.solve(cell_cov, np.ones(size), assume_a="pos").sum()
 
 
-def _error_cov(named: Named, size: int) -> Any:
+def error_cov(named: Named, size: int) -> Any:
     sd, identity = named["sigma"] * np.ones(size), np.eye(size)
     if "corr" in named:
         factor = correlation_factor(named["corr"], size) * sd[:, None]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -11,13 +12,17 @@ import scipy.linalg
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.forms import ARMA, Matern, Rational
+from bayestf.core.hyper import Hyper
 from bayestf.core.priors import Prior
 from bayestf.data.alignment import Alignment
-from bayestf.data.panel import Panel, SmoothBlock
+from bayestf.data.panel import Design, Panel, SmoothBlock
 from bayestf.numerics.allowance import WeightAllowance
+from bayestf.numerics.families import Family
+from bayestf.numerics.kriging import ExactKriging, LocalKriging
 from bayestf.numerics.marginal import SharedLikelihood, restricted_likelihood
-from bayestf.numerics.noise import Noise, Precision
+from bayestf.numerics.noise import Layout, Noise, Precision
 from bayestf.numerics.penalized import Integral, Split, penalized_likelihood
+from bayestf.numerics.simulation import simulate_effects
 from bayestf.regression.columns import Columns
 from bayestf.regression.compiled_posterior import compiled_posterior
 from bayestf.regression.conditional import Conditional, Constraint
@@ -46,6 +51,7 @@ class Settings:
     matern: Matern | None = None
     apart: bool = False
     """Whether rows of the same period and series are independent, and not replicates."""
+    family: str = "gaussian"
 
 
 def clusters_of(alignment: Alignment, column: str, settings: Settings) -> Units:
@@ -55,16 +61,19 @@ def clusters_of(alignment: Alignment, column: str, settings: Settings) -> Units:
 class Regression:
     """A panel with its priors and error structure. `clusters` overrides the unit of resampling."""
 
+    family: Family | None = None
+    """That of a `generalized.model.Generalized`."""
+
     def __init__(self, panel: Panel, settings: Settings, clusters: Units | None = None) -> None:
         self.panel, self.settings, self._clusters = panel, settings, clusters
         by_period = not (settings.apart or settings.matern)
-        self.columns = Columns(panel, settings.priors, settings.smoothing, settings.chosen, by_period=by_period)
-        self.reduction, self.curves, spread = self.columns.reduction, self.columns.curves, self.columns.spread
-        self.spatial = SpatialErrors(panel, settings.matern, settings.ar1, spread) if settings.matern else None
-        layout = self.columns.layout if by_period else rows_apart(panel.design.series, panel.shape[1])
-        self.errors = self.spatial or ErrorModel(
-            layout, panel.series_labels, settings.errors, settings.ar1, settings.arma, spread
+        linear = self._linear_panel()
+        self.columns = Columns(linear, settings.priors, settings.smoothing, settings.chosen, by_period=by_period)
+        self.reduction, self.curves, spread = self.columns.reduction, self.columns.curves, self.scale
+        self.errors = self._error_model(
+            self.columns.layout if by_period else rows_apart(panel.design.series, panel.shape[1])
         )
+        self.spatial = self.errors if isinstance(self.errors, SpatialErrors) else None
         self.layout = self.errors.layout
         """That of the errors. `columns` has the panel's own."""
         self.effects, self.notes = formula_effects(panel, self.errors, spread)
@@ -73,8 +82,29 @@ class Regression:
         self.terms: list[RandomTerm] = [*self.variations.values(), *self.effects]
         self.groupings = {term.name: term.grouping for term in self.terms}
         self.held = self._held_curves()
-        self.parameters = Parameters(self.columns, self.errors, self.held, self.terms, settings.priors)
+        self.parameters = Parameters(
+            self.columns, self.errors, self.held, self.terms, settings.priors, self._extra_hypers()
+        )
         self.space = self.parameters.space
+
+    def _linear_panel(self) -> Panel:
+        return self.panel
+
+    @property
+    def scale(self) -> float:
+        """To which the priors of standard deviations refer."""
+        return self.columns.spread
+
+    def _error_model(self, layout: Layout) -> ErrorModel:
+        panel, settings, weights = self.panel, self.settings, self.panel.design.weights
+        if settings.matern:
+            return SpatialErrors(panel, settings.matern, settings.ar1, self.scale)
+        return ErrorModel(
+            layout, panel.series_labels, settings.errors, settings.ar1, settings.arma, self.scale, weights
+        )
+
+    def _extra_hypers(self) -> list[Hyper]:
+        return []
 
     def _held_curves(self) -> list[HeldCurve]:
         held: list[HeldCurve] = []
@@ -97,7 +127,7 @@ class Regression:
         for term in self.effects:
             require_room_for(term, self.reduction.data[:, : self.reduction.n_flat])
             if self.settings.errors == "independent" and not (
-                self.errors.serial or self.spatial or self.layout.replicates
+                self.errors.serial or self.spatial or self.layout.replicates or self.family
             ):
                 require_apart_from_noise(term)
         hidden = [part.hypers[0].name for part in self._whitened]
@@ -107,10 +137,13 @@ class Regression:
                 advice = suggestion(str(name).partition("[")[0], known)
                 raise BayestfError(f"The model has no {name!r} to put a prior on. {advice}")
 
-    def changed(self, panel: Panel | None = None, **settings: object) -> "Regression":
+    def changed(self, panel: Panel | None = None, **settings: object) -> Self:
         """The same model of other data, or with other settings."""
         clusters = self._clusters if panel is None else None
-        return Regression(panel or self.panel, replace(self.settings, **settings), clusters)  # type: ignore[arg-type]
+        return type(self)(panel or self.panel, replace(self.settings, **settings), clusters)  # type: ignore[arg-type]
+
+    def clustered(self, clusters: Units) -> Self:
+        return type(self)(self.panel, self.settings, clusters)
 
     def without(self, *names: str) -> "Regression":
         """The same model of the same rows, less these drivers or smooths."""
@@ -129,7 +162,9 @@ class Regression:
         design = replace(
             design, fixed=design.fixed[:, kept], fixed_names=design.fixed_names[kept], blocks=(), effects=()
         )
-        return Regression(replace(self.panel, design=design), Settings("independent", apart=True))
+        return type(self)(
+            replace(self.panel, design=design), Settings("independent", apart=True, family=self.settings.family)
+        )
 
     def with_driver(self, name: str, **options: object) -> "Regression":
         """The same model of the same rows, with other options for one driver."""
@@ -179,6 +214,7 @@ class Regression:
     @cached_property
     def _shared(self) -> SharedLikelihood | None:
         suits = self.columns.all_shared and not (self.errors.serial or self.terms or self.spatial)
+        suits &= self.errors.row_sd is None
         return SharedLikelihood(self.reduction, self.layout) if suits and (self.layout.counts == 1).all() else None
 
     @cached_property
@@ -270,6 +306,10 @@ class Regression:
             by_errors = by_errors._replace(serial=by_errors.serial - lost * values.serial / fresh)
         return value + extra, pullback(State(by_errors, by.variances + by_variances, by.held))
 
+    def likelihood(self, criterion: str) -> Callable[[Array], tuple[float, Array]]:
+        """What ``"reml"`` or ``"ml"`` maximises, apart from the priors."""
+        return self.log_profile if criterion == "ml" else self.log_adjusted
+
     @cached_property
     def _allowance(self) -> WeightAllowance | None:
         if not self.shrinks or "corr" not in self.space.hypers:
@@ -302,6 +342,27 @@ class Regression:
         tangents = [part.tangent(z[self.parameters.own(part)]) for part in self.held]
         tangent = scipy.linalg.block_diag(*tangents) if tangents else None
         return self._conditional(state or self.state(z), tangent, precision)
+
+    def mean_of(self, linear: Array, design: Design | None = None) -> Array:
+        """The mean response for a linear predictor, of the fitted rows or of others."""
+        return linear
+
+    def with_response(self, y: Array) -> Self:
+        return self.changed(replace(self.panel, y=y))
+
+    def simulate(
+        self, z: Array, linear: Array, rng: np.random.Generator, *, new_effects: bool
+    ) -> tuple[Array, dict[str, Array]]:
+        """A new response around a linear predictor, with new errors; and the random effects, if they are new too."""
+        values = self.state(z).errors
+        y = linear + self.errors.simulate(values, rng, 1)[:, 0]
+        effects = simulate_effects(self.groupings, values, rng, 1) if new_effects else {}
+        return y + sum(self.groupings[name].spread(own)[:, 0] for name, own in effects.items()), effects
+
+    def kriging(self, points: Array, steps: Array, fit: Any) -> ExactKriging | LocalKriging:
+        """From the errors of a fit."""
+        assert self.spatial is not None
+        return self.spatial.kriging(points, steps)
 
     def _conditional(self, state: State, tangent: Array | None, precision: Precision | None = None) -> Conditional:
         constraint = Constraint(self._split, tangent) if self.held and tangent is not None else None

@@ -30,7 +30,10 @@ class State(NamedTuple):
 
 
 class Parameters:
-    """z holds those of the errors, then each curve's smoothing, then those of held curves and of random terms."""
+    """z holds those of the errors, then each curve's smoothing, then those of held curves and of random terms.
+
+    It ends with any `extra` ones, which the state does not depend on.
+    """
 
     def __init__(
         self,
@@ -39,6 +42,7 @@ class Parameters:
         held: Sequence[HeldCurve],
         terms: Sequence[RandomTerm],
         priors: Mapping[str, Prior],
+        extra: Sequence[Hyper],
     ) -> None:
         self.columns, self.errors, self.held, self.terms = columns, errors, held, terms
         hypers = [*errors.hypers, *(hyper for curve in columns.curves for hyper in curve.hypers())]
@@ -49,6 +53,7 @@ class Parameters:
         for part in parts:
             self._own[part] = slice(_count(hypers), _count(hypers) + _count(part.hypers))
             hypers += part.hypers
+        hypers, self.extra = [*hypers, *extra], extra
         self.names = [hyper.name for hyper in hypers]
         self.space = HyperSpace(hyper.overridden(priors) for hyper in hypers)
         self._smooth = [
@@ -79,7 +84,7 @@ class Parameters:
             state, rest_pullback = self._with_rest(z, state)
 
         def pullback(by: State) -> Array:
-            gradient, by_noise = np.empty(len(z)), 0.0
+            gradient, by_noise = np.zeros(len(z)), 0.0
             by_variances = rest_pullback(by, gradient) if rest_pullback else by.variances
             for (curve, snr, length), shape in zip(self._smooth, shapes, strict=True):
                 by_log = by_variances[curve.columns] * variances[curve.columns]
@@ -132,7 +137,15 @@ class Parameters:
         for part, own in self._own.items():
             if isinstance(part, RationalLag | RandomTerm):
                 named |= part.reported(z[own])
-        return named
+        return {hyper.name: math.exp(z[self.space.index[hyper.name]]) for hyper in self.extra} | named
+
+    def joined(self, latent: Array, effects: Mapping[str, Array]) -> Array:
+        """Latent vectors (latent, k), each followed by its random effects. Random curves include their mean."""
+        slices, parts = self.columns.panel.design.slices, [latent]
+        for term in self.terms:
+            values = effects[term.name] + (latent[slices[term.driver]] if term.driver else 0)
+            parts.append(values.reshape(term.grouping.size, -1))
+        return np.vstack(parts)
 
 
 def _count(hypers: Sequence[Hyper]) -> int:

@@ -11,7 +11,6 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import LKJ
-from bayestf.data.columns import same_partition
 from bayestf.data.panel import Design, EffectsBlock, Panel
 from bayestf.numerics.correlation import PartialCorrelations
 from bayestf.numerics.grouping import Grouping
@@ -125,7 +124,8 @@ def formula_effects(panel: Panel, errors: ErrorModel, scale: float) -> tuple[lis
     terms: list[FormulaEffects] = []
     notes = []
     for block in panel.design.effects:
-        if repeated := _repeats(block, errors):
+        # With weights, an effect of each row has a variance that the noise does not.
+        if block.names == ("Intercept",) and errors.row_sd is None and (repeated := errors.repeats(block.level)):
             notes.append(f"{block.term} adds nothing to the model, and is left out: {repeated}.")
             continue
         earlier = [term for term in terms if term.group == block.group]
@@ -136,21 +136,6 @@ def formula_effects(panel: Panel, errors: ErrorModel, scale: float) -> tuple[lis
             )
         terms.append(FormulaEffects(block, f"{block.group}_effect" + f"_{len(earlier) + 1}" * bool(earlier), scale))
     return terms, notes
-
-
-def _repeats(block: EffectsBlock, errors: ErrorModel) -> str | None:
-    layout = errors.layout
-    if block.names != ("Intercept",):
-        return None
-    if np.bincount(block.level).max() == 1 and (layout.replicates or not errors.serial):
-        return "each of its levels has one row, so it is the same as the noise"
-    if errors.serial:
-        return None
-    if same_partition(block.level, layout.cell):
-        return "the rows of a period and series share a random effect already, whose standard deviation is sigma"
-    if errors.structure.correlated and same_partition(block.level, layout.period):
-        return "the correlation between the errors of the series is a shared effect of the period already"
-    return None
 
 
 def require_apart_from_noise(term: FormulaEffects) -> None:

@@ -76,7 +76,20 @@ class SpatialInnovations:
         self.of, self.errors = factor.whiten, factor.colour
 
 
-AnyInnovations = Innovations | ArmaInnovations | SpatialInnovations
+class WeightedInnovations:
+    """Those of rows that are first brought to a weight of one."""
+
+    def __init__(self, inner: Innovations | ArmaInnovations, sd: Array) -> None:
+        self._inner, self._sd = inner, sd[:, None]
+
+    def of(self, errors: Array) -> Array:
+        return self._inner.of(errors / self._sd)
+
+    def errors(self, innovations: Array) -> Array:
+        return self._inner.errors(innovations) * self._sd
+
+
+AnyInnovations = Innovations | ArmaInnovations | SpatialInnovations | WeightedInnovations
 FEWEST_PERIODS = 10
 """Fewer are too few to resample whole, and the model makes the whitened rows independent too."""
 
@@ -94,7 +107,8 @@ def residual_pool(model: Regression, z: Array) -> "ResidualPool":
     if model.spatial:
         white = SpatialInnovations(model.spatial, values)
         return ResidualPool(None, units, _restored_white(model.around(z), units, white), white)
-    innovations = (ArmaInnovations if model.errors.arma else Innovations)(model.layout, values)
+    plain = (ArmaInnovations if model.errors.arma else Innovations)(model.layout, values)
+    innovations = plain if model.errors.row_sd is None else WeightedInnovations(plain, model.errors.row_sd)
     residuals = _restored_innovations(model, z, units, innovations)
     if model.settings.apart and model.settings.errors == "independent":
         return ResidualPool(None, units, residuals, innovations)
@@ -129,7 +143,8 @@ def _restored_innovations(model: Regression, z: Array, units: Units, innovations
         cov = (layout.period[i] == layout.period[j]) * values.cov[layout.series[i], layout.series[j]]
         root = np.linalg.cholesky(cov + values.replicate * (i == j))
         if model.terms:
-            left = root.transpose(0, 2, 1) @ unserial.marginal_blocks(rows) @ root
+            own = root if model.errors.row_sd is None else root * model.errors.row_sd[i]
+            left = own.mT @ unserial.marginal_blocks(rows) @ own
         else:
             leverage = np.linalg.solve(root, spread[rows])
             left = np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1)

@@ -1,6 +1,7 @@
 """The exact ways to work with V when it holds random effects, each with its cost."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from bayestf.numerics.noise_added import AddedEffects, AddedNoise, GappedNoise
 from bayestf.numerics.noise_dense import DenseNoise
 from bayestf.numerics.noise_grouped import GroupedNoise, SharedByCells, SharedByPeriods, WhiteNoise
 from bayestf.numerics.noise_kronecker import KroneckerNoise
+from bayestf.numerics.noise_scaled import ScaledNoise
 from bayestf.regression.error_model import ErrorModel
 from bayestf.regression.spatial import SpatialErrors
 
@@ -31,6 +33,9 @@ class Route(NamedTuple):
 def fastest_noise(errors: ErrorModel, groupings: Groupings, data: Array) -> Noise:
     if not groupings:
         return errors.noise(data)
+    if (sd := errors.row_sd) is not None:
+        scaled = {name: replace(own, columns=own.columns / sd[:, None]) for name, own in groupings.items()}
+        return ScaledNoise(partial(fastest_noise, errors.unweighted(), scaled), sd, data)
     route = min(routes(errors, groupings, data.shape[1]), key=lambda route: route.operations)
     remedy = 'Use errors="exchangeable", fewer levels or series, or a binned driver (step="week").'
     limits.require_memory("These random effects", route.memory, remedy)

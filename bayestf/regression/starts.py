@@ -5,19 +5,23 @@ the period means where the series share the driver, and to the rows where they d
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.hyper import HyperSpace
 from bayestf.numerics.stable import partial_autocorrelations
 from bayestf.regression.columns import Columns
+from bayestf.regression.conditional import Conditional
 from bayestf.regression.curve_prior import CurvePrior
 from bayestf.regression.held import RationalLag
 from bayestf.regression.parameters import Parameters
 from bayestf.regression.spatial import SpatialErrors
 
+Guess = Callable[[Array], dict[str, Any]]
+"""From residuals to natural values of the errors."""
 _LOG_SNR = np.arange(-10.0, 20.01, 0.5)
 _WORTH_TRYING = 4.0
 """How far below the best, in log-likelihood, another optimum of the scan may lie."""
@@ -33,7 +37,7 @@ class _Candidate(NamedTuple):
     """The share of the period means' degrees of freedom that it takes."""
 
 
-def starting_points(parameters: Parameters) -> list[Array]:
+def starting_points(parameters: Parameters, guess: Guess | None = None) -> list[Array]:
     """The best choice for every part of the model, then each part's other choices in turn."""
     columns, lags = parameters.columns, [part for part in parameters.held if isinstance(part, RationalLag)]
     reduction, curves = columns.reduction, [curve for curve in columns.curves if curve.smooth]
@@ -56,10 +60,40 @@ def starting_points(parameters: Parameters) -> list[Array]:
         choices = [even]  # the scan takes the field for signal
     elif len(curves) > 1:
         choices.append(even)  # scanned one after another, the first curve can take what belongs to the others
-    first, *others = (_values(parameters, choice) for choice in choices)
+    first, *others = (_values(parameters, choice, guess) for choice in choices)
     whitened = {hyper.name: np.zeros(hyper.size or 1) for part in parameters.held for hyper in part.hypers}
     space = parameters.space
     return [space.clip(space.working(whitened | values)) for values in first + [row[0] for row in others]]
+
+
+def rescanned(parameters: Parameters, fit: Conditional, z: Array) -> list[Array]:
+    """z, and z moved to any other peak that one curve's smoothing has when the fit's noise is taken as known."""
+    found = [z]
+    for curve in parameters.columns.curves:
+        if (where := parameters.position(f"{curve.name}_snr")) is None:
+            continue
+        own = np.r_[curve.columns] + fit.columns.reduction.n_flat
+        sd = np.sqrt(fit.variances[curve.columns])
+        kept, vectors = np.linalg.eigh(fit.root[own] @ fit.root[own].T / sd / sd[:, None])
+        kept = np.clip(kept, 1e-14, 1)
+        values, along, ratios = (
+            1 / kept - 1,
+            (fit.mean[own] / sd) @ vectors / kept,
+            np.exp(_LOG_SNR - z[where])[:, None],
+        )
+        scores = 0.5 * (along**2 / (1 / ratios + values) - np.log1p(ratios * values)).sum(axis=1)
+        snr = parameters.space.hypers[f"{curve.name}_snr"]
+        scores += snr.prior.log_density(_LOG_SNR)[0] if snr.prior_in_fit else 0
+        peaks = _peaks(scores)
+        nearest = peaks[np.abs(_LOG_SNR[peaks] - z[where]).argmin()] if peaks.size else None
+        for i in peaks[(peaks != nearest) & (scores[peaks] > scores.max() - _WORTH_TRYING)]:
+            found.append(np.where(np.arange(len(z)) == where, _LOG_SNR[i], z))
+    return found
+
+
+def _peaks(scores: Array) -> Index:
+    padded = np.concatenate([[-np.inf], scores, [np.inf]])
+    return np.flatnonzero((scores > padded[:-2]) & (scores >= padded[2:]))
 
 
 def _scan(columns: Columns, curve: CurvePrior, space: HyperSpace, fitted: Array) -> list[_Candidate]:
@@ -85,8 +119,7 @@ def _scan(columns: Columns, curve: CurvePrior, space: HyperSpace, fitted: Array)
         gains = 1 / (np.exp(-_LOG_SNR)[:, None] + values)
         rss = np.maximum(y @ y - gains @ along**2, 1e-12 * (y @ y) + 1e-300)
         scores = prior - 0.5 * (room * np.log(rss) + np.log1p(np.exp(_LOG_SNR)[:, None] * values).sum(axis=1))
-        padded = np.concatenate([[-np.inf], scores, [np.inf]])
-        peaks = np.flatnonzero((scores > padded[:-2]) & (scores >= padded[2:]))
+        peaks = _peaks(scores)
         for i in peaks if peaks.size else [int(np.searchsorted(_LOG_SNR, 8))]:
             coefficients = loadings @ (sd * (vectors @ (gains[i] * along)))
             named = {f"{curve.name}_snr": math.exp(_LOG_SNR[i]), f"{curve.name}_length": math.exp(log_length)}
@@ -98,7 +131,7 @@ def _scan(columns: Columns, curve: CurvePrior, space: HyperSpace, fitted: Array)
     return [c for c in ranked[:3] if c.score > ranked[0].score - _WORTH_TRYING]
 
 
-def _values(parameters: Parameters, choice: list[_Candidate]) -> list[dict[str, Any]]:
+def _values(parameters: Parameters, choice: list[_Candidate], guess: Guess | None) -> list[dict[str, Any]]:
     """Natural values for these curves, with the best guess at the errors and random terms, then the other guesses."""
     columns, reduction = parameters.columns, parameters.columns.reduction
     fitted = sum((candidate.coefficients for candidate in choice), columns.formula_fit)
@@ -112,7 +145,8 @@ def _values(parameters: Parameters, choice: list[_Candidate]) -> list[dict[str, 
         guesses.append(
             [{"ar": ar, "ma": first * np.eye(1, arma.q)[0]} for first in (0, -0.6, 0.6)[: 3 if arma.q else 1]]
         )
-    best = _of_errors(parameters, residuals, min(sum(candidate.used for candidate in choice), 0.9))
+    used = min(sum(candidate.used for candidate in choice), 0.9)
+    best = guess(residuals) if guess else _of_errors(parameters, residuals, used)
     for values in (*(candidate.values for candidate in choice), *(row[0] for row in guesses)):
         best |= values
     return [best, *(best | other for row in guesses for other in row[1:])]
@@ -122,7 +156,7 @@ def _of_errors(parameters: Parameters, residuals: Array, used: float) -> dict[st
     columns, errors, layout = parameters.columns, parameters.errors, parameters.errors.layout
     if isinstance(errors, SpatialErrors):
         return errors.guess(residuals)
-    seen = layout.counts > 0
+    seen, residuals = layout.counts > 0, residuals if errors.row_sd is None else residuals / errors.row_sd
     grid = np.bincount(layout.cell, residuals, seen.size).reshape(seen.shape) / np.maximum(layout.counts, 1)
     periods = np.sqrt(np.maximum(seen.sum(axis=0), 1))
     cov = grid.T @ grid / periods / periods[:, None]

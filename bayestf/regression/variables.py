@@ -8,7 +8,8 @@ from bayestf.data.panel import SmoothBlock
 from bayestf.graphs.names import variable_name
 from bayestf.regression.model import Regression
 
-_RESERVED = ("chain", "draw", "series", "pair", "period", "block", "cluster", "row", "error_cov")
+LATENT_ERROR = "latent_error"
+_RESERVED = ("chain", "draw", "series", "pair", "period", "block", "cluster", "row", "error_cov", LATENT_ERROR)
 
 
 class Variable(NamedTuple):

@@ -9,6 +9,7 @@ from bayestf.core.forms import Rational
 from bayestf.data.drivers import Lags, Window
 from bayestf.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
+from bayestf.reporting.family_checks import family_findings, separation_findings
 from bayestf.reporting.findings import ALARM, Finding, Findings, sampling_findings
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.spatial_checks import additive_findings
@@ -18,7 +19,7 @@ from bayestf.reporting.tables import curve_band, weights_table
 
 def all_findings(fitted: Fitted) -> Findings:
     with blas_threads(fitted.model.reduction.data.size):
-        checks = (numerical_findings, structure_findings, additive_findings, _residuals, _series)
+        checks = (numerical_findings, structure_findings, additive_findings, family_findings, _residuals, _series)
         found = Findings(finding for check in checks for finding in check(fitted))
         for name in fitted.names:
             found += [*_edges(fitted, name), *_confounding(fitted, name), *_other_years(fitted, name)]
@@ -27,6 +28,7 @@ def all_findings(fitted: Fitted) -> Findings:
 
 def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
     """The findings that cost nothing, and that are also issued as warnings."""
+    yield from separation_findings(fitted)
     if fitted.sample is not None:
         yield from sampling_findings(fitted.sample)
         if fitted.sample.kind == "nuts":
@@ -45,6 +47,8 @@ def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
 
 def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
     errors = fitted.model.errors
+    if fitted.model.family:
+        return
     values = errors.values(z)[0]
     if (
         errors.is_singular(values, 2e-3)
@@ -67,6 +71,8 @@ def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
 
 def _residuals(fitted: Fitted) -> Iterator[Finding]:
     model, fit = fitted.model, fitted.conditional
+    if model.family:
+        return
     serial = diagnostics.autocorrelation(model, fit)
     by_means = (model.spatial or model.settings.apart) and len(fit.errors) > len(model.panel.steps)
     if serial.pvalue < ALARM and abs(serial.size) > 0.1 and fitted.alignment.times.kind != "label" and not by_means:
@@ -87,7 +93,7 @@ def _residuals(fitted: Fitted) -> Iterator[Finding]:
             "non-normal",
             f"The residuals are not normal (skewness {skewness:.1f}, excess kurtosis {kurtosis:.1f}); the "
             f"largest is in {fitted.alignment.rows.name(worst)}.",
-            'Check that row, transform the response (log or sqrt), or compare with bootstrap("residual").',
+            'Check that row, transform the response (log or sqrt), or give family=, such as "student_t".',
         )
 
 
@@ -95,7 +101,7 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
     model, fit, labels = fitted.model, fitted.conditional, fitted.model.panel.series_labels
     if len(labels) == 1:
         return
-    if model.settings.errors in ("independent", "diagonal") and not model.settings.apart:
+    if model.settings.errors in ("independent", "diagonal") and not (model.settings.apart or model.family):
         shared = diagnostics.shared_period_effect(model, fit)
         if shared.pvalue < ALARM:
             yield Finding(
@@ -113,7 +119,7 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
                 'Give the driver vary="smooth", or read the curve as a weighted average.',
             )
-    if model.spatial or model.variations or not fitted.names:
+    if model.spatial or model.variations or model.family or not fitted.names:
         return
     # Chance alone gives small negative weights to many sound fits.
     weights = weights_table(fitted)[diagnostics.weight_scores(model, fit) < -1.645]

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayestf.generalized.model import Generalized
 from bayestf.regression.structures import Unstructured
-from bayestf.regression.variables import latent_variables, response_name, variable_name
+from bayestf.regression.variables import LATENT_ERROR, latent_variables, response_name, variable_name
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.hurdle import HurdleFitted
 
 _DRAWS = ("chain", "draw")
 
@@ -35,6 +37,28 @@ def groups(fitted: Fitted) -> dict[str, xr.Dataset]:
     return found
 
 
+def hurdle_groups(fitted: HurdleFitted) -> dict[str, xr.Dataset]:
+    """Names and dimensions begin with their part's. A unit's log-likelihood is that of both parts."""
+    found = groups(fitted.presence)
+    (first,), name = found["observed_data"], response_name(fitted.model, fitted.response)
+    found["observed_data"] = found["observed_data"].rename({first: name}).copy(data={name: fitted.y})
+    if fitted.sample is None:
+        return found
+    both = {"presence": found.copy(), "positive": groups(fitted.positive)}
+    found["posterior"] = xr.merge(
+        own["posterior"].rename({key: f"{part}_{key}" for key in own["posterior"].variables if key not in _DRAWS})
+        for part, own in both.items()
+    )
+    if (other := fitted.positive.sample) is not None and other.unit_loglik is not None:
+        total, units = found["log_likelihood"][first].copy(), fitted.model.units.of_row[fitted.own]
+        total.data[..., units[[rows[0] for rows in fitted.positive.model.units.rows]]] += other.unit_loglik
+        found["log_likelihood"] = total.to_dataset(name=name)
+        stats = [own["sample_stats"] for own in both.values()]
+        found["sample_stats"] = stats[0][["energy", "lp"]] + stats[1][["energy", "lp"]]
+        found["sample_stats"]["diverging"] = stats[0]["diverging"] | stats[1]["diverging"]
+    return found
+
+
 def _posterior(fitted: Fitted) -> xr.Dataset:
     model, sample = fitted.model, fitted.sample
     assert sample is not None
@@ -43,6 +67,9 @@ def _posterior(fitted: Fitted) -> xr.Dataset:
         values = sample.latent[..., variable.where].reshape(*sample.latent.shape[:2], *variable.shape)
         posterior[variable.name] = ((*_DRAWS, *variable.coords), values)
         posterior.coords.update({name: np.array(labels) for name, labels in variable.coords.items()})
+    if sample.kind == "nuts" and isinstance(model, Generalized) and model.errors_alone.pieces:
+        posterior[LATENT_ERROR] = ((*_DRAWS, "row"), sample.latent[..., -len(model.panel.y) :])
+        posterior.coords["row"] = fitted.alignment.used
     if not fitted.hypers_vary:
         return posterior
     by_kind: dict[str, list[Any]] = {}

@@ -1,6 +1,6 @@
 """Intervals for any function of the parameters."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,28 +31,51 @@ class Quantities(dict[str, Any]):
         return super().__getitem__(name)
 
 
-def _with_effects(fitted: Fitted, latent: Array) -> Array:
+def with_effects(fitted: Fitted, latent: Array, rng: np.random.Generator) -> Array:
     """Each draw of the latent vector, followed by a draw of the random effects given it."""
     if not fitted.model.terms:
         return latent
-    panel, random, rng = fitted.model.panel, fitted.conditional.random, fixed_rng().spawn(2)[1]
+    panel, random = fitted.conditional.columns.panel, fitted.conditional.random
     sizes = sum(grouping.size for grouping in fitted.model.groupings.values())
     limits.require_memory("derive()", 24.0 * len(latent) * sizes, "Use it on a bootstrap with fewer draws.")
-    pieces = (piece.T for piece in np.array_split(latent, 20))
+    pieces = (piece.T for piece in np.array_split(latent, min(20, len(latent))))
     residuals = ((piece, (panel.y - panel.design.offset)[:, None] - panel.design @ piece) for piece in pieces)
     return np.vstack([random.joined(piece, random.draw(left, rng)).T for piece, left in residuals])
 
 
 def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
+    return derive_from({"": fitted}, function, level)
+
+
+def derive_from(
+    parts: Mapping[str, Fitted], function: Callable[[Mapping[str, Any]], Any], level: float
+) -> pd.DataFrame:
+    """Of independent results, whose quantities' names begin with these keys."""
     require_level(level)
     if not callable(function):
         raise BayestfError('derive needs a function, such as lambda p: p["temp"].sum().')
+    read: set[str] = set()
+
+    def evaluate(*found: dict[str, Any]) -> Any:
+        named = {prefix + name: value for prefix, own in zip(parts, found, strict=True) for name, value in own.items()}
+        return function(Quantities(named, read))
+
+    streams = map(_quantities, parts.values(), fixed_rng().spawn(len(parts)))
+    values, fitted = map(evaluate, *streams), next(iter(parts.values()))
+    table = derived_table(next(values), values, level, plug_in=fitted.sample is None)
+    held = read & {prefix + name for prefix, own in parts.items() for name in own.reported_draws}
+    if fitted.sample is not None and not fitted.hypers_vary and held:
+        warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
+    return table
+
+
+def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
+    """By name: at the estimate, and then at each draw."""
     model, design, spread = fitted.model, fitted.model.panel.design, fitted.spread()
     indexes = {name: positions(fitted, name) for name in design.slices}
     bases = {name: block.spline(indexes[name].to_frame().to_numpy(float)) for name, block in fitted.smooths.items()}
-    read: set[str] = set()
 
-    def evaluate(latent: Array, hyper: Array) -> Any:
+    def named(latent: Array, hyper: Array) -> dict[str, Any]:
         curves = {
             name: pd.Series(bases[name] @ latent[where] if name in bases else latent[where], indexes[name])
             for name, where in design.slices.items()
@@ -64,10 +87,10 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
                 curves[term.name] = pd.DataFrame(by_level.T, indexes[term.driver], term.levels)
             else:
                 curves[term.name] = pd.DataFrame(by_level, term.levels, term.labels)
-        return function(Quantities(coefficients | model.parameters.reported(hyper) | curves, read))
+        return coefficients | model.parameters.reported(hyper) | curves
 
+    yield named(fitted.conditional.completed_mean(), fitted.estimate.hyper)
     if isinstance(spread, NormalSpread):
-        rng = fixed_rng().spawn(1)[0]
         hyper = hyper_normal(model, fitted.estimate).draws(rng, 4000)
         if model.rational_lags:
             # Such a curve follows from the hyperparameters, so the two are drawn together.
@@ -75,16 +98,11 @@ def derive(fitted: Fitted, function: Callable[[Mapping[str, Any]], Any], level: 
             with blas_threads(model.reduction.data.size):
                 latent = np.array([model.given(z).draw(rng) for z in hyper])
         else:
-            latent = _with_effects(fitted, spread.sample(4000))
+            latent = with_effects(fitted, spread.sample(4000, rng), rng)
     else:
         latent = fitted.draws
         hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
-    at_estimate = evaluate(fitted.conditional.completed_mean(), fitted.estimate.hyper)
-    values = (evaluate(*draw) for draw in zip(latent, hyper, strict=True))
-    table = derived_table(at_estimate, values, level, plug_in=fitted.sample is None)
-    if fitted.sample is not None and not fitted.hypers_vary and (held := read & set(fitted.reported_draws)):
-        warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
-    return table
+    yield from map(named, latent, hyper)
 
 
 def derived_table(at_estimate: Any, draws: Iterable[Any], level: float, *, plug_in: bool) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Figures of residuals and of traces."""
+"""Figures of residuals, of simulated data and of traces."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,9 +13,11 @@ from scipy.special import ndtri
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.inference.diagnostics import standardized_residuals
+from bayestf.inference.spread import fixed_rng
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.plot_style import BLUE, GREY, ORANGE, plain
+from bayestf.reporting.replicates import replicates
+from bayestf.reporting.tables import standardized
 
 _CHAINS = [(BLUE, "-"), (ORANGE, "--"), ("#222222", ":"), ("#5fa2ce", "-.")]
 
@@ -24,9 +26,10 @@ def residuals(figure: Figure, fitted: Fitted) -> None:
     figure.set_size_inches(10, 3.4)
     by_fit, by_time, quantiles = figure.subplots(1, 3)
     alignment, panel, values = fitted.alignment, fitted.model.panel, fitted.conditional.errors
+    values, kind = (standardized(fitted), "Quantile residual") if fitted.model.family else (values, "Residual")
     dots = _dots(len(values))
-    by_fit.scatter(panel.y - values, values, **dots)
-    by_fit.set(xlabel=plain(f"Fitted {fitted.response}"), ylabel="Residual")
+    by_fit.scatter(fitted.conditional.linear, values, **dots)
+    by_fit.set(xlabel=plain(f"Fitted {fitted.linear_name}"), ylabel=kind)
     times = alignment.period_values
     times = times.astype("datetime64[D]") if alignment.times.kind == "date" else times
     by_time.scatter(times[panel.period] if fitted.timed else alignment.used + 1, values, **dots)
@@ -35,7 +38,7 @@ def residuals(figure: Figure, fitted: Fitted) -> None:
         by_time.plot(times, means, color=ORANGE, linewidth=1, label="mean of the period")
         by_time.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     when = ", ".join(str(column.name) for column in alignment.rows.time_columns)
-    by_time.set(xlabel=plain(when or "Row"), ylabel="Residual")
+    by_time.set(xlabel=plain(when or "Row"), ylabel=kind)
     if alignment.times.kind == "date":
         locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=5)
         by_time.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
@@ -61,7 +64,7 @@ def qq(figure: Figure, fitted: Fitted) -> None:
 
 
 def _qq(axes: Axes, fitted: Fitted) -> None:
-    draw_qq(axes, standardized_residuals(fitted.conditional))
+    draw_qq(axes, standardized(fitted))
 
 
 def draw_qq(axes: Axes, values: Array) -> None:
@@ -69,6 +72,32 @@ def draw_qq(axes: Axes, values: Array) -> None:
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.scatter(ndtri((np.arange(len(values)) + 0.5) / len(values)), values, **_dots(len(values)))
     axes.set(xlabel="Normal quantile", ylabel="Standardized residual")
+
+
+def predictive(figure: Figure, fitted: Fitted) -> None:
+    """The data beside 200 simulated sets: their distribution, their spread, and their zeros or their largest value."""
+    figure.set_size_inches(10, 3.4)
+    whole, *others = figure.subplots(1, 3, width_ratios=(2, 1, 1))
+    y, family, simulated = fitted.model.panel.y, fitted.model.family, replicates(fitted, 200, fixed_rng())
+    low, high = np.quantile(np.append(y, simulated[:5]), [0.001, 0.995])
+    edges = np.linspace(low, high, 26)
+    if family and family.discrete:
+        edges = np.arange(np.floor(low), high + (step := np.ceil((high - low + 1) / 25)) + 0.5, step) - 0.5
+    counts = np.array([np.histogram(np.clip(values, low, high), edges)[0] for values in (y, *simulated)])
+    lower, upper = np.quantile(counts[1:], [0.025, 0.975], axis=0)
+    whole.stairs(upper, edges, baseline=lower, fill=True, color=BLUE, alpha=0.3, label="95% of simulations")
+    whole.plot((edges[1:] + edges[:-1]) / 2, counts[0], "o", color=ORANGE, markersize=4, label="observed")
+    whole.set(xlabel=plain(fitted.response), ylabel="Rows")
+    whole.xaxis.set_major_locator(MaxNLocator(6, integer=bool(family and family.discrete)))
+    whole.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, ncols=2)
+    summaries: dict[str, Any] = {"Standard deviation": np.std}
+    summaries |= {"Share of zeros": lambda v: np.mean(v == 0)} if (y == 0).any() else {"Largest value": np.max}
+    for axes, (name, summary) in zip(others, summaries.items(), strict=True):
+        values = np.array([summary(one) for one in simulated])
+        axes.hist(np.clip(values, *np.quantile(values, [0.01, 0.99])), 20, color=BLUE, alpha=0.3)
+        axes.axvline(summary(y), color=ORANGE)
+        axes.set(xlabel=name, ylabel="Simulations")
+        axes.xaxis.set_major_locator(MaxNLocator(3))
 
 
 def trace(figure: Figure, fitted: Fitted) -> None:
@@ -85,7 +114,8 @@ def trace(figure: Figure, fitted: Fitted) -> None:
         if not name.endswith("_snr") and np.ptp(reported[name])
     }
     shown |= {name: reported[name].reshape(shape) for name in reversed(kinds.values())}
-    draw_traces(figure, shown)
+    names = fitted.model.panel.design.fixed_names[:5]
+    draw_traces(figure, shown or {name: sample.latent[..., i] for i, name in enumerate(names)})
 
 
 def draw_traces(figure: Figure, shown: Mapping[str, Array]) -> None:

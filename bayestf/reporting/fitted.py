@@ -24,7 +24,7 @@ from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
 from bayestf.regression.variables import random_variables
 from bayestf.reporting.grids import smooth_grid
-from bayestf.reporting.words import SAMPLE_NAMES
+from bayestf.reporting.words import SAMPLE_NAMES, linear_name
 
 
 def _plain(name: object) -> str:
@@ -45,7 +45,17 @@ class Fitted:
 
     @property
     def response(self) -> str:
-        return self.alignment.description.formula.response.name
+        description = self.alignment.description
+        return "presence of " * description.presence + description.formula.response.name
+
+    @property
+    def link(self) -> str:
+        return self.model.family.link if self.model.family else "identity"
+
+    @property
+    def linear_name(self) -> str:
+        """What the terms add up to."""
+        return linear_name(self.link, self.response)
 
     @property
     def names(self) -> list[str]:
@@ -205,7 +215,7 @@ class Fitted:
     def hyper_draws(self) -> Array:
         """(draws, hyperparameters), or one row for a fit."""
         hyper = self.estimate.hyper if self.sample is None or not self.hypers_vary else self.sample.hyper
-        return hyper.reshape(-1, hyper.shape[-1])
+        return hyper.reshape(int(np.prod(hyper.shape[:-1])), hyper.shape[-1])
 
     @cached_property
     def reported_draws(self) -> dict[str, Array]:
@@ -228,6 +238,8 @@ class Fitted:
         curves = "curves" + " (random effects included)" * bool(self.model.terms)
         if self.sample is None and self.model.is_least_squares and self.estimate.criterion != "ml":
             return "coefficients and the error variance (by Student's t)"
+        if not self.model.space.size:
+            return "coefficients"
         if self.hypers_vary or widened:
             return f"coefficients, {curves}, smoothing and error variances" + (" (to first order)" * widened)
         return f"coefficients and {curves}, with smoothing and error variances held at their estimates"

@@ -1,7 +1,6 @@
 """The report: one HTML file that needs nothing else."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 from matplotlib.figure import Figure
@@ -11,21 +10,9 @@ from bayestf.inference.commonness import curve_is_common
 from bayestf.inference.significance import curve_is_zero
 from bayestf.inference.spread import fixed_rng
 from bayestf.reporting import bands, checks, diagnostic_plots, maps, plots, prose, skill, tables, text
-from bayestf.reporting.findings import Findings
 from bayestf.reporting.fitted import Fitted
-from bayestf.reporting.page import image, render, rows
+from bayestf.reporting.page import Report, image, rows
 from bayestf.reporting.random_tables import series_totals
-
-
-@dataclass(frozen=True, eq=False)
-class Report:
-    """The page, and the parts of it that are worth having apart."""
-
-    html: str
-    findings: dict[str, list[str]]
-    skill: skill.CrossValidation | None
-    skill_words: str
-    problems: Findings
 
 
 def build_report(
@@ -51,16 +38,16 @@ def build_report(
     has_fit = any(result.sample is None for result in (*others, fitted))
     compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
     problems, weights = checks.all_findings(fitted), tables.unequal_weights(fitted)
-    html = render(
-        "regression",
+    simulates = fitted.model.family and all(finding.kind != "separation" for finding in problems)
+    context = dict(  # noqa: C408
         title=title or " on ".join(filter(None, [fitted.response, ", ".join([*fitted.names, *fitted.smooths])])),
         findings=findings,
         skill=skill_words,
         problems=problems,
-        drivers=[_driver_section(fitted, name) for name in fitted.names],
+        drivers=[driver_section(fitted, name) for name in fitted.names],
         smooths={name: image(partial(_smooth, fitted=fitted, name=name)) for name in fitted.smooths},
         comparisons=[_comparison(fitted, name, compared) for name in (*fitted.names, *fitted.smooths)],
-        variogram=image(partial(maps.variogram, fitted=fitted)) if spatial else None,
+        variogram=image(partial(maps.variogram, fitted=fitted)) if spatial and not fitted.model.family else None,
         map=image(lambda f: maps.prediction_map(f, fitted, None, None)) if spatial and spatial.matern.y else None,
         caveat=bands.CAVEAT,
         band=fitted.band_name(),
@@ -68,10 +55,13 @@ def build_report(
         params=rows(tables.params_table(fitted, 0.95).reset_index()),
         weights=None if weights is None else rows(weights.reset_index()),
         residuals=image(partial(diagnostic_plots.residuals, fitted=fitted)),
+        diagnostics={"The data beside simulated data": image(partial(diagnostic_plots.predictive, fitted=fitted))}
+        if simulates
+        else {},
         trace=image(partial(diagnostic_plots.trace, fitted=fitted)) if fitted.band_name() == "NUTS" else None,
         methods=prose.methods(fitted, held_out),
     )
-    return Report(html, findings, held_out, skill_words, problems)
+    return Report("regression", context, held_out and held_out.predictions)
 
 
 def _smooth(figure: Figure, fitted: Fitted, name: str) -> None:
@@ -88,7 +78,7 @@ def _comparison(fitted: Fitted, name: str, compared: Sequence[Fitted]) -> dict[s
     }
 
 
-def _driver_section(fitted: Fitted, name: str) -> dict[str, object]:
+def driver_section(fitted: Fitted, name: str) -> dict[str, object]:
     named = bands.gather_bands([fitted], name, 0.95)
     windows = tables.both_windows_table(fitted, name).drop(columns="sign")
     varies = name in fitted.model.variations

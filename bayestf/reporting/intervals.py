@@ -28,6 +28,7 @@ def by_method(
         return predictor(fitted)
     if fitted.sample is not None:
         raise BayestfError("Draws have one kind of interval, their own. method= and sigma= belong to a Fit.")
+    _require_normal(fitted)
     require_choice("method", method or "normal", METHODS if sigma is None else ("normal",))
     model, width, said = fitted.model, ndtri((1 + level) / 2), "normal quantiles"
     if (method == "t" or sigma is not None) and not model.has_one_variance:
@@ -37,9 +38,9 @@ def by_method(
         said = "the numerical Hessian at the maximum-likelihood estimate"
     table = predictor(fitted)
     if method == "t" or sigma is not None:
-        spare = len(model.panel.y) - fitted.estimate.edf
+        spare, weights = len(model.panel.y) - fitted.estimate.edf, model.panel.design.weights
         if sigma is None:
-            sigma = math.sqrt((fitted.conditional.errors**2).sum() / spare)
+            sigma = math.sqrt((fitted.conditional.errors**2 * (1 if weights is None else weights)).sum() / spare)
             width, said = stdtrit(spare, (1 + level) / 2), f"Student's t with {spare:.4g} degrees of freedom"
         elif isinstance(sigma, numbers.Real) and 0 < sigma < math.inf:
             said = f"normal quantiles, with sigma known to be {sigma:g}"
@@ -54,6 +55,11 @@ def by_method(
     return table
 
 
+def _require_normal(fitted: Fitted) -> None:
+    if fitted.model.family:
+        raise BayestfError("method=, sigma= and the correction are for normal errors. Use sample(), or a bootstrap.")
+
+
 def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed: int | None, progress: bool) -> float:
     """By how much normal intervals must be widened to hold their level, on average over the rows, in data simulated
     from the fit. The chapter matches mean widths, which falls short; this matches coverage.
@@ -63,6 +69,7 @@ def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed:
     probability of coverage, and not just a yes or no.
     """
     model, fit, given = fitted.model, fitted.estimate, fitted.conditional
+    _require_normal(fitted)
     if model.held:
         raise BayestfError("The correction needs a model that is linear in its curves. Use bootstrap(refit=True).")
     flat, smoothing = model.reduction.n_flat, model.parameters.smoothing(fit.hyper)

@@ -63,13 +63,13 @@ def prediction_map(figure: Figure, fitted: Fitted, new: pd.DataFrame | None, par
             new[column.name], when = column.iloc[alignment.used[-1]], f", {alignment.panel.period_labels[-1]}"
         needed = {*map(folded, [*description.covariates, *filter(None, [description.series])])}
         part = part or ("total" if needed <= {*map(folded, new)} else "field")
-    table = predict(fitted, new, None, "confidence", 0.95, part or "total")
+    table = predict(fitted, new, None, "confidence", 0.95, part or "total", "link")
     points = pd.DataFrame({name: to_numbers(find_column(new, name, "The new table")) for name in matern.columns})
     if points.duplicated().any():
         raise BayestfError("A map needs one row for each place. Give it the rows of one period.")
     points[matern.x] = points[matern.x] % 360 if wraps else points[matern.x]
     subject = {"smooth": "Smooth part of", "field": "Field in"}.get(part or "", "Predicted")
-    titles = (plain(f"{subject} {fitted.response}{when}"), f"Standard error ({fitted.band_name()}), and the sites")
+    titles = (plain(f"{subject} {fitted.linear_name}{when}"), f"Standard error ({fitted.band_name()}), and the sites")
     stretch = 1 / np.cos(np.radians(np.clip(sites[:, 1].mean(), -80, 80))) if matern.lonlat else 1
     figure.set_size_inches(10, np.clip(3.6 * stretch * np.ptp(sites[:, 1]) / (np.ptp(sites[:, 0]) + 1e-300) + 1, 3, 7))
     pair = figure.subplots(1, 2, subplot_kw={"aspect": stretch})

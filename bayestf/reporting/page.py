@@ -3,6 +3,8 @@
 import base64
 import io
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -38,3 +40,17 @@ def image(draw: Callable[[Figure], None]) -> str:
         draw(figure)
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """A page, with what it says."""
+
+    template: str
+    context: dict[str, Any]
+    held_out: pd.DataFrame | None = None
+    """The predictions of its cross-validation."""
+
+    @property
+    def html(self) -> str:
+        return render(self.template, **self.context)

@@ -88,12 +88,12 @@ def mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
 
 def _effect_label(fitted: Fitted, name: str, per_sd: bool) -> str:
     if name in fitted.smooths:
-        return plain(f"{name}: effect on {fitted.response}")
+        return plain(f"{name}: effect on {fitted.linear_name}")
     driver = fitted.driver(name)
     subject = f"{name} × {driver.times}" if driver.times else name
     unit = "standard deviation" if per_sd else "unit"
     where = "" if fitted.series is None else f" ({fitted.model.panel.series_labels[fitted.series][:30]})"
-    return plain(f"Change in {fitted.response}{where}\nper {unit} of {subject} in one {step_word(driver)}")
+    return plain(f"Change in {fitted.linear_name}{where}\nper {unit} of {subject} in one {step_word(driver)}")
 
 
 def curves(

@@ -14,18 +14,56 @@ from scipy.spatial import KDTree
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
 from bayestf.data.panel import Design, SmoothBlock
+from bayestf.generalized.model import Generalized
 from bayestf.inference.spread import Band, mixture_band
 from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.spatial import SpatialErrors
 from bayestf.reporting.fitted import Fitted
+from bayestf.reporting.predictive import Predictive
 from bayestf.reporting.tables import band_table
 
 _KRIGED_DRAWS = 400
 
 
 def predict(
-    fitted: Fitted, new: pd.DataFrame | None, tables: Mapping[str, Any] | None, interval: str, level: float, part: str
+    fitted: Fitted,
+    new: pd.DataFrame | None,
+    tables: Mapping[str, Any] | None,
+    interval: str,
+    level: float,
+    part: str,
+    scale: str = "response",
 ) -> pd.DataFrame:
+    require_choice("scale", scale, ("link", "response"))
+    new = fitted_rows(fitted) if new is None else new
+    band, design = linear_band(fitted, new, tables, interval, level, part)
+    on_link = (scale == "link" or part == "field") and fitted.link != "identity"
+    noisy = interval == "prediction"
+    if fitted.model.family and design is not None and not on_link:
+        band = _of_response(predictive(fitted, band, design), band, noisy, level)
+    table = band_table(band, new.index)
+    subject = {"total": "", "smooth": "the smooth part of ", "field": "the field in "}[part]
+    subject += fitted.linear_name if on_link else fitted.response
+    allowed = ["a new latent error" if on_link else "the noise of a new observation"] * noisy
+    allowed += ["the error of kriging the field"] * (bool(fitted.model.spatial) and part != "smooth")
+    allowed.append(f"uncertainty in the {fitted.uncertainty}")
+    said = f"{100 * level:g}% {interval} intervals for {subject}. They allow for {', and for '.join(allowed)}."
+    if design is not None and _has_new_levels(design):
+        said += " A new series or level has the mean effects, and the variation around them."
+    if noisy and design is not None and design.weights is None and (name := fitted.alignment.description.weights):
+        said += f" The new rows have no column {name!r}, so each has a weight of one."
+    table.attrs["uncertainty"] = said
+    return table
+
+
+def fitted_rows(fitted: Fitted) -> pd.DataFrame:
+    return fitted.alignment.rows.table.iloc[np.sort(fitted.alignment.used)]
+
+
+def linear_band(
+    fitted: Fitted, new: pd.DataFrame, tables: Mapping[str, Any] | None, interval: str, level: float, part: str
+) -> tuple[Band, Design | None]:
+    """On the link scale, with the rows' design. The field alone needs none."""
     require_choice("interval", interval, ("confidence", "prediction"))
     require_choice("part", part, ("total", "smooth", "field"))
     require_level(level)
@@ -36,8 +74,6 @@ def predict(
         raise BayestfError('A new observation has all its parts, so interval="prediction" needs part="total".')
     if part == "field" and not spatial:
         raise BayestfError("The model has no field. That needs errors=bt.Matern(...).")
-    if new is None:
-        new = alignment.rows.table.iloc[np.sort(alignment.used)]
     design = None if part == "field" else alignment.new_design(new, tables or {})
     beyond = {} if design is None else _beyond_the_data(fitted, design)
     if spatial and part != "smooth":
@@ -52,16 +88,29 @@ def predict(
         warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(far)}.{units}")
     estimate, se, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
     offset = 0 if design is None else design.offset
-    table = band_table(Band(estimate + offset, se, lower + offset, upper + offset), new.index)
-    subject = {"total": "", "smooth": "the smooth part of ", "field": "the field in "}[part] + fitted.response
-    allowed = ["the noise of a new observation"] * (interval == "prediction")
-    allowed += ["the error of kriging the field"] * (bool(spatial) and part != "smooth")
-    allowed.append(f"uncertainty in the {fitted.uncertainty}")
-    said = f"{100 * level:g}% {interval} intervals for {subject}. They allow for {', and for '.join(allowed)}."
-    if design is not None and _has_new_levels(design):
-        said += " A new series or level has the mean effects, and the variation around them."
-    table.attrs["uncertainty"] = said
-    return table
+    return Band(estimate + offset, se, lower + offset, upper + offset), design
+
+
+def predictive(fitted: Fitted, linear: Band, design: Design) -> Predictive:
+    model, trials = fitted.model, fitted.alignment.description.trials
+    assert isinstance(model, Generalized)
+    if trials and design.trials is None:
+        raise BayestfError(
+            f"The new table has no column {trials!r}, which a number of successes needs. Set it to 1 for probabilities."
+        )
+    return Predictive(model.family_of(design), linear.estimate, linear.se, model.theta(fitted.hyper_draws))
+
+
+def _of_response(response: Predictive, linear: Band, noisy: bool, level: float) -> Band:
+    """The estimate is the mean at a latent error of zero: that of a typical period."""
+    family = response.family
+    with np.errstate(over="ignore"):
+        mean = family.mean(linear.estimate)
+        if noisy:
+            return Band(
+                mean, np.sqrt(response.moments()[1]), *map(response.quantile, [(1 - level) / 2, (1 + level) / 2])
+            )
+        return Band(mean, family.mean_slope(linear.estimate) * linear.se, *map(family.mean, linear[2:]))
 
 
 def _has_new_levels(design: Design) -> bool:
@@ -78,6 +127,8 @@ def _plain(fitted: Fitted, design: Design, noisy: bool, level: float) -> list[Ba
     for rows in np.array_split(np.arange(size), 1 + size // (250 if model.terms else 1000)):
         part = design.take(rows)
         matrix, extra = part.dense(), None if noise is None else noise[:, part.series]
+        if extra is not None and part.weights is not None and not model.family:
+            extra = extra / part.weights
         if model.terms:
             spread, matrix = fitted.combination(matrix, _random_parts(fitted, part)), np.eye(len(rows))
             if _has_new_levels(part):
@@ -91,20 +142,29 @@ def _kriged(
 ) -> list[Band]:
     """Without a design, the field alone. Draws give a mixture, over evenly spaced ones."""
     model, pieces = fitted.model, []
-    columns, y = model.panel.design.dense(), model.panel.y - model.panel.design.offset
+    columns, y = model.panel.design.dense(), fitted.conditional.columns.panel.y - model.panel.design.offset
+    drawn = bool(model.family) and fitted.band_name() == "NUTS"  # then the draws hold the field itself
     draws = np.zeros(1, int)
     if fitted.sample is not None:
         draws = np.arange(0, len(fitted.draws), -(-len(fitted.draws) // _KRIGED_DRAWS) if fitted.hypers_vary else 1)
     hypers = fitted.hyper_draws[draws] if fitted.hypers_vary else fitted.hyper_draws
     size = 250 if model.terms or errors.route == "vecchia" else max(250, 300_000 // len(y))
     for rows in np.array_split(np.arange(len(points)), 1 + len(points) // size):
-        kriging, part = errors.kriging(points[rows], steps[rows]), design and design.take(rows)
-        own, own_random = (0, {}) if part is None else (part.dense(), _random_parts(fitted, part))
+        kriging, part = (
+            model.kriging(points[rows], steps[rows], None if drawn else fitted.conditional),
+            design and design.take(rows),
+        )
+        own, own_random = (np.zeros(1), {}) if part is None else (part.dense(), _random_parts(fitted, part))
         means, variances = [], []
         with blas_threads(model.reduction.data.size):
             for z, chosen in zip(hypers, np.array_split(draws, len(hypers)), strict=True):
                 values = errors.values(z)[0]
                 weights, variance = kriging(values)
+                variances.append(variance + noisy * values.replicate)
+                if drawn:
+                    terms = 0 if part is None else fitted.applied(fitted.draws[chosen], own, own_random)
+                    means.append(terms + fitted.draws[chosen, -len(y) :] @ weights.T)
+                    continue
                 fixed = own - weights @ columns
                 random = {k: own_random.get(k, 0) - weights @ g.matrix for k, g in model.groupings.items()}
                 if fitted.sample is not None:
@@ -114,9 +174,8 @@ def _kriged(
                         (fitted.combination(fixed, random), np.eye(len(rows))) if random else (fitted.spread(), fixed)
                     )
                     band = spread.of_combinations(matrix, level)
-                    mean, variance = band.estimate[None], variance + band.se**2
+                    mean, variances[-1] = band.estimate[None], variances[-1] + band.se**2
                 means.append(mean + weights @ y)
-                variances.append(variance + noisy * values.replicate)
         unknown = _new_level_variances(fitted, part, hypers) if part and _has_new_levels(part) else 0
         pieces.append(mixture_band(np.vstack(means), np.array(variances) + unknown, level))
     return pieces

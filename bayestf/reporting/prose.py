@@ -17,7 +17,15 @@ from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.random_tables import series_totals
 from bayestf.reporting.skill import CrossValidation
 from bayestf.reporting.spatial_tables import practical_range, spatial_errors
-from bayestf.reporting.text import form_words, hyper_priors, matern_words, smooth_words, step_word, variation_words
+from bayestf.reporting.text import (
+    criterion_name,
+    form_words,
+    hyper_priors,
+    matern_words,
+    smooth_words,
+    step_word,
+    variation_words,
+)
 from bayestf.reporting.words import pvalue_words
 
 
@@ -48,13 +56,14 @@ def _effect(fitted: Fitted, name: str, stretch: slice, units: float = 1.0) -> st
     labels = fitted.block(name).labels[stretch]
     row = tables.total_table(fitted, name, labels[0], labels[-1], 0.95, None, False).iloc[0]
     values = units * row[["estimate", "lower", "upper"]].to_numpy()
-    logged = re.fullmatch(r"log\(([\w. ]+)\)", fitted.response)
+    found = re.fullmatch(r"log\(([\w. ]+)\)", fitted.response)
+    logged = {"log": fitted.response, "logit": f"the odds of {fitted.response}"}.get(fitted.link, found and found[1])
     if logged and np.abs(values).max() < 3:
         shown = [
             f"{value:+.{0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2}f}%" for value in 100 * np.expm1(values)
         ]
-        return "{} in {} (95% interval {} to {})".format(shown[0], logged[1], *shown[1:])
-    return "{:+.3g} in {} (95% interval {:+.3g} to {:+.3g})".format(values[0], fitted.response, *values[1:])
+        return "{} in {} (95% interval {} to {})".format(shown[0], logged, *shown[1:])
+    return "{:+.3g} in {} (95% interval {:+.3g} to {:+.3g})".format(values[0], fitted.linear_name, *values[1:])
 
 
 def _pvalue(test: TestResult) -> str:
@@ -107,6 +116,12 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     return [*sentences, f"Taken as a whole, the curve {verdict} ({_pvalue(test)})."]
 
 
+def overall_finding(fitted: Fitted, name: str) -> list[str]:
+    """Of a hurdle model's two parts together."""
+    effect = _effect(fitted, name, slice(0, len(fitted.block(name).labels)))
+    return [f"With zeros included, one unit more {name} over the whole window goes with {effect}."]
+
+
 def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     """Whether the series' curves differ, and between which extremes."""
     if test.pvalue >= 0.05:
@@ -131,11 +146,12 @@ def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     span = spread.of_combinations(np.eye(1, len(points), top) - np.eye(1, len(points), bottom), 0.95)
     high, low = (", ".join(f"{value:.4g}" for value in np.atleast_1d(points[i])) for i in (top, bottom))
     turns = points.nlevels > 1 or np.abs(np.diff(spread.mean)).sum() > 1.05 * np.ptp(spread.mean)
+    scale = f" on the {fitted.link} scale" * (fitted.link != "identity")
     verb = "changes" if turns else "rises" if top > bottom else "falls"
     return [
         f"{fitted.response} {verb} with {subject}.",
-        f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g} (95% interval "
-        f"{span.lower[0]:.3g} to {span.upper[0]:.3g}).",
+        f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g}{scale} "
+        f"(95% interval {span.lower[0]:.3g} to {span.upper[0]:.3g}).",
         f"It uses {edf:.1f} degrees of freedom, and is hard to put down to chance ({_pvalue(test)}).",
     ]
 
@@ -199,8 +215,13 @@ def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
         f"We modelled {fitted.response} ({sizes}) by {method}, in bayestf {__version__}.",
         f"The model included {_joined(terms)}." if terms else "",
         *(_driver_methods(fitted, name) for name in fitted.names),
-        f"Errors were {_error_words(model)}"
-        + (", and first-order autoregressive between periods." if model.settings.ar1 else "."),
+        f"The response was {model.family.words}, with the {model.family.link} link." if model.family else "",
+        f"Rows were weighted by {description.weights}." if description.weights else "",
+        (
+            f"{'Latent errors' if model.family else 'Errors'} were {_error_words(model)}"
+            + (", and first-order autoregressive between periods." if model.settings.ar1 else ".")
+        )
+        * bool(model.errors.size),
         "Replicates of a period and series shared a random effect." * bool(model.layout.replicates),
         _inference_methods(fitted),
         "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero." * bool(fitted.names),
@@ -219,6 +240,8 @@ def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
 def _error_words(model: Regression) -> str:
     if model.spatial:
         return f"normal and correlated in space ({matern_words(model.spatial)}), after Fang and Chan"
+    if "sigma_period" in model.space.hypers:
+        return "normal effects of each period, shared by the series"
     arma = model.settings.arma
     return f"normal and ARMA({arma.p}, {arma.q})" if arma else _ERRORS[model.settings.errors]
 
@@ -255,15 +278,19 @@ def _inference_methods(fitted: Fitted) -> str:
     if sample is not None and sample.rhat is not None and sample.ess is not None:
         chains, draws = sample.latent.shape[:2]
         priors = "; ".join(hyper_priors(fitted.model))
+        how = "with the coefficients integrated out, and the curves were then drawn exactly"
+        how = "together with the coefficients, curves and latent effects" if fitted.model.family else how
         return (
-            f"Smoothing and variance parameters (priors: {priors}) were sampled by the No-U-Turn sampler with the "
-            f"coefficients integrated out, and the curves were then drawn exactly ({count(chains, 'chain')} of "
+            f"Smoothing and variance parameters (priors: {priors or 'none'}) were sampled by the No-U-Turn sampler "
+            f"{how} ({count(chains, 'chain')} of "
             f"{draws:,} draws; R-hat ≤ {np.ceil(1000 * sample.rhat.max()) / 1000:.3f}, effective sample size ≥ "
             f"{int(sample.ess.min())}, {count(int(sample.stats['diverging'].sum()), 'divergence')})."
         )
     smooth = any(curve.smooth for curve in fitted.model.curves)
     text = f"{'Smoothing was chosen' if smooth else 'The model was fitted'} by {_CRITERIA[estimate.criterion]}"
-    if estimate.covariance:
+    if fitted.model.family:
+        text = text.replace(_CRITERIA["gcv"], criterion_name(fitted)) + ", with Laplace's approximation"
+    elif estimate.covariance:
         text += f", in turn with the covariance by {_CRITERIA[estimate.covariance]}"
     elif estimate.doubts:
         text += " counted over periods, with the errors held at their restricted maximum likelihood estimate"

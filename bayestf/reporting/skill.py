@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count, require_integer, warn
-from bayestf.inference.crossval import held_out
+from bayestf.inference.crossval import HeldOut, Rows, held_out
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.tables import rows_table
 
@@ -35,13 +36,21 @@ class CrossValidation:
         )
 
 
-def cross_validate(fitted: Fitted, folds: int | str | None) -> CrossValidation:
+def count_folds(fitted: Fitted, folds: int | str | None) -> int:
     units = len(fitted.model.units.labels)
     if folds == "loo" or (folds is None and units <= 30):
         folds = units
     folds = 10 if folds is None else folds
     require_integer(f'folds (or "loo"; there are {count(units, fitted.model.units.kind)})', folds, 2, units)
-    result, y = held_out(fitted.model, fitted.estimate, int(folds)), fitted.model.panel.y
+    return int(folds)
+
+
+def cross_validate(fitted: Fitted, folds: int | str | None) -> CrossValidation:
+    rows = Rows.of(fitted.model, count_folds(fitted, folds))
+    return scored(fitted, held_out(fitted.model, fitted.estimate, rows), fitted.model.panel.y)
+
+
+def scored(fitted: Fitted, result: HeldOut, y: Array) -> CrossValidation:
     known = np.isfinite(result.predicted)
     if not known.any():
         raise BayestfError("No row can be predicted from the other folds: each series or level lies in one fold.")
@@ -56,4 +65,6 @@ def cross_validate(fitted: Fitted, folds: int | str | None) -> CrossValidation:
         "baseline": result.baseline,
     }
     table = rows_table(fitted, columns)
-    return CrossValidation(table, int(folds), error**0.5, baseline**0.5, 1 - error / baseline, 1 - error / hindsight)
+    return CrossValidation(
+        table, int(result.fold.max()) + 1, error**0.5, baseline**0.5, 1 - error / baseline, 1 - error / hindsight
+    )

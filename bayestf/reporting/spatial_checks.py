@@ -23,7 +23,7 @@ def additive_findings(fitted: Fitted) -> Iterator[Finding]:
             )
     if model.spatial:
         yield from _matern(fitted, model.spatial)
-    if (model.spatial or model.settings.apart) and fitted.timed:
+    if (model.spatial or model.settings.apart) and fitted.timed and not model.family:
         yield from _periods(fitted)
 
 
@@ -54,6 +54,7 @@ def _matern(fitted: Fitted, errors: SpatialErrors) -> Iterator[Finding]:
         )
     if (
         errors.matern.nugget
+        and not fitted.model.family
         and named["nugget"] < 1e-6 * total
         and len(np.unique(errors.places.cell)) < len(errors.places.cell)
     ):

@@ -34,6 +34,8 @@ def variogram_table(fitted: Fitted, bins: int = 15) -> pd.DataFrame:
     """Half the mean squared difference of the residuals of two rows of a period, up to half the survey's extent."""
     require_integer("bins", bins, 2, 1000)
     errors, fit = spatial_errors(fitted), fitted.conditional
+    if fitted.model.family:
+        raise BayestfError('A variogram needs normal errors. See params for the field, and plot(kind="map").')
     both = np.column_stack([fit.errors, errors.factor(fit.values).whiten(fit.errors[:, None])])
     sums, reach = np.zeros((4, bins)), errors.places.extent / 2
     for rows in (rows for pattern in errors.places.patterns for rows in pattern):

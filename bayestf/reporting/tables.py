@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, listing, require_level
+from bayestf.core.errors import BayestfError, listing, require_choice, require_level
 from bayestf.data.columns import label
 from bayestf.data.drivers import Lags, Window
 from bayestf.data.reach import day_of_year
@@ -16,10 +16,21 @@ from bayestf.inference.diagnostics import standardized_residuals
 from bayestf.inference.spread import Band, SampledSpread
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.grids import smooth_grid
+from bayestf.reporting.predictive import normal_scores, of_fitted_rows
 
 
 def band_table(band: Band, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(band._asdict(), index=index)
+
+
+def on_scale(fitted: Fitted, table: pd.DataFrame, scale: str) -> pd.DataFrame:
+    """On the response's scale, effects under a log or logit link are ratios: of means, or of odds."""
+    require_choice("scale", scale, ("link", "response"))
+    if scale == "link" or fitted.link == "identity":
+        return table
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table.filter(["estimate", "lower", "upper", "peak_effect"]))
+    return table.assign(**ratios, se=ratios["estimate"] * table["se"])
 
 
 def curve_band(
@@ -97,11 +108,13 @@ def both_windows_table(fitted: Fitted, name: str) -> pd.DataFrame:
     return pd.concat(kinds, names=["band"]).reset_index(0)
 
 
-def params_table(fitted: Fitted, level: float) -> pd.DataFrame:
+def params_table(fitted: Fitted, level: float, scale: str = "link") -> pd.DataFrame:
     require_level(level)
     names = fitted.model.panel.design.fixed_names
     coefficients = band_table(fitted.spread().select(slice(0, len(names))).band(level), pd.Index(names))
-    draws = fitted.reported_draws
+    coefficients, draws = on_scale(fitted, coefficients, scale), fitted.reported_draws
+    if not draws:
+        return coefficients.rename_axis("parameter")
     values = np.column_stack(list(draws.values()))
     if fitted.hypers_vary:
         # Smoothing parameters span orders of magnitude, so their mean says little.
@@ -158,21 +171,29 @@ def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
 
 
 def residuals_table(fitted: Fitted) -> pd.DataFrame:
-    y, fit = fitted.model.panel.y, fitted.conditional
-    columns = {"observed": y, "fitted": y - fit.errors, "residual": fit.errors}
-    return rows_table(fitted, columns | {"standardized": standardized_residuals(fit)})
+    y, mean = fitted.model.panel.y, fitted.model.mean_of(fitted.conditional.linear)
+    return rows_table(
+        fitted, {"observed": y, "fitted": mean, "residual": y - mean, "standardized": standardized(fitted)}
+    )
+
+
+def standardized(fitted: Fitted) -> Array:
+    """Residuals that are standard normal under the model: given the other rows, or for a family, by quantiles."""
+    if fitted.model.family:
+        return normal_scores(of_fitted_rows(fitted).uniform_residuals(fitted.model.panel.y))
+    return standardized_residuals(fitted.conditional)
 
 
 def weights_table(fitted: Fitted) -> pd.Series:
-    if fitted.model.spatial:
-        raise BayestfError("Matérn errors give the series no weights of their own.")
+    if fitted.model.spatial or fitted.model.family:
+        raise BayestfError("The series have weights of their own only under normal errors without a field.")
     weights = fitted.model.errors.best_average(fitted.conditional.values)[0]
     return pd.Series(weights, pd.Index(fitted.model.panel.series_labels, name="series"), name="weight")
 
 
 def unequal_weights(fitted: Fitted) -> pd.Series | None:
     """The weights, where they are worth showing: random curves even them out."""
-    if fitted.model.spatial or fitted.model.variations or not fitted.names:
+    if fitted.model.spatial or fitted.model.family or fitted.model.variations or not fitted.names:
         return None
     weights = weights_table(fitted)
     return weights if np.ptp(weights) > 1e-9 else None
@@ -180,7 +201,16 @@ def unequal_weights(fitted: Fitted) -> pd.Series | None:
 
 def r_squared(fitted: Fitted) -> float:
     """The share of the variance within series that the fit explains."""
-    panel = fitted.model.panel
-    y, series = panel.y - panel.design.offset, panel.design.series
-    within = y - (np.bincount(series, y) / np.bincount(series))[series]
-    return float(1 - (fitted.conditional.errors**2).sum() / (within**2).sum())
+    model, design = fitted.model, fitted.model.panel.design
+    y, series, weights = (
+        model.panel.y,
+        design.series,
+        np.ones(len(design.series)) if design.weights is None else design.weights,
+    )
+    left = y - model.mean_of(fitted.conditional.linear)
+    if fitted.link == "identity":
+        y, size = y - design.offset, np.ones(len(y))
+    else:
+        size = model.mean_of(design.offset - design.offset.mean())
+    within = y - size * (np.bincount(series, weights * y) / np.bincount(series, weights * size))[series]
+    return float(1 - weights @ left**2 / (weights @ within**2))

@@ -12,13 +12,14 @@ from bayestf.data.drivers import AnyDriver, Lags, Matrix
 from bayestf.data.panel import SmoothBlock
 from bayestf.data.splines import KINDS
 from bayestf.data.windows import resolved_example
+from bayestf.generalized.errors import LatentErrors
 from bayestf.regression.model import Regression
 from bayestf.regression.spatial import SpatialErrors
 from bayestf.reporting import tables
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.random_tables import series_totals
 from bayestf.reporting.smooth_tables import smooths_table
-from bayestf.reporting.words import as_text, sample_line, table_text
+from bayestf.reporting.words import as_text, linear_name, sample_line, table_text
 
 
 def describe(alignment: Alignment, model: Regression, errors_reason: str | None) -> list[tuple[str, str]]:
@@ -33,10 +34,18 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     if description.time is not None:
         sizes += f" in {count(periods, 'period')} ({panel.period_labels[0]} to {panel.period_labels[-1]})"
     sizes += f" and {series} series ({listing(panel.series_labels)})" if description.series else ""
+    left = "presence of " * description.presence + description.formula.response.name
+    left = linear_name(model.family.link, left) if model.family else left
     lines = [
-        ("Model", f"{description.formula.response.name} = {' + '.join([*terms, 'error'])}"),
+        ("Model", f"{left} = {' + '.join(terms + ['error'] * bool(model.errors.size))}"),
         ("Data", sizes),
     ]
+    if model.family:
+        own = " and ".join(model.family.parameters)
+        words = f"{model.family.words}{f' with {own} estimated' * bool(own)}; {model.family.link} link"
+        lines.insert(1, ("Family", words + (f"; trials in {description.trials}" if description.trials else "")))
+    if description.weights:
+        lines.append(("", f"Rows are weighted by {description.weights}."))
     if model.spatial and (repeats := len(panel.y) - len(np.unique(model.spatial.places.cell))):
         lines.append(
             ("", f"{count(repeats, 'row')} repeat a site within a period. They share its field, not its nugget.")
@@ -60,7 +69,7 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
             lines.append(("Smooth", f"{block.name}: {smooth_words(block)}"))
     for term in model.effects:
         lines.append(("Random", f"{term.term}: {count(len(term.levels), 'level')} ({listing(term.levels, 4)})"))
-    errors = (matern_words(model.spatial) if model.spatial else str(model.settings.arma or model.settings.errors)) + (
+    errors = (matern_words(model.spatial) if model.spatial else _panel_errors(model)) + (
         f" (chosen automatically: {errors_reason})" if errors_reason else ""
     )
     errors += ", with AR(1) between periods" * model.settings.ar1
@@ -72,6 +81,15 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     lines.append(("Priors", "; ".join([*priors, "other coefficients flat"])))
     account = [*alignment.account, *model.notes] or ["Nothing was left out or filled."]
     return lines + [("Account" if i == 0 else "", note) for i, note in enumerate(account)]
+
+
+def _panel_errors(model: Regression) -> str:
+    if not isinstance(model.errors, LatentErrors):
+        return str(model.settings.arma or model.settings.errors)
+    if not model.errors.size:
+        return "none but the family's own"
+    kind = f"{model.settings.errors} effects of each period and series"
+    return f"on the link scale, {kind if model.errors.of_cells else 'an effect of each period that the series share'}"
 
 
 def smooth_words(block: SmoothBlock) -> str:
@@ -144,13 +162,20 @@ def _driver(driver: AnyDriver, chosen: Mapping[str, float]) -> str:
     return "; ".join(parts)
 
 
+def criterion_name(fitted: Fitted) -> str:
+    family, criterion = fitted.model.family, fitted.estimate.criterion
+    if family and criterion == "gcv":
+        return "UBRE" if family.discrete or not family.concave else "GCV"
+    return criterion.upper() + " (Laplace)" * bool(family)
+
+
 def method_line(fitted: Fitted) -> str:
     estimate, sample = fitted.estimate, fitted.sample
     if sample is None:
         how = "Penalized likelihood, smoothing by" if any(c.smooth for c in fitted.model.curves) else "Fitted by"
         also = f" and covariance by {estimate.covariance.upper()}" if estimate.covariance else ""
         return (
-            f"{how} {estimate.criterion.upper()}{also}: edf {estimate.edf:.1f}, "
+            f"{how} {criterion_name(fitted)}{also}: edf {estimate.edf:.1f}, "
             f"log-likelihood {estimate.loglik:.2f}, R² {tables.r_squared(fitted):.2f}"
         )
     return sample_line(sample, fitted.band_name())
@@ -172,6 +197,9 @@ def summary(fitted: Fitted, description: list[tuple[str, str]], level: float) ->
         windows = tables.windows_table(fitted, name, level, True)
         total = tables.total_table(fitted, name, None, None, level, None, False).rename_axis(None)
         parts.append(f"Total effect of {name}\n{table_text(total)}")
+        if fitted.link != "identity":
+            ratio = "an odds ratio" if fitted.link == "logit" else "a ratio of means"
+            parts.append(f"The same as {ratio}\n{table_text(tables.on_scale(fitted, total, 'response'))}")
         parts.append(
             f"Windows of {name}, where the {band} excludes zero\n{table_text(windows, index=False)}"
             if len(windows)

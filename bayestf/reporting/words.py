@@ -48,3 +48,7 @@ def sample_line(sample: Sample, name: str) -> str:
         f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
         f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
     )
+
+
+def linear_name(link: str, response: str) -> str:
+    return {"identity": "", "log": "log mean ", "logit": "log-odds of "}[link] + response

@@ -7,8 +7,7 @@ from bayestf.core.errors import BayestfError
 from bayestf.reporting.bands import bands_table
 from bayestf.reporting.functional import bands, checks, plots, prediction, tables, text
 from bayestf.reporting.functional.fitted import FunctionalFitted
-from bayestf.reporting.html import Report
-from bayestf.reporting.page import image, render, rows
+from bayestf.reporting.page import Report, image, rows
 
 
 def build_report(fitted: FunctionalFitted, title: str | None, others: Sequence[FunctionalFitted]) -> Report:
@@ -48,8 +47,7 @@ def build_report(fitted: FunctionalFitted, title: str | None, others: Sequence[F
         ),
     ]
     findings, problems = text.findings(fitted), checks.all_findings(fitted)
-    html = render(
-        "sections",
+    context = dict(  # noqa: C408
         title=title or f"{fitted.response} on curves of {name}",
         findings=findings,
         skill=skill_words,
@@ -64,4 +62,4 @@ def build_report(fitted: FunctionalFitted, title: str | None, others: Sequence[F
         optima=None,
         methods=text.methods(fitted),
     )
-    return Report(html, findings, skill, skill_words, problems)
+    return Report("sections", context, skill and skill.predictions)

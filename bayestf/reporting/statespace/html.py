@@ -5,14 +5,14 @@ from functools import partial
 
 import pandas as pd
 
-from bayestf.reporting.page import image, render, rows
+from bayestf.reporting.page import Report, image, rows
 from bayestf.reporting.statespace import bands, checks, plots, tables, text
 from bayestf.reporting.statespace.fitted import StateFitted
 
 
 def build_report(
     fitted: StateFitted, title: str | None, others: Sequence[StateFitted], ahead: Sequence[pd.DataFrame] = ()
-) -> str:
+) -> Report:
     """`others` are results whose bands are shown beside this one's, and `ahead` is a forecast for `plots.fits`."""
     model, allows = fitted.model, fitted.uncertainty(True)
     has_fit = any(result.sample is None for result in (*others, fitted))
@@ -35,8 +35,7 @@ def build_report(
     named = bands.gather_bands(compared, first := model.states[0], 0.95)
     widths = bands.widths_table(named, model.data.axis.index()).rename(columns={"width": "mean width"})
     optima = tables.optima_table(fitted)[["loglik", "starts"]].assign(loglik=lambda t: t["loglik"].map("{:.3f}".format))
-    return render(
-        "sections",
+    context = dict(  # noqa: C408
         title=title or f"A state-space model of {', '.join(model.data.names[:6])}",
         findings=text.findings(fitted),
         skill="",
@@ -57,3 +56,4 @@ def build_report(
         optima=rows(optima.reset_index()) if len(optima) > 1 else None,
         methods=text.methods(fitted),
     )
+    return Report("sections", context)

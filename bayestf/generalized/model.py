@@ -1,0 +1,269 @@
+"""A regression whose response has a `Family`. Its marginal likelihoods are Laplace's approximations."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.core.forms import Rational
+from bayestf.core.hyper import Hyper
+from bayestf.data.panel import Panel
+from bayestf.generalized.errors import Absent, LatentErrors, LatentField, family_guess, family_hypers
+from bayestf.generalized.laplace import Mode, Response, find_mode, laplace
+from bayestf.generalized.pieces import Field, Grouped, Piece, panel_piece
+from bayestf.generalized.system import Structure, System
+from bayestf.generalized.working import WorkingFit, WorkingNoise
+from bayestf.numerics.families import FAMILIES, Family
+from bayestf.numerics.kriging import ExactKriging
+from bayestf.numerics.linalg import LOG_2PI
+from bayestf.numerics.noise import Layout, Precision
+from bayestf.numerics.noise_matern import Blocks
+from bayestf.regression.error_model import ErrorModel, layout_of
+from bayestf.regression.model import Regression, Settings
+from bayestf.regression.parameters import State
+from bayestf.regression.starts import rescanned, starting_points
+from bayestf.regression.units import Units
+
+_RIDGE = 1e-5
+"""Over the rows: it holds η within some hundreds where the data would send it to infinity, and does nothing else."""
+
+
+def regression_of(panel: Panel, settings: Settings, clusters: Units | None = None) -> Regression:
+    """Weights make a normal model one with latent errors where rows share a cell's effect or a field."""
+    shares = settings.matern is not None or (layout_of(panel).replicates and not settings.apart)
+    latent = settings.family != "gaussian" or (panel.design.weights is not None and shares)
+    return (Generalized if latent else Regression)(panel, settings, clusters)
+
+
+class Generalized(Regression):
+    """`columns` are those of a tame copy of the response on the link scale, which only scales and starts things."""
+
+    family: Family
+    errors: LatentErrors | LatentField
+
+    def __init__(self, panel: Panel, settings: Settings, clusters: Units | None = None) -> None:
+        self.family = FAMILIES[settings.family](panel.design.weights, panel.design.trials)
+        _require_supported(panel, settings)
+        super().__init__(panel, settings, clusters)
+        self.base = self.columns.panel.y - self.reduction.data[:, -1]
+        self._own = slice(self.space.size - len(self.family.parameters), self.space.size)
+
+    def _linear_panel(self) -> Panel:
+        return replace(self.panel, y=self.family.linked(self.panel.y))
+
+    @property
+    def scale(self) -> float:
+        return self.columns.spread if self.family.link == "identity" else 1.0
+
+    def _error_model(self, layout: Layout) -> ErrorModel:
+        panel, settings, family = self.panel, self.settings, self.family
+        if settings.matern:
+            return LatentField(panel, settings.matern, settings.ar1, self.scale, family)
+        variance = self.columns.spread**2
+        if not family.parameters:
+            variance = 1 / np.mean(family.information(family.linked(panel.y * 0 + self._typical), np.zeros(0)))
+        sampling = variance * len(layout.steps) / len(panel.y)
+        return LatentErrors(layout, panel.series_labels, settings.errors, settings.ar1, self.scale, family, sampling)
+
+    @property
+    def _typical(self) -> Array:
+        return self.family.trials * self.panel.y.mean() / np.mean(self.family.trials)
+
+    def _extra_hypers(self) -> list[Hyper]:
+        return family_hypers(self.family, self.columns.spread)
+
+    def validate(self) -> None:
+        binary = self.family.own_noise and not self.family.parameters
+        if binary and self.settings.errors in ("diagonal", "unstructured") and not self.layout.replicates:
+            raise BayestfError(
+                f"One 0/1 response in each cell says nothing about the variances of {self.settings.errors} "
+                'errors. Use errors="exchangeable".'
+            )
+        super().validate()
+        sizes = sorted(piece.size for piece in self._pieces)
+        dense = sum(sizes[:-1]) if not self._errors_are_local else sum(self.groupings[n].size for n in self.groupings)
+        remedy = 'Use fewer levels or series, or a binned driver (step="week").'
+        limits.require_at_most("Random effects that cross the largest term", dense, limits.CROSSED_EFFECTS, remedy)
+        limits.require_memory("These random effects", 48.0 * len(self.panel.y) * dense, remedy)
+
+    @property
+    def _errors_are_local(self) -> bool:
+        return bool(self.spatial) or self.errors.ar1
+
+    @cached_property
+    def _error_piece(self) -> Piece | None:
+        if self.spatial:
+            sizes = [len(self.panel.y)] if self.spatial.coupled else np.bincount(self.panel.period)
+            remedy = "Use s(x, y) in the formula, or fewer sites. Only normal errors have a Vecchia approximation."
+            limits.require_at_most("Rows that one field links", max(sizes), limits.LATENT_FIELD_ROWS, remedy)
+            limits.require_memory("This field", 200.0 * sum(float(size) ** 2 for size in sizes), remedy)
+            return Field(Blocks(self.spatial.places, coupled=self.spatial.coupled))
+        assert isinstance(self.errors, LatentErrors)
+        if self.errors.of_cells:
+            needed = 100.0 * self.layout.n_series * max(self.layout.counts.size, len(self.panel.y))
+            limits.require_memory("An effect of each cell", needed, 'Use family="negative_binomial", or fewer series.')
+        return None if isinstance(self.errors.structure, Absent) else panel_piece(self.errors)
+
+    @cached_property
+    def _pieces(self) -> list[Piece]:
+        pieces = [*(Grouped(*named) for named in self.groupings.items()), *filter(None, [self._error_piece])]
+        return sorted(pieces, key=lambda piece: np.inf if self._errors_are_local and not piece.name else piece.size)
+
+    @cached_property
+    def structure(self) -> Structure:
+        reduction, rows = self.reduction, len(self.panel.y)
+        gaps = np.diff(self.layout.steps) if self.errors.ar1 and not self.spatial else None
+        ridge = _RIDGE / rows * self.family.discrete
+        return Structure(reduction.data[:, :-1] @ reduction.expansion, reduction.n_flat, self._pieces, gaps, ridge)
+
+    @cached_property
+    def errors_alone(self) -> Structure:
+        pieces = [self._error_piece] if self._error_piece else []
+        return replace(self.structure, columns=self.structure.columns[:, :0], flat=0, pieces=pieces)
+
+    @cached_property
+    def units_hold_errors(self) -> bool:
+        """Whether the latent errors of different units are independent."""
+        if self.errors.ar1 or (self.spatial and self.spatial.coupled):
+            return False
+        period = self.panel.period if self.spatial else self.layout.period
+        return not (np.diff(self.units.of_row) != 0)[np.diff(period) == 0].any()
+
+    @property
+    def has_one_variance(self) -> bool:
+        return False
+
+    def compiled_posterior(self, centre: Array, axes: Array) -> None:
+        return None
+
+    def theta(self, z: Array) -> Array:
+        """The family's own parameters, for z of shape (..., size)."""
+        return np.exp(z[..., self._own])
+
+    def response(self, z: Array) -> Response:
+        return Response(self.family, self.panel.y, self.theta(z), self.base)
+
+    def with_response(self, y: Array) -> "Generalized":
+        """Of other values in the same rows, with the same priors, and the same meaning of z."""
+        _ = self.structure
+        other = copy.copy(self)
+        other.panel = replace(self.panel, y=y)
+        return other
+
+    def mean_of(self, linear: Array, design: Any = None) -> Array:
+        return (self.family if design is None else self.family_of(design)).mean(linear)
+
+    def family_of(self, design: Any) -> Family:
+        return type(self.family)(design.weights, design.trials)
+
+    def with_gradient_in_theta(self, gradient: Array, by_theta: Array) -> Array:
+        gradient[self._own] = by_theta
+        return gradient
+
+    def likelihood(self, criterion: str) -> Callable[[Array], tuple[float, Array]]:
+        """Each call starts from the mode that the one before it found."""
+        start, flat = None, self.reduction.n_flat
+
+        def approximate(z: Array) -> tuple[float, Array]:
+            nonlocal start
+            state, pullback = self.parameters.state(z)
+            system, response, known, start = System(self.structure, state), self.response(z), start, None
+            mode, factor = find_mode(system.arrow, response, known)
+            directions, constant = None, 0.5 * (flat * LOG_2PI - self.reduction.flat_logdet)
+            if criterion == "ml":
+                directions, constant = np.eye(system.arrow.width)[:, flat:], 0.0
+                directions[:flat, : len(state.variances)] = self.reduction.projection[:, :-1] * system.scales[flat:]
+            value, by, by_theta = laplace(system, response, mode, factor, directions)
+            start = mode.eta
+            return value + constant, self.with_gradient_in_theta(pullback(by), by_theta)
+
+        return approximate
+
+    def log_restricted(self, z: Array) -> tuple[float, Array]:
+        return self.likelihood("reml")(z)
+
+    log_marginal = log_adjusted = log_restricted
+
+    def log_profile(self, z: Array) -> tuple[float, Array]:
+        return self.likelihood("ml")(z)
+
+    def starts(self) -> list[Array]:
+        def guess(residuals: Array) -> dict[str, Any]:
+            return self.errors.guess(residuals) | family_guess(self.family, self.panel.y, residuals)
+
+        first, *others = starting_points(self.parameters, guess)
+        try:
+            return rescanned(self.parameters, self.given(first), first) + others
+        except np.linalg.LinAlgError:
+            return [first, *others]
+
+    def mode(self, z: Array, start: Array | None = None) -> tuple[System, Mode]:
+        system = System(self.structure, self.state(z))
+        return system, find_mode(system.arrow, self.response(z), start)[0]
+
+    def completed(self, system: System, u: Array, less: dict[str, Array] | None = None) -> Array:
+        """The latent vector for these standard values, followed by the random effects, less any that are given."""
+        (matrix, shift), effects = self.columns.to_latent, system.effects(u)
+        effects = {name: values - (less[name] if less else 0) for name, values in effects.items()}
+        return self.parameters.joined((matrix @ system.coefficients(u) + shift)[:, None], effects)[:, 0]
+
+    def given(self, z: Array) -> WorkingFit:
+        """The normal approximation at the mode."""
+        system, mode = self.mode(z)
+        return WorkingFit(self.parameters, system, self.response(z), mode, lambda: self.units)
+
+    def around(self, z: Array, state: State | None = None, precision: Precision | None = None) -> WorkingFit:
+        return self.given(z)
+
+    def simulate(
+        self, z: Array, linear: Array, rng: np.random.Generator, *, new_effects: bool
+    ) -> tuple[Array, dict[str, Array]]:
+        system = System(self.structure if new_effects else self.errors_alone, self.state(z))
+        u = system.from_prior(rng, 1)
+        eta = np.minimum(linear + system.arrow.times(u)[:, 0], 40 if self.family.discrete else np.inf)
+        y = self.family.distribution(eta, self.theta(z)).rvs(random_state=rng).astype(float)
+        return np.maximum(y, 1e-300) if self.settings.family == "gamma" else y, system.effects(u)
+
+    def kriging(self, points: Array, steps: Array, fit: Any) -> ExactKriging:
+        """From the working errors of a fit. Without one, from the latent errors themselves."""
+        assert self.spatial is not None
+        weights = np.full(len(self.panel.y), 1e6 / self.scale**2) if fit is None else fit.row_weights
+        noise = WorkingNoise(self.errors_alone, weights)
+        return ExactKriging(self.spatial.places, points, steps, noise, coupled=self.spatial.coupled)
+
+    def separation(self, eta: Array) -> Array | None:
+        """A direction of the latent vector in which the likelihood rises for ever, if the fit runs off along one."""
+        family, y, flat = self.family, self.panel.y, self.structure.columns[:, : self.reduction.n_flat]
+        sign = (y == family.trials) * (family.link == "logit") * 1.0 - (y == 0)
+        if not family.discrete or not flat.size or (sign * eta).max() < 9:
+            return None
+        from scipy.optimize import linprog
+
+        values, vectors = np.linalg.eigh(flat[sign == 0].T @ flat[sign == 0])
+        free = vectors[:, values < 1e-12]
+        if not free.size:
+            return None
+        rising = (flat * sign[:, None])[sign != 0] @ free * np.sqrt(len(y))
+        found = linprog(-rising.sum(axis=0), -rising, np.zeros(len(rising)), bounds=(-1, 1))
+        if not found.success or -found.fun < 1e-4:
+            return None
+        return self.columns.to_latent[0][:, : flat.shape[1]] @ (free @ found.x)
+
+
+def _require_supported(panel: Panel, settings: Settings) -> None:
+    what = f"family={settings.family!r}" if settings.family != "gaussian" else "weights= with replicates or a field"
+    if settings.arma:
+        raise BayestfError(f"ARMA errors are for normal responses, not for {what}. Use ar1=True.")
+    if settings.matern and settings.matern.vecchia:
+        raise BayestfError(f"The Vecchia approximation is for normal responses, not for {what}. Leave it out.")
+    for block in panel.design.blocks:
+        if isinstance(block.form, Rational):
+            raise BayestfError(f"A rational lag is for normal responses, not for {what}. Use bt.Almon, or no form=.")
+        if block.vary == "multiplicative":
+            raise BayestfError(f'vary="multiplicative" is for normal responses, not for {what}. Use vary="smooth".')
