@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,8 @@ from bayestf.data.formula import Formula
 from bayestf.data.subjects import Study, Subjects
 from bayestf.functional.model import Functional, Options, settle
 from bayestf.functional.validity import require_identified, require_informed
-from bayestf.inference import functional_estimate
+from bayestf.inference import functional_estimate, nuts
+from bayestf.inference.runs import Folder, Run
 from bayestf.numerics.linalg import blas_threads
 from bayestf.reporting.functional import checks, text
 from bayestf.reporting.functional.fitted import FunctionalFitted
@@ -164,16 +166,16 @@ class FunctionalRegression:
         progress: bool = True,
         *,
         target_accept: float = 0.9,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
     ) -> FunctionalDraws:
         """The posterior, by NUTS with the scores integrated out.
 
         Where `fit` chooses how many functions β has, this keeps them all, and shrinks them by an estimated amount.
         """
-        from bayestf.inference import nuts
-
-        nuts.require_options(draws, tune, chains, seed, target_accept)
-        with blas_threads(0):
-            sample = nuts.sample(self._model, int(draws), int(tune), int(chains), target_accept, seed, progress)
+        options = nuts.Options.checked(draws, tune, chains, target_accept)
+        run = Run.checked(seed, executor, checkpoint, progress)
+        sample = nuts.sample(self._model, options, seed, run)
         estimate = functional_estimate.estimate(self._model, "ml")
         return FunctionalDraws(self, self._fitted(estimate, replace(sample, unit=self._subjects.unit_kind)))
 

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayestf.api.results import Draws, Fit, Result, of_family
-from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, require_seed, warn
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
 from bayestf.core.files import write_atomically
 from bayestf.inference import functional_estimate
 from bayestf.inference.bootstrap import KINDS
+from bayestf.inference.runs import Folder, Run
 from bayestf.inference.significance import TestResult
 from bayestf.reporting.findings import Findings, sampling_findings
 from bayestf.reporting.functional import checks, prediction, tables, testing, text
@@ -281,6 +282,9 @@ class FunctionalFit(FunctionalResult, Fit):
         n: int = 999,
         series: object = None,
         at: float | None = None,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
     ) -> TestResult:
         """Whether β is zero throughout, in one group or in all, by `n` permutations: `.statistic` and `.pvalue`.
 
@@ -290,21 +294,39 @@ class FunctionalFit(FunctionalResult, Fit):
         self._fitted.resolve(name)
         if self._fitted.subjects.study.cluster:
             warn("test() permutes subjects, and does not allow for cluster=.")
-        return testing.slope_is_zero(self._fitted, statistic, n, seed, series, at)
+        run = Run.checked(seed, executor, checkpoint, progress)
+        return testing.slope_is_zero(self._fitted, statistic, n, seed, series, at, run)
 
     def test_common(
-        self, name: str | None = None, seed: int | None = None, *, statistic: str = "integrated", n: int = 999
+        self,
+        name: str | None = None,
+        seed: int | None = None,
+        *,
+        statistic: str = "integrated",
+        n: int = 999,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
     ) -> TestResult:
         """Whether the groups share β, whatever their means and variances. A small p-value says that they do not."""
         self._fitted.resolve(name)
-        return testing.slope_is_common(self._fitted, statistic, n, seed)
+        return testing.slope_is_common(
+            self._fitted, statistic, n, seed, Run.checked(seed, executor, checkpoint, progress)
+        )
 
-    def cross_validate(self, folds: int | str | None = None) -> CrossValidation:
+    def cross_validate(
+        self,
+        folds: int | str | None = None,
+        *,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> CrossValidation:
         """Predict subjects from the rest, finding the eigenfunctions and their number again each time.
 
         `folds` is a number, or ``"loo"``. The default is "loo" up to 30 subjects, families or clusters, else 10.
         """
-        return prediction.cross_validate(self._fitted, folds)
+        return prediction.cross_validate(self._fitted, folds, Run.checked(0, executor, checkpoint, progress))
 
     def bootstrap(
         self,
@@ -314,6 +336,7 @@ class FunctionalFit(FunctionalResult, Fit):
         seed: int | None = None,
         executor: Executor | None = None,
         *,
+        checkpoint: Folder = None,
         progress: bool = True,
     ) -> "FunctionalDraws":
         """Draws of all the parameters, for the same eigenfunctions.
@@ -325,18 +348,17 @@ class FunctionalFit(FunctionalResult, Fit):
             ``"parametric"`` simulations of curves and responses; or ``"hessian"``, the normal approximation.
         refit
             Choose β's number of functions, or its smoothing, again each time.
-        executor
-            Any `concurrent.futures.Executor`. The draws depend on the seed alone.
+        executor, checkpoint, progress
+            Any `concurrent.futures.Executor`; a folder that keeps finished pieces, so that the run can resume; and
+            whether a long run shows a bar. The draws depend on the seed alone (docs/long-runs.md).
         """
         require_choice("kind", kind, KINDS)
         require_integer("n", n, 2)
         require_flag("refit", refit)
-        require_seed(seed)
-        fitted = self._fitted
+        fitted, run = self._fitted, Run.checked(seed, executor, checkpoint, progress)
         if kind == "hessian" and self.criterion != "ml":
             raise BayestfError('Hessian draws need the maximum-likelihood fit. Use kind="case".')
-        options = (kind, int(n), bool(refit), seed, executor, progress)
-        sample = functional_estimate.bootstrap(fitted.model, fitted.estimate, *options)
+        sample = functional_estimate.bootstrap(fitted.model, fitted.estimate, kind, int(n), bool(refit), seed, run)
         sample = replace(sample, unit=fitted.subjects.unit_kind) if kind == "case" else sample
         for finding in sampling_findings(sample):
             warn(str(finding))

@@ -15,6 +15,7 @@ from bayestf.api.regression_result import CurveResult, RegressionResult
 from bayestf.api.results import Draws, Fit, Result, of_family
 from bayestf.core.errors import BayestfError, require_level, require_seed
 from bayestf.core.files import write_atomically
+from bayestf.inference.runs import Folder, Run
 from bayestf.inference.significance import TestResult
 from bayestf.reporting import derived, hurdle
 from bayestf.reporting.findings import Findings
@@ -163,9 +164,16 @@ class HurdleFit(HurdleResult, Fit):
         statistic, simulations = -2 * float(np.log([test.pvalue for test in tests]).sum()), tests[0].simulations
         return TestResult(statistic, max(float(chdtrc(4, statistic)), 1 / (1 + simulations)), simulations)
 
-    def cross_validate(self, folds: int | str | None = None) -> CrossValidation:
+    def cross_validate(
+        self,
+        folds: int | str | None = None,
+        *,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> CrossValidation:
         """Predict runs of whole periods from the rest, zeros included."""
-        return hurdle.cross_validate(self._fitted, folds)
+        return hurdle.cross_validate(self._fitted, folds, Run.checked(0, executor, checkpoint, progress))
 
     def bootstrap(
         self,
@@ -174,9 +182,14 @@ class HurdleFit(HurdleResult, Fit):
         refit: bool = False,
         seed: int | None = None,
         executor: Executor | None = None,
-        **options: Any,
+        *,
+        cluster: str | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
     ) -> "HurdleDraws":
         """Each part's own bootstrap, paired."""
+        Run.checked(seed, executor, checkpoint, progress)
+        options = {"cluster": cluster, "checkpoint": checkpoint, "progress": progress}
         pairs = zip(self._parts.values(), two_seeds(seed), strict=True)
         return HurdleDraws(
             self.model, *(own.bootstrap(kind, n, refit, seed, executor, **options) for own, seed in pairs)

@@ -4,6 +4,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +16,8 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_integer, suggestion, warn
 from bayestf.core.priors import Prior, checked_priors
 from bayestf.data.multiseries import Observations
-from bayestf.inference import state_estimate
-from bayestf.numerics.linalg import blas_threads
+from bayestf.inference import nuts, state_estimate
+from bayestf.inference.runs import Folder, Run
 from bayestf.reporting.statespace import checks, text
 from bayestf.reporting.statespace.fitted import StateFitted
 from bayestf.reporting.words import as_text
@@ -194,14 +195,15 @@ class MARSS:
         progress: bool = True,
         *,
         target_accept: float = 0.98,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
     ) -> MarssDraws:
         """The posterior: NUTS with the states integrated out, then a draw of them for each of its draws.
 
         It warns of divergences, of R-hat above 1.01, and of an effective sample size under 400.
         """
-        from bayestf.inference import nuts
-
-        nuts.require_options(draws, tune, chains, seed, target_accept)
+        options = nuts.Options.checked(draws, tune, chains, target_accept)
+        run = Run.checked(seed, executor, checkpoint, progress)
         model, working = self._model, self._model.working
         if not model.names:
             raise BayestfError("The model has no parameter to sample. fit().states() is its exact posterior.")
@@ -214,9 +216,7 @@ class MARSS:
             return z if (turned := model.aligned(theta, best.theta)) is theta else working.of(turned)
 
         posterior = Posterior(model, [*best.optima[:3, 2:], starting_point(model)])
-        with blas_threads(0):
-            options = (int(draws), int(tune), int(chains), target_accept, seed, progress)
-            sample = nuts.sample(posterior, *options, settle if model.mirrors else None)
+        sample = nuts.sample(posterior, options, seed, run, settle if model.mirrors else None)
         thetas = np.apply_along_axis(lambda z: working(z)[0], -1, sample.hyper)
         return MarssDraws(self, self._fitted(best, replace(sample, hyper=thetas, unit="step")))
 

@@ -15,10 +15,12 @@ from bayestf.core import limits
 from bayestf.core.errors import BayestfError, require_choice, require_integer, require_seed, warn
 from bayestf.core.files import write_atomically
 from bayestf.inference import state_bootstrap
+from bayestf.inference.runs import Folder, Run
 from bayestf.reporting.findings import Findings, sampling_findings
 from bayestf.reporting.skill import CrossValidation
 from bayestf.reporting.statespace import checks, tables, text
 from bayestf.reporting.statespace.fitted import StateFitted
+from bayestf.reporting.statespace.skill import cross_validate
 from bayestf.reporting.tables import band_table
 from bayestf.reporting.words import Text
 
@@ -263,6 +265,7 @@ class MarssFit(MarssResult, Fit):
         seed: int | None = None,
         executor: Executor | None = None,
         *,
+        checkpoint: Folder = None,
         progress: bool = True,
     ) -> "MarssDraws":
         """Draws of the parameters, each with a draw of the states given the real data.
@@ -272,10 +275,9 @@ class MarssFit(MarssResult, Fit):
         kind
             Fits to ``"parametric"`` simulations, or to data rebuilt from resampled innovations (``"residual"``); or
             ``"hessian"``, the normal approximation.
-        executor
-            Any `concurrent.futures.Executor`. The draws depend on the seed alone.
-        progress
-            Show a bar with the time that is left, once the run has lasted two seconds.
+        executor, checkpoint, progress
+            Any `concurrent.futures.Executor`; a folder that keeps finished pieces, so that the run can resume; and
+            whether a long run shows a bar. The draws depend on the seed alone (docs/long-runs.md).
         """
         kind, fitted = "residual" if kind == "innovations" else kind, self._fitted
         if kind == "case":
@@ -284,12 +286,12 @@ class MarssFit(MarssResult, Fit):
             )
         require_choice("kind", kind, state_bootstrap.KINDS)
         require_integer("n", n, 2)
-        require_seed(seed)
+        run = Run.checked(seed, executor, checkpoint, progress)
         if not fitted.is_estimated or (not refit and kind != "hessian"):
             raise BayestfError(
                 "A state-space bootstrap estimates the parameters again: it needs a fit(), and refit=True."
             )
-        sample = state_bootstrap.bootstrap(fitted.model, fitted.estimate.theta, kind, int(n), seed, executor, progress)
+        sample = state_bootstrap.bootstrap(fitted.model, fitted.estimate.theta, kind, int(n), seed, run)
         for finding in sampling_findings(sample):
             warn(str(finding))
         return MarssDraws(self.model, replace(fitted, sample=sample))
@@ -301,45 +303,31 @@ class MarssFit(MarssResult, Fit):
         seed: int | None = None,
         executor: Executor | None = None,
         *,
+        checkpoint: Folder = None,
         progress: bool = True,
     ) -> float:
         """Cavanaugh and Shumway's bootstrap AIC: -2·loglik, plus 4 times the mean loss in log-likelihood when the
         real data are scored at the bootstrap's estimates.
         """
         require_choice("kind", kind, ("parametric", "residual", "innovations"))
-        thetas = self.bootstrap(kind, n, True, seed, executor, progress=progress)._sample.hyper[0]
+        thetas = self.bootstrap(kind, n, True, seed, executor, checkpoint=checkpoint, progress=progress)._sample.hyper[
+            0
+        ]
         return float(2 * self.loglik - 4 * np.mean([self._fitted.model.kalman(theta).loglik for theta in thetas]))
 
-    def cross_validate(self, folds: int | str | None = None) -> CrossValidation:
+    def cross_validate(
+        self,
+        folds: int | str | None = None,
+        *,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> CrossValidation:
         """Fill in runs of whole steps from the rest, fitting again each time. The baseline is each series' mean.
 
         `folds` is a number, or ``"loo"`` for one step each. The default is "loo" up to 30 steps, else 10.
         """
-        data = self._fitted.model.data
-        y, seen = data.y, np.isfinite(data.y).any(axis=1)
-        steps = int(seen.sum())
-        count: Any = steps if folds == "loo" or (folds is None and steps <= 30) else 10 if folds is None else folds
-        require_integer(f'folds (or "loo"; there are {steps} steps with data)', count, 2, steps)
-        fold = np.maximum(np.cumsum(seen) - 1, 0) * count // steps
-        predicted = state_bootstrap.held_out(self._fitted.model, self._fitted.estimate.theta, fold)
-        baseline = np.array([pd.DataFrame(y[fold != k]).mean() for k in range(count)])[fold]
-        columns = {
-            "fold": fold[:, None] + 1 + np.zeros(y.shape, int),
-            "observed": y,
-            "predicted": predicted,
-            "baseline": baseline,
-        }
-        index = pd.MultiIndex.from_product([data.names, data.axis.index()], names=["series", data.axis.name])
-        table = pd.DataFrame({key: values.T.ravel() for key, values in columns.items()}, index).dropna(
-            subset="observed"
-        )
-        if (alone := table["baseline"].isna()).any():
-            warn(f"Not scored, because all of their series lies in one fold: {alone.sum()} values.")
-        scored = table[~alone].assign(hindsight=table.groupby("series")["observed"].transform("mean"))
-        error, plain, best = (
-            ((scored[key] - scored["observed"]) ** 2).mean() for key in ("predicted", "baseline", "hindsight")
-        )
-        return CrossValidation(table, int(count), error**0.5, plain**0.5, 1 - error / plain, 1 - error / best)
+        return cross_validate(self._fitted, folds, Run.checked(0, executor, checkpoint, progress))
 
 
 class MarssDraws(MarssResult, Draws):

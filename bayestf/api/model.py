@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -29,8 +30,10 @@ from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
 from bayestf.data.formula import Formula
 from bayestf.generalized.model import Generalized, regression_of
 from bayestf.generalized.posterior import JointPosterior
+from bayestf.inference import nuts
 from bayestf.inference.choice import with_choices
 from bayestf.inference.estimate import CRITERIA, estimate
+from bayestf.inference.runs import Folder, Run
 from bayestf.numerics.families import FAMILIES
 from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.error_model import automatic_structure
@@ -240,29 +243,28 @@ class Model:
         progress: bool = True,
         *,
         target_accept: float = 0.85,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
     ) -> Any:
         """The posterior: NUTS on the collapsed graph's density, then exact draws of the curves. For a family, NUTS
         on the explicit graph's density, in coordinates that come from the fit.
 
         It warns of divergences, of R-hat above 1.01, and of an effective sample size under 400.
         """
-        from bayestf.inference import nuts
-
-        nuts.require_options(draws, tune, chains, seed, target_accept)
+        options = nuts.Options.checked(draws, tune, chains, target_accept)
+        run = Run.checked(seed, executor, checkpoint, progress)
         if self._parts:
             pairs = zip(self._parts.values(), two_seeds(seed), strict=True)
-            return HurdleDraws(
-                self,
-                *(part.sample(draws, tune, chains, own, progress, target_accept=target_accept) for part, own in pairs),
-            )
+            return HurdleDraws(self, *(part._sampled(options, own, run) for part, own in pairs))
+        return self._sampled(options, seed, run)
+
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> RegressionDraws:
         model = self._settled
         fitted = Fitted(self._alignment, model, estimate(model, "reml"))
         for finding in separation_findings(fitted):
             raise BayestfError(f"With flat priors, this posterior does not exist. {finding}")
         joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
-        with blas_threads(model.reduction.data.size):
-            sample = nuts.sample(model, int(draws), int(tune), int(chains), target_accept, seed, progress, joint=joint)
-        fitted = replace(fitted, sample=sample)
+        fitted = replace(fitted, sample=nuts.sample(model, options, seed, run, joint=joint))
         for finding in numerical_findings(fitted):
             warn(str(finding))
         return RegressionDraws(self, fitted)

@@ -13,6 +13,7 @@ from bayestf.api.results import Draws, Fit
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, require_seed, warn
 from bayestf.generalized.working import WorkingFit
 from bayestf.inference import bootstrap, commonness, significance
+from bayestf.inference.runs import Folder, Run
 from bayestf.regression.model import clusters_of
 from bayestf.reporting import intervals, prediction, random_tables, skill, smooth_tables, spatial_tables, tables
 from bayestf.reporting.findings import sampling_findings
@@ -119,25 +120,40 @@ class RegressionFit(RegressionResult, Fit):
             warn("test() relies on the model's error structure, and does not allow for cluster=.")
         return significance.curve_is_zero(self._fitted.model, self._fitted.resolve(name), np.random.default_rng(seed))
 
-    def test_common(self, name: str | None = None, seed: int | None = None, *, n: int = 999) -> significance.TestResult:
+    def test_common(
+        self,
+        name: str | None = None,
+        seed: int | None = None,
+        *,
+        n: int = 999,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> significance.TestResult:
         """Whether all series share the curve, calibrated by `n` simulations: `.statistic` and `.pvalue`.
 
         A small p-value says that their curves differ. The driver need not have `vary`.
         """
-        require_seed(seed)
         require_integer("n", n, 19)
+        run = Run.checked(seed, executor, checkpoint, progress)
         fitted = self._fitted
-        return commonness.curve_is_common(
-            fitted.model, fitted.resolve_driver(name), int(n), np.random.default_rng(seed)
-        )
+        return commonness.curve_is_common(fitted.model, fitted.resolve_driver(name), int(n), seed, run)
 
-    def cross_validate(self, folds: int | str | None = None, *, cluster: str | None = None) -> skill.CrossValidation:
+    def cross_validate(
+        self,
+        folds: int | str | None = None,
+        *,
+        cluster: str | None = None,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> skill.CrossValidation:
         """Predict runs of whole periods from the rest, estimating everything again each time.
 
         `folds` is a number, or ``"loo"`` for one period each. The default is "loo" up to 30 periods, else 10.
         `cluster` names a column whose groups are held out whole, in place of periods.
         """
-        return skill.cross_validate(self._by_cluster(cluster), folds)
+        return skill.cross_validate(self._by_cluster(cluster), folds, Run.checked(0, executor, checkpoint, progress))
 
     def correction(
         self,
@@ -148,15 +164,17 @@ class RegressionFit(RegressionResult, Fit):
         level: float = 0.95,
         n: int = 2000,
         seed: int | None = None,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
         progress: bool = True,
     ) -> float:
         """The factor by which the normal intervals of `predict` must be widened to hold their level, from `n` data
         sets that are simulated from this fit and fitted afresh. ``predict(method="corrected")`` applies it.
         """
         require_integer("n", n, 20)
-        require_seed(seed)
+        run = Run.checked(seed, executor, checkpoint, progress)
         predictor = partial(prediction.predict, new=new, tables=drivers, interval=interval, level=level, part="total")
-        return intervals.correction(self._fitted, predictor, level, int(n), seed, progress)
+        return intervals.correction(self._fitted, predictor, level, int(n), seed, run)
 
     def bootstrap(
         self,
@@ -167,6 +185,7 @@ class RegressionFit(RegressionResult, Fit):
         executor: Executor | None = None,
         *,
         cluster: str | None = None,
+        checkpoint: Folder = None,
         progress: bool = True,
     ) -> "RegressionDraws":
         """Draws by resampling whole periods (blocks of them under `ar1`, or the model's clusters).
@@ -179,20 +198,19 @@ class RegressionFit(RegressionResult, Fit):
             The default is "residual", or "parametric" for a family, which has no residual bootstrap.
         refit
             Estimate smoothing and variances again each time.
-        executor
-            Any `concurrent.futures.Executor`. The draws depend on the seed alone.
         cluster
             A column whose groups are resampled whole.
-        progress
-            Show a bar with the time that is left, once the run has lasted two seconds.
+        executor, checkpoint, progress
+            Any `concurrent.futures.Executor`; a folder that keeps finished pieces, so that the run can resume; and
+            whether a long run shows a bar. The draws depend on the seed alone (docs/long-runs.md).
         """
         kind = ("parametric" if self._fitted.model.family else "residual") if kind is None else kind
         require_choice("kind", kind, bootstrap.KINDS)
         require_integer("n", n, 2)
         require_flag("refit", refit)
-        require_seed(seed)
+        run = Run.checked(seed, executor, checkpoint, progress)
         fitted = self._by_cluster(cluster)
-        sample = bootstrap.bootstrap(fitted.model, fitted.estimate, kind, int(n), bool(refit), seed, executor, progress)
+        sample = bootstrap.bootstrap(fitted.model, fitted.estimate, kind, int(n), bool(refit), seed, run)
         fitted = replace(self._fitted, sample=sample)
         for finding in sampling_findings(sample):
             warn(str(finding))

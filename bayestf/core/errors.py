@@ -4,11 +4,14 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1])
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class BayestfError(ValueError):
@@ -19,8 +22,21 @@ class BayestfWarning(UserWarning):
     """Something was left out, or a result is doubtful."""
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Our warnings go into a list. Unlike `warnings.catch_warnings`, this leaves other threads alone."""
+    token = _collected.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `BayestfWarning` that points at the caller's line, not at ours."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

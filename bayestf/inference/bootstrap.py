@@ -4,7 +4,6 @@ Random effects are drawn anew from their estimated distribution, so that a mean 
 variation between series. Each draw of them is their estimate plus that resample's error in predicting them.
 """
 
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +15,8 @@ from bayestf.core.records import Estimate, Sample
 from bayestf.generalized.model import Generalized
 from bayestf.inference.estimate import estimate, hyper_normal
 from bayestf.inference.hyper_draws import HyperNormal
-from bayestf.inference.pieces import Piece, collect, run_pieces
-from bayestf.numerics.linalg import blas_threads
+from bayestf.inference.pieces import collect, run_pieces
+from bayestf.inference.runs import Piece, Run
 from bayestf.regression.conditional import Conditional
 from bayestf.regression.model import Regression
 from bayestf.regression.resampling import ResidualPool, panel_of_units, residual_pool, residual_units
@@ -33,8 +32,7 @@ def bootstrap(
     n: int,
     refit: bool,
     seed: int | None,
-    executor: Executor | None,
-    progress: bool,
+    run: Run,
 ) -> Sample:
     width = len(fit.mean) + sum(grouping.size for grouping in model.groupings.values())
     limits.require_memory(f"{n:,} bootstrap draws", 32.0 * n * width, "Ask for fewer.")
@@ -58,7 +56,7 @@ def bootstrap(
     spread = hyper_normal(model, fit) if kind == "hessian" else None
     job = _Job(model, fit, kind, refit, pool, spread)
     piece = 100 if kind in ("residual", "parametric") and not (refit or model.family) else 10
-    hyper, latent, discarded = run_pieces(job, n, piece, seed, executor, progress)
+    hyper, latent, discarded = run_pieces(job, n, piece, seed, run)
     if kind in ("residual", "parametric"):
         # The fitted values are smoothed already, and refitting smooths them again: undo that second bias.
         shift = model.given(fit.hyper).completed_mean() - latent.mean(axis=0)
@@ -85,17 +83,15 @@ class _Job:
     pool: ResidualPool | None
     spread: HyperNormal | None
 
-    def __call__(self, size: int, seed: np.random.SeedSequence) -> Piece:
-        rng = np.random.default_rng(seed)
-        with blas_threads(self.model.reduction.data.size):
-            if self.kind == "parametric" and isinstance(model := self.model, Generalized):
-                return collect(lambda: self._of_family(model, rng), size, "use sample()")
-            if self.kind in ("residual", "parametric"):
-                given = self.model.around(self.fit.hyper)
-                if not self.refit:
-                    return np.tile(self.fit.hyper, (size, 1)), self._linear(given, rng, size), 0
-                return collect(lambda: self._simulated(given, rng), size, _REMEDY)
-            return collect(lambda: (self._case if self.kind == "case" else self._hessian)(rng), size, _REMEDY)
+    def __call__(self, size: int, rng: np.random.Generator) -> Piece:
+        if self.kind == "parametric" and isinstance(model := self.model, Generalized):
+            return collect(lambda: self._of_family(model, rng), size, "use sample()")
+        if self.kind in ("residual", "parametric"):
+            given = self.model.around(self.fit.hyper)
+            if not self.refit:
+                return np.tile(self.fit.hyper, (size, 1)), self._linear(given, rng, size), 0
+            return collect(lambda: self._simulated(given, rng), size, _REMEDY)
+        return collect(lambda: (self._case if self.kind == "case" else self._hessian)(rng), size, _REMEDY)
 
     def _noise(self, given: Conditional, rng: np.random.Generator, size: int) -> tuple[Array, dict[str, Array]]:
         """New errors plus new random effects, (rows, size); and those effects."""

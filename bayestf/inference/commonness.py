@@ -6,6 +6,8 @@ alone, and in proportion to their noise. Each is standardized, and the statistic
 Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.
 """
 
+from functools import partial
+
 import numpy as np
 
 from bayestf.core.arrays import Array
@@ -13,6 +15,8 @@ from bayestf.core.errors import BayestfError
 from bayestf.inference.choice import with_choices
 from bayestf.inference.estimate import objective, optimum
 from bayestf.inference.optimise import maximise
+from bayestf.inference.pieces import collect, run_pieces, warn_of
+from bayestf.inference.runs import SERIAL, Piece, Run
 from bayestf.inference.significance import TestResult
 from bayestf.numerics.linalg import blas_threads
 from bayestf.regression.conditional import Conditional
@@ -21,22 +25,33 @@ from bayestf.regression.model import Regression
 from bayestf.regression.variation import Smooth
 
 
-def curve_is_common(model: Regression, name: str, simulations: int, rng: np.random.Generator) -> TestResult:
+def curve_is_common(model: Regression, name: str, simulations: int, seed: int | None, run: Run = SERIAL) -> TestResult:
     if model.panel.shape[1] < 2:
         raise BayestfError("test_common compares the curves of the series, so it needs series= with two or more.")
     with blas_threads(model.reduction.data.size):
         null = with_choices(model.with_driver(name, vary=None, rank=None))
         z, panel = optimum(null, "reml").z, null.panel
         fit, departures = null.given(z), Smooth(panel.design.block(name), panel, 1.0, {})
-        scores, mean = [_scores(fit, departures, null.errors)], fit.columns.panel.y - fit.residuals
-        for _ in range(simulations):
-            again = null.with_response(null.simulate(z, mean, rng, new_effects=True)[0])
-            found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
-            scores.append(_scores(again.given(found.z), departures, null.errors))
+        observed = _scores(fit, departures, null.errors)
+    job = partial(_simulated, null, z, fit.columns.panel.y - fit.residuals, departures)
+    simulated, discarded = run_pieces(job, simulations, 20, seed, run, "Simulating")
+    warn_of(discarded)
+    scores = np.vstack([observed, simulated])
     roots = np.cbrt(scores)  # nearly normal, as for any chi-square
     # The observed data are standardized along with the simulated ones, which keeps them exchangeable.
     statistics = ((roots - roots.mean(axis=0)) / (roots.std(axis=0) + 1e-300)).max(axis=1)
     return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulations)
+
+
+def _simulated(
+    null: Regression, z: Array, mean: Array, departures: Smooth, size: int, rng: np.random.Generator
+) -> Piece:
+    def one() -> tuple[Array]:
+        again = null.with_response(null.simulate(z, mean, rng, new_effects=True)[0])
+        found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
+        return (_scores(again.given(found.z), departures, null.errors),)
+
+    return collect(one, size, "compare the models with bt.compare")
 
 
 def _scores(fit: Conditional, departures: Smooth, errors: ErrorModel) -> Array:

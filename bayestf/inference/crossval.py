@@ -1,6 +1,7 @@
 """Predictions of whole units by a model that is fitted, smoothing and all, without them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayestf.core.records import Estimate
 from bayestf.data.panel import Design
 from bayestf.inference.choice import with_choices
 from bayestf.inference.estimate import estimate, optimum
+from bayestf.inference.runs import Piece, Run
 from bayestf.regression.model import Regression
 
 
@@ -51,19 +53,28 @@ class Rows(NamedTuple):
         return cls(panel.design, panel.steps[panel.period], folds_of(model, folds), np.arange(len(panel.y)))
 
 
-def held_out(model: Regression, fit: Estimate, rows: Rows) -> HeldOut:
-    units, null, fold = model.units, model.baseline(), rows.fold
+def held_out(model: Regression, fit: Estimate, rows: Rows, run: Run) -> HeldOut:
+    null, fold, folds = model.baseline(), rows.fold, np.unique(rows.fold).tolist()
     plain, (predicted, baseline) = _cut_to(rows.design, null.panel.design), np.empty((2, len(fold)))
-    for k in np.unique(fold):
-        test, train = np.flatnonzero(fold == k), np.flatnonzero(fold[rows.own] != k)
-        try:
-            new, steps = rows.design.take(test), rows.steps[test]
-            predicted[test] = _predict(model, fit.criterion, fit.covariance, train, new, steps)
-            baseline[test] = _predict(null, "reml", None, train, plain.take(test), steps)
-        except BayestfError as error:
-            left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[fold[rows.own] == k]))
-            raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
+    job = partial(_without, model, null, (fit.criterion, fit.covariance), rows, plain)
+    for k, piece in zip(folds, run.map(job, folds, "Holding out"), strict=True):
+        predicted[fold == k], baseline[fold == k] = piece
     return HeldOut(fold, predicted, baseline, _mean(null, optimum(null, "reml").z, plain, None))
+
+
+def _without(
+    model: Regression, null: Regression, method: tuple[str, str | None], rows: Rows, plain: Design, k: int
+) -> Piece:
+    units, own = model.units, rows.fold[rows.own]
+    test, train = np.flatnonzero(rows.fold == k), np.flatnonzero(own != k)
+    try:
+        return (
+            _predict(model, *method, train, rows.design.take(test), rows.steps[test]),
+            _predict(null, "reml", None, train, plain.take(test), rows.steps[test]),
+        )
+    except BayestfError as error:
+        left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[own == k]))
+        raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
 
 
 def _cut_to(design: Design, other: Design) -> Design:

@@ -1,6 +1,5 @@
 """The fit of a functional regression, and its bootstraps."""
 
-from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,8 @@ from bayestf.functional.model import Functional, Group
 from bayestf.functional.stages import Stages, choose_functions
 from bayestf.inference.hyper_draws import HyperNormal
 from bayestf.inference.optimise import hyper_covariance, maximise
-from bayestf.inference.pieces import Piece, collect, run_pieces
+from bayestf.inference.pieces import collect, run_pieces
+from bayestf.inference.runs import Piece, Run
 from bayestf.numerics.linalg import blas_threads, square_root
 from bayestf.numerics.scores import JointData
 
@@ -58,15 +58,14 @@ def bootstrap(
     n: int,
     refit: bool,
     seed: int | None,
-    executor: Executor | None,
-    progress: bool,
+    run: Run,
 ) -> Sample:
     """The eigenfunctions stay as they are, and all parameters are estimated again."""
     normals = [
         HyperNormal(group.objective, z, hyper_cov(group, z), group.joint.space)
         for group, z in (model.each(fit.hyper) if kind == "hessian" else ())
     ]
-    hyper, latent, discarded = run_pieces(_Job(model, fit, kind, refit, normals), n, 10, seed, executor, progress)
+    hyper, latent, discarded = run_pieces(_Job(model, fit, kind, refit, normals), n, 10, seed, run)
     return Sample(kind, hyper[None], latent[None], refit, "subject", discarded)
 
 
@@ -78,8 +77,8 @@ class _Job:
     refit: bool
     normals: list[HyperNormal]
 
-    def __call__(self, size: int, seed: np.random.SeedSequence) -> Piece:
-        rng, model, fit = np.random.default_rng(seed), self.model, self.fit
+    def __call__(self, size: int, rng: np.random.Generator) -> Piece:
+        model, fit = self.model, self.fit
 
         def one() -> tuple[Array, Array]:
             if self.normals:
@@ -95,8 +94,7 @@ class _Job:
                 raise BayestfError("Its likelihood has no maximum that could be reached.")
             return found.hyper, model.latent(found.hyper)
 
-        with blas_threads(0):
-            return collect(one, size, "use fewer components, or sample()")
+        return collect(one, size, "use fewer components, or sample()")
 
     def _resampled(self, group: Group, z: Array, unit: Index, rng: np.random.Generator) -> JointData:
         data, values, size = group.data, group.joint.values(z)[0], len(unit)

@@ -1,25 +1,26 @@
 """NUTS on the hyperparameters, then one exact draw of the latent part for each of its draws.
 
-nutpie is handed the collapsed graph's log density as a plain function, without PyTensor.
-Compiling the graph around that function would take longer than the sampling does.
+Each chain is a task of its own. nutpie is handed the collapsed graph's log density as a plain function,
+without PyTensor. Compiling the graph around that function would take longer than the sampling does.
 """
 
 import numbers
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, require_integer, require_seed
+from bayestf.core.errors import BayestfError, require_integer
 from bayestf.core.protocol import Collapsed, Joint
 from bayestf.core.records import Sample
-from bayestf.inference.optimise import Objective
+from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
+from bayestf.numerics.linalg import blas_threads
 
 _STATS = {
     "diverging": "diverging",
@@ -33,14 +34,27 @@ _STATS = {
 }
 
 
+class Options(NamedTuple):
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+
+    @classmethod
+    def checked(cls, draws: int, tune: int, chains: int, target_accept: float) -> "Options":
+        require_integer("draws", draws, 10)
+        require_integer("tune", tune, 10)
+        require_integer("chains", chains, 1, 1000)
+        if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
+            raise BayestfError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        return cls(int(draws), int(tune), int(chains), float(target_accept))
+
+
 def sample(
     model: Collapsed,
-    draws: int,
-    tune: int,
-    chains: int,
-    target_accept: float,
+    options: Options,
     seed: int | None,
-    progress: bool,
+    run: Run,
     settle: Callable[[Array], Array] | None = None,
     joint: Callable[[Array], Joint] | None = None,
 ) -> Sample:
@@ -48,53 +62,43 @@ def sample(
 
     Where the model's marginal likelihood is approximate, `joint` gives the exact posterior, from a typical z.
     """
-    sampler_seed, latent_seed = np.random.SeedSequence(seed).spawn(2)
-    rng, target, size = np.random.default_rng(latent_seed), Target(model), model.space.size
-    centre = target.hyper(np.zeros(size))
-    exact = joint(centre) if joint else None
-    scores = exact.size if exact else 0
-
-    def completed(z: Array, xi: Array) -> tuple[Array, Array]:
-        return exact.draw_with_loglik(z, xi) if exact else model.given(z).draw_with_loglik(rng)
-
-    first = completed(centre, np.zeros(scores))
-    needed = 8.0 * chains * (draws + tune) * (4 * size + scores + 3 * len(first[0]) + 2 * len(first[1]))
-    limits.require_memory(f"{chains} chains of {draws:,} draws", needed, "Ask for fewer draws.")
-
-    with Progress(console=Console(stderr=True), disable=not progress) as bar:
-        task = bar.add_task("NUTS", total=chains * (draws + tune))
-        options = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
-        density = target.joint(exact) if exact else target.fastest()
+    (draws, tune, chains, _), size = options, model.space.size
+    with blas_threads(0):
+        target = Target(model)
+        centre = target.hyper(np.zeros(size))
+        exact = joint(centre) if joint else None
+        scores = exact.size if exact else 0
+        first = _completed(model, exact, (centre[None], np.zeros((1, scores)), np.random.SeedSequence(0)))
+        needed = 8.0 * chains * (draws + tune) * (4 * size + 3 * scores + 3 * first[0].size + 2 * first[1].size)
+        limits.require_memory(f"{chains} chains of {draws:,} draws", needed, "Ask for fewer draws.")
         # A density in NumPy holds Python's lock, so more threads would only wait for one another.
-        options["cores"] = 1 if exact or density is target else min(chains, os.cpu_count() or 1)
-        x, stats = _run(density, size + scores, options, sampler_seed, lambda: bar.advance(task))
-        bar.update(task, completed=chains * (draws + tune))
-        hyper = target.hyper(x[..., :size])
-        hyper = hyper if settle is None else np.apply_along_axis(settle, -1, hyper)
-        latent, loglik = (np.empty((chains, draws, len(part))) for part in first)
-        for where in bar.track(np.ndindex(chains, draws), chains * draws, description="Exact draws"):
-            latent[where], loglik[where] = completed(hyper[where], x[where][size:])
-    return diagnosed(Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik), model.space.identified)
+        threads = 1 if exact or run.executor or target.fastest() is target else min(chains, os.cpu_count() or 1)
+
+    seeds, job = np.random.SeedSequence(seed).spawn(2 * chains), partial(_chain, target, exact, size + scores, options)
+    x, *stats = map(np.array, zip(*run.map(job, seeds[::2], "NUTS", [draws + tune] * chains, threads), strict=True))
+    hyper = target.hyper(x[..., :size])
+    hyper = hyper if settle is None else np.apply_along_axis(settle, -1, hyper)
+    tasks = list(zip(hyper, x[..., size:], seeds[1::2], strict=True))
+    pieces = run.map(partial(_completed, model, exact), tasks, "Exact draws", [draws] * chains)
+    latent, loglik = map(np.array, zip(*pieces, strict=True))
+    found = Sample("nuts", hyper, latent, stats=dict(zip(_STATS.values(), stats, strict=True)), unit_loglik=loglik)
+    return diagnosed(found, model.space.identified)
 
 
-def require_options(draws: int, tune: int, chains: int, seed: int | None, target_accept: float) -> None:
-    require_integer("draws", draws, 10)
-    require_integer("tune", tune, 10)
-    require_integer("chains", chains, 1, 1000)
-    require_seed(seed)
-    if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
-        raise BayestfError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+def _completed(model: Collapsed, exact: Joint | None, task: tuple[Array, Array, np.random.SeedSequence]) -> Piece:
+    """The latent part and the units' log-likelihoods, for one chain's z and ξ."""
+    rng, tick, found = np.random.default_rng(task[2]), ticker(), []
+    for z, xi in zip(*task[:2], strict=True):
+        found.append(exact.draw_with_loglik(z, xi) if exact else model.given(z).draw_with_loglik(rng))
+        tick()
+    return tuple(map(np.array, zip(*found, strict=True)))
 
 
-def _run(
-    target: Objective,
-    size: int,
-    options: dict[str, float],
-    seed: np.random.SeedSequence,
-    tick: Callable[[], None],
-) -> tuple[Array, dict[str, Array]]:
+def _chain(target: Target, exact: Joint | None, size: int, options: Options, seed: np.random.SeedSequence) -> Piece:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
+
+    density, tick = target.joint(exact) if exact else target.fastest(), ticker()
 
     def record(x: Array) -> dict[str, Array]:
         tick()
@@ -102,7 +106,7 @@ def _run(
 
     compiled = from_pyfunc(
         size,
-        lambda: target,
+        lambda: density,
         lambda *_: record,
         [np.dtype("float64")],
         [(size,)],
@@ -111,7 +115,8 @@ def _run(
     )
     running = nutpie.sample(
         compiled,
-        **options,
+        **options._replace(chains=1)._asdict(),
+        cores=1,
         seed=int(seed.generate_state(1)[0]),
         save_warmup=False,
         progress_bar=False,
@@ -122,8 +127,7 @@ def _run(
     except KeyboardInterrupt:
         running.cancel()
         raise
-    stats = {ours: np.asarray(trace["sample_stats"][theirs]) for theirs, ours in _STATS.items()}
-    return np.asarray(trace["posterior"]["x"]), stats
+    return np.asarray(trace["posterior"]["x"])[0], *(np.asarray(trace["sample_stats"][name])[0] for name in _STATS)
 
 
 def diagnosed(sample: Sample, identified: Array) -> Sample:

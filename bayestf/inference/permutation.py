@@ -1,20 +1,26 @@
 """Permutation tests that β is zero, and that groups share it (Wang's 3.4.1).
 
 A permutation leaves the curves, and so their scores, as they are. Only the regression of the response on the scores
-(3.21) is repeated, for all permutations at once. What is permuted are the residuals under the null, within each group
+(3.21) is repeated, for many permutations at once. What is permuted are the residuals under the null, within each group
 (Freedman and Lane), so covariates are allowed for, and groups need not be alike in their means or variances.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.functional.stages import Stages
+from bayestf.inference.pieces import run_pieces
+from bayestf.inference.runs import Piece, Run
 from bayestf.inference.significance import TestResult
+from bayestf.numerics.linalg import blas_threads
 
 STATISTICS = ("lr", "wald", "evaluation", "integrated")
+Statistics: TypeAlias = Callable[[int, np.random.Generator], Array]
+"""A row for the data, and one for each of so many permutations."""
 
 
 class Axis(NamedTuple):
@@ -49,10 +55,19 @@ class _Regression(NamedTuple):
         return 1 / (along[:, None] * across[:, None] + 1e-300)
 
 
+class _Data(NamedTuple):
+    """Of one group."""
+
+    columns: Array
+    first: int
+    """β's columns begin here."""
+    y: Array
+
+
 class _Permuted:
-    def __init__(self, stages: Stages, y: Array, n: int, rng: np.random.Generator) -> None:
-        basis, triangle = np.linalg.qr(stages.columns)
-        first, self._subjects = stages.first, len(y)
+    def __init__(self, data: _Data, n: int, rng: np.random.Generator) -> None:
+        (columns, first, y), self._subjects = data, len(data.y)
+        basis, triangle = np.linalg.qr(columns)
         left, along = y - basis[:, :first] @ (basis[:, :first].T @ y), []
         for size in np.diff([*range(0, n, max(2_000_000 // y.size, 1)), n]):
             orders = rng.permuted(np.tile(np.arange(len(y)), (size, 1)), axis=1)
@@ -88,6 +103,16 @@ def _integrated(fits: Sequence[_Regression], slope: Axis, response: Axis, *, apa
     return np.concatenate(found)
 
 
+def _with_permutations(statistics: Statistics, n: int, seed: int | None, run: Run) -> Array:
+    with blas_threads(0):
+        observed = statistics(0, np.random.default_rng(0))
+    return np.concatenate([observed, run_pieces(partial(_piece, statistics), n, 250, seed, run, "Permuting")[0]])
+
+
+def _piece(statistics: Statistics, n: int, rng: np.random.Generator) -> Piece:
+    return statistics(n, rng)[1:], 0
+
+
 def _result(statistics: Array) -> TestResult:
     tied = statistics[0] - 1e-10 * abs(statistics[0])
     return TestResult(float(statistics[0]), float(np.mean(statistics >= tied)), len(statistics) - 1)
@@ -100,17 +125,31 @@ def slope_is_zero(
     options: Sequence[int],
     statistic: str,
     n: int,
-    rng: np.random.Generator,
+    seed: int | None,
+    run: Run,
 ) -> TestResult:
     """Given several `options` for the number of functions, it takes the largest of their standardized statistics."""
-    permuted, found = [_Permuted(stages, y, n, rng) for stages, y in zip(groups, ys, strict=True)], []
+    data = [_Data(stages.columns, stages.first, y) for stages, y in zip(groups, ys, strict=True)]
+    found = _with_permutations(partial(_from_zero, data, axes, options, statistic), n, seed, run)
+    return _result(found[:, 0] if len(options) == 1 else ((found - found.mean(axis=0)) / found.std(axis=0)).max(axis=1))
+
+
+def _from_zero(
+    data: Sequence[_Data],
+    axes: tuple[Axis, Axis],
+    options: Sequence[int],
+    statistic: str,
+    n: int,
+    rng: np.random.Generator,
+) -> Array:
+    permuted, found = [_Permuted(own, n, rng) for own in data], []
     for used in options:
         fits, slope = [one.on(used) for one in permuted], Axis(axes[0].functions[:, :used], axes[0].weights)
         if statistic == "integrated":
             found.append(_integrated(fits, slope, axes[1], apart=False))
         else:
             found.append(np.sum([_distance(fit, fit.coefficients, statistic, slope) for fit in fits], axis=0))
-    return _result(found[0] if len(found) == 1 else np.max([(one - one.mean()) / one.std() for one in found], axis=0))
+    return np.transpose(found)
 
 
 def _common(fits: Sequence[_Regression], turns: int) -> Array:
@@ -128,15 +167,20 @@ def _common(fits: Sequence[_Regression], turns: int) -> Array:
 
 
 def slope_is_common(
-    groups: Sequence[Stages], axes: tuple[Axis, Axis], statistic: str, n: int, rng: np.random.Generator
+    groups: Sequence[Stages], axes: tuple[Axis, Axis], statistic: str, n: int, seed: int | None, run: Run
 ) -> TestResult:
     """It uses all of β's functions: with fewer, groups whose curves vary differently would differ in what is lost."""
-    used = groups[0].slope.size
-    common = _common([_Permuted(stages, stages.y, 0, rng).on(used) for stages in groups], 15)[0]
-    fits = [
-        _Permuted(stages, stages.y - stages.columns[:, stages.first :] @ common, n, rng).on(used) for stages in groups
-    ]
+    used, data = groups[0].slope.size, [_Data(stages.columns, stages.first, stages.y) for stages in groups]
+    common = _common([_Permuted(own, 0, np.random.default_rng(0)).on(used) for own in data], 15)[0]
+    data = [own._replace(y=own.y - own.columns[:, own.first :] @ common) for own in data]
+    return _result(_with_permutations(partial(_apart, data, axes, used, statistic), n, seed, run))
+
+
+def _apart(
+    data: Sequence[_Data], axes: tuple[Axis, Axis], used: int, statistic: str, n: int, rng: np.random.Generator
+) -> Array:
+    fits = [_Permuted(own, n, rng).on(used) for own in data]
     if statistic == "integrated":
-        return _result(_integrated(fits, *axes, apart=True))
+        return _integrated(fits, *axes, apart=True)
     common = _common(fits, 15 if statistic == "lr" else 1)
-    return _result(np.sum([_distance(fit, fit.coefficients - common, statistic, axes[0]) for fit in fits], axis=0))
+    return np.sum([_distance(fit, fit.coefficients - common, statistic, axes[0]) for fit in fits], axis=0)

@@ -1,49 +1,34 @@
-"""Long runs in seeded pieces, so that their results do not depend on who works on them."""
+"""Random draws in seeded pieces, so that they do not depend on who makes them."""
 
-import time
 from collections.abc import Callable
-from concurrent.futures import Executor
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, count, warn
+from bayestf.inference.runs import Piece, Run
 
-Piece = tuple[Array, Array, int]
-"""Hyperparameters and latent parts, a row for each draw; and how many resamples could not be fitted."""
-_PATIENCE = 2.0
-
-
-def run_pieces(
-    job: Callable[[int, np.random.SeedSequence], Piece],
-    draws: int,
-    piece: int,
-    seed: int | None,
-    executor: Executor | None,
-    progress: bool,
-) -> Piece:
-    """A run that outlasts two seconds shows its progress and the time that is left."""
-    sizes, found, start = np.diff([*range(0, draws, piece), draws]).tolist(), [], time.monotonic()
-    bar = Progress(console=Console(stderr=True), disable=not progress)
-    task = bar.add_task("Resampling", total=draws)
-    try:
-        for one in (executor.map if executor else map)(job, sizes, np.random.SeedSequence(seed).spawn(len(sizes))):
-            found.append(one)
-            bar.advance(task, len(one[0]))
-            if time.monotonic() - start > _PATIENCE and not bar.finished:
-                bar.start()
-    finally:
-        if bar.live.is_started:
-            bar.stop()
-    hyper, latent = (np.ascontiguousarray(np.concatenate([one[i] for one in found])) for i in (0, 1))
-    return hyper, latent, sum(one[2] for one in found)
+Job: TypeAlias = Callable[[int, np.random.Generator], Piece]
+"""Makes so many draws: arrays with a row for each, and last, how many could not be fitted and were replaced."""
 
 
-def collect(one: Callable[[], tuple[Array, Array]], size: int, remedy: str) -> Piece:
+def _seeded(job: Job, task: tuple[int, np.random.SeedSequence]) -> Piece:
+    return job(task[0], np.random.default_rng(task[1]))
+
+
+def run_pieces(job: Job, draws: int, piece: int, seed: int | None, run: Run, label: str = "Resampling") -> Piece:
+    """What one call of `job` for all the draws would give."""
+    sizes = np.diff([*range(0, draws, piece), draws]).tolist()
+    tasks = list(zip(sizes, np.random.SeedSequence(seed).spawn(len(sizes)), strict=True))
+    *arrays, discarded = zip(*run.map(partial(_seeded, job), tasks, label, sizes), strict=True)
+    return *(np.ascontiguousarray(np.concatenate(parts)) for parts in arrays), int(sum(discarded))
+
+
+def collect(one: Callable[[], tuple[Array, ...]], size: int, remedy: str) -> Piece:
     """Draw until there are enough, counting the resamples that could not be fitted."""
-    draws: list[tuple[Array, Array]] = []
+    draws: list[tuple[Array, ...]] = []
     discarded = 0
     while len(draws) < size:
         try:
@@ -54,4 +39,9 @@ def collect(one: Callable[[], tuple[Array, Array]], size: int, remedy: str) -> P
                 raise BayestfError(
                     f"Most resamples cannot be fitted, so {remedy}. The last one said: {error}"
                 ) from error
-    return np.array([z for z, _ in draws]), np.array([latent for _, latent in draws]), discarded
+    return *map(np.array, zip(*draws, strict=True)), discarded
+
+
+def warn_of(discarded: int) -> None:
+    if discarded:
+        warn(f"{count(discarded, 'simulation')} could not be fitted, and others were drawn in their place.")

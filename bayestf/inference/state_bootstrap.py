@@ -3,8 +3,8 @@
 Each draw is a θ estimated from resampled data, with states drawn at that θ given the real data.
 """
 
-from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,24 +12,22 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import Sample
-from bayestf.inference.pieces import Piece, collect, run_pieces
+from bayestf.inference.pieces import collect, run_pieces
+from bayestf.inference.runs import Piece, Run
 from bayestf.inference.state_estimate import NormalApproximation, estimate
 from bayestf.numerics.kalman import Kalman
-from bayestf.numerics.linalg import blas_threads
 from bayestf.statespace.model import StateSpace
 from bayestf.statespace.starts import starting_point
 
 KINDS = ("parametric", "residual", "hessian")
 
 
-def bootstrap(
-    model: StateSpace, theta: Array, kind: str, n: int, seed: int | None, executor: Executor | None, progress: bool
-) -> Sample:
+def bootstrap(model: StateSpace, theta: Array, kind: str, n: int, seed: int | None, run: Run) -> Sample:
     limits.require_memory(
         f"{n:,} draws of the states", 24.0 * n * model.data.axis.size * len(model.states), "Ask for fewer."
     )
     job = _Job(model, theta, kind, NormalApproximation(model, theta) if kind == "hessian" else None)
-    thetas, states, discarded = run_pieces(job, n, 10, seed, executor, progress)
+    thetas, states, discarded = run_pieces(job, n, 10, seed, run)
     return Sample(kind, thetas[None], states[None], True, "step", discarded)
 
 
@@ -40,8 +38,8 @@ class _Job:
     kind: str
     normal: NormalApproximation | None
 
-    def __call__(self, size: int, seed: np.random.SeedSequence) -> Piece:
-        rng, model, fitted = np.random.default_rng(seed), self.model, self.model.kalman(self.theta)
+    def __call__(self, size: int, rng: np.random.Generator) -> Piece:
+        model, fitted = self.model, self.model.kalman(self.theta)
         start, white = model.inside(self.theta), fitted.white_innovations()
 
         def one() -> tuple[Array, Array]:
@@ -58,8 +56,7 @@ class _Job:
                 raise BayestfError("The real data are impossible at its estimates.")
             return theta, kalman.draw_states(rng).ravel()
 
-        with blas_threads(0):
-            return collect(one, size, "simplify the model, or use sample()")
+        return collect(one, size, "simplify the model, or use sample()")
 
 
 def simulated(fitted: Kalman, rng: np.random.Generator) -> Array:
@@ -76,11 +73,15 @@ def _resampled(fitted: Kalman, white: Array, rng: np.random.Generator) -> Array:
     return fitted.rebuilt(drawn)
 
 
-def held_out(model: StateSpace, theta: Array, fold: Index) -> Array:
+def held_out(model: StateSpace, theta: Array, fold: Index, run: Run) -> Array:
     """Each step's smoothed prediction, by a fit in which its fold is missing."""
-    y, predicted = model.data.y, np.full(model.data.y.shape, np.nan)
-    for k in np.unique(fold):
-        rest = model.with_y(np.where((fold == k)[:, None], np.nan, y))
-        found = estimate(rest, [model.inside(theta), starting_point(model)])
-        predicted[fold == k] = rest.kalman(found.theta).fitted().mean[fold == k]
+    predicted, folds = np.empty(model.data.y.shape), np.unique(fold).tolist()
+    for k, (values,) in zip(folds, run.map(partial(_filled, model, theta, fold), folds, "Holding out"), strict=True):
+        predicted[fold == k] = values
     return predicted
+
+
+def _filled(model: StateSpace, theta: Array, fold: Index, k: int) -> Piece:
+    rest = model.with_y(np.where((fold == k)[:, None], np.nan, model.data.y))
+    found = estimate(rest, [model.inside(theta), starting_point(model)])
+    return (rest.kalman(found.theta).fitted().mean[fold == k],)

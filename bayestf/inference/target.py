@@ -14,7 +14,6 @@ class Target:
     """The posterior of z in coordinates x where it is unbounded and close to a standard normal."""
 
     def __init__(self, model: Collapsed) -> None:
-        self._posterior = with_prior(model.log_marginal, model.space, fit_only=False)
         self._model, self._boxes = model, model.space.boxes
         start = maximise(self._posterior, model.starts(), model.space.bounds).z
         bounds = list(model.space.bounds)
@@ -25,6 +24,9 @@ class Target:
         self._axes = (vectors / np.sqrt(np.maximum(values, 1 / 9))) @ vectors.T
         self.log_volume = np.linalg.slogdet(self._axes)[1]
         """Add it to the log density to make that one of x."""
+
+    def _posterior(self, z: Array) -> tuple[float, Array]:
+        return with_prior(self._model.log_marginal, self._model.space, fit_only=False)(z)
 
     def _unbounded(self, u: Array, posterior: Objective | None = None) -> tuple[float, Array]:
         z, places = u.copy(), [expit(u[i]) for i, _, _ in self._boxes]

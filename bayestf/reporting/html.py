@@ -30,7 +30,7 @@ def build_report(
         name: prose.finding(fitted, name, curve_is_zero(fitted.model, name, fixed_rng())) for name in fitted.names
     }
     for name in fitted.model.variations:
-        findings[name] += prose.variation_finding(fitted, name, curve_is_common(fitted.model, name, 199, fixed_rng()))
+        findings[name] += prose.variation_finding(fitted, name, curve_is_common(fitted.model, name, 199, 0))
     for name in fitted.smooths:
         findings[name] = prose.smooth_finding(fitted, name, curve_is_zero(fitted.model, name, fixed_rng()))
     if spatial := fitted.model.spatial:

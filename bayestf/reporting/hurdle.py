@@ -12,6 +12,7 @@ from scipy.special import expit, log_expit, ndtri
 from bayestf.core.arrays import Array
 from bayestf.core.errors import require_choice
 from bayestf.inference.crossval import HeldOut, Rows, held_out
+from bayestf.inference.runs import SERIAL, Run
 from bayestf.inference.spread import Band, NormalSpread, SampledSpread, Spread, fixed_rng
 from bayestf.reporting import prediction, skill, tables
 from bayestf.reporting.findings import Findings
@@ -132,10 +133,10 @@ def _positive_rows(fitted: HurdleFitted, folds: int) -> Rows:
     return Rows(replace(design, sites=sites), steps, rows.fold, fitted.own)
 
 
-def cross_validate(fitted: HurdleFitted, folds: int | str | None) -> skill.CrossValidation:
-    count = skill.count_folds(fitted, folds)
-    first = held_out(fitted.model, fitted.estimate, Rows.of(fitted.model, count))
-    second = held_out(fitted.positive.model, fitted.positive.estimate, _positive_rows(fitted, count))
+def cross_validate(fitted: HurdleFitted, folds: int | str | None, run: Run = SERIAL) -> skill.CrossValidation:
+    count = skill.folds_of(fitted, folds)
+    first = held_out(fitted.model, fitted.estimate, Rows.of(fitted.model, count), run)
+    second = held_out(fitted.positive.model, fitted.positive.estimate, _positive_rows(fitted, count), run)
     return skill.scored(fitted, HeldOut(first.fold, *np.multiply(first[1:], second[1:])), fitted.y)
 
 

@@ -2,9 +2,9 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,9 +12,10 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, stdtrit
 
-from bayestf.core.errors import BayestfError, BayestfWarning, count, require_choice, warn
+from bayestf.core.errors import BayestfError, collected_warnings, require_choice
 from bayestf.inference.estimate import estimate, estimate_at, optimum
-from bayestf.inference.pieces import Piece, collect, run_pieces
+from bayestf.inference.pieces import collect, run_pieces, warn_of
+from bayestf.inference.runs import Piece, Run
 from bayestf.reporting.fitted import Fitted
 
 Predictor: TypeAlias = Callable[[Fitted], pd.DataFrame]
@@ -48,7 +49,7 @@ def by_method(
             raise BayestfError(f"sigma must be a positive number, not {sigma!r}.")
         table["se"] *= sigma / math.sqrt(fitted.conditional.values.cov[0, 0])
     elif method == "corrected":
-        width *= (factor := correction(fitted, predictor, level, 2000, 0, True))
+        width *= (factor := correction(fitted, predictor, level, 2000, 0, Run(progress=True)))
         said = f"normal quantiles times {factor:.3f}, which gave the right coverage in simulations"
     table["lower"], table["upper"] = table["estimate"] - width * table["se"], table["estimate"] + width * table["se"]
     table.attrs["uncertainty"] = f"{table.attrs['uncertainty'].partition(' They allow')[0]} They are from {said}."
@@ -60,7 +61,7 @@ def _require_normal(fitted: Fitted) -> None:
         raise BayestfError("method=, sigma= and the correction are for normal errors. Use sample(), or a bootstrap.")
 
 
-def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed: int | None, progress: bool) -> float:
+def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed: int | None, run: Run) -> float:
     """By how much normal intervals must be widened to hold their level, on average over the rows, in data simulated
     from the fit. The chapter matches mean widths, which falls short; this matches coverage.
 
@@ -68,13 +69,25 @@ def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed:
     variances made, with the variance that known ones give (Kackar and Harville, 1984). So each simulation gives a
     probability of coverage, and not just a yes or no.
     """
-    model, fit, given = fitted.model, fitted.estimate, fitted.conditional
     _require_normal(fitted)
-    if model.held:
+    if fitted.model.held:
         raise BayestfError("The correction needs a model that is linear in its curves. Use bootstrap(refit=True).")
+    predictor(fitted)  # what is wrong with the new rows is said once, here
+    shifts, widths, discarded = run_pieces(partial(_simulated, fitted, predictor), n, 10, seed, run, "Simulating")
+    warn_of(discarded)
+    widths = widths * ndtri((1 + level) / 2)
+    return (
+        brentq(lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - level, 0, 1e6)
+        if widths.size
+        else 1.0
+    )
+
+
+def _simulated(fitted: Fitted, predictor: Predictor, size: int, rng: np.random.Generator) -> Piece:
+    model, fit, given = fitted.model, fitted.estimate, fitted.conditional
     flat, smoothing = model.reduction.n_flat, model.parameters.smoothing(fit.hyper)
 
-    def one(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def one() -> tuple[np.ndarray, np.ndarray]:
         latent = given.latent(np.append(given.mean[:flat], rng.normal(0, np.sqrt(given.variances))))
         noise = model.errors.simulate(given.values, rng, 1) + given.random.on_rows(given.random.from_prior(rng, 1))
         panel = replace(model.panel, y=model.panel.design @ latent + model.panel.design.offset + noise[:, 0])
@@ -88,19 +101,5 @@ def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed:
         )
         return (mean - best)[least > 0] / least[least > 0], se[least > 0] / least[least > 0]
 
-    def job(size: int, seed: np.random.SeedSequence) -> Piece:
-        rng = np.random.default_rng(seed)
-        return collect(lambda: one(rng), size, "use sample()")
-
-    predictor(fitted)  # what is wrong with the new rows is said once, here
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayestfWarning)
-        shifts, widths, discarded = run_pieces(job, n, 10, seed, None, progress)
-    if discarded:
-        warn(f"{count(discarded, 'simulation')} could not be fitted, and others were drawn in their place.")
-    widths = widths * ndtri((1 + level) / 2)
-    return (
-        brentq(lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - level, 0, 1e6)
-        if widths.size
-        else 1.0
-    )
+    with collected_warnings():
+        return collect(one, size, "use sample()")

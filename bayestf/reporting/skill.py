@@ -8,6 +8,7 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count, require_integer, warn
 from bayestf.inference.crossval import HeldOut, Rows, held_out
+from bayestf.inference.runs import SERIAL, Run
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.tables import rows_table
 
@@ -35,19 +36,30 @@ class CrossValidation:
             f"baseline; RE {self.re:.2f}, CE {self.ce:.2f}."
         )
 
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, y: Array, predicted: Array, baseline: Array, hindsight: Array
+    ) -> "CrossValidation":
+        """The arrays are those of the rows that are scored."""
+        error, plain, best = (float(np.mean((y - values) ** 2)) for values in (predicted, baseline, hindsight))
+        return cls(table, int(table["fold"].max()), error**0.5, plain**0.5, 1 - error / plain, 1 - error / best)
 
-def count_folds(fitted: Fitted, folds: int | str | None) -> int:
-    units = len(fitted.model.units.labels)
+
+def count_folds(folds: int | str | None, units: int, kind: str) -> int:
     if folds == "loo" or (folds is None and units <= 30):
         folds = units
     folds = 10 if folds is None else folds
-    require_integer(f'folds (or "loo"; there are {count(units, fitted.model.units.kind)})', folds, 2, units)
+    require_integer(f'folds (or "loo"; there are {count(units, kind)})', folds, 2, units)
     return int(folds)
 
 
-def cross_validate(fitted: Fitted, folds: int | str | None) -> CrossValidation:
-    rows = Rows.of(fitted.model, count_folds(fitted, folds))
-    return scored(fitted, held_out(fitted.model, fitted.estimate, rows), fitted.model.panel.y)
+def folds_of(fitted: Fitted, folds: int | str | None) -> int:
+    return count_folds(folds, len(fitted.model.units.labels), fitted.model.units.kind)
+
+
+def cross_validate(fitted: Fitted, folds: int | str | None, run: Run = SERIAL) -> CrossValidation:
+    rows = Rows.of(fitted.model, folds_of(fitted, folds))
+    return scored(fitted, held_out(fitted.model, fitted.estimate, rows, run), fitted.model.panel.y)
 
 
 def scored(fitted: Fitted, result: HeldOut, y: Array) -> CrossValidation:
@@ -57,14 +69,10 @@ def scored(fitted: Fitted, result: HeldOut, y: Array) -> CrossValidation:
     if not known.all():
         rows = fitted.alignment.rows.account(np.sort(fitted.alignment.used[~known]))
         warn(f"Not scored, because their series or level occurs in no other fold: {rows}.")
-    error, baseline, hindsight = (float(np.mean((y - values)[known] ** 2)) for values in result[1:])
     columns = {
         "fold": result.fold + 1,
         "observed": y,
         "predicted": result.predicted,
         "baseline": result.baseline,
     }
-    table = rows_table(fitted, columns)
-    return CrossValidation(
-        table, int(result.fold.max()) + 1, error**0.5, baseline**0.5, 1 - error / baseline, 1 - error / hindsight
-    )
+    return CrossValidation.of(rows_table(fitted, columns), y[known], *(values[known] for values in result[1:]))

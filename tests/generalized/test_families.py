@@ -124,20 +124,20 @@ def test_overdispersion_and_excess_zeros_are_found():
 def test_separation_is_named_and_a_prior_cures_it(family):
     data = DATA.assign(y=DATA[family] * (DATA["g"] != "c"))
     model = bt.GAM("y ~ g + s(x)", data, family=family)
-    with pytest.warns(bt.BayestfWarning, match=r"separation\), so 'g\[c\]' has no finite"):
+    with pytest.warns(bt.BayestfWarning, match=r"separation\), so 'g\[T.c\]' has no finite"):
         fit = model.fit()
     rest = bt.GAM("y ~ g + s(x)", data[data["g"] != "c"], family=family).fit()
-    assert fit.params.loc["g[b]", "estimate"] == pytest.approx(rest.params.loc["g[b]", "estimate"], abs=0.02)
+    assert fit.params.loc["g[T.b]", "estimate"] == pytest.approx(rest.params.loc["g[T.b]", "estimate"], abs=0.02)
     with pytest.raises(bt.BayestfError, match="posterior does not exist"):
         model.sample()
-    cured = bt.GAM("y ~ g + s(x)", data, family=family, priors={"g[c]": bt.priors.Normal(0, 3)}).fit()
+    cured = bt.GAM("y ~ g + s(x)", data, family=family, priors={"g[T.c]": bt.priors.Normal(0, 3)}).fit()
     assert "separation" not in kinds(cured)
 
 
 def test_student_t_ignores_gross_outliers():
     data, c = small_tables()
     clean = model_of(data, c, errors="exchangeable").fit().curve()["estimate"]
-    data.loc[::18, "y"] += 8
+    data.loc[::19, "y"] += 8  # in each series, so that no series can be weighted down in its place
     moved = [
         (model_of(data, c, family=f).fit().curve()["estimate"] - clean).abs().mean() for f in ("student_t", "gaussian")
     ]
@@ -185,8 +185,8 @@ def test_a_hurdle_is_its_two_parts(hurdle, tmp_path):
     assert_allclose(
         hurdle.curve(at=at)["estimate"], (absent * presence.curve(at=at) + positive.curve(at=at))["estimate"]
     )
-    both = hurdle.derive(lambda p: p["presence_g[b]"] + p["positive_g[b]"])
-    assert both["se"].item() == pytest.approx(np.hypot(*hurdle.params.filter(like="g[b]", axis=0)["se"]), rel=0.05)
+    both = hurdle.derive(lambda p: p["presence_g[T.b]"] + p["positive_g[T.b]"])
+    assert both["se"].item() == pytest.approx(np.hypot(*hurdle.params.filter(like="g[T.b]", axis=0)["se"]), rel=0.05)
     assert hurdle.cross_validate(3).re > 0.1
     assert hurdle.test(seed=0).pvalue < 0.001
     without = hurdle.model.without("s(x)").fit("ml")

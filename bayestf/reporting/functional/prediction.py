@@ -1,6 +1,7 @@
 """Predictions of a subject's response from its own curve, and of subjects that are held out."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,17 @@ from scipy.special import stdtrit
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.curves import Observed
-from bayestf.core.errors import BayestfError, count, listing, require_choice, require_integer, require_level, warn
+from bayestf.core.errors import BayestfError, count, listing, require_choice, require_level, warn
 from bayestf.functional.model import Functional, settle
 from bayestf.functional.validity import require_informed
 from bayestf.inference.functional_estimate import estimate
+from bayestf.inference.runs import SERIAL, Piece, Run
 from bayestf.inference.spread import Band, mixture_band
 from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.scores import JointData, Posterior, Values
 from bayestf.reporting.functional.fitted import FunctionalFitted
 from bayestf.reporting.functional.tables import response_axis
-from bayestf.reporting.skill import CrossValidation
+from bayestf.reporting.skill import CrossValidation, count_folds
 from bayestf.reporting.tables import band_table
 
 
@@ -145,33 +147,34 @@ def covariates_alone(model: Functional, train: Index, test: Index) -> Array:
     return means[points.place, cohort.group[owners]] + (predicted[owners] * functions[points.place]).sum(axis=1)
 
 
-def cross_validate(fitted: FunctionalFitted, folds: int | str | None) -> CrossValidation:
+def cross_validate(fitted: FunctionalFitted, folds: int | str | None, run: Run = SERIAL) -> CrossValidation:
     """Units are dealt out to the folds in turn, in the data's order. Each fit finds its own eigenfunctions."""
     model, cohort, subjects = fitted.model, fitted.model.cohort, fitted.subjects
     unit = pd.factorize(cohort.unit)[0]
-    units = int(unit.max()) + 1
-    size: int = units if folds == "loo" or (folds is None and units <= 30) else 10 if folds is None else folds  # type: ignore[assignment]
-    require_integer(f'folds (or "loo"; there are {units} units)', size, 2, units)
+    size = count_folds(folds, int(unit.max()) + 1, "unit")
     fold, y, everyone = (unit % size)[cohort.response.subject], cohort.response.values, np.arange(len(unit))
+    job = partial(_without, model, fitted.estimate.criterion, None if fitted.scalar else fitted.response, unit % size)
     predicted, baseline = np.empty((2, len(y)))
-    for k in range(size):
-        test, train = everyone[unit % size == k], everyone[unit % size != k]
-        rest, held = cohort.take(train), cohort.take(test)
-        rest = replace(rest, curves=rest.curves.trimmed(), response=rest.response.trimmed())
-        try:
-            if len(np.unique(rest.group)) < len(model.groups):
-                raise BayestfError("It holds a whole group.")
-            require_informed(rest, model.options, None if fitted.scalar else fitted.response)
-            with blas_threads(0):
-                other = Functional(rest, model.options, settle(rest, model.options))
-            z = estimate(other, fitted.estimate.criterion).hyper
-        except BayestfError as cause:
-            raise BayestfError(f"The model cannot be fitted without fold {k + 1}. {cause}") from cause
-        predicted[fold == k] = expected(other, z, held.curves, held.design, held.group, held.response)
-        baseline[fold == k] = covariates_alone(model, train, test)
-    hindsight, offset = covariates_alone(model, everyone, everyone), subjects.offset[cohort.response.subject]
-    error, plain, best = (float(np.mean((y - values) ** 2)) for values in (predicted, baseline, hindsight))
+    for k, piece in enumerate(run.map(job, range(size), "Holding out")):
+        predicted[fold == k], baseline[fold == k] = piece
+    offset = subjects.offset[cohort.response.subject]
     columns = {subjects.study.subject: subjects.labels} if fitted.scalar else {}
     values = {"observed": y + offset, "predicted": predicted + offset, "baseline": baseline + offset}
     table = pd.DataFrame(columns | {"fold": fold + 1} | values, points_index(fitted))
-    return CrossValidation(table, int(size), error**0.5, plain**0.5, 1 - error / plain, 1 - error / best)
+    return CrossValidation.of(table, y, predicted, baseline, covariates_alone(model, everyone, everyone))
+
+
+def _without(model: Functional, criterion: str, response: str | None, fold: Index, k: int) -> Piece:
+    test, train = np.flatnonzero(fold == k), np.flatnonzero(fold != k)
+    rest, held = model.cohort.take(train), model.cohort.take(test)
+    rest = replace(rest, curves=rest.curves.trimmed(), response=rest.response.trimmed())
+    try:
+        if len(np.unique(rest.group)) < len(model.groups):
+            raise BayestfError("It holds a whole group.")
+        require_informed(rest, model.options, response)
+        other = Functional(rest, model.options, settle(rest, model.options))
+        z = estimate(other, criterion).hyper
+    except BayestfError as cause:
+        raise BayestfError(f"The model cannot be fitted without fold {k + 1}. {cause}") from cause
+    predicted = expected(other, z, held.curves, held.design, held.group, held.response)
+    return predicted, covariates_alone(model, train, test)

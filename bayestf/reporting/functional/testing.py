@@ -4,26 +4,31 @@ import numbers
 
 import numpy as np
 
-from bayestf.core.errors import BayestfError, require_choice, require_integer, require_seed
+from bayestf.core.errors import BayestfError, require_choice, require_integer
 from bayestf.inference import permutation
 from bayestf.inference.permutation import Axis
+from bayestf.inference.runs import SERIAL, Run
 from bayestf.inference.significance import TestResult
-from bayestf.numerics.linalg import blas_threads
 from bayestf.reporting.functional.fitted import FunctionalFitted
 
 
-def _axes(fitted: FunctionalFitted, statistic: str, n: int, seed: int | None) -> tuple[Axis, Axis]:
+def _axes(fitted: FunctionalFitted, statistic: str, n: int) -> tuple[Axis, Axis]:
     require_choice("statistic", statistic, permutation.STATISTICS)
     require_integer("n", n, 19, 100_000)
-    require_seed(seed)
     basis, response, slope, *_ = fitted.model.settled
     return Axis(slope.functions, basis.weights), Axis(response.functions, response.weights)
 
 
 def slope_is_zero(
-    fitted: FunctionalFitted, statistic: str, n: int, seed: int | None, series: object = None, at: object = None
+    fitted: FunctionalFitted,
+    statistic: str,
+    n: int,
+    seed: int | None,
+    series: object = None,
+    at: object = None,
+    run: Run = SERIAL,
 ) -> TestResult:
-    axes, model = _axes(fitted, statistic, n, seed), fitted.model
+    axes, model = _axes(fitted, statistic, n), fitted.model
     groups, response = [model.groups[g].stages for g in fitted.groups(series)], model.settled.response
     ys, size = [stages.y for stages in groups], model.settled.slope.size
     if at is not None:
@@ -32,13 +37,13 @@ def slope_is_zero(
         ys = [y @ response.at(np.array([float(at)]), response.functions).T for y in ys]
         axes = (axes[0], Axis(np.ones((1, 1)), np.ones(1)))
     options = range(1 if model.options.chooses or model.options.smooth else size, size + 1)
-    with blas_threads(0):
-        return permutation.slope_is_zero(groups, ys, axes, options, statistic, int(n), np.random.default_rng(seed))
+    return permutation.slope_is_zero(groups, ys, axes, options, statistic, int(n), seed, run)
 
 
-def slope_is_common(fitted: FunctionalFitted, statistic: str, n: int, seed: int | None) -> TestResult:
-    axes, groups = _axes(fitted, statistic, n, seed), [group.stages for group in fitted.model.groups]
+def slope_is_common(
+    fitted: FunctionalFitted, statistic: str, n: int, seed: int | None, run: Run = SERIAL
+) -> TestResult:
+    axes, groups = _axes(fitted, statistic, n), [group.stages for group in fitted.model.groups]
     if len(groups) < 2:
         raise BayestfError("The model has one β. To compare groups, give it group=, the column that names them.")
-    with blas_threads(0):
-        return permutation.slope_is_common(groups, axes, statistic, int(n), np.random.default_rng(seed))
+    return permutation.slope_is_common(groups, axes, statistic, int(n), seed, run)
