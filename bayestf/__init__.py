@@ -11,6 +11,7 @@ from bayestf.api.gam import GAM
 from bayestf.api.identifiability import identifiability
 from bayestf.api.marss import MARSS
 from bayestf.api.results import Draws, Fit
+from bayestf.api.screening import screen
 from bayestf.api.storage import load
 from bayestf.api.transfer import TransferFunction
 from bayestf.core.errors import BayestfError, BayestfWarning
@@ -47,5 +48,6 @@ __all__ = [
     "load",
     "priors",
     "read_table",
+    "screen",
     "to_long",
 ]

@@ -1,8 +1,6 @@
 """`fit()` beside the thesis's EM at the same fixed λ, on simulated panels, on one thread each."""
 
-import argparse
 import time
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +9,7 @@ from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.roughness import second_differences
 from validation import thesis_em
 from validation.designs import VARYING, Design, model_of
-from validation.studies import print_table
+from validation.studies import Study, print_table
 
 LONG = replace(VARYING, periods=100, series=8, days=6, delta=5)
 """Here the thesis's unstructured Ω and a general Γ of full rank are identified."""
@@ -45,16 +43,12 @@ def compared(vary: str, design: Design, errors: str, rng: np.random.Generator, p
     return {"lead": ours - max(path), "ours": seconds, "em": np.fmin(reached, total), "reached": reached == reached}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=30)
-    options, rows = parser.parse_args(), []
-    warnings.simplefilter("ignore")
+def main(study: Study) -> None:
+    rows = []
     for vary, design, errors in CASES:
         rng = np.random.default_rng(1)
         with blas_threads(0):
-            runs = [compared(vary, design, errors, rng, options.seconds) for _ in range(options.replicates)]
+            runs = [compared(vary, design, errors, rng, study.size(20, 0.1)) for _ in range(study.size(3, 1))]
         lead, ours, em, reached = (np.array([run[key] for run in runs]) for key in runs[0])
         rows.append(
             {
@@ -68,7 +62,3 @@ def main() -> None:
             }
         )
     print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -3,20 +3,16 @@
 It needs Rscript with refund on the PATH, and Linux.
 """
 
-import argparse
-import json
-import subprocess
-import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from bayestf.numerics.linalg import blas_threads
+from validation.benchmarks import in_new_process, peak_megabytes, run_r, timed
 from validation.mice import Mice, long_table, model_of, spectra
-from validation.studies import peak_megabytes, print_table, run_r, timed
+from validation.studies import Study, print_table
 
 DATA = Path(__file__).parents[1] / "models/data"
 
@@ -25,7 +21,7 @@ def by_pfr(data: pd.DataFrame, table: pd.DataFrame, mode: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         grid = table.pivot(index="id", columns="t", values="z").loc[data["id"]]
         np.savetxt(f"{folder}/data.csv", np.column_stack([data["y"], grid]), delimiter=",")
-        return run_r("pfr.R", f"{folder}/data.csv", mode)
+        return run_r("pfr.R", f"{folder}/data.csv", mode)[-1].tolist()
 
 
 def large(subjects: int, missing: float) -> dict:
@@ -45,15 +41,12 @@ def large(subjects: int, missing: float) -> dict:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--one", nargs=2, type=float, help="fit so many subjects, with this share missing")
-    parser.add_argument("--replicates", type=int, default=5)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    if options.one:
-        print(json.dumps(large(int(options.one[0]), options.one[1])))
-        return
+def growth(study: Study) -> None:
+    sizes = study.size([(1000, 0), (10_000, 0), (100_000, 0), (10_000, 0.02)], [(300, 0), (300, 0.02)])
+    print_table([in_new_process(large, *size) for size in sizes])
+
+
+def peer(study: Study) -> None:
     data = pd.read_csv(DATA / "dti_subjects.csv").rename(columns={"pasat": "y"}).query("id != 2017").dropna(subset="y")
     table = pd.read_csv(DATA / "dti_cca.csv").set_axis(["id", "t", "z"], axis=1)
     with blas_threads(0):
@@ -69,7 +62,7 @@ def main() -> None:
             )
         print_table([row])
         sets = {"DTI": (data, table)} | {
-            f"Simulated spectra {i + 1}": spectra(np.random.default_rng(i)) for i in range(options.replicates)
+            f"Simulated spectra {i + 1}": spectra(np.random.default_rng(i)) for i in range(study.size(4, 0))
         }
         rows = []
         for name, tables in sets.items():
@@ -82,10 +75,3 @@ def main() -> None:
             }
             rows.append({"Ten-fold RMSE": name} | {key: f"{value:.4g}" for key, value in errors.items()})
         print_table(rows)
-    sizes = [(1000, 0), (10_000, 0), (100_000, 0), (10_000, 0.02)]
-    commands = ([sys.executable, "-m", "validation.bench_functional", "--one", *map(str, size)] for size in sizes)
-    print_table([json.loads(subprocess.run(command, capture_output=True, check=True).stdout) for command in commands])
-
-
-if __name__ == "__main__":
-    main()

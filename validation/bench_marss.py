@@ -3,9 +3,6 @@
 Both sides maximise the same likelihood from the same start, in the same coordinates. It needs BAYESTF_REFERENCE_DIR.
 """
 
-import argparse
-import warnings
-
 import numpy as np
 import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -13,8 +10,9 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 import bayestf as bt
 from bayestf.numerics.linalg import blas_threads
 from bayestf.statespace.starts import starting_point
-from validation.marss_cases import model_of, read_case
-from validation.studies import print_table, timed
+from validation.benchmarks import timed
+from validation.marss_cases import FOLDER, model_of, read_case
+from validation.studies import Study, Unavailable, print_table
 
 CASES = {
     "Seals, one population": "seal_wa_onepop_r_equal",
@@ -53,7 +51,7 @@ def side_by_side(name: str, refits: int, peer_refits: int) -> dict:
         (fit.simulate(seed=i, missing=True).to_numpy() for i in range(peer_refits)),
         fit._fitted.estimate.theta,
     )
-    peer = timed(lambda: [Peer(model, y).maximum(inner.inside(start)) for y in sets], 1)[0] * refits / peer_refits
+    scaled = timed(lambda: [Peer(model, y).maximum(inner.inside(start)) for y in sets], 1)[0] * refits / peer_refits
     return {
         "Model": name,
         "One start, ms": f"{1000 * ours:.1f}",
@@ -61,20 +59,22 @@ def side_by_side(name: str, refits: int, peer_refits: int) -> dict:
         "Times as fast": f"{theirs / ours:.0f}",
         "Lead in log-likelihood": f"{found.loglik - loglik:.4f}",
         f"{refits:,} refits, s": f"{boot:.1f}",
-        "statsmodels, s": f"{peer:.0f}",
-        "Times as fast at refits": f"{peer / boot:.0f}",
+        "statsmodels, s": f"{scaled:.0f}",
+        "Times as fast at refits": f"{scaled / boot:.0f}",
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--refits", type=int, default=1000)
-    parser.add_argument("--peer-refits", type=int, default=100, help="The peer's time is scaled up from so many.")
-    options, rng, rows = parser.parse_args(), np.random.default_rng(1), []
-    warnings.simplefilter("ignore")
+def peer(study: Study) -> None:
+    if not FOLDER.is_dir():
+        raise Unavailable("It needs the R package's cases, in BAYESTF_REFERENCE_DIR.")
     with blas_threads(0):
-        print_table([side_by_side(name, options.refits, options.peer_refits) for name in CASES])
-        for steps in (1_000, 10_000, 100_000):
+        print_table([side_by_side(name, *study.size((1000, 100), (4, 1))) for name in CASES])
+
+
+def growth(study: Study) -> None:
+    rng, rows = np.random.default_rng(1), []
+    with blas_threads(0):
+        for steps in study.size((1_000, 10_000, 100_000), (100,)):
             y = pd.DataFrame(rng.normal(0, 0.3, (steps, 1)).cumsum(axis=0) + rng.normal(size=(steps, 3)))
             model = bt.MARSS(y, Z="onestate")
             seconds, fit = timed(lambda model=model: model.fit(starts=1), 3)
@@ -87,7 +87,3 @@ def main() -> None:
                 }
             )
     print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -5,12 +5,11 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 
 import numpy as np
 
 from validation.designs import SHORT, model_of
-from validation.studies import print_table
+from validation.studies import Study, print_table
 
 FRESH = """
 import time; start = time.perf_counter()
@@ -63,14 +62,14 @@ def measured(name: str, run, compiling: float = 0.0) -> dict:
     }
 
 
-def by_nutpie(name: str, graph, seed: int) -> dict:
+def by_nutpie(name: str, graph, seed: int, draws: int) -> dict:
     import nutpie
 
     start = time.perf_counter()
     compiled = nutpie.compile_pymc_model(graph)
     options = {
-        "draws": 1000,
-        "tune": 1000,
+        "draws": draws,
+        "tune": draws,
         "chains": 4,
         "seed": seed,
         "target_accept": 0.85,
@@ -79,7 +78,7 @@ def by_nutpie(name: str, graph, seed: int) -> dict:
     return measured(name, lambda: nutpie.sample(compiled, **options), time.perf_counter() - start)
 
 
-def main() -> None:
+def start(study: Study) -> None:
     with tempfile.TemporaryDirectory() as cache:
         # A cold start has no compiled kernel, no bytecode, and no list of fonts.
         environment = os.environ | {
@@ -89,22 +88,28 @@ def main() -> None:
             "XDG_CACHE_HOME": cache,
         }
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        for state in ("cold", "warm"):
+        for state in study.size(("cold", "warm"), ("warm",)):
             run = subprocess.run(
-                [sys.executable, "-c", FRESH], env=environment, capture_output=True, text=True, check=True
+                [sys.executable, "-c", FRESH],
+                env=study.size(environment, None),
+                capture_output=True,
+                text=True,
+                check=True,
             )
             print(f"From a new process to a finished posterior, {state}: {float(run.stdout):.1f} s", flush=True)
-    warnings.simplefilter("ignore")
-    rows = []
-    for seed in (1, 2, 3):
+
+
+def efficiency(study: Study) -> None:
+    rows, draws = [], study.size(1000, 20)
+    for seed in study.size((1, 2, 3), (1,)):
         model = model_of(*SHORT.simulate(np.random.default_rng(seed)), shrink=False, errors="unstructured")
         model.sample(10, 10, 1, progress=False)  # imports are not part of either side's time
-        ours = measured("`sample()`", lambda m=model, s=seed: m.sample(seed=s, progress=False).idata)
-        found = [ours, by_nutpie("explicit, non-centred", non_centred(model), seed)]
+        ours = measured("`sample()`", lambda m=model, s=seed: m.sample(draws, draws, seed=s, progress=False).idata)
+        found = [ours, by_nutpie("explicit, non-centred", non_centred(model), seed, draws)]
         if seed == 1:
             found += [
-                by_nutpie("`to_pymc()`", model.to_pymc(), seed),
-                by_nutpie("`to_pymc(collapsed=True)`", model.to_pymc(True), seed),
+                by_nutpie("`to_pymc()`", model.to_pymc(), seed, draws),
+                by_nutpie("`to_pymc(collapsed=True)`", model.to_pymc(True), seed, draws),
             ]
         rows += [
             {"Data set": seed}
@@ -113,7 +118,3 @@ def main() -> None:
             for row in found
         ]
     print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

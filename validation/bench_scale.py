@@ -1,10 +1,6 @@
 """Memory and time of a large fit, and how reading and aligning grow with the data (Linux)."""
 
-import argparse
 import gc
-import json
-import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -15,14 +11,15 @@ import pandas as pd
 import pyarrow
 
 import bayestf as bt
-from validation.studies import peak_megabytes, print_table
+from validation.benchmarks import in_new_process, peak_megabytes
+from validation.studies import Study, print_table
 
 
-def large_fit(own_drivers: bool) -> dict:
-    """100 years × 200 series × 365 days. The peak is the whole process's, its input tables included."""
+def large_fit(own_drivers: bool, series: int) -> dict:
+    """100 years × 365 days. The peak is the whole process's, its input tables included."""
     rng, dates = np.random.default_rng(0), pd.date_range("1901-01-01", "2000-12-31")
-    data = pd.MultiIndex.from_product([range(1901, 2001), range(200)], names=["year", "site"]).to_frame(index=False)
-    data["y"] = rng.normal(size=100).repeat(200) + rng.normal(size=len(data))
+    data = pd.MultiIndex.from_product([range(1901, 2001), range(series)], names=["year", "site"]).to_frame(index=False)
+    data["y"] = rng.normal(size=100).repeat(series) + rng.normal(size=len(data))
     if own_drivers:
         index = pd.MultiIndex.from_frame(data[["year", "site"]])
         driver = bt.Matrix("x", pd.DataFrame(rng.normal(size=(len(data), 365)), index, copy=False))
@@ -83,25 +80,13 @@ def cost(*size: int) -> np.ndarray:
     return np.array([1e3 * min(times), peak / 1e6])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", type=int, help="run one large fit in this process")
-    if (own_drivers := parser.parse_args().large) is not None:
-        print(json.dumps(large_fit(bool(own_drivers))))
-        return
-    rows = []
-    for own, name in enumerate(("Shared by all series", "One for each series")):
-        output = subprocess.run(
-            [sys.executable, "-m", "validation.bench_scale", f"--large={own}"],
-            capture_output=True,
-            check=True,
-        )
-        rows.append({"Driver": name} | json.loads(output.stdout))
-    print_table(rows)
+def main(study: Study) -> None:
+    drivers = enumerate(("Shared by all series", "One for each series"))
+    print_table([{"Driver": name} | in_new_process(large_fit, bool(own), study.size(200, 5)) for own, name in drivers])
     rows = []
     for own, name in enumerate(("shared", "for each series")):
         base = cost(105, 4, own)
-        for years, series in ((105, 4), (1050, 4), (105, 40)):
+        for years, series in study.size([(105, 4), (1050, 4), (105, 40)], [(105, 4)]):
             now = base if (years, series) == (105, 4) else cost(years, series, own)
             ratio = now / base
             rows.append(
@@ -114,7 +99,3 @@ def main() -> None:
                 }
             )
     print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -3,20 +3,16 @@
 It needs Rscript with mgcv on the PATH.
 """
 
-import argparse
-import os
-import subprocess
 import tempfile
 import time
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayestf as bt
 from bayestf.numerics.linalg import blas_threads
-from validation.studies import print_table
+from validation.benchmarks import run_r
+from validation.studies import Study, print_table
 from validation.surveys import Survey
 
 
@@ -32,17 +28,11 @@ def by_gamm(sets: list[pd.DataFrame]) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         for i, data in enumerate(sets):
             data.to_csv(f"{folder}/{i}.csv", index=False)
-        command = ["Rscript", str(Path(__file__).with_name("gamm.R")), folder, str(len(sets))]
-        one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-        output = subprocess.run(command, check=True, capture_output=True, text=True, env=one_thread).stdout
-    return np.loadtxt(output.splitlines(), ndmin=2)
+        return run_r("gamm.R", folder, len(sets))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=10)
-    count, rng, rows = parser.parse_args().replicates, np.random.default_rng(1), []
-    warnings.simplefilter("ignore")
+def main(study: Study) -> None:
+    count, rng, rows = study.size(10, 1), np.random.default_rng(1), []
     with blas_threads(0):
         ours(Survey().simulate(rng))  # imports are not part of either side's time
         for sites, periods in ((100, 10), (400, 1)):
@@ -60,12 +50,8 @@ def main() -> None:
                 }
             )
         print_table(rows)
-        sizes = (10, 100, 1000)
+        sizes = study.size((10, 100, 1000), (10,))
         seconds = [np.mean([ours(Survey(100, size).simulate(rng))[0] for _ in range(3)]) for size in sizes]
     print_table(
         [{"Periods of 100 sites": size, "Seconds": f"{value:.2f}"} for size, value in zip(sizes, seconds, strict=True)]
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -3,18 +3,15 @@
 GPBoost is timed too if it can be imported.
 """
 
-import argparse
 import importlib.util
-import json
-import subprocess
-import sys
 import time
 
 import numpy as np
 import pandas as pd
 
 import bayestf as bt
-from validation.studies import peak_megabytes, print_table
+from validation.benchmarks import in_new_process, peak_megabytes
+from validation.studies import Study, print_table
 from validation.surveys import Survey
 
 NAMES = ["sigma2", "range", "nugget"]
@@ -55,22 +52,16 @@ def one(who: str, sites: int) -> dict:
     return {"Seconds": f"{time.perf_counter() - start:.1f}", "Peak MB": peak_megabytes(), ", ".join(NAMES): found}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--one", nargs=2, help="run one fit in this process")
-    parser.add_argument("--replicates", type=int, default=5)
-    options, rows = parser.parse_args(), []
-    if options.one:
-        print(json.dumps(one(options.one[0], int(options.one[1]))))
-        return
-    cases = [("bayestf", 5_000), ("bayestf", 15_000), ("bayestf", 50_000), ("bayestf, with smooths and ν", 50_000)]
-    for who, sites in cases + [("GPBoost", 50_000)] * bool(importlib.util.find_spec("gpboost")):
-        command = [sys.executable, "-m", "validation.bench_vecchia", "--one", who, str(sites)]
-        output = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1]
-        rows.append({"Fit": who, "Sites": f"{sites:,}"} | json.loads(output))
-    print_table(rows)
+def speed(study: Study) -> None:
+    few, some, many = study.size((5_000, 15_000, 50_000), (300, 400, 500))
+    cases = [("bayestf", few), ("bayestf", some), ("bayestf", many), ("bayestf, with smooths and ν", many)]
+    cases += [("GPBoost", many)] * bool(importlib.util.find_spec("gpboost"))
+    print_table([{"Fit": who, "Sites": f"{sites:,}"} | in_new_process(one, who, sites) for who, sites in cases])
+
+
+def error(study: Study) -> None:
     errors = {None: [], 30: []}
-    for data in (simulated(2000, seed) for seed in range(options.replicates)):
+    for data in (simulated(study.size(2000, 200), seed) for seed in range(study.count(5))):
         exact = ours(data, "reml", nu=None, vecchia=False).params
         for neighbours, found in errors.items():
             rough = ours(data, "reml", nu=None, vecchia=True, neighbours=neighbours).params
@@ -78,7 +69,3 @@ def main() -> None:
     print_table(
         [{"Neighbours": n or "default"} | pd.DataFrame(found).max().round(2).to_dict() for n, found in errors.items()]
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,13 +1,13 @@
 """Count panels with a shared year effect: coverage and false alarms. And Student's t against gross outliers."""
 
-import argparse
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from validation import counts
-from validation.designs import PAPER, model_of
-from validation.studies import covered, percent, print_table, replicate, workers
+from validation.designs import PAPER, Design, model_of
+from validation.studies import Study, covered, mean_and_error, percent, print_table
 
 TRUTH = counts.PANEL.curve
 
@@ -24,46 +24,43 @@ def by_fit(family: str, rng: np.random.Generator) -> dict:
     }
 
 
-def by_nuts(rng: np.random.Generator) -> dict:
+def by_nuts(tune: int, rng: np.random.Generator) -> dict:
     model = model_of(*counts.simulate("poisson", rng), family="poisson")
-    post = model.sample(300, 200, 1, int(rng.integers(2**32)), progress=False)
+    post = model.sample(3 * tune // 2, tune, 1, int(rng.integers(2**32)), progress=False)
     return {"Curve covered, %": covered(post.curve(), TRUTH), "Total covered, %": covered(post.total(), TRUTH.sum())}
 
 
-def outliers(share: float, rng: np.random.Generator) -> dict:
-    """The paper's design, with some rows moved by 10 to 30 standard deviations."""
-    data, c = PAPER.simulate(rng)
+def outliers(design: Design, share: float, least: float, rng: np.random.Generator) -> dict:
+    """Some rows are moved by one to three times the `least` number of standard deviations."""
+    data, c = design.simulate(rng)
     rows = rng.choice(len(data), round(share * len(data)), replace=False)
-    data.loc[rows, "y"] += PAPER.sd * rng.uniform(10, 30, len(rows)) * rng.choice([-1, 1], len(rows))
+    data.loc[rows, "y"] += design.sd * rng.uniform(least, 3 * least, len(rows)) * rng.choice([-1, 1], len(rows))
     curves = {family: model_of(data, c, family=family).fit().curve() for family in ("gaussian", "student_t")}
-    found = {family: np.sqrt(np.mean((curve["estimate"] - PAPER.curve) ** 2)) for family, curve in curves.items()}
-    return found | {"covered": covered(curves["student_t"], PAPER.curve)}
+    found = {family: np.sqrt(np.mean((curve["estimate"] - design.curve) ** 2)) for family, curve in curves.items()}
+    return found | {"covered": covered(curves["student_t"], design.curve)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000, help="Costly studies take a share of them.")
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    with workers(options.jobs) as pool:
-        rows = []
-        for share in (0, 0.05):
-            found = replicate(pool, partial(outliers, share), max(options.replicates // 5, 2), 0)
-            errors = {f"RMSE, `{name}`": f"{found[name].mean():.4f}" for name in ("gaussian", "student_t")}
-            ratio = {"Ratio": f"{found['student_t'].mean() / found['gaussian'].mean():.2f}"}
-            rows.append({"Outliers": f"{share:.0%}"} | errors | ratio | {"t band covers, %": percent(found["covered"])})
-        print_table(rows)
-        studies = {
-            f"`{name}`": (partial(by_fit, name), share)
-            for name, share in (("poisson", 1), ("negative_binomial", 2), ("binomial", 2))
-        }
-        for group in (studies, {"`poisson`, NUTS": (by_nuts, 10)}):
-            rows = []
-            for name, (study, share) in group.items():
-                found = replicate(pool, study, count := max(options.replicates // share, 2), 1)
-                rows.append({"Family": name, "Replicates": count} | {key: percent(found[key]) for key in found})
-            print_table(rows)
+def tails(study: Study) -> None:
+    rows = []
+    for share, least in ((0, 0), (0.05, 10), (0.05, 30)):
+        found = study.replicate(partial(outliers, PAPER, share, least), 120, 0)
+        rows.append(
+            {"Outliers": f"{share:.0%}, at {least} to {3 * least} sd" if share else "None"}
+            | {f"RMSE, `{name}`": mean_and_error(found[name], 4) for name in ("gaussian", "student_t")}
+            | {"Ratio": f"{found['student_t'].mean() / found['gaussian'].mean():.2f}"}
+            | {"t band covers, %": percent(found["covered"])}
+        )
+    print_table(rows)
 
 
-if __name__ == "__main__":
-    main()
+def _row(name: str, found: pd.DataFrame) -> dict:
+    return {"Family": f"`{name}`", "Replicates": len(found)} | {key: percent(found[key]) for key in found}
+
+
+def fits(study: Study) -> None:
+    counted = {"poisson": 600, "negative_binomial": 200, "binomial": 200}
+    print_table([_row(name, study.replicate(partial(by_fit, name), count, 1)) for name, count in counted.items()])
+
+
+def posteriors(study: Study) -> None:
+    print_table([_row("poisson", study.replicate(partial(by_nuts, study.size(200, 20)), 40, 1))])

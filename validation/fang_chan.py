@@ -1,6 +1,5 @@
 """Tables 1 to 4 of Fang and Chan, beside their published figures. Every fit estimates ν."""
 
-import argparse
 from dataclasses import replace
 from functools import partial
 
@@ -9,12 +8,11 @@ import pandas as pd
 
 import bayestf as bt
 from bayestf.inference.evidence import laplace_evidence, proper_evidence
-from validation.studies import percent, print_table, replicate, workers
+from validation.studies import Study, mean_and_error, percent, print_table
 from validation.surveys import Survey
 
 FITS = {"REML": ("reml", None), "GCV + REML": ("gcv", "reml"), "GCV + ML": ("gcv", "ml")}
-SHARES = {(100, 1): 2, (400, 1): 0.5, (100, 5): 1, (100, 10): 1}
-"""Each design's replicates, as a multiple of those asked for."""
+REPLICATES = {(100, 1): 200, (400, 1): 50, (100, 5): 100, (100, 10): 100}
 # Their medians of σ², ν, ρ and η; their coverage of f1 + f2, f1 and f2; and their mean squared error of f1 + f2.
 PUBLISHED = {
     ((100, 1), "GCV + ML"): ((0.477, 4.118, 0.010, 0.092), (75.25, 79.12, 76.32), 0.456),
@@ -81,20 +79,20 @@ def selected(survey: Survey, rng: np.random.Generator) -> dict:
     return {name: (gain > 0) == (survey.variance > 0) for name, gain in gains.items()}
 
 
-def estimation(pool, count: int) -> None:
+def estimation(study: Study) -> None:
     covariances, smooths = [], []
-    studies = [(by_fits, design, round(share * count)) for design, share in SHARES.items()]
-    for seed, (study, design, size) in enumerate([*studies, (by_nuts, (100, 1), count)]):
-        results = replicate(pool, partial(study, Survey(*design)), size, seed)
+    studies = [(by_fits, design, count) for design, count in REPLICATES.items()]
+    for seed, (one, design, count) in enumerate([*studies, (by_nuts, (100, 1), 100)]):
+        results = study.replicate(partial(one, Survey(*design)), count, seed)
         for label in dict.fromkeys(label for label, _ in results):
             found = pd.DataFrame({key: results[label, key] for own, key in results if own == label})
             medians, coverage, error = PUBLISHED.get((design, label), ((), (), None))
             head = {"Design": f"{design[0]}×{design[1]}", "Fit": label}
             smooths.append(
                 head
-                | {"Replicates": size, "Not converged": int((1 - found["converged"]).sum())}
+                | {"Replicates": len(found), "Not converged": int((1 - found["converged"]).sum())}
                 | {key: percent(found[key]) + theirs(coverage, i) for i, key in enumerate(("f1 + f2", "f1", "f2"))}
-                | {"MSE": f"{found['MSE f1 + f2'].mean():.3f} ± {found['MSE f1 + f2'].sem():.3f}" + theirs([error], 0)}
+                | {"MSE": mean_and_error(found["MSE f1 + f2"]) + theirs([error], 0)}
             )
             if "σ²" in found:
                 keys = ("σ²", "ν", "ρ", "η")
@@ -113,31 +111,15 @@ def median(values: pd.Series) -> str:
     return f"{values.median():.3f} ± {1.253 * robust / len(values) ** 0.5:.3f}"
 
 
-def selection(pool, count: int) -> None:
+def selection(study: Study) -> None:
     rows = []
     for seed, (sites, periods, variance, nugget, *published) in enumerate(SELECTION):
         survey = replace(Survey(sites, periods, linear=True), variance=variance, nugget=nugget)
-        size = count if (sites, periods) == (200, 1) and nugget in (0.1, 1.1) else count // 3
-        found = replicate(pool, partial(selected, survey), size, seed)
+        count = 100 if (sites, periods) == (200, 1) and nugget in (0.1, 1.1) else 33
+        found = study.replicate(partial(selected, survey), count, seed)
         truth = "Matérn" if variance else "independent"
         rows.append(
-            {"Design": f"{sites}×{periods}", "Truth": f"{truth}, nugget {nugget}", "Replicates": size}
+            {"Design": f"{sites}×{periods}", "Truth": f"{truth}, nugget {nugget}", "Replicates": len(found)}
             | {name: percent(values) + theirs([*published, None], i) for i, (name, values) in enumerate(found.items())}
         )
     print_table(rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--only", choices=["estimation", "selection"])
-    options = parser.parse_args()
-    with workers(options.jobs) as pool:
-        for study in (estimation, selection):
-            if options.only in (None, study.__name__):
-                study(pool, options.replicates)
-
-
-if __name__ == "__main__":
-    main()

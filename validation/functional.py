@@ -1,22 +1,16 @@
 """Functional regression on simulated mice: error, coverage, the tests' size and power, and the bias from noise."""
 
-import argparse
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from validation.mice import WEEKS, Mice, integrated_error, model_of, two_groups
-from validation.studies import covered, percent, print_table, replicate, workers
+from validation.studies import Study, covered, mean_and_error, percent, print_table
 from validation.thesis_ecme import ecme
 
 STATISTICS = ("lr", "wald", "evaluation", "integrated")
 UNLIKE = Mice(30, noise=0.05, sigma=2, spread=(0.5, 0.45, 0.12, 0.2), shift=1)
-
-
-def mean_and_error(values: pd.Series) -> str:
-    return f"{values.mean():.3f} ± {values.sem():.3f}"
 
 
 def error(design: Mice, rng: np.random.Generator) -> dict:
@@ -34,7 +28,7 @@ def coverage(design: Mice, sampled: bool, rng: np.random.Generator) -> dict:
     for name, options in (("4 components", {"components": 4}), ("Default", {})):
         model = model_of(*tables, **options)
         if sampled:
-            found[f"{name}, NUTS"] = covered(model.sample(400, 300, 1, seed, progress=False).curve(), truth)
+            found[f"{name}, NUTS"] = covered(model.sample(300, 200, 1, seed, progress=False).curve(), truth)
         else:
             fit = model.fit()
             found |= {f"{name}, {band}": covered(fit.curve(band=band), truth) for band in ("bayesian", "frequentist")}
@@ -62,51 +56,41 @@ def bias(design: Mice, rng: np.random.Generator) -> dict:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000, help="Costly studies take a share of them.")
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    with workers(options.jobs) as pool:
-
-        def run(one: partial, share: int, seed: int) -> pd.DataFrame:
-            return replicate(pool, one, max(options.replicates // share, 2), seed)
-
-        rows = []
-        for strength in (0, 1, 2):
-            results = run(partial(error, Mice(strength=strength)), 5, strength)
-            lead = {"Least lead over ECME": f"{results.pop('lead').min():.1e}"}
-            rows.append(
-                {"Strength": strength} | {name: mean_and_error(values) for name, values in results.items()} | lead
-            )
-        print_table(rows)
-        four, rows = {"components": 4}, []
-        cases = {f"β = 0? Strength {s}": ((Mice(strength=s),), four) for s in (0, 0.67, 1)}
-        cases |= {f"The same by default, strength {s}": ((Mice(strength=s),), {}) for s in (0, 1)}
-        cases["Same β? Like groups"] = ((Mice(), Mice()), four)
-        cases["Same β? Unequal sizes, means and variances"] = ((Mice(), UNLIKE), four)
-        cases["The same by default"] = ((Mice(), UNLIKE), {})
-        cases["Same β? Strengths 2 and 0"] = ((Mice(strength=2), Mice(strength=0)), four)
-        for seed, (name, case) in enumerate(cases.items()):
-            results = run(partial(rejects, *case), 1 if case[0][0].strength == (len(case[0]) == 2) else 4, seed)
-            rows.append({"Rejects at 5%, %": name} | {key: percent(values) for key, values in results.items()})
-        print_table(rows)
-        rows = []
-        for noise in (0.03, 0.1, 0.2):
-            results = run(partial(bias, replace(Mice(400, strength=2), noise=noise)), 10, 0)
-            rows.append({"Noise": noise} | {name: mean_and_error(values) for name, values in results.items()})
-        print_table(rows)
-        rows = []
-        for strength in (1, 2):
-            parts = (
-                run(partial(coverage, Mice(strength=strength), flag), share, 1)
-                for flag, share in ((False, 2), (True, 8))
-            )
-            rows.append(
-                {"Strength": strength} | {name: percent(values) for part in parts for name, values in part.items()}
-            )
-        print_table(rows)
+def errors(study: Study) -> None:
+    rows = []
+    for strength in (0, 1, 2):
+        found = study.replicate(partial(error, Mice(strength=strength)), 200, strength)
+        lead = {"Least lead over ECME": f"{found.pop('lead').min():.1e}"}
+        rows.append({"Strength": strength} | {name: mean_and_error(values) for name, values in found.items()} | lead)
+    print_table(rows)
 
 
-if __name__ == "__main__":
-    main()
+def tests(study: Study) -> None:
+    four, rows = {"components": 4}, []
+    cases = {f"β = 0? Strength {s}": ((Mice(strength=s),), four) for s in (0, 0.67, 1)}
+    cases |= {f"The same by default, strength {s}": ((Mice(strength=s),), {}) for s in (0, 1)}
+    cases["Same β? Like groups"] = ((Mice(), Mice()), four)
+    cases["Same β? Unequal sizes, means and variances"] = ((Mice(), UNLIKE), four)
+    cases["The same by default"] = ((Mice(), UNLIKE), {})
+    cases["Same β? Strengths 2 and 0"] = ((Mice(strength=2), Mice(strength=0)), four)
+    for seed, (name, (designs, options)) in enumerate(cases.items()):
+        null = designs[0].strength == (len(designs) == 2)
+        found = study.replicate(partial(rejects, designs, options), 1000 if null else 250, seed)
+        rows.append({"Rejects at 5%, %": name} | {key: percent(values) for key, values in found.items()})
+    print_table(rows)
+
+
+def noise(study: Study) -> None:
+    rows = []
+    for size in (0.03, 0.1, 0.2):
+        found = study.replicate(partial(bias, replace(Mice(400, strength=2), noise=size)), 100, 0)
+        rows.append({"Noise": size} | {name: mean_and_error(values) for name, values in found.items()})
+    print_table(rows)
+
+
+def bands(study: Study) -> None:
+    rows = []
+    for sampled, count in ((False, 500), (True, 100)):
+        found = study.replicate(partial(coverage, Mice(), sampled), count, 1)
+        rows += [{"Band": name, "Replicates": len(found), "Covers, %": percent(found[name])} for name in found]
+    print_table(rows)

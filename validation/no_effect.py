@@ -1,13 +1,12 @@
 """How often `test` and `windows` find an effect where there is none, with default settings."""
 
-import argparse
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from validation.designs import PAPER, SHORT, Design, model_of
-from validation.studies import percent, print_table, replicate, workers
+from validation.studies import Study, percent, print_table
 
 CASES = {
     "The paper's design": (PAPER, 1.0),
@@ -29,17 +28,9 @@ def one(design: Design, kept: float, rng: np.random.Generator) -> dict:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options, rows = parser.parse_args(), []
-    with workers(options.jobs) as pool:
-        for seed, (name, case) in enumerate(CASES.items()):
-            results = replicate(pool, partial(one, *case), options.replicates, seed)
-            rows.append({"Simulated case": name} | {measure: percent(values) for measure, values in results.items()})
+def main(study: Study) -> None:
+    rows = []
+    for seed, (name, case) in enumerate(CASES.items()):
+        results = study.replicate(partial(one, *case), 1000, seed)
+        rows.append({"Simulated case": name} | {measure: percent(values) for measure, values in results.items()})
     print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

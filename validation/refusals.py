@@ -3,7 +3,6 @@
 Each must end in a `BayestfError`; anything else ends this script with a traceback.
 """
 
-import resource
 import sys
 import tempfile
 import time
@@ -14,7 +13,9 @@ import pandas as pd
 import psutil
 
 import bayestf as bt
+from validation.benchmarks import in_new_process
 from validation.designs import PAPER, Design, model_of
+from validation.studies import Study, Unavailable
 
 
 def sparse_file(folder: str, size: int) -> Path:
@@ -31,11 +32,13 @@ def mistyped_year() -> bt.Window:
     return bt.Window(table.to_frame(index=False).assign(x=1.0), "x", series="site", start="01-01", end="01-03")
 
 
-def main() -> None:
+def refuse_all() -> None:
     rng = np.random.default_rng(0)
     fit, wide = model_of(*PAPER.simulate(rng)).fit(), Design(periods=100, series=1500, days=365).simulate(rng)
     long, c = Design(periods=600, series=20, days=5).simulate(rng)
     replicated = pd.concat([long, long.assign(y=long["y"] + 0.1)])
+    import resource
+
     cap = psutil.Process().memory_info().vms + 10**9
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
     with tempfile.TemporaryDirectory() as folder:
@@ -57,10 +60,12 @@ def main() -> None:
             try:
                 job()
             except bt.BayestfError as error:
-                print(f"{name}: refused in {time.perf_counter() - start:.2f} s. {error}")
+                print(f"{name}: refused in {time.perf_counter() - start:.2f} s. {error}", flush=True)
             else:
-                sys.exit(f"{name}: not refused")
+                raise AssertionError(f"{name}: not refused")
 
 
-if __name__ == "__main__":
-    main()
+def main(study: Study) -> None:
+    if sys.platform != "linux":
+        raise Unavailable("The memory cap needs Linux.")
+    in_new_process(refuse_all)

@@ -1,13 +1,12 @@
 """Coverage of a regression line's intervals in the design of Holmes, Ward and Scheuerell's skipper example."""
 
-import argparse
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayestf as bt
-from validation.studies import percent, print_table, replicate, workers
+from validation.studies import Study, percent, print_table
 
 ALPHA, BETA, SIGMA = 299.65478990538, -5.06377498438, 9.49179147457
 SAMPLE = pd.read_csv(Path(__file__).parents[1] / "tests/fixtures/skipper_sample.csv")
@@ -21,17 +20,8 @@ def one(rng: np.random.Generator) -> dict:
     return {n: t["lower"].item() <= ALPHA + BETA * 58 <= t["upper"].item() for n, t in zip(EXACT, tables, strict=True)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=5000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    with workers(options.jobs) as pool:
-        results = replicate(pool, one, options.replicates, 0)
+def main(study: Study) -> None:
+    results = study.replicate(one, 5000, 0)
     print_table([{"Interval": name, "Covers, %": percent(results[name]), "Exact": EXACT[name]} for name in EXACT])
-    factor = bt.GAM("y ~ x", SAMPLE).fit().correction(AT, seed=0, progress=False)
-    print(f"The correction's factor is {factor:.4f}; the exact one is 1.1766.")
-
-
-if __name__ == "__main__":
-    main()
+    factor = bt.GAM("y ~ x", SAMPLE).fit().correction(AT, n=study.size(2000, 20), seed=0, progress=False)
+    print(f"The correction's factor is {factor:.4f}; the exact one is 1.1766.\n")

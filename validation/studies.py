@@ -1,54 +1,73 @@
-"""What the simulation studies share: seeded replicates on all cores, and tables with Monte Carlo errors."""
+"""Simulation studies: seeded replicates on any executor, and tables with Monte Carlo errors."""
 
-import os
-import subprocess
-import time
+import json
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
 from functools import partial
-from multiprocessing import get_context
-from pathlib import Path
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-import bayestf as bt
-from bayestf.numerics.linalg import blas_threads
+from bayestf.core.errors import collected_warnings
+from bayestf.inference.runs import SERIAL, Piece, Run
+
+Replicate: TypeAlias = Callable[[np.random.Generator], dict]
+"""Gives numbers by name. A name is a text, or a tuple of them."""
+T = TypeVar("T")
 
 
-def _quietly(one: Callable[[np.random.Generator], dict], seed: np.random.SeedSequence) -> dict:
-    with warnings.catch_warnings(), blas_threads(0):
-        warnings.simplefilter("ignore", bt.BayestfWarning)
-        warnings.simplefilter("ignore", FutureWarning)
-        return one(np.random.default_rng(seed))
+class Unavailable(Exception):
+    """A peer or a data set that the study needs is not on this machine."""
 
 
-def replicate(
-    pool: ProcessPoolExecutor, one: Callable[[np.random.Generator], dict], count: int, seed: int
-) -> pd.DataFrame:
-    """A row for each replicate. A replicate that fails ends the study."""
-    seeds = np.random.SeedSequence(seed).spawn(count)
-    return pd.DataFrame(pool.map(partial(_quietly, one), seeds, chunksize=5)).astype(float)
+@dataclass(frozen=True)
+class Study:
+    """How much of a study is run, and where."""
+
+    run: Run = SERIAL
+    quick: bool = False
+    share: float = 1.0
+    """Of the usual replicates."""
+    failures: list[str] = field(default_factory=list)
+
+    def size(self, full: T, quick: T) -> T:
+        return quick if self.quick else full
+
+    def count(self, usual: float) -> int:
+        return self.size(max(round(self.share * usual), 2), 2)
+
+    def replicate(self, one: Replicate, usual: float, seed: int) -> pd.DataFrame:
+        """A row for each replicate, by its number. Those that fail are printed, and added to `failures`."""
+        seeds = np.random.SeedSequence(seed).spawn(self.count(usual))
+        step = int(np.clip(len(seeds) // 20, 1, 10))
+        tasks = [seeds[first : first + step] for first in range(0, len(seeds), step)]
+        pieces = self.run.map(partial(_outcomes, one), tasks, "Replicates", [len(task) for task in tasks])
+        outcomes = dict(enumerate(json.loads(text) for (texts,) in pieces for text in texts))
+        for i in [i for i, outcome in outcomes.items() if isinstance(outcome, str)]:
+            self.failures.append(f"Replicate {i + 1} of {len(seeds)} (seed {seed}) failed. {outcomes.pop(i)}")
+            print(self.failures[-1], flush=True)
+        rows = [
+            {tuple(key) if isinstance(key, list) else key: value for key, value in row} for row in outcomes.values()
+        ]
+        return pd.DataFrame(rows, list(outcomes))
+
+    def require(self, holds: bool, claim: str) -> None:
+        """A verdict, which only a study with enough replicates can give."""
+        if not holds and not self.quick:
+            self.failures.append(f"It does not hold that {claim}.")
 
 
-def workers(jobs: int) -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(jobs, get_context("spawn"))
-
-
-def peak_megabytes() -> int:
-    """Of this process so far, on Linux."""
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return round(int(peak.split()[1]) * 1.024 / 1000)
-
-
-def timed(job, repeats: int = 5) -> tuple[float, object]:
-    """The median time, and the outcome."""
-    seconds = []
-    for _ in range(repeats):
-        start, outcome = time.perf_counter(), job()
-        seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds)), outcome
+def _outcomes(one: Replicate, seeds: list[np.random.SeedSequence]) -> Piece:
+    found: list[list | str] = []
+    for seed in seeds:
+        try:
+            with collected_warnings(), warnings.catch_warnings(action="ignore", category=FutureWarning):
+                found.append([(key, float(value)) for key, value in one(np.random.default_rng(seed)).items()])
+        except (ValueError, ArithmeticError) as error:
+            found.append(f"{type(error).__name__}: {error}")
+    return ([json.dumps(outcome) for outcome in found],)
 
 
 def covered(table: pd.DataFrame, truth: np.ndarray) -> float:
@@ -57,36 +76,15 @@ def covered(table: pd.DataFrame, truth: np.ndarray) -> float:
 
 def percent(values: pd.Series) -> str:
     """The mean, with its Monte Carlo standard error."""
-    return f"{100 * values.mean():.1f} ± {100 * values.sem():.1f}"
+    return mean_and_error(100 * values, 1)
+
+
+def mean_and_error(values: pd.Series, digits: int = 3) -> str:
+    return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
 
 
 def print_table(rows: list[dict]) -> None:
-    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    for cells in (names, ["---"] * len(names), *([row.get(name, "") for name in names] for row in rows)):
         print(f"| {' | '.join(map(str, cells))} |")
     print(flush=True)
-
-
-def run_r(script: str, *arguments: object) -> list[float]:
-    """The numbers on the last line that a script of this folder prints, on one thread."""
-    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
-    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    output = subprocess.run(command, check=True, capture_output=True, text=True, env=one_thread).stdout
-    return [float(word) for word in output.splitlines()[-1].split()]
-
-
-def mixing(models: dict, draws: int) -> None:
-    """How NUTS does on each model with its default settings, if `draws` is 1000."""
-    rows = []
-    for name, model in models.items():
-        seconds, post = timed(partial(model.sample, draws, draws, seed=1, progress=False), 1)
-        rows.append(
-            {
-                "Model": name,
-                "Seconds": round(seconds),
-                "Largest R-hat": f"{post._sample.rhat.max():.3f}",
-                "Least ESS": round(post._sample.ess.min()),
-                "Divergences": post._sample.stats["diverging"].sum(),
-                "`check()` finds": ", ".join(finding.kind for finding in post.check()),
-            }
-        )
-    print_table(rows)

@@ -1,13 +1,12 @@
 """The 24 simulation cells of Hansen's thesis (2006, Tables 3.10-3.17), with zero ends and otherwise defaults."""
 
-import argparse
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from validation.designs import Design, model_of
-from validation.studies import percent, print_table, replicate, workers
+from validation.studies import Study, percent, print_table
 
 # The thesis's mean absolute errors for Δ = 0, 5 and 10, by (ρ, sd).
 PUBLISHED = {
@@ -38,30 +37,16 @@ def one(design: Design, rng: np.random.Generator) -> dict:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--jobs", type=int, default=2)
-    options, rows, results, ratios = parser.parse_args(), [], [], []
-    with workers(options.jobs) as pool:
-        for (rho, sd), published in PUBLISHED.items():
-            rows.append({"ρ": rho, "sd": sd})
-            for delta, theirs in zip((0, 5, 10), published, strict=True):
-                results.append(
-                    replicate(
-                        pool,
-                        partial(one, Design(sd=sd, rho=rho, delta=delta)),
-                        options.replicates,
-                        len(results),
-                    )
-                )
-                ours = results[-1].pop("error")
-                ratios.append(ours.mean() / theirs)
-                rows[-1][f"Δ = {delta}"] = f"{ours.mean():.4f} ({theirs:.4f})"
+def main(study: Study) -> None:
+    rows, results, ratios = [], [], []
+    for (rho, sd), published in PUBLISHED.items():
+        rows.append({"ρ": rho, "sd": sd})
+        for delta, theirs in zip((0, 5, 10), published, strict=True):
+            results.append(study.replicate(partial(one, Design(sd=sd, rho=rho, delta=delta)), 200, len(results)))
+            ours = results[-1].pop("error")
+            ratios.append((ours.mean() / theirs, ours.sem()))
+            rows[-1][f"Δ = {delta}"] = f"{ours.mean():.4f} ({theirs:.4f})"
     print_table(rows)
-    print(f"Our error is {min(ratios):.2f} to {max(ratios):.2f} of the thesis's.\n")
+    ratio, error = np.transpose(ratios)
+    print(f"Our error is {ratio.min():.2f} to {ratio.max():.2f} of the thesis's, each ± {error.max():.4f} at most.\n")
     print_table([{"Pooled over cells": name, "Result": percent(values)} for name, values in pd.concat(results).items()])
-
-
-if __name__ == "__main__":
-    main()

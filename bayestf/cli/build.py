@@ -1,7 +1,9 @@
 """From a spec to a model."""
 
 import re
+from collections.abc import Hashable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,9 @@ import pandas as pd
 from bayestf.api.gam import GAM
 from bayestf.api.model import Model
 from bayestf.api.transfer import TransferFunction
-from bayestf.cli.spec import DriverSpec, File, LagsSpec, MatrixSpec, Spec, WindowSpec
+from bayestf.cli.spec import DriverSpec, File, FunctionalSpec, LagsSpec, MatrixSpec, Spec, WindowSpec
 from bayestf.core.errors import BayestfError, count
+from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import PRIORS, Prior
 from bayestf.data.cells import FILE_ROW
 from bayestf.data.columns import find_column, matches
@@ -25,18 +28,21 @@ _FILE_KEYS = tuple(File.model_fields)
 
 
 def build_model(spec: Spec, folder: Path) -> Model:
+    kind, arguments = model_arguments(spec, folder)
+    return kind(**arguments)
+
+
+def model_arguments(spec: Spec, folder: Path) -> tuple[type[GAM | TransferFunction], dict[str, Any]]:
     """Files are found relative to `folder`, the spec's own."""
     drivers = [_driver(driver, folder) for driver in spec.drivers]
     data = read_file(spec.data, folder)
     if spec.data.wide:
-        data = _stacked(spec, data, drivers)
-    priors = {name: read_prior(name, text) for name, text in spec.model.priors.items()}
-    options = spec.model.given(but=("type", "formula", "priors"))
+        data = _stacked(spec, data)
+    options = spec.model.given(but=("type",)) | {"priors": read_priors(spec.model.priors), "drivers": drivers}
     if spec.model.type != "gam" and (spec.model.time is None or "drivers" not in spec.model_fields_set):
         needs = "[model] needs the key 'time'" if spec.model.time is None else "The spec needs a [[drivers]] section"
         raise BayestfError(f'{needs}, or [model] needs type = "gam".')
-    kind = GAM if spec.model.type == "gam" else TransferFunction
-    return kind(spec.model.formula, filtered(data, spec.data), drivers=drivers, priors=priors, **options)
+    return GAM if spec.model.type == "gam" else TransferFunction, options | {"data": filtered(data, spec.data)}
 
 
 def read_file(spec: File, folder: Path) -> pd.DataFrame:
@@ -58,29 +64,35 @@ def filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
     return kept
 
 
-def _stacked(spec: Spec, table: pd.DataFrame, drivers: list[AnyDriver]) -> pd.DataFrame:
+def _named_columns(spec: Spec | FunctionalSpec, table: pd.DataFrame, by: str | None = None) -> list[Any]:
+    formula, time = Formula.parse(spec.model.formula), getattr(spec.model, "time", None)
+    named = [*formula.source.columns(formula.response.node), *formula.covariates, by]
+    for section in (spec.model, *getattr(spec, "drivers", ())):
+        named += section.given("cluster", "weights", "trials", "subject", "related", "times", "anchor").values()
+    found = [column.name for column in date_columns(table, time, spec.data.file)] if time else []
+    return list(dict.fromkeys(found + [column for name in named if name for column in matches(table, name)[:1]]))
+
+
+def unnamed_columns(spec: Spec | FunctionalSpec, table: pd.DataFrame, by: str | None) -> list[Hashable]:
+    named = _named_columns(spec, table, by)
+    if isinstance(spec, Spec):
+        matern = from_text("errors", spec.model.errors, ARMA, Matern) if "(" in str(spec.model.errors) else None
+        others = (spec.model.series, getattr(matern, "x", None), getattr(matern, "y", None))
+        named += [column for name in others if name for column in matches(table, name)]
+    return [column for column in table.columns if column not in named]
+
+
+def _stacked(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
     """Every column that the model does not name is a series, unless `wide` lists them."""
     formula = Formula.parse(spec.model.formula)
-    named = formula.source.columns(formula.response.node)
-    values = [name for name in named if not matches(table, name)]
+    values = [name for name in formula.source.columns(formula.response.node) if not matches(table, name)]
     if spec.model.series is None or len(values) != 1:
         raise BayestfError(
             "With wide data, [model] needs series = a name for the new column of series, and the formula's left "
             "side needs one new name for the values."
         )
-    named += [
-        *formula.covariates,
-        *(d.times or "" for d in drivers),
-        *(getattr(d, "anchor", "") for d in drivers),
-    ]
-    keep = [column.name for column in date_columns(table, spec.model.time, spec.data.file)] if spec.model.time else []
-    keep += [
-        found[0]
-        for name in [*named, spec.model.cluster, spec.model.weights, spec.model.trials]
-        if name and (found := matches(table, name))
-    ]
     columns = None if isinstance(spec.data.wide, bool) else spec.data.wide
-    return to_long(table, keep=list(dict.fromkeys(keep)), value=values[0], series=spec.model.series, columns=columns)
+    return to_long(table, keep=_named_columns(spec, table), value=values[0], series=spec.model.series, columns=columns)
 
 
 def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
@@ -105,6 +117,10 @@ def indexed(table: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
     if len(names) not in (1, 2) or len({find_column(table, name, what).name for name in names}) < len(names):
         raise BayestfError(f"The index of {what} must be its time column, or its time and series columns.")
     return table.set_index([find_column(table, name, what).name for name in names])
+
+
+def read_priors(texts: Mapping[str, str]) -> dict[str, Prior]:
+    return {name: read_prior(name, text) for name, text in texts.items()}
 
 
 def read_prior(name: str, text: str) -> Prior:

@@ -18,6 +18,7 @@ from bayestf.api.storage import load
 from bayestf.cli import marss
 from bayestf.cli.build import indexed
 from bayestf.cli.run import run_spec
+from bayestf.cli.workers import executor_for
 from bayestf.core.errors import BayestfError, BayestfWarning
 from bayestf.core.files import write_atomically
 from bayestf.core.version import __version__
@@ -76,9 +77,12 @@ def run(
     spec: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="The model's spec.")],
     out: Annotated[Path, typer.Option(help="The folder for report.html, the CSV tables and result.nc.")],
     sample: Sample = True,
+    jobs: Annotated[int | None, typer.Option(metavar="N", help="Work in so many processes.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on a Dask cluster.")] = None,
 ) -> None:
-    """Fit the model of a spec, and write its report."""
-    run_spec(spec, out, sample=sample, say=print)
+    """Fit the model of a spec, and write its report. Run again, it resumes where it was interrupted."""
+    with executor_for(jobs, scheduler) as executor:
+        run_spec(spec, out, sample=sample, say=print, executor=executor)
 
 
 @app.command()

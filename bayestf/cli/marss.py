@@ -1,7 +1,6 @@
-"""Running the spec of a MARSS model, and forecasting from its saved result."""
+"""The spec of a MARSS model: its model and its files, and forecasts from its saved result."""
 
-import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +8,13 @@ import pandas as pd
 
 from bayestf.api.marss import MARSS
 from bayestf.api.marss_results import MarssFit, MarssResult
-from bayestf.cli.build import filtered, read_file, read_prior
+from bayestf.cli.build import filtered, read_file, read_priors
+from bayestf.cli.output import write_all
 from bayestf.cli.spec import MarssSpec
 from bayestf.core.errors import BayestfError
-from bayestf.core.files import write_atomically
 from bayestf.data.columns import find_column, matches
 from bayestf.data.expression import Evaluator, Source
-from bayestf.reporting.csv_output import write_csv
-from bayestf.reporting.statespace import text
+from bayestf.reporting.page import Report
 from bayestf.reporting.statespace.html import build_report
 
 TABLES = ("params", "states", "fitted", "filled", "residuals", "optima", "loadings", "forecast")
@@ -36,6 +34,8 @@ def _columns(table: pd.DataFrame, entries: Sequence[str], what: str) -> pd.DataF
 
 
 def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
+    if spec.forecast.steps and (spec.model.c or spec.model.d):
+        raise BayestfError("A forecast needs the future covariates. Take out [forecast], and use bayestf predict.")
     own, table = spec.model, filtered(read_file(spec.data, folder), spec.data)
     notes, table = table.attrs, table.set_index(find_column(table, own.time, spec.data.file).name, drop=False)
     named = [own.time, *(own.c or ()), *(own.d or ())]
@@ -44,7 +44,7 @@ def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
     y.attrs = notes
     options = own.given(but=("type", "time", "series", "priors"))
     options |= {key: _columns(table, options[key], spec.data.file) for key in ("c", "d") if key in options}
-    options["priors"] = {name: read_prior(name, prior) for name, prior in own.priors.items()}
+    options["priors"] = read_priors(own.priors)
     if extra := set(options) - {"trends", "R", "d", "D", "standardize", "priors"} if own.trends is not None else set():
         raise BayestfError(f"With trends, the model is a factor analysis, which sets {extra.pop()} itself.")
     if own.trends is None and own.standardize is not None:
@@ -52,35 +52,13 @@ def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
     return MARSS(y, **options) if own.trends is None else MARSS.dfa(y, **options)
 
 
-def run(spec: MarssSpec, folder: Path, out: Path, sample: bool, say: Callable[[str], None]) -> None:
-    if spec.forecast.steps and (spec.model.c or spec.model.d):
-        raise BayestfError("A forecast needs the future covariates. Take out [forecast], and use bayestf predict.")
-    model = build_marss(spec, folder)
-    say(f"{model}\n")
-    fit = model.fit(**spec.fit.given())
-    fit.save(out / "result.nc")
-    result: MarssResult = fit
-    kinds = spec.bootstrap.kinds if fit.edf else []
-    beside: list[MarssResult] = [fit, *(fit.bootstrap(kind, spec.bootstrap.n, seed=spec.seed) for kind in kinds)]
-    _write(spec, out, fit, fit, beside)
-    if sample and fit.edf:
-        say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
-        result = model.sample(seed=spec.seed, **spec.sample.given())
-        result.save(out / "result.nc")
-        _write(spec, out, result, fit, beside)
-    for sentences in text.findings(result._fitted).values():
-        say(f"\n{textwrap.fill(' '.join(sentences), 100)}")
-    say(f"\nChecks:\n{result.check()}\n\nReport: {out / 'report.html'}")
-
-
 def _with_prediction(confidence: pd.DataFrame, prediction: pd.DataFrame) -> pd.DataFrame:
     return confidence.join(prediction[["lower", "upper"]].add_prefix("prediction_"))
 
 
-def _write(spec: MarssSpec, out: Path, result: MarssResult, fit: MarssFit, beside: list[MarssResult]) -> None:
+def write(spec: MarssSpec, out: Path, result: MarssResult, fit: MarssFit, beside: list[MarssResult]) -> Report:
     ahead = result._ahead(spec.forecast.steps, None, None) if spec.forecast.steps else []
     page = build_report(result._fitted, spec.title, [other._fitted for other in beside], ahead)
-    write_atomically(out / "report.html", page.html.encode())
     made = (
         result.params,
         result.states(rotate=result._fitted.dfa),
@@ -91,9 +69,8 @@ def _write(spec: MarssSpec, out: Path, result: MarssResult, fit: MarssFit, besid
         result.loadings() if result._fitted.model.matrices["Z"].labels else None,
         _with_prediction(*ahead) if ahead else None,
     )
-    for name, table in zip(TABLES, made, strict=True):
-        if table is not None:
-            write_csv(table.reset_index(allow_duplicates=True), out / f"{name}.csv")
+    flat = (None if table is None else table.reset_index(allow_duplicates=True) for table in made)
+    return write_all(out, page, TABLES, flat)
 
 
 def forecast(result: MarssResult, rows: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:

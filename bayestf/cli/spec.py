@@ -124,6 +124,14 @@ class SampleSpec(Section):
     target_accept: float | None = Field(default=None, gt=0, lt=1)
 
 
+class ScreenSpec(Section):
+    responses: list[str] | Literal[True] | None = None
+    by: str | None = None
+    name: str | None = None
+    fdr: float | None = None
+    method: str | None = None
+
+
 class Spec(Section):
     title: str | None = None
     seed: int = Field(default=1, ge=0)
@@ -133,6 +141,7 @@ class Spec(Section):
     fit: FitSpec = FitSpec()
     bootstrap: BootstrapSpec = BootstrapSpec()
     sample: SampleSpec = SampleSpec()
+    screen: ScreenSpec | None = None
 
 
 class MarssModelSpec(Section):
@@ -222,6 +231,7 @@ class FunctionalSpec(Section):
     fit: FunctionalFitSpec = FunctionalFitSpec()
     bootstrap: FunctionalBootstrapSpec = FunctionalBootstrapSpec()
     sample: SampleSpec = SampleSpec()
+    screen: ScreenSpec | None = None
 
 
 AnySpec = Spec | MarssSpec | FunctionalSpec

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -216,7 +216,7 @@ class Generalized(Regression):
     def given(self, z: Array) -> WorkingFit:
         """The normal approximation at the mode."""
         system, mode = self.mode(z)
-        return WorkingFit(self.parameters, system, self.response(z), mode, lambda: self.units)
+        return WorkingFit(self.parameters, system, self.response(z), mode, partial(getattr, self, "units"))
 
     def around(self, z: Array, state: State | None = None, precision: Precision | None = None) -> WorkingFit:
         return self.given(z)

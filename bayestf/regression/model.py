@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -366,6 +366,5 @@ class Regression:
 
     def _conditional(self, state: State, tangent: Array | None, precision: Precision | None = None) -> Conditional:
         constraint = Constraint(self._split, tangent) if self.held and tangent is not None else None
-        return Conditional(
-            self.parameters, precision or self.noise.at(state.errors), state, constraint, lambda: self.units
-        )
+        units = partial(getattr, self, "units")
+        return Conditional(self.parameters, precision or self.noise.at(state.errors), state, constraint, units)

@@ -11,7 +11,7 @@ from bayestf.inference.significance import curve_is_zero
 from bayestf.inference.spread import fixed_rng
 from bayestf.reporting import bands, checks, diagnostic_plots, maps, plots, prose, skill, tables, text
 from bayestf.reporting.fitted import Fitted
-from bayestf.reporting.page import Report, image, rows
+from bayestf.reporting.page import Report, image, results_compared, rows
 from bayestf.reporting.random_tables import series_totals
 
 
@@ -35,8 +35,7 @@ def build_report(
         findings[name] = prose.smooth_finding(fitted, name, curve_is_zero(fitted.model, name, fixed_rng()))
     if spatial := fitted.model.spatial:
         findings[" errors"] = prose.spatial_finding(fitted)
-    has_fit = any(result.sample is None for result in (*others, fitted))
-    compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
+    compared = results_compared(fitted, others)
     problems, weights = checks.all_findings(fitted), tables.unequal_weights(fitted)
     simulates = fitted.model.family and all(finding.kind != "separation" for finding in problems)
     context = dict(  # noqa: C408

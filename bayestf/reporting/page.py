@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +40,12 @@ def image(draw: Callable[[Figure], None]) -> str:
         draw(figure)
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def results_compared(fitted: Any, others: Sequence[Any]) -> list[Any]:
+    """A fit first, which draws bring along if none is given, and the report's own result last."""
+    has_fit = any(result.sample is None for result in (*others, fitted))
+    return [*([] if has_fit else [fitted.point_fit()]), *(other for other in others if other is not fitted), fitted]
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,7 @@ def log_density(regression, named, eta):
 
 
 def dense_laplace(regression, z, start):
-    """The restricted and the profile log-likelihood, and the latent vector, by Newton's method on all the rows."""
+    """The restricted and the profile log-likelihood, the latent vector and its pull, by Newton's method."""
     dense, offset, eta = Dense(regression, z), regression.panel.design.offset, start.copy()
     prior, flat = dense.V + dense.X @ dense.K @ dense.X.T, dense.X @ dense.flat
     for _ in range(30):
@@ -83,4 +83,4 @@ def dense_laplace(regression, z, start):
     profile = around[2].sum() - 0.5 * (pull @ prior @ pull + np.linalg.slogdet(total)[1])
     information = flat.T @ np.linalg.solve(total, weight[:, None] * flat)
     latent = dense.flat @ alpha + dense.K @ dense.X.T @ pull
-    return profile - 0.5 * np.linalg.slogdet(information / (2 * np.pi))[1], profile, latent
+    return profile - 0.5 * np.linalg.slogdet(information / (2 * np.pi))[1], profile, latent, pull

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayestf as bt
-from tests.generalized.cases import CASES, panel, survey
+from tests.generalized.cases import CASES, dense_laplace, panel, survey
 from tests.oracle import Dense, assert_gradients, somewhere
 from tests.support import FIXTURES, grouped_tables, small_tables
 from validation import counts
@@ -71,7 +71,12 @@ def test_a_count_panel_keeps_its_year_effect():
     tables = counts.simulate("poisson", np.random.default_rng(0))
     fit, naive = (model_of(*tables, family="poisson", errors=errors).fit() for errors in ("auto", "independent"))
     assert fit.model.errors == "exchangeable"
-    assert fit.total()["se"].item() > 1.5 * naive.total()["se"].item()
+    # The overall level is a mean over 40 years, so its variance holds that of the year effect over 40.
+    level, naive_level = (
+        own.derive(lambda p: np.mean([p[f"Intercept[s{i}]"] for i in range(1, 9)])) for own in (fit, naive)
+    )
+    least = fit.error_cov.to_numpy().mean() / 40
+    assert naive_level["se"].item() ** 2 < least < level["se"].item() ** 2
     assert "period-effect" in kinds(naive) - kinds(fit)
     assert fit.test(seed=0).pvalue < 0.01
     ratio = fit.total(scale="response")
@@ -170,9 +175,10 @@ def test_kriging_is_the_dense_one():
         Dense(regression, fit._fitted.estimate.hyper),
         pd.DataFrame({"east": [0.3, 0.6], "north": 0.5, "period": 2}),
     )
+    pull = dense_laplace(regression, fit._fitted.estimate.hyper, given.mode.eta)[3]
     points, steps = fit._fitted.alignment.new_places(new)
     cross = dense.field(points, steps, regression.panel.design.sites, regression.panel.steps[regression.panel.period])
-    assert_allclose(fit.predict(new, part="field")["estimate"], cross @ given.mode.terms.score, atol=1e-6)
+    assert_allclose(fit.predict(new, part="field")["estimate"], cross @ pull, atol=1e-6)
 
 
 def test_a_hurdle_is_its_two_parts(hurdle, tmp_path):

@@ -13,7 +13,7 @@ from tests.oracle import Dense, finite_difference, partly_flat_density, somewher
 def test_likelihoods_and_mode_equal_the_dense_ones(case):
     regression, z = somewhere(CASES[case]())
     fit = regression.given(z)
-    restricted, profile, latent = dense_laplace(regression, z, fit.mode.eta + 0.01)
+    restricted, profile, latent, _ = dense_laplace(regression, z, fit.mode.eta + 0.01)
     assert_allclose([regression.log_restricted(z)[0], regression.log_profile(z)[0]], [restricted, profile], atol=2e-4)
     assert_allclose(fit.latent(), latent, atol=1e-5)
     assert_allclose(

@@ -7,7 +7,7 @@ from bayestf.core.errors import BayestfError
 from bayestf.reporting.bands import bands_table
 from bayestf.reporting.functional import bands, checks, plots, prediction, tables, text
 from bayestf.reporting.functional.fitted import FunctionalFitted
-from bayestf.reporting.page import Report, image, rows
+from bayestf.reporting.page import Report, image, results_compared, rows
 
 
 def build_report(fitted: FunctionalFitted, title: str | None, others: Sequence[FunctionalFitted]) -> Report:
@@ -29,8 +29,7 @@ def build_report(fitted: FunctionalFitted, title: str | None, others: Sequence[F
             named[f"{labels[0]} less {labels[1]}"] = tables.curve_table(fitted, name, {0: 1, 1: -1}, 0.95, True)
         note = "The band holds at all positions at once. β can be seen only in the ways in which the curves vary."
         sections.append((f"Where {name} matters", lambda f: plots.curves(f, fitted, name, named, kind, 0.95), note))
-        has_fit = any(result.sample is None for result in (*others, fitted))
-        compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
+        compared = results_compared(fitted, others)
         for label in labels[:4]:
             found, index = bands.gather_bands(compared, name, label or None, 0.95), named[label].index
             table = bands_table(found, index).drop(columns=["modes", "pointwise_windows"], errors="ignore")

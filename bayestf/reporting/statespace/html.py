@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 
-from bayestf.reporting.page import Report, image, rows
+from bayestf.reporting.page import Report, image, results_compared, rows
 from bayestf.reporting.statespace import bands, checks, plots, tables, text
 from bayestf.reporting.statespace.fitted import StateFitted
 
@@ -15,8 +15,7 @@ def build_report(
 ) -> Report:
     """`others` are results whose bands are shown beside this one's, and `ahead` is a forecast for `plots.fits`."""
     model, allows = fitted.model, fitted.uncertainty(True)
-    has_fit = any(result.sample is None for result in (*others, fitted))
-    compared = [*([] if has_fit else [fitted.point_fit()]), *(o for o in others if o is not fitted), fitted]
+    compared = results_compared(fitted, others)
     sections = [
         (
             "The states",

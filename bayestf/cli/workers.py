@@ -1,0 +1,59 @@
+"""The executor that --jobs or --scheduler asks for."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+
+from bayestf.core.errors import BayestfError, require_integer, warn
+
+
+@contextmanager
+def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Executor | None]:
+    """None means this process."""
+    if jobs is not None and scheduler is not None:
+        raise BayestfError("Give --jobs for this machine's cores, or --scheduler for a cluster, but not both.")
+    if jobs is not None:
+        require_integer("--jobs", jobs, 1, 1024)
+    if scheduler is not None:
+        with _cluster(scheduler) as executor:
+            yield executor
+    elif jobs is None or jobs == 1:
+        yield None
+    else:
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent() -> None:
+    """A worker ends quietly on Ctrl-C, and does not outlive a parent that was killed."""
+
+    def leave() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=leave, daemon=True).start()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise BayestfError('--scheduler needs Dask. Install it with: pip install ".[cluster]"') from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise BayestfError(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        if not client.nthreads():
+            warn(f"The scheduler has no workers yet, so this run waits. Start one with: dask worker {address}")
+        yield client.get_executor(pure=False)

@@ -1,0 +1,194 @@
+"""Results depend on the seed alone: not on the workers, their deaths, or interrupts."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+
+import bayestf as bt
+from bayestf.cli.workers import executor_for
+from bayestf.inference import runs
+from bayestf.inference.checkpoints import Checkpoints
+from tests.generalized.cases import panel
+from tests.generalized.cases import survey as count_survey
+from tests.support import ROOT, small_model, survey_model, varying_model, walks
+from validation import mice
+from validation.studies import Study
+
+MODELS = {
+    "panel": small_model,
+    "serial": lambda: small_model("unbalanced", ar1=True),
+    "varying": lambda: varying_model("smooth"),
+    "survey": lambda: survey_model(nu=0.5),
+    "counts": lambda: panel("poisson"),
+    "count survey": lambda: count_survey("poisson", nu=0.5),
+    "hurdle": lambda: panel("hurdle_gamma"),
+    "states": lambda: bt.MARSS(walks(), Z="onestate"),
+    "functional": lambda: mice.model_of(*mice.Mice().simulate(np.random.default_rng(0)), components=2),
+}
+
+
+class Watched(Executor):
+    """Counts its tasks, and calls `midway` once the third has finished."""
+
+    def __init__(self, inner, midway=lambda: None):
+        self.inner, self.midway, self.futures, self.finished = inner, midway, [], []
+
+    def submit(self, function, /, *arguments):
+        self.futures.append(self.inner.submit(function, *arguments))
+        self.futures[-1].add_done_callback(self._done)
+        return self.futures[-1]
+
+    def _done(self, future):
+        self.finished.append(future)
+        if len(self.finished) == 3:
+            self.unfinished_midway = sum(not future.done() for future in self.futures)
+            self.midway()
+
+
+def refits(fit, **where):
+    return fit.bootstrap("residual", 300, refit=True, **{"seed": 3, "progress": False} | where)._sample.latent
+
+
+@pytest.fixture(scope="module")
+def serial(small_fit):
+    return refits(small_fit)
+
+
+@pytest.fixture(scope="module")
+def pool():
+    with executor_for(2, None) as executor:
+        yield executor
+
+
+def test_dask_equals_serial_even_if_a_worker_is_killed(small_fit, serial):
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        before = set(client.run(os.getpid).values())
+        assert len(before - {os.getpid()}) == 2
+        with executor_for(None, cluster.scheduler_address) as executor:
+            assert_array_equal(refits(small_fit, executor=executor), serial)
+            watched = Watched(executor, lambda: os.kill(min(before), signal.SIGKILL))
+            assert_array_equal(refits(small_fit, executor=watched), serial)
+        assert watched.unfinished_midway > 0
+        assert min(before) not in client.run(os.getpid).values()
+        with pytest.raises(bt.BayestfError, match="get_executor"):
+            refits(small_fit, executor=client)
+
+
+def test_a_pool_that_loses_a_worker_resumes(small_fit, serial, tmp_path):
+    with ProcessPoolExecutor(1, get_context("spawn")) as own:
+        worker = own.submit(os.getpid).result()
+        watched = Watched(own, lambda: os.kill(worker, signal.SIGKILL))
+        with pytest.raises(bt.BayestfError, match="worker process ended.*again to resume"):
+            refits(small_fit, executor=watched, checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) >= 3
+    assert_array_equal(refits(small_fit, checkpoint=tmp_path), serial)
+
+
+def test_an_interrupted_run_does_only_what_is_left(small_fit, serial, tmp_path, monkeypatch):
+    def save(self, task, piece, real=Checkpoints.save):
+        real(self, task, piece)
+        if len(list(tmp_path.iterdir())) == 4:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoints, "save", save)
+        refits(small_fit, checkpoint=tmp_path)
+    damaged = next(tmp_path.iterdir())
+    damaged.write_bytes(damaged.read_bytes()[:-40])
+    with ThreadPoolExecutor(2) as threads:
+        assert_array_equal(refits(small_fit, checkpoint=tmp_path, executor=(watched := Watched(threads))), serial)
+    assert len(watched.futures) == len(list(tmp_path.iterdir())) - 3
+
+
+def test_pieces_of_other_data_or_seeds_are_not_used(small_fit, tmp_path):
+    small_fit.bootstrap(n=50, seed=1, checkpoint=tmp_path)
+    for fit, seed in ((small_fit, 2), (small_model(seed=1).fit(), 1)):
+        assert (
+            fit.bootstrap(n=50, seed=seed, checkpoint=tmp_path).curve().equals(fit.bootstrap(n=50, seed=seed).curve())
+        )
+    with pytest.raises(bt.BayestfError, match="needs seed"):
+        small_fit.bootstrap(checkpoint=tmp_path)
+
+
+def outcomes(name, **where):
+    fit, seeded = MODELS[name]().fit(), {"seed": 1} | where
+    found = [fit.bootstrap("parametric", 6, **seeded).params, fit.cross_validate(2, **where).predictions]
+    found = [table.select_dtypes("number").to_numpy() for table in found]
+    if name in ("panel", "varying"):
+        found.append(fit.test_common(n=19, **seeded).pvalue)
+    if name == "panel":
+        found.append(fit.correction(n=20, **seeded))
+    if name == "states":
+        found.append(fit.aicb(n=6, **seeded))
+    if name == "functional":
+        found.append(fit.test(n=99, **seeded).pvalue)
+    return found
+
+
+@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_every_family_resamples_on_workers(name, pool):
+    for here, there in zip(outcomes(name), outcomes(name, executor=pool), strict=True):
+        assert_array_equal(here, there)
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
+@pytest.mark.parametrize("name", ["panel", "counts", "states", "functional"])
+def test_chains_run_on_workers(name, pool):
+    here, there = (MODELS[name]().sample(15, 15, 2, 1, False, executor=executor) for executor in (None, pool))
+    assert_array_equal(here._sample.latent, there._sample.latent)
+
+
+def test_a_long_run_shows_progress_and_time_left(small_fit, monkeypatch, capsys):
+    small_fit.bootstrap(n=50)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(runs, "_PATIENCE", 0)
+    small_fit.bootstrap(n=50, refit=True)
+    assert "100% 0:00:00" in capsys.readouterr().err
+
+
+def _sometimes_fails(rng):
+    if (value := rng.random()) < 0.3:
+        raise bt.BayestfError("too small")
+    return {("a", "b"): value}
+
+
+def test_a_study_counts_its_failed_replicates():
+    study = Study()
+    found = study.replicate(_sometimes_fails, 40, 0)
+    values = np.array([np.random.default_rng(seed).random() for seed in np.random.SeedSequence(0).spawn(40)])
+    assert_array_equal(found["a", "b"], values[values >= 0.3])
+    assert len(study.failures) == (values < 0.3).sum() > 0
+    with ThreadPoolExecutor(2) as threads:
+        assert Study(runs.Run(threads)).replicate(_sometimes_fails, 40, 0).equals(found)
+
+
+def test_a_killed_command_resumes_to_the_same_files(tmp_path):
+    examples = ROOT / "bayestf/data/examples"
+    spec = tmp_path / "model.toml"
+    spec.write_text(f"""
+        data = {{ file = "{examples}/australia_rainfall.csv", where = "year > 1960 and state == 'Victoria'" }}
+        model = {{ formula = "log(rain_mm) ~ 1", time = "year" }}
+        drivers = [{{ file = "{examples}/australia_soi_monthly.csv", column = "soi", start = "01-01", end = "12-31" }}]
+        bootstrap = {{ kinds = ["residual"], n = 300, refit = true }}
+    """)
+    command = [sys.executable, "-m", "bayestf", "run", spec, "--no-sample", "--out"]
+    with subprocess.Popen([*command, tmp_path / "a"], stdout=subprocess.DEVNULL) as first:
+        while first.poll() is None and not list(tmp_path.glob("a/.pieces/*.npz")):
+            time.sleep(0.01)
+        first.kill()
+    assert "resuming" in subprocess.run([*command, tmp_path / "a"], capture_output=True, text=True, check=True).stderr
+    subprocess.run([*command, tmp_path / "b", "--jobs", "2"], capture_output=True, check=True)
+    assert (tmp_path / "a/bands.csv").read_text() == (tmp_path / "b/bands.csv").read_text()
+    assert not list(tmp_path.glob("*/.pieces/*.npz"))

@@ -1,0 +1,67 @@
+"""What the benchmarks share: time, memory, peers in R, and how NUTS mixes."""
+
+import os
+import shutil
+import subprocess
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from validation.studies import Study, Unavailable, print_table
+
+
+def timed(job: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The median time, and the outcome."""
+    seconds = []
+    for _ in range(repeats):
+        start, outcome = time.perf_counter(), job()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), outcome
+
+
+def in_new_process(job: Callable[..., Any], *arguments: object) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn"), warnings.simplefilter, ("ignore",)) as pool:
+        return pool.submit(job, *arguments).result()
+
+
+def peak_megabytes() -> int:
+    """Of this process so far."""
+    if not (status := Path("/proc/self/status")).exists():
+        raise Unavailable("Peak memory is measured on Linux.")
+    peak = next(line for line in status.read_text().splitlines() if line.startswith("VmHWM"))
+    return round(int(peak.split()[1]) * 1.024 / 1000)
+
+
+def run_r(script: str, *arguments: object) -> np.ndarray:
+    """The lines of numbers that a script of this folder prints, on one thread."""
+    if not shutil.which("Rscript"):
+        raise Unavailable("It needs Rscript on the PATH, with mgcv, nlme and refund.")
+    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=one_thread).stdout
+    return np.loadtxt(output.splitlines(), ndmin=2)
+
+
+def mixing(study: Study, models: dict) -> None:
+    """How NUTS does on each model with its default settings, in one process."""
+    rows = []
+    for name, model in models.items():
+        seconds, post = timed(partial(model.sample, *study.size((), (20, 20, 1)), seed=1, progress=False), 1)
+        rows.append(
+            {
+                "Model": name,
+                "Seconds": round(seconds),
+                "Largest R-hat": f"{post._sample.rhat.max():.3f}",
+                "Least ESS": round(post._sample.ess.min()),
+                "Divergences": post._sample.stats["diverging"].sum(),
+                "`check()` finds": ", ".join(finding.kind for finding in post.check()),
+            }
+        )
+    print_table(rows)

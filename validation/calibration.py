@@ -1,0 +1,76 @@
+"""Simulation-based calibration of `sample()` (Talts and others, 2018), with the right likelihood and a broken one.
+
+If the posterior is right, the rank of the true value among its draws is uniform. The broken likelihood counts the
+data four times, as duplicated rows would.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayestf.functional.model import Group
+from bayestf.regression.model import Regression
+from bayestf.statespace.model import StateSpace
+from validation.prior_draws import FAMILIES
+from validation.studies import Study, print_table
+
+KEPT, THINNING, TIMES, LEVEL = 99, 4, 4, 0.01
+
+
+def _multiplied(right: Callable) -> Callable:
+    return lambda *arguments: tuple(TIMES * part for part in right(*arguments))
+
+
+@contextmanager
+def overcounted() -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(Regression, "compiled_posterior", lambda *_: None))
+        for owner, name in ((Regression, "log_marginal"), (StateSpace, "loglik"), (Group, "loglik")):
+            stack.enter_context(patch.object(owner, name, _multiplied(getattr(owner, name))))
+        yield
+
+
+def ranks(family: str, broken: bool, rng: np.random.Generator) -> dict:
+    """Of each number, and of two entries of each array: one from its first third and one from its last."""
+    weighted = broken and family == "Poisson panel"
+    model, truth = FAMILIES[family](rng, weight=TIMES) if weighted else FAMILIES[family](rng)
+    with overcounted() if broken and not weighted else ExitStack():
+        post = model.sample(KEPT * THINNING, 150, 1, int(rng.integers(2**32)), False)
+    found = {}
+    for name, value in truth.items():
+        draws, value = post.idata["posterior"][name].values[0, ::THINNING].reshape(KEPT, -1), np.ravel(value)
+        for i in {len(value) // 4, 3 * len(value) // 4}:
+            found[name + f" at {i}" * (len(value) > 1)] = (draws[:, i] < value[i]).sum()
+    return found
+
+
+def uniformity(found: pd.DataFrame) -> pd.Series:
+    """Each column's p-value by Neyman's smooth test of order four, which sees a shift, a wrong width and skew."""
+    polynomials = np.linalg.qr(np.vander(np.linspace(-1, 1, KEPT + 1), 5, True)).Q[:, 1:] * np.sqrt(KEPT + 1)
+    statistics = (polynomials[found.to_numpy(int)].sum(axis=0) ** 2).sum(axis=1) / len(found)
+    return pd.Series(stats.chi2.sf(statistics, 4), found.columns)
+
+
+def main(study: Study) -> None:
+    rows = []
+    for seed, family in enumerate(FAMILIES):
+        for broken, count in ((False, 200), (True, 40)):
+            found = study.replicate(partial(ranks, family, broken), count, seed)
+            pvalues, inside = uniformity(found), ((found >= 5) & (found < 95)).mean(axis=1)
+            pvalue = min(pvalues.min() * len(pvalues), 1)
+            verdict = "fails" if broken else "passes"
+            study.require((pvalue < LEVEL) == broken, f"calibration {verdict} for: {family}, broken={broken}")
+            rows.append(
+                {"Family": family, "Likelihood": "Broken" if broken else "Right", "Replicates": len(found)}
+                | {
+                    "Quantities": len(pvalues),
+                    "In the central 90%": f"{100 * inside.mean():.1f} ± {100 * inside.sem():.1f}",
+                }
+                | {"Least uniform": f"`{pvalues.idxmin()}`", "p": f"{pvalue:.2g}"}
+            )
+    print_table(rows)

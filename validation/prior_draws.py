@@ -1,0 +1,137 @@
+"""For each family, a small model whose parameters are drawn from its prior, and data simulated given them.
+
+Default priors scale with the data, so these models fix theirs. A coefficient with a flat prior in a normal model may
+take any value, since shifting it shifts the posterior by as much. A curve's prior covariance is the model's own.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+import bayestf as bt
+from bayestf.functional.model import Functional
+from bayestf.priors import Beta, LogNormal, LogUniform, Normal
+from validation import mice
+from validation.surveys import matern
+
+YEARS, SITES, DAYS = 15, 4, 12
+Truth = dict[str, Any]
+"""Values by their names in `idata`. An array has the shape of one draw."""
+
+
+def drawn(priors: dict, rng: np.random.Generator, lowest: float = -1.0) -> Truth:
+    def one(prior: object) -> float:
+        match prior:
+            case Normal(mu, sigma):
+                return rng.normal(mu, sigma)
+            case LogNormal(mu, sigma):
+                return rng.lognormal(mu, sigma)
+            case LogUniform(lower, upper):
+                return np.exp(rng.uniform(np.log(lower), np.log(upper)))
+            case Beta(alpha, beta):
+                return lowest + (1 - lowest) * rng.beta(alpha, beta)
+        raise TypeError(prior)
+
+    return {name: one(prior) for name, prior in priors.items()}
+
+
+def _curve(template: Any, truth: Truth, rng: np.random.Generator) -> tuple[np.ndarray, dict]:
+    """Its coefficients, and any Γ."""
+    regression = template._regression
+    state, curve = regression.parameters.state(regression.space.working(truth))[0], regression.curves[0]
+    return curve.basis.penalized @ rng.normal(0, np.sqrt(state.variances[curve.columns])), state.errors.random
+
+
+def panel(rng: np.random.Generator, vary: str | None = None, family: str = "gaussian", weight: int = 1) -> tuple:
+    normal = family == "gaussian"
+    priors = {"sigma": LogNormal(-1, 0.4), "rho": Beta(3, 3), "c_snr": LogNormal(1, 1)}
+    priors |= {"c_length": LogUniform(1, DAYS)} if normal else {}
+    priors |= {"c_vary_sd": LogNormal(-1, 0.5), "c_vary_length": LogUniform(1, DAYS)} if vary else {}
+    levels = {} if normal else {f"Intercept[{site}]": Normal(2, 0.3) for site in range(SITES)}
+    truth, x = drawn(priors, rng, -1 / (SITES - 1)), rng.normal(size=(YEARS, DAYS))
+    rows = pd.MultiIndex.from_product([range(YEARS), range(SITES)], names=["year", "site"]).to_frame(index=False)
+
+    def model(y: np.ndarray) -> bt.TransferFunction:
+        driver = bt.Matrix("c", pd.DataFrame(x), ends="zero", shrink=normal, vary=vary)
+        options = {"errors": "exchangeable", "family": family, "weights": None if normal else "w"}
+        data = rows.assign(y=y.ravel(), w=weight)
+        return bt.TransferFunction(
+            "y ~ 1", data, time="year", series="site", drivers=[driver], priors=priors | levels, **options
+        )
+
+    template = model(rng.poisson(8, len(rows)))
+    truth["c"], random = _curve(template, truth, rng)
+    truth["Intercept"] = np.zeros(SITES) if normal else np.array([*drawn(levels, rng).values()])
+    eta = truth["Intercept"] + (x @ truth["c"])[:, None]
+    if vary:
+        departures = rng.multivariate_normal(np.zeros(DAYS), *random.values(), SITES)
+        truth["c_series"], eta = truth["c"] + departures, eta + (x - x.mean(axis=0)) @ departures.T
+    cov = truth["sigma"] ** 2 * (truth["rho"] + (1 - truth["rho"]) * np.eye(SITES))
+    eta = eta + rng.multivariate_normal(np.zeros(SITES), cov, YEARS)
+    found = model(eta if normal else rng.poisson(np.exp(eta)))
+    if not normal:
+        found._regression.errors.sampling = template._regression.errors.sampling  # it scales the curve's prior
+    return found, truth
+
+
+def survey(rng: np.random.Generator) -> tuple:
+    priors = {"sigma2": LogNormal(0, 0.5), "range": LogNormal(-2, 0.5), "nu": LogNormal(0, 0.4)}
+    priors |= {"nugget": LogNormal(-1.5, 0.5), "s(x)_snr": LogNormal(0, 1)}
+    truth, points = drawn(priors, rng), rng.uniform(size=(20, 2))
+    rows = pd.DataFrame(np.tile(points, (3, 1)), columns=["x", "y"]).assign(period=np.arange(3).repeat(20))
+
+    def model(z: np.ndarray) -> bt.GAM:
+        return bt.GAM("z ~ s(x, k=6)", rows.assign(z=z), time="period", errors=bt.Matern("x", "y"), priors=priors)
+
+    template = model(rng.normal(size=len(rows)))
+    truth |= {"s(x)": _curve(template, truth, rng)[0], "Intercept": 0.0}
+    cov = truth["sigma2"] * matern(cdist(points, points), truth["range"], truth["nu"]) + truth["nugget"] * np.eye(20)
+    smooth = template._regression.curves[0].block.spline(rows[["x"]].to_numpy()) @ truth["s(x)"]
+    return model(smooth + rng.multivariate_normal(np.zeros(20), cov, 3).ravel()), truth
+
+
+def state_space(rng: np.random.Generator) -> tuple:
+    priors = {"R.diag": LogNormal(-1, 0.7), "Q.Q": LogNormal(-1, 0.7), "U.U": Normal(0, 0.3)}
+    priors |= {"x0.x0": Normal(0, 2), "A.b": Normal(0, 1)}
+    truth = drawn(priors, rng)
+    states = truth["x0.x0"] + rng.normal(truth["U.U"], truth["Q.Q"] ** 0.5, 20).cumsum()
+    y = rng.normal(states[:, None] + [0, truth["A.b"]], truth["R.diag"] ** 0.5)
+    y[3::5, 0] = np.nan
+    return bt.MARSS(pd.DataFrame(y, columns=["a", "b"]), Z="onestate", priors=priors), truth | {"states": states}
+
+
+def functional(rng: np.random.Generator) -> tuple:
+    """The likelihood takes the mean curve and the eigenfunctions as known, so they come from other data."""
+    priors = {"sigma": LogNormal(0, 0.4), "z_noise": LogNormal(-1.5, 0.3), "z_sd_ratio": LogNormal(0, 0.3)}
+    options, subjects = {"components": 2, "priors": priors}, 30
+    template = mice.model_of(*mice.Mice(subjects).simulate(rng), **options)._model
+    (basis, response, slope, *_), truth = template.settled, drawn(priors, rng)
+    sd, corr = rng.lognormal(0, 0.3, 2) * np.sqrt(basis.variances), 2 * rng.beta(2, 2) - 1
+    means = rng.normal(0, 5, 2) * np.sqrt(basis.variances)
+    scores = rng.multivariate_normal(means, np.outer(sd, sd) * (corr + (1 - corr) * np.eye(2)), subjects)
+    beta = slope.functions @ rng.normal(0, np.sqrt(response.variances / slope.precisions(0)))
+    curves = scores @ basis.functions.T
+    y = (
+        response.means.item()
+        + rng.normal(0, 10 * response.variances.item() ** 0.5)
+        + curves @ (basis.weights * beta)
+        + rng.normal(0, truth["sigma"], subjects)
+    )
+    table = mice.long_table(rng.normal(basis.means + curves, truth["z_noise"]), basis.points)
+    model = mice.model_of(pd.DataFrame({"id": range(subjects), "y": y}), table, **options)
+    model._model = Functional(model._subjects.cohort, model._options, template.settled)
+    return model, {"sigma": truth["sigma"], "z_noise": truth["z_noise"], "z": beta, "z_sd[1]": sd[0], "z_sd[2]": sd[1]}
+
+
+FAMILIES: dict[str, Callable[[np.random.Generator], tuple]] = {
+    "Transfer function": panel,
+    "Random curves": partial(panel, vary="smooth"),
+    "Smooth with Matérn errors": survey,
+    "MARSS": state_space,
+    "Functional": functional,
+    "Poisson panel": partial(panel, family="poisson"),
+}
