@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
-from types import FunctionType, MethodType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,8 @@ def _parts(item: Any) -> bytes | list[Any]:
             return repr(item).encode(errors="backslashreplace")
         case type() | FunctionType():
             return [item.__module__, item.__qualname__]
+        case ModuleType():
+            return [item.__name__]
         case MethodType():
             return [item.__func__, item.__self__]
         case partial():

@@ -25,6 +25,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias
 
+import cloudpickle
 import numpy as np
 from rich.console import Console
 from rich.progress import Progress
@@ -84,7 +85,8 @@ class Run:
         found = {i: piece for i, task in enumerate(tasks) if kept and (piece := kept.load(task)) is not None}
         bar = _Bar(label, sizes or [1] * len(tasks), list(found), self.progress)
         left = {i: task for i, task in enumerate(tasks) if i not in found}
-        with blas_threads(0), closing(bar), closing(self._finished(pickle.dumps(job), left, bar, threads)) as finished:
+        packed = cloudpickle.dumps(job)
+        with blas_threads(0), closing(bar), closing(self._finished(packed, left, bar, threads)) as finished:
             for i, piece in finished:
                 found[i] = piece
                 if kept:

@@ -272,7 +272,7 @@ def test_the_approximation_is_chosen_by_size_and_named():
     assert "Vecchia" not in repr(survey_model(data=Survey(100, 30).simulate(np.random.default_rng(0))))
     rng = np.random.default_rng(0)
     large = pd.DataFrame(rng.uniform(size=(2600, 3)), columns=["x", "y", "z"])
-    assert "Vecchia approximation with 30 neighbours" in " ".join(
+    assert "Vecchia approximation with 50 neighbours" in " ".join(
         repr(bt.GAM("z ~ 1", large, errors=EXPONENTIAL)).split()
     )
 

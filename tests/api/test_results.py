@@ -185,7 +185,7 @@ def test_two_rows_for_one_cell_are_counted_replicates():
         (lambda fit: fit.model.without("z"), "no driver or term"),
         (lambda fit: fit.model.sample(draws=0), "draws"),
         (lambda fit: small_model(errors="unstructred"), "Did you mean 'unstructured'"),
-        (lambda fit: small_model(family="poisson"), "'gaussian'"),
+        (lambda fit: small_model(family="normal"), "'gaussian'"),
     ],
 )
 def test_bad_calls_name_the_cause(small_fit, call, message):

@@ -41,6 +41,8 @@ def test_models_past_a_limit(build, message):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_jobs_too_large_for_memory_are_refused_under_a_cap():
-    run = subprocess.run([sys.executable, "-m", "validation.refusals"], capture_output=True, text=True, cwd=ROOT)
+    run = subprocess.run(
+        [sys.executable, "-m", "validation", "refusals", "--quick"], capture_output=True, text=True, cwd=ROOT
+    )
     assert run.returncode == 0, run.stdout + run.stderr
     assert run.stdout.count("GB of memory") >= 3

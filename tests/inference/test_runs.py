@@ -28,6 +28,7 @@ MODELS = {
     "serial": lambda: small_model("unbalanced", ar1=True),
     "varying": lambda: varying_model("smooth"),
     "survey": lambda: survey_model(nu=0.5),
+    "many sites": lambda: survey_model(nu=0.5, vecchia=True, neighbours=5),
     "counts": lambda: panel("poisson"),
     "count survey": lambda: count_survey("poisson", nu=0.5),
     "hurdle": lambda: panel("hurdle_gamma"),
@@ -88,7 +89,7 @@ def test_a_pool_that_loses_a_worker_resumes(small_fit, serial, tmp_path):
     with ProcessPoolExecutor(1, get_context("spawn")) as own:
         worker = own.submit(os.getpid).result()
         watched = Watched(own, lambda: os.kill(worker, signal.SIGKILL))
-        with pytest.raises(bt.BayestfError, match="worker process ended.*again to resume"):
+        with pytest.raises(bt.BayestfError, match=r"worker process ended.*again to resume"):
             refits(small_fit, executor=watched, checkpoint=tmp_path)
     assert len(list(tmp_path.iterdir())) >= 3
     assert_array_equal(refits(small_fit, checkpoint=tmp_path), serial)
@@ -126,7 +127,9 @@ def outcomes(name, **where):
     found = [table.select_dtypes("number").to_numpy() for table in found]
     if name in ("panel", "varying"):
         found.append(fit.test_common(n=19, **seeded).pvalue)
-    if name == "panel":
+    if name in ("survey", "many sites", "serial"):
+        found.append(fit.bootstrap("residual", 6, **seeded).params.to_numpy())
+    if name in ("panel", "survey"):
         found.append(fit.correction(n=20, **seeded))
     if name == "states":
         found.append(fit.aicb(n=6, **seeded))
@@ -137,9 +140,12 @@ def outcomes(name, **where):
 
 @pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 @pytest.mark.parametrize("name", MODELS)
-def test_every_family_resamples_on_workers(name, pool):
-    for here, there in zip(outcomes(name), outcomes(name, executor=pool), strict=True):
-        assert_array_equal(here, there)
+def test_every_family_resamples_on_workers_and_resumes(name, pool, tmp_path):
+    expected, idle = outcomes(name), Watched(pool)
+    for executor in (pool, idle):
+        for here, there in zip(expected, outcomes(name, executor=executor, checkpoint=tmp_path), strict=True):
+            assert_array_equal(here, there)
+    assert not idle.futures
 
 
 @pytest.mark.sampling

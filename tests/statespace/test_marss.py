@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import bayestf as bt
-from bayestf.inference import pieces
 from tests.support import nile, walks
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
@@ -149,7 +148,7 @@ def test_bootstrap_aic_nears_aic_in_a_long_series():
 
 
 def test_long_runs_show_progress(level, capsys, monkeypatch):
-    monkeypatch.setattr(pieces, "_PATIENCE", 0)
+    monkeypatch.setattr("bayestf.inference.runs._PATIENCE", 0)
     level.bootstrap(n=30, seed=1)
     assert re.search(r"Resampling.*100%.*\d:\d\d", capsys.readouterr().err)
 
