@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint examples validate
 
 demo: $(VENV)/.has-bayestf
 	$(BIN)/bayestf demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 $(TESTS)
+
+examples: $(VENV)/.has-examples
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2 tests/examples
+
+validate: $(VENV)/.has-test
+	$(BIN)/python -m validation --jobs $(JOBS) $(STUDIES)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

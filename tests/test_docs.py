@@ -1,8 +1,8 @@
-"""The code in the README, the manual, the notebook and the docstrings runs."""
+"""The code in the README, the manual and the docstrings runs."""
 
 import doctest
 import importlib
-import json
+import inspect
 import re
 import shutil
 
@@ -10,10 +10,18 @@ import pandas as pd
 import pytest
 
 import bayestf as bt
+from bayestf.api.functional_results import FunctionalFit
+from bayestf.api.marss_results import MarssFit
+from bayestf.api.regression_fit import RegressionFit
+from bayestf.api.screening import Screening
+from bayestf.cli import spec
 from bayestf.cli.spec import parse_spec
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [f"api.{name}" for name in ("functional", "gam", "identifiability", "marss", "screening", "transfer")]
+MODULES += ["core.forms", "data.drivers", "data.wide"]
+NOT_CALLED = ("BayestfError", "BayestfWarning", "Draws", "Fit", "__version__", "priors")
 
 
 def blocks(language):
@@ -28,31 +36,47 @@ def test_manual(tmp_path, monkeypatch):
     names = {}
     for block in blocks("python"):
         exec(block, names)
-    assert {path.name for path in tmp_path.iterdir()} == {"rainfall.html", "rainfall.nc", "fit.nc", "models"}
+    assert {path.name for path in tmp_path.iterdir()} == {"rainfall.html", "rainfall.nc", "fit.nc", "models", "pieces"}
     assert names["found"]["soi"] == pytest.approx(names["fit"].curve()["estimate"], abs=1e-5)
 
 
-def test_spec_in_the_manual():
-    assert [driver.type for driver in parse_spec(*blocks("toml")).drivers] == ["window", "lags", "matrix"]
+def test_specs_in_the_manual():
+    specs = [parse_spec(block) for block in blocks("toml")]
+    assert [driver.type for driver in specs[0].drivers] == ["window", "lags", "matrix"]
+    assert specs[1].screen.responses is True
 
 
-def test_links_lead_to_files():
+def test_every_key_of_a_spec_is_in_the_manual():
+    words = set(re.findall(r"\w+", " ".join(page.read_text(encoding="utf-8") for page in PAGES)))
+    sections = [kind for kind in vars(spec).values() if isinstance(kind, type) and issubclass(kind, spec.Section)]
+    assert {key for section in sections for key in section.model_fields} <= words
+
+
+def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / (file or page.name)
+            assert target.exists(), (page.name, file)
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], page.name
 
 
-@pytest.mark.sampling
-def test_notebook(monkeypatch):
-    monkeypatch.chdir(ROOT / "notebooks")
-    names = {}
-    for cell in json.loads((ROOT / "notebooks/blueberry.ipynb").read_text(encoding="utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
-    assert names["post"].total()["upper"].item() < 0
+def signature(name, call):
+    plain = [p.replace(annotation=p.empty) for p in inspect.signature(call).parameters.values() if p.name != "self"]
+    return name + re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", str(inspect.Signature(plain))).replace("'", '"')
 
 
-@pytest.mark.parametrize("module", ["api.gam", "api.marss", "api.transfer", "core.forms", "data.drivers", "data.wide"])
+def test_the_reference_has_every_call_with_its_arguments():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    calls = {f"bt.{name}": getattr(bt, name) for name in bt.__all__ if name not in NOT_CALLED}
+    assert [name for name, call in calls.items() if f"`{signature(name, call)}`" not in reference] == []
+    for kind in (bt.GAM, bt.MARSS, bt.FunctionalRegression, RegressionFit, MarssFit, FunctionalFit, Screening):
+        for name, member in inspect.getmembers(kind):
+            if not name.startswith("_"):
+                assert f"`{signature(name, member) if callable(member) else name}`" in reference, (kind, name)
+
+
+@pytest.mark.parametrize("module", MODULES)
 def test_docstrings(module):
     result = doctest.testmod(importlib.import_module(f"bayestf.{module}"), extraglobs={"bt": bt, "pd": pd})
     assert result.attempted > 0

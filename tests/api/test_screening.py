@@ -90,5 +90,5 @@ def test_a_spec_screens_every_other_column(tmp_path):
     assert command("run", tmp_path / "model.toml", "--out", tmp_path / "out") == 0
     expected = bt.screen("value ~ 1", WIDE, responses=NAMES, **OPTIONS).table
     assert_allclose(pd.read_csv(tmp_path / "out/screen.csv")["qvalue"], expected["qvalue"])
-    for more in (["--jobs", 0], ["--jobs", 2, "--scheduler", "tcp://127.0.0.1:1"]):
+    for more in (["--jobs", 0], ["--jobs", 2, "--scheduler", "unused"]):
         assert command("run", tmp_path / "model.toml", "--out", tmp_path / "out", *more) == 2
