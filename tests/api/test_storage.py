@@ -113,7 +113,7 @@ def test_draws_open_in_arviz_and_predict_in_a_fresh_process(small_posterior, tmp
 
 
 @pytest.mark.sampling
-@pytest.mark.parametrize("name", ["format_1_fit", "format_1_nuts_pymc5", "format_1_nuts_pymc6"])
+@pytest.mark.parametrize("name", [path.stem for path in sorted(FIXTURES.glob("format_1_*.nc"))])
 def test_version_1_files_still_open(name, tmp_path):
     import arviz as az
 
@@ -123,7 +123,8 @@ def test_version_1_files_still_open(name, tmp_path):
     )
     assert_allclose(result.predict(interval="prediction")[:3], expected["predict"], rtol=1e-9)
     assert_allclose(result.params["estimate"], expected["params"], rtol=1e-9)
-    assert az.from_netcdf(FIXTURES / f"{name}.nc")["observed_data"]["y"].size == len(result.predict())
+    observed = az.from_netcdf(FIXTURES / f"{name}.nc")["observed_data"]
+    assert max(values.size for values in observed.values()) == len(result.predict())
     assert "Methods" in result.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 

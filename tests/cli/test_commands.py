@@ -232,3 +232,16 @@ def test_the_blood_counts_are_filled_in():
     filled = build_marss(read_spec(ROOT / "models/blood.toml"), ROOT / "models").fit(starts=2).filled()
     assert (filled["se"] > 0).sum() == 3 * 37
     assert filled.loc["hematocrit", "estimate"].between(22, 37).all()
+
+
+def test_a_functional_spec_runs_and_predicts_from_new_curves(tmp_path):
+    spec = (ROOT / "models/growth.toml").read_text().replace("data/", f"{(ROOT / 'models/data').as_posix()}/")
+    (tmp_path / "model.toml").write_text(spec + "[bootstrap]\nn = 20\n")
+    assert command("run", tmp_path / "model.toml", "--out", tmp_path, "--no-sample") == 0
+    fit, heights = bt.load(tmp_path / "result.nc"), pd.read_csv(ROOT / "models/data/growth_heights.csv")
+    assert_allclose(pd.read_csv(tmp_path / "difference.csv")["estimate"], fit.difference()["estimate"])
+    heights.query("child == 'boy01' and age <= 12").assign(child="new").to_csv(tmp_path / "own.csv", index=False)
+    (tmp_path / "new.csv").write_text("child,sex\nnew,male\n")
+    options = ["--curves", tmp_path / "own.csv", "--out", tmp_path / "out.csv"]
+    assert command("predict", tmp_path / "result.nc", tmp_path / "new.csv", *options) == 0
+    assert pd.read_csv(tmp_path / "out.csv")["estimate"].item() == pytest.approx(fit.predict()["estimate"].iloc[0])
