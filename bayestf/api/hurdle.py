@@ -55,6 +55,11 @@ class HurdleResult(CurveResult):
     def __repr__(self) -> str:
         return "\n".join(map(repr, self._parts.values()))
 
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(RegressionFit, name):
+            raise AttributeError(f"Each part of a hurdle model has its own. Use .presence.{name}, or .positive.{name}.")
+        return object.__getattribute__(self, name)
+
     def parameters(self, level: float = 0.95, *, scale: str = "link") -> pd.DataFrame:
         return hurdle.params_table(self._fitted, level, scale)
 

@@ -1,5 +1,6 @@
 """`screen`: one model for each of many responses or sites, with control of false discoveries."""
 
+import inspect
 import json
 import numbers
 import os
@@ -16,7 +17,7 @@ import pandas as pd
 from bayestf.api.functional import FunctionalRegression
 from bayestf.api.gam import GAM
 from bayestf.api.transfer import TransferFunction
-from bayestf.core.errors import BayestfError, collected_warnings, count, listing, require_choice, warn
+from bayestf.core.errors import BayestfError, collected_warnings, count, listing, require_choice, suggestion, warn
 from bayestf.core.files import write_atomically
 from bayestf.data.cells import FILE_ROW, row_number
 from bayestf.data.columns import find_column, matches, require_table, to_labels
@@ -73,7 +74,7 @@ def screen(
     *,
     responses: Sequence[str] | None = None,
     by: str | None = None,
-    model: type = TransferFunction,
+    model: Any = TransferFunction,
     name: str | None = None,
     fdr: float = 0.05,
     method: str = "bh",
@@ -122,6 +123,10 @@ def screen(
         raise BayestfError("A screen needs responses=, a list of columns, or by=, the column of sites.")
     if options.get("group") or options.get("response"):
         raise BayestfError("A screen tests one curve in each fit, so it takes by= and not group= or response=.")
+    _require_arguments(model, "formula", "data", **options)
+    if not isinstance(fit, Mapping | None):
+        raise BayestfError('fit= must map the arguments of fit() to their values, as in {"criterion": "ml"}.')
+    _require_arguments(model.fit, "self", **fit or {})
     data = require_table(data, "The data")
     data = data.set_axis(pd.Index([row_number(i, data.index) for i in range(len(data))], name=FILE_ROW))
     parts = {
@@ -138,6 +143,17 @@ def screen(
     for doubt in screening.doubts(table, scope):
         warn(doubt)
     return Screening(table, curves, scope)
+
+
+def _require_arguments(call: Any, /, *first: object, **given: object) -> None:
+    signature = inspect.signature(call)
+    known = list(signature.parameters)[len(first) :]
+    for key in given.keys() - known:
+        raise BayestfError(f"{call.__name__} has no argument {key!r}. {suggestion(key, known)}")
+    try:
+        signature.bind(*first, **given)
+    except TypeError as error:
+        raise BayestfError(f"{call.__name__} is {error}.") from error
 
 
 def _sites(data: pd.DataFrame, by: str | None) -> Iterator[tuple[tuple[str, ...], pd.DataFrame]]:
@@ -159,11 +175,12 @@ def _responses(formula: Formula, data: pd.DataFrame, names: Any) -> Iterator[tup
     columns = [find_column(data, name, "The data") for name in names]
     if len({column.name for column in columns}) < len(columns):
         raise BayestfError("responses= names a column twice.")
-    new = [name for name in formula.source.columns(formula.response.node) if not matches(data, name)]
-    if len(new) != 1:
+    left = formula.source.columns(formula.response.node)
+    if len(new := [name for name in left if not matches(data, name)]) != 1:
         raise BayestfError(
             "With responses=, the formula's left side needs one name that is not a column, to stand for each of them, "
-            "as in 'log(value) ~ 1'."
+            f"as in 'log(value) ~ 1'. "
+            f"The data {'lack' if new else 'have'} {listing(map(repr, new or left))}."
         )
     covariates = {found for name in formula.covariates for found in matches(data, name)}
     rest = data.drop(columns=[column.name for column in columns if column.name not in covariates])
@@ -179,7 +196,8 @@ def _tested(
             test = fit.test(name, task[1], **({"n": 9999, "progress": False} if model is FunctionalRegression else {}))
             name = fit._fitted.resolve(name)
             total = None if name in getattr(fit._fitted, "smooths", ()) else fit.total(name)
-            found = screening.outcome(name, len(fit.residuals()), test, fit.curve(name), total, fit.windows(name))
+            windows = fit.windows(name) if (curve := fit.curve(name)).index.nlevels == 1 else pd.DataFrame()
+            found = screening.outcome(name, len(fit.residuals()), test, curve, total, windows)
             found["checks"] = ", ".join(dict.fromkeys(finding.kind for finding in fit.check()))
         except (BayestfError, np.linalg.LinAlgError) as error:
             found = {"error": str(error)}

@@ -6,11 +6,14 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from bayestf.api.screening import screen
 from bayestf.cli import functional, marss, regression
 from bayestf.cli.build import build_model, model_arguments, unnamed_columns
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, listing, warn
+from bayestf.core.files import require_folder
 from bayestf.inference import checkpoints
 from bayestf.reporting.csv_output import write_csv
 from bayestf.reporting.hurdle import PARTS
@@ -38,6 +41,7 @@ def run_spec(
 ) -> None:
     """Finished pieces stay in the folder until the run ends, so that the same command resumes it."""
     spec = read_spec(path)
+    require_folder("--out", out)
     where = {"seed": spec.seed, "executor": executor, "checkpoint": out / _PIECES}
     if isinstance(spec, MarssSpec) or spec.screen is None:
         _keep_inputs(spec, path.parent, out, _FAMILIES[type(spec)].tables)
@@ -86,10 +90,16 @@ def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[
     assert spec.screen is not None
     for section in {"bootstrap", "sample"} & spec.model_fields_set:
         raise BayestfError(f"A screen only fits and tests. Take out [{section}], or [screen].")
+    if (out / "result.nc").exists():
+        raise BayestfError(f"{out} holds the results of a single model. Give the screen another folder with --out.")
     kind, arguments = model_arguments(spec, folder) if isinstance(spec, Spec) else functional.arguments(spec, folder)
     options = spec.screen.given()
     if spec.screen.responses is True:
-        options["responses"] = unnamed_columns(spec, arguments["data"], spec.screen.by)
+        others = arguments["data"][unnamed_columns(spec, arguments["data"], spec.screen.by)]
+        words = [name for name, column in others.items() if pd.to_numeric(column, errors="coerce").isna().all()]
+        options["responses"] = [name for name in others if name not in words]
+        if words:
+            warn(f"These columns hold no numbers, and are not screened: {listing(map(repr, words))}.")
     found = screen(**arguments, **options, model=kind, fit=spec.fit.given(), **where)
     write_csv(found.table.reset_index(), out / "screen.csv")
     write_csv(found.curves.reset_index(), out / "curves.csv")

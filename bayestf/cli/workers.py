@@ -4,9 +4,10 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections.abc import Collection, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 from bayestf.core.errors import BayestfError, require_integer, warn
 
@@ -24,11 +25,26 @@ def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Executor |
     elif jobs is None or jobs == 1:
         yield None
     else:
-        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
+        pool = _Pool(jobs, multiprocessing.get_context("spawn"), _follow_parent)
         try:
             yield pool
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+class _Pool(ProcessPoolExecutor):
+    def submit(self, *arguments: Any, **options: Any) -> Future[Any]:
+        """A worker that is started here inherits a blocked Ctrl-C, which would otherwise break into its imports."""
+        before = _mask_interrupt("SIG_BLOCK")
+        try:
+            return super().submit(*arguments, **options)
+        finally:
+            if signal.SIGINT not in before:
+                _mask_interrupt("SIG_UNBLOCK")
+
+
+def _mask_interrupt(how: str) -> Collection[int]:
+    return signal.pthread_sigmask(getattr(signal, how), {signal.SIGINT}) if hasattr(signal, how) else ()
 
 
 def _follow_parent() -> None:
@@ -40,6 +56,7 @@ def _follow_parent() -> None:
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    _mask_interrupt("SIG_UNBLOCK")
     threading.Thread(target=leave, daemon=True).start()
 
 

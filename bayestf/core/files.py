@@ -31,3 +31,9 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
     except OSError as error:
         raise BayestfError(f"{path} cannot be written: {error.strerror}. Any earlier file is unchanged.") from error
     return Path(path)
+
+
+def require_folder(option: str, path: str | os.PathLike[str]) -> None:
+    """Refuse a file where a folder is, or is to be made."""
+    if os.path.exists(path) and not os.path.isdir(path):
+        raise BayestfError(f"{option} must be a folder, and {path} is a file.")

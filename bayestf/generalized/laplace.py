@@ -11,7 +11,7 @@ from bayestf.numerics.families import Family, StudentT, Terms
 from bayestf.numerics.linalg import inverse_root
 from bayestf.regression.parameters import State
 
-_MOST_STEPS = 300
+_MOST_STEPS, _FEW_ROWS = 300, 50
 
 
 class Response(NamedTuple):
@@ -56,7 +56,7 @@ def find_mode(arrow: Arrow, response: Response, start: Array | None = None) -> t
         step = factor.solve(slope)
         gain = np.vdot(step, slope)
         # Each step squares the error, so after one this small only rounding is left.
-        if exact and (gain < 1e-18 or (last < 1e-9 and gain < 1e-9)):
+        if exact and (abs(gain) < 1e-18 or (last < 1e-9 and abs(gain) < 1e-9)):
             return mode, factor
         for fraction in 0.4 ** np.arange(40):
             trial = _at(arrow, response, mode.u + fraction * step)
@@ -76,8 +76,9 @@ def laplace(
     (family, y, theta, _), arrow = response, system.arrow
     weight_slope, by_parameters = family.weight_slope(y, mode.eta, theta), family.by_parameters(y, mode.eta, theta)
     exact = factor
-    if isinstance(family, StudentT) and system.structure.pieces:
-        # Where an effect and an outlier can stand in for one another, the observed curvature passes through zero.
+    if isinstance(family, StudentT) and (system.structure.pieces or len(y) < _FEW_ROWS):
+        # Where an outlier and an effect, or a coefficient of few rows, can stand in for one another,
+        # the observed curvature passes through zero.
         information = family.information(mode.eta, theta)
         factor, weight_slope = Factor(arrow, information), 0 * weight_slope
         slopes = zip(by_parameters, family.information_slopes(theta), strict=True)

@@ -30,6 +30,7 @@ from bayestf.regression.parameters import State
 from bayestf.regression.starts import rescanned, starting_points
 from bayestf.regression.units import Units
 
+_WIDEST_OFFSET = 23.1
 _RIDGE = 1e-5
 """Over the rows: it holds η within some hundreds where the data would send it to infinity, and does nothing else."""
 
@@ -258,6 +259,11 @@ class Generalized(Regression):
 
 def _require_supported(panel: Panel, settings: Settings) -> None:
     what = f"family={settings.family!r}" if settings.family != "gaussian" else "weights= with replicates or a field"
+    if FAMILIES[settings.family].link != "identity" and (span := np.ptp(panel.design.offset)) > _WIDEST_OFFSET:
+        raise BayestfError(
+            f"The offset varies by {span:.3g} on the link scale, a factor of more than ten billion. An effort goes in "
+            "as offset(log(effort))."
+        )
     if settings.arma:
         raise BayestfError(f"ARMA errors are for normal responses, not for {what}. Use ar1=True.")
     if settings.matern and settings.matern.vecchia:

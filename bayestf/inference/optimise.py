@@ -15,8 +15,8 @@ Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
 """From z to a log density and its gradient."""
 
 UNWORKABLE = (
-    "The likelihood cannot be evaluated for these data. Look for series that repeat one another, or try "
-    'errors="exchangeable".'
+    "The likelihood cannot be evaluated for these data. Look for series that repeat one another and for wild values "
+    'or offsets, or try a simpler model: fewer terms, or errors="exchangeable".'
 )
 _FLAT = 2e-6
 

@@ -31,6 +31,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from bayestf.core.errors import BayestfError, require_seed
+from bayestf.core.files import require_folder
 from bayestf.core.version import __version__
 from bayestf.inference.checkpoints import Checkpoints
 from bayestf.numerics.linalg import blas_threads
@@ -68,6 +69,8 @@ class Run:
             )
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise BayestfError(f"checkpoint must be the path of a folder, not {type(checkpoint).__name__}.")
+        if checkpoint is not None:
+            require_folder("checkpoint", checkpoint)
         if checkpoint is not None and seed is None:
             raise BayestfError("A run resumes only with the same random numbers, so checkpoint= needs seed=.")
         return cls(executor, checkpoint, progress)
@@ -111,7 +114,7 @@ class Run:
         waiting, running = iter(tasks), dict[Future[Piece], int]()
         try:
             while True:
-                running |= {executor.submit(call(i)): i for i in islice(waiting, _IN_FLIGHT - len(running))}
+                running |= {_submitted(executor, call(i)): i for i in islice(waiting, _IN_FLIGHT - len(running))}
                 if not running:
                     return
                 done = wait(running, 0.5, FIRST_COMPLETED).done
@@ -129,6 +132,15 @@ class Run:
 
 
 SERIAL = Run()
+
+
+def _submitted(executor: Executor, call: Callable[[], Piece]) -> Future[Piece]:
+    try:
+        return executor.submit(call)
+    except BrokenExecutor:
+        raise
+    except RuntimeError as error:
+        raise BayestfError(f"The executor takes no work. Has its `with` block ended? It said: {error}") from error
 
 
 def _here(job: Callable[[Any], Piece], task: Any, tick: Callable[[], None]) -> Piece:

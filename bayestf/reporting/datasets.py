@@ -11,8 +11,7 @@ from bayestf.regression.structures import Unstructured
 from bayestf.regression.variables import LATENT_ERROR, latent_variables, response_name, variable_name
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.hurdle import HurdleFitted
-
-_DRAWS = ("chain", "draw")
+from bayestf.reporting.sample_groups import DRAWS, sample_groups
 
 
 def groups(fitted: Fitted) -> dict[str, xr.Dataset]:
@@ -26,15 +25,7 @@ def groups(fitted: Fitted) -> dict[str, xr.Dataset]:
     found = {"observed_data": xr.Dataset({response: ("row", panel.y)}, coords)}
     if sample is None:
         return found
-    draws = dict(zip(_DRAWS, map(np.arange, sample.latent.shape[:2]), strict=True))
-    found["posterior"] = _posterior(fitted).assign_coords(draws)
-    if sample.stats:
-        found["sample_stats"] = xr.Dataset({name: (_DRAWS, values) for name, values in sample.stats.items()}, draws)
-    if sample.unit_loglik is not None:
-        unit = model.units.kind
-        variables = {response: ((*_DRAWS, unit), sample.unit_loglik)}
-        found["log_likelihood"] = xr.Dataset(variables, draws | {unit: list(model.units.labels)})
-    return found
+    return found | sample_groups(sample, _posterior(fitted), response, model.units.kind, model.units.labels)
 
 
 def hurdle_groups(fitted: HurdleFitted) -> dict[str, xr.Dataset]:
@@ -46,7 +37,7 @@ def hurdle_groups(fitted: HurdleFitted) -> dict[str, xr.Dataset]:
         return found
     both = {"presence": found.copy(), "positive": groups(fitted.positive)}
     found["posterior"] = xr.merge(
-        own["posterior"].rename({key: f"{part}_{key}" for key in own["posterior"].variables if key not in _DRAWS})
+        own["posterior"].rename({key: f"{part}_{key}" for key in own["posterior"].variables if key not in DRAWS})
         for part, own in both.items()
     )
     if (other := fitted.positive.sample) is not None and other.unit_loglik is not None:
@@ -65,10 +56,10 @@ def _posterior(fitted: Fitted) -> xr.Dataset:
     posterior = xr.Dataset()
     for variable in latent_variables(model):
         values = sample.latent[..., variable.where].reshape(*sample.latent.shape[:2], *variable.shape)
-        posterior[variable.name] = ((*_DRAWS, *variable.coords), values)
+        posterior[variable.name] = ((*DRAWS, *variable.coords), values)
         posterior.coords.update({name: np.array(labels) for name, labels in variable.coords.items()})
     if sample.kind == "nuts" and isinstance(model, Generalized) and model.errors_alone.pieces:
-        posterior[LATENT_ERROR] = ((*_DRAWS, "row"), sample.latent[..., -len(model.panel.y) :])
+        posterior[LATENT_ERROR] = ((*DRAWS, "row"), sample.latent[..., -len(model.panel.y) :])
         posterior.coords["row"] = fitted.alignment.used
     if not fitted.hypers_vary:
         return posterior
@@ -78,12 +69,12 @@ def _posterior(fitted: Fitted) -> xr.Dataset:
         by_kind.setdefault(kind, []).append(values.reshape(sample.latent.shape[:2]))
     for name, arrays in by_kind.items():
         if name == "corr" and isinstance(model.errors.structure, Unstructured):
-            posterior[name] = ((*_DRAWS, "pair"), np.stack(arrays, axis=-1))
+            posterior[name] = ((*DRAWS, "pair"), np.stack(arrays, axis=-1))
             posterior.coords["pair"] = model.errors.structure.pair_labels
         elif len(arrays) > 1:
-            posterior[name] = ((*_DRAWS, "series"), np.stack(arrays, axis=-1))
+            posterior[name] = ((*DRAWS, "series"), np.stack(arrays, axis=-1))
         elif name.removesuffix("_smoothing") not in model.settings.smoothing and np.ptp(arrays[0]):
-            posterior[variable_name(name)] = (_DRAWS, arrays[0])
+            posterior[variable_name(name)] = (DRAWS, arrays[0])
     return posterior
 
 

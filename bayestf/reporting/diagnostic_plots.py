@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
+from bayestf.core.records import Sample
 from bayestf.inference.spread import fixed_rng
 from bayestf.reporting.fitted import Fitted
 from bayestf.reporting.plot_style import BLUE, GREY, ORANGE, plain
@@ -101,9 +102,7 @@ def predictive(figure: Figure, fitted: Fitted) -> None:
 
 
 def trace(figure: Figure, fitted: Fitted) -> None:
-    sample = fitted.sample
-    if sample is None or sample.kind != "nuts":
-        raise BayestfError("Only the draws of sample() have a trace.")
+    sample = chains_of(fitted.sample)
     shape, reported = sample.latent.shape[:2], fitted.reported_draws
     slices = fitted.model.panel.design.slices
     shown = {f"total effect of {name}": sample.latent[..., slices[name]].sum(axis=-1) for name in fitted.names}
@@ -116,6 +115,12 @@ def trace(figure: Figure, fitted: Fitted) -> None:
     shown |= {name: reported[name].reshape(shape) for name in reversed(kinds.values())}
     names = fitted.model.panel.design.fixed_names[:5]
     draw_traces(figure, shown or {name: sample.latent[..., i] for i, name in enumerate(names)})
+
+
+def chains_of(sample: Sample | None) -> Sample:
+    if sample is None or sample.kind != "nuts":
+        raise BayestfError("Only the draws of sample() have a trace.")
+    return sample
 
 
 def draw_traces(figure: Figure, shown: Mapping[str, Array]) -> None:

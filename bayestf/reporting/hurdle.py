@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import expit, log_expit, ndtri
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import require_choice
+from bayestf.core.errors import collected_warnings, require_choice
 from bayestf.inference.crossval import HeldOut, Rows, held_out
 from bayestf.inference.runs import SERIAL, Run
 from bayestf.inference.spread import Band, NormalSpread, SampledSpread, Spread, fixed_rng
@@ -144,7 +144,8 @@ def residuals_table(fitted: HurdleFitted) -> pd.DataFrame:
     """A zero's quantile residual lies at random within the chance of a zero."""
     fitted, y = fitted.point_fit(), fitted.y
     table = fitted.alignment.rows.table.iloc[fitted.alignment.used]
-    mean = predict(fitted, table, None, "confidence", 0.95, "smooth", "response")["estimate"].to_numpy()
+    with collected_warnings():  # that the zeros' rows lie outside the positive part's data is no fault
+        mean = predict(fitted, table, None, "confidence", 0.95, "smooth", "response")["estimate"].to_numpy()
     absent = of_fitted_rows(fitted.presence).cdf(0 * y)
     uniform, own = absent * fixed_rng().random(len(y)), fitted.own
     uniform[own] = absent[own] + (1 - absent[own]) * of_fitted_rows(fitted.positive).uniform_residuals(y[own])

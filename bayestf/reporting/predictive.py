@@ -62,7 +62,7 @@ class Predictive:
             middle = np.sqrt(np.maximum(low, 1e-200) * high) if family.link == "log" and not family.discrete else middle
             below = self.cdf(middle) < wanted
             low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return high
+        return high + 0.0  # not -0
 
     def uniform_residuals(self, y: Array) -> Array:
         """The place of each value in its distribution. A count gets a random one within its step (Dunn and Smyth)."""

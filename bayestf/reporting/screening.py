@@ -33,7 +33,7 @@ def outcome(
         found |= dict(zip(_NUMBERS[-3:], total[["estimate", "lower", "upper"]].iloc[0], strict=True))
     spans = (
         " to ".join(f"{end:.4g}" if isinstance(end, float) else str(end) for end in (row.start, row.end))
-        + f" ({row.sign})"
+        + (" (+)" if row.sign > 0 else " (-)")
         for row in windows.itertuples()
     )
     curve = curve.rename_axis(["position", "position_2"][: curve.index.nlevels]).reset_index()

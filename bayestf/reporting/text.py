@@ -27,7 +27,8 @@ def describe(alignment: Alignment, model: Regression, errors_reason: str | None)
     description, panel = alignment.description, model.panel
     periods, series = panel.shape
     terms = ["Intercept[series]" if alignment.own_intercepts else "Intercept"] * bool(panel.intercepts)
-    terms += description.formula.term_names + [offset.name for offset in description.formula.offsets]
+    terms += description.formula.term_names
+    terms += [] if description.presence else [offset.name for offset in description.formula.offsets]
     terms += map(_term, description.drivers)
     sizes = count(len(panel.y), "row")
     sizes += f" at {count(len(model.spatial.places.sites), 'site')}" if model.spatial else ""

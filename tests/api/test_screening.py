@@ -55,6 +55,9 @@ def test_smooths_and_functional_slopes_are_screened():
     found = bt.screen("value ~ s(x, k=4)", data, responses=NAMES[2:4], by="half", model=bt.GAM, seed=1)
     assert set(found.discoveries.index) == {("early", "species 2"), ("late", "species 2")}
     assert len(found.plot().axes[0].lines) == 5
+    surface = bt.screen("value ~ s(x, year, k=6)", data, responses=NAMES[2:4], model=bt.GAM, seed=1)
+    assert list(surface.discoveries.index) == ["species 2"]
+    assert len(surface.plot().axes) == 1
     data, table = mice.Mice(strength=3).simulate(np.random.default_rng(0))
     options = {"model": bt.FunctionalRegression, "subject": "id", "curves": bt.Curves(table, "z", at="t"), "seed": 1}
     found = bt.screen("value ~ 1", data.assign(noise=data["y"][::-1].to_numpy()), responses=["y", "noise"], **options)
@@ -69,6 +72,9 @@ def test_smooths_and_functional_slopes_are_screened():
         ("value ~ 1", {"responses": ["specie 1"]}, "Did you mean"),
         ("year ~ 1", {"responses": NAMES}, "one name that is not a column"),
         ("value ~ absent", {"responses": NAMES}, "None of the 8.*absent"),
+        ("value ~ 1", {"responses": NAMES, "famly": "gamma"}, "Did you mean 'family'"),
+        ("value ~ 1", {"responses": NAMES, "fit": {"method": "ml"}}, "fit has no argument 'method'"),
+        ("value ~ 1", {"responses": NAMES, "fit": "ml"}, "must map"),
         ("value ~ 1", {"responses": NAMES, "fdr": 5}, "between 0 and 1"),
         ("value ~ 1", {"responses": NAMES, "model": bt.MARSS}, "must be the class"),
     ],
@@ -79,7 +85,7 @@ def test_bad_screens_name_their_cause(formula, options, message):
 
 
 def test_a_spec_screens_every_other_column(tmp_path):
-    WIDE.to_csv(tmp_path / "wide.csv")
+    WIDE.assign(note="dry").to_csv(tmp_path / "wide.csv")
     X.to_csv(tmp_path / "x.csv")
     (tmp_path / "model.toml").write_text("""
         data = { file = "wide.csv" }

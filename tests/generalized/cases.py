@@ -76,7 +76,7 @@ def dense_laplace(regression, z, start):
         alpha = np.linalg.solve(flat.T @ precision @ flat, flat.T @ precision @ working)
         pull = precision @ (working - flat @ alpha)
         eta = offset + flat @ alpha + prior @ pull
-    if regression.settings.family == "student_t" and dense.V.any():
+    if regression.settings.family == "student_t" and (dense.V.any() or len(eta) < 50):
         df, scale = dense.named["df"], dense.named["scale"]
         weight = regression.panel.design.weights * (df + 1) / (df + 3) / scale**2
     total = np.eye(len(eta)) + weight[:, None] * prior

@@ -237,3 +237,24 @@ def test_nuts_draws_hold_the_field():
     post = survey("poisson", nu=0.5, nugget=False, formula="y ~ east").sample(60, 100, 1, seed=0, progress=False)
     drawn = post.idata["posterior"]["latent_error"].mean(("chain", "draw")).sortby("row")
     assert_allclose(post.predict(part="field")["estimate"], drawn, atol=1e-3)
+
+
+def test_an_effort_without_its_logarithm_is_refused():
+    with pytest.raises(bt.BayestfError, match=r"offset\(log\(effort\)\)"):
+        bt.GAM("poisson ~ x + offset(100 * effort)", DATA, family="poisson")
+
+
+def test_short_heavy_tailed_series_all_fit():
+    rng, soi = np.random.default_rng(0), bt.Window(bt.example_data()["soi"], "soi", start="01-01", end="12-31")
+    for y in rng.standard_t(4, (50, 15)):
+        data = pd.DataFrame({"year": range(1990, 2005), "y": y})
+        assert "convergence" not in kinds(
+            bt.TransferFunction("y ~ 1", data, time="year", drivers=[soi], family="student_t").fit()
+        )
+
+
+def test_a_hurdle_points_to_its_parts(hurdle):
+    with pytest.raises(AttributeError, match=r"presence\.simulate"):
+        hurdle.simulate()
+    model = bt.GAM("hurdle_gamma ~ x + offset(log(effort))", DATA, family="hurdle_gamma")
+    assert ["offset" in part for part in repr(model).split("The positive part")] == [False, True]

@@ -119,6 +119,14 @@ def test_pieces_of_other_data_or_seeds_are_not_used(small_fit, tmp_path):
         )
     with pytest.raises(bt.BayestfError, match="needs seed"):
         small_fit.bootstrap(checkpoint=tmp_path)
+    with pytest.raises(bt.BayestfError, match="is a file"):
+        small_fit.bootstrap(seed=1, checkpoint=next(tmp_path.iterdir()))
+
+
+def test_an_executor_that_has_ended_is_named(small_fit):
+    (threads := ThreadPoolExecutor(1)).shutdown()
+    with pytest.raises(bt.BayestfError, match="takes no work"):
+        small_fit.bootstrap(executor=threads)
 
 
 def outcomes(name, **where):

@@ -6,36 +6,28 @@ import xarray as xr
 from bayestf.graphs.names import variable_name
 from bayestf.reporting.functional import tables
 from bayestf.reporting.functional.fitted import FunctionalFitted
-
-_DRAWS = ("chain", "draw")
+from bayestf.reporting.sample_groups import DRAWS, sample_groups
 
 
 def groups(fitted: FunctionalFitted) -> dict[str, xr.Dataset]:
     """A surface is too large to keep for each draw, so it is there as its coefficients."""
     model, sample, subjects = fitted.model, fitted.sample, fitted.subjects
     response, points = variable_name(fitted.response), model.cohort.response
-    response += "_observed" * (response in ("row", "unit", *_DRAWS))
+    response += "_observed" * (response in ("row", "unit", *DRAWS))
     found = {"observed_data": xr.Dataset({response: ("row", points.values + subjects.offset[points.subject])})}
     if sample is None:
         return found
     shape, (names, places, shifts) = sample.hyper.shape[:2], tables.coefficients(fitted)
-    draws = dict(zip(_DRAWS, map(np.arange, shape), strict=True))
     rows = [model.reported(z) for z in fitted.hypers(shape[0] * shape[1])]
     named = {name: sample.latent[..., place] + shift for name, place, shift in zip(names, places, shifts, strict=True)}
     named |= {name: np.reshape([row[name] for row in rows], shape) for name in rows[0]}
-    posterior = xr.Dataset({variable_name(name): (_DRAWS, values) for name, values in named.items()}, draws)
+    posterior = xr.Dataset({variable_name(name): (DRAWS, values) for name, values in named.items()})
     own = sample.latent.reshape(*shape, *model.shape)[:, :, :, len(model.options.terms) :]
     for g, suffix in enumerate(() if model.options.null else model.suffixes):
         name, position = variable_name(fitted.name + suffix), f"{variable_name(fitted.name)}_position"
         if fitted.scalar:
-            posterior[name] = ((*_DRAWS, position), own[:, :, g, :, 0] @ model.settled.slope.functions.T)
+            posterior[name] = ((*DRAWS, position), own[:, :, g, :, 0] @ model.settled.slope.functions.T)
             posterior.coords[position] = tables.curve_axis(fitted).to_numpy()
         else:
-            posterior[name] = ((*_DRAWS, "function", "response_component"), own[:, :, g])
-    found["posterior"] = posterior
-    if sample.stats:
-        found["sample_stats"] = xr.Dataset({name: (_DRAWS, values) for name, values in sample.stats.items()}, draws)
-    if sample.unit_loglik is not None:
-        variables = {response: ((*_DRAWS, "unit"), sample.unit_loglik)}
-        found["log_likelihood"] = xr.Dataset(variables, draws | {"unit": list(subjects.units)})
-    return found
+            posterior[name] = ((*DRAWS, "function", "response_component"), own[:, :, g])
+    return found | sample_groups(sample, posterior, response, "unit", subjects.units)

@@ -5,10 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayestf.core.errors import BayestfError
 from bayestf.inference.spread import Band
 from bayestf.reporting.bands import NamedBand
-from bayestf.reporting.diagnostic_plots import draw_qq, draw_traces
+from bayestf.reporting.diagnostic_plots import chains_of, draw_qq, draw_traces
 from bayestf.reporting.functional import subjects
 from bayestf.reporting.functional.fitted import FunctionalFitted
 from bayestf.reporting.maps import shade
@@ -163,12 +162,11 @@ def residuals(figure: Figure, fitted: FunctionalFitted) -> None:
 
 
 def trace(figure: Figure, fitted: FunctionalFitted) -> None:
-    if fitted.sample is None or fitted.sample.kind != "nuts":
-        raise BayestfError("Only the draws of sample() have a trace.")
-    model, shape = fitted.model, fitted.sample.hyper.shape[:2]
+    sample = chains_of(fitted.sample)
+    model, shape = fitted.model, sample.hyper.shape[:2]
     rows = [model.reported(z) for z in fitted.hypers(shape[0] * shape[1])]
     shown = {name: np.reshape([row[name] for row in rows], shape) for name in list(rows[0])[:3]}
     if model.settled.slope.size:
-        first = fitted.sample.latent.reshape(*shape, *model.shape)[:, :, 0, len(model.options.terms), 0]
+        first = sample.latent.reshape(*shape, *model.shape)[:, :, 0, len(model.options.terms), 0]
         shown = {f"first coefficient of β{model.suffixes[0]}": first} | shown
     draw_traces(figure, shown)

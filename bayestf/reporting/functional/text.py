@@ -101,10 +101,9 @@ def findings(fitted: FunctionalFitted) -> dict[str, list[str]]:
         if fitted.scalar:
             windows = tables.windows_table(fitted, {g: 1}, 0.95, True)
             for row in windows.iloc[np.argsort(-windows["estimate"].abs())[:4]].itertuples():
-                sentences.append(
-                    f"Higher {name} from {at} {row.start:.4g} to {row.end:.4g} goes with "
-                    f"{'higher' if row.sign > 0 else 'lower'} {response}."
-                )
+                span = f"from {at} {row.start:.4g} to" if row.start < row.end else f"at {at}"
+                way = "higher" if row.sign > 0 else "lower"
+                sentences.append(f"Higher {name} {span} {row.end:.4g} goes with {way} {response}.")
             sentences += ["No stretch of it stands out under the simultaneous band."] * (
                 test.pvalue < 0.05 and windows.empty
             )

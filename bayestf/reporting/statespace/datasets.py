@@ -5,9 +5,8 @@ import xarray as xr
 
 from bayestf.data.columns import label
 from bayestf.graphs.names import variable_name
+from bayestf.reporting.sample_groups import DRAWS, sample_groups
 from bayestf.reporting.statespace.fitted import StateFitted
-
-_DRAWS = ("chain", "draw")
 
 
 def groups(fitted: StateFitted) -> dict[str, xr.Dataset]:
@@ -19,15 +18,7 @@ def groups(fitted: StateFitted) -> dict[str, xr.Dataset]:
     }
     if sample is None:
         return found
-    draws = dict(zip(_DRAWS, map(np.arange, sample.latent.shape[:2]), strict=True))
-    variables = {variable_name(name): (_DRAWS, sample.hyper[..., i]) for i, name in enumerate(model.names)}
-    states = ((*_DRAWS, "time", "state"), sample.latent.reshape(*sample.latent.shape[:2], len(times), -1))
-    found["posterior"] = xr.Dataset(
-        {**variables, "states": states}, draws | {"time": times, "state": list(model.states)}
-    )
-    if sample.stats:
-        found["sample_stats"] = xr.Dataset({name: (_DRAWS, values) for name, values in sample.stats.items()}, draws)
-    if sample.unit_loglik is not None:
-        seen = times[np.isfinite(data.y).any(axis=1)]
-        found["log_likelihood"] = xr.Dataset({"y": ((*_DRAWS, "step"), sample.unit_loglik)}, draws | {"step": seen})
-    return found
+    variables = {variable_name(name): (DRAWS, sample.hyper[..., i]) for i, name in enumerate(model.names)}
+    states = ((*DRAWS, "time", "state"), sample.latent.reshape(*sample.latent.shape[:2], len(times), -1))
+    posterior = xr.Dataset({**variables, "states": states}, {"time": times, "state": list(model.states)})
+    return found | sample_groups(sample, posterior, "y", "step", times[np.isfinite(data.y).any(axis=1)])

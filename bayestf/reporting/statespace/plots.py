@@ -10,11 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError
 from bayestf.data.axis import TimeAxis
 from bayestf.inference.serial import ljung_box
 from bayestf.reporting.bands import NamedBand
-from bayestf.reporting.diagnostic_plots import draw_qq, draw_traces
+from bayestf.reporting.diagnostic_plots import chains_of, draw_qq, draw_traces
 from bayestf.reporting.plot_style import BLUE, GREY, ORANGE, plain
 from bayestf.reporting.statespace import tables
 from bayestf.reporting.statespace.fitted import StateFitted
@@ -155,11 +154,10 @@ def loadings(figure: Figure, fitted: StateFitted, level: float) -> None:
 
 
 def trace(figure: Figure, fitted: StateFitted) -> None:
-    if fitted.sample is None or fitted.sample.kind != "nuts":
-        raise BayestfError("Only the draws of sample() have a trace.")
+    sample = chains_of(fitted.sample)
     # The first of each matrix; ArviZ plots them all.
     firsts = [own.start for own in fitted.model.slices.values() if own.stop > own.start]
-    draw_traces(figure, {fitted.model.names[i]: fitted.sample.hyper[..., i] for i in firsts})
+    draw_traces(figure, {fitted.model.names[i]: sample.hyper[..., i] for i in firsts})
 
 
 def bands(figure: Figure, fitted: StateFitted, name: str, named: list[NamedBand], level: float) -> None:
