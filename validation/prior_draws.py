@@ -91,7 +91,9 @@ def survey(rng: np.random.Generator) -> tuple:
     truth |= {"s(x)": _curve(template, truth, rng)[0], "Intercept": 0.0}
     cov = truth["sigma2"] * matern(cdist(points, points), truth["range"], truth["nu"]) + truth["nugget"] * np.eye(20)
     smooth = template._regression.curves[0].block.spline(rows[["x"]].to_numpy()) @ truth["s(x)"]
-    return model(smooth + rng.multivariate_normal(np.zeros(20), cov, 3).ravel()), truth
+    found = model(smooth + rng.multivariate_normal(np.zeros(20), cov, 3).ravel())
+    found._regression.errors.scale = template._regression.errors.scale  # it scales the smooth's prior
+    return found, truth
 
 
 def state_space(rng: np.random.Generator) -> tuple:
