@@ -8,10 +8,10 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import Hyper, HyperSpace
-from bayestf.core.priors import LKJ, Flat, HalfStudentT, LogNormal, Normal, Prior
+from bayestf.core.priors import LKJ, Flat, HalfStudentT, Normal, Prior
 from bayestf.functional.basis import Basis
 from bayestf.functional.slope import Slope
-from bayestf.functional.stages import LOG_SCALES, SCALE_SD
+from bayestf.functional.stages import LOG_SCALES, SCALE_PRIOR
 from bayestf.numerics.correlation import PartialCorrelations
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.scores import Values
@@ -82,7 +82,7 @@ class Joint:
         if self.slope.size:
             hypers.append(Hyper(f"{name}_whitened", Flat(), (-1e12, 1e12), self.slope.size * response.size))
         if self.slope.penalties.any():
-            hypers.append(Hyper(f"{name}_scale", LogNormal(0, SCALE_SD), (LOG_SCALES[0] - 5, LOG_SCALES[-1] + 10)))
+            hypers.append(Hyper(f"{name}_scale", SCALE_PRIOR, (LOG_SCALES[0] - 5, LOG_SCALES[-1] + 10)))
         hypers += [] if self.scalar else self.residuals.hypers
         hypers.append(_sd("sigma", self.spread[0] if self.scalar else math.sqrt(response.noise)))
         self.names = [hyper.name for hyper in hypers]

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayestf.core.arrays import Array
+from bayestf.core.priors import HalfStudentT
 from bayestf.functional.basis import Basis
 from bayestf.functional.slope import Slope
 from bayestf.numerics.scores import JointData, Values, curves_alone
 
 LOG_SCALES = np.linspace(-9, 15, 49)
-SCALE_SD = 3.0
+SCALE_PRIOR = HalfStudentT(1, 2.5)
+"""A log-normal one would put much weight near zero, and so shrink weak effects away, with their bands."""
 
 
 class LeastSquares(NamedTuple):
@@ -82,7 +84,7 @@ class Stages:
         covs, scores = np.linalg.inv(precisions), (along.T @ triangle)[..., None] / share
         means = covs @ scores
         logs = ((means * scores).sum(axis=(2, 3)) - np.linalg.slogdet(precisions)[1]).sum(axis=1)
-        logs = 0.5 * (logs + len(share) * np.log(priors).sum(axis=1) - (LOG_SCALES / SCALE_SD) ** 2)
+        logs = 0.5 * (logs + len(share) * np.log(priors).sum(axis=1)) + SCALE_PRIOR.log_density(LOG_SCALES)[0]
         weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
         second = np.tensordot(weights, covs + means @ means.mT, 1) * self._spread[:, None, None]
         return LOG_SCALES[logs.argmax()], np.tensordot(weights, means[..., 0], 1).T * np.sqrt(self._spread), second
