@@ -58,7 +58,7 @@ def _row(name: str, found: pd.DataFrame) -> dict:
 
 
 def fits(study: Study) -> None:
-    counted = {"poisson": 600, "negative_binomial": 600, "binomial": 200}
+    counted = {"poisson": 600, "negative_binomial": 200, "binomial": 200}
     print_table([_row(name, study.replicate(partial(by_fit, name), count, 1)) for name, count in counted.items()])
 
 

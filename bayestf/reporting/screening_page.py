@@ -50,7 +50,10 @@ def _curves(axes: Axes, tested: pd.DataFrame, curves: pd.DataFrame, name: str) -
 
 
 def html(table: pd.DataFrame, curves: pd.DataFrame, scope: screening.Scope, title: str | None) -> str:
-    shown = screening.ranked(table).drop(columns=["statistic", "warnings", "error"]).dropna(axis=1, how="all")
+    shown = screening.ranked(table)[["pvalue", "qvalue", "discovery", "windows", "checks"]]
+    if len(totals := table[["total", "total_lower", "total_upper"]].dropna()):
+        shown.insert(3, "total", totals.apply(lambda row: "{:.3g} ({:.2g} to {:.2g})".format(*row), axis=1))
+        shown = shown.fillna({"total": ""})
     said = (table["error"] + " " + table["warnings"]).str.strip()
     return render(
         "screening",
