@@ -26,7 +26,8 @@ class Spline:
     def __call__(self, x: Array) -> Array:
         """(rows, functions) for x of shape (rows, covariates)."""
         pieces = np.array_split(x - self.centre, 1 + len(x) * len(self.knots) // 2_000_000)
-        return np.vstack([_features(self.kind, self.knots, piece) @ self.matrix for piece in pieces])
+        matrix = np.ascontiguousarray(self.matrix)  # as it is read from a file: BLAS rounds by memory layout
+        return np.vstack([_features(self.kind, self.knots, piece) @ matrix for piece in pieces])
 
     def keeping(self, functions: Array) -> "Spline":
         return replace(self, matrix=self.matrix[:, functions], roughness=self.roughness[functions])
