@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-bayestf
 	$(BIN)/bayestf demo
 
+# PyTensor would spend minutes compiling C for graphs that the tests evaluate a few times.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 $(TESTS)
+	PYTENSOR_FLAGS=cxx= $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TESTS)
 
 examples: $(VENV)/.has-examples
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2 tests/examples
