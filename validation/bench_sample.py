@@ -26,12 +26,11 @@ def non_centred(model):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayestf.regression.graph import coordinates
     from bayestf.regression.graph_hypers import declare, errors_and_variances
 
     regression = model._regression
     panel, basis = regression.panel, regression.curves[0].basis.penalized
-    with pm.Model(coords=coordinates(regression)) as graph:
+    with pm.Model(coords={"series": panel.series_labels, "pair": regression.errors.structure.pair_labels}) as graph:
         errors, variances = errors_and_variances(regression, declare(regression))
         psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(variances) * pm.Normal("white", shape=basis.shape[1])))
         shared = (
