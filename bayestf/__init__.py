@@ -4,24 +4,23 @@ The names below are the public interface. Everything in the subpackages may chan
 """
 
 from bayestf import priors
-from bayestf.api.band_comparison import compare_bands
-from bayestf.api.comparison import compare
-from bayestf.api.functional import FunctionalRegression
-from bayestf.api.gam import GAM
-from bayestf.api.identifiability import identifiability
-from bayestf.api.marss import MARSS
-from bayestf.api.results import Draws, Fit
-from bayestf.api.screening import screen
-from bayestf.api.storage import load
-from bayestf.api.transfer import TransferFunction
 from bayestf.core.errors import BayestfError, BayestfWarning
 from bayestf.core.forms import ARMA, Almon, Matern, Rational
 from bayestf.core.version import __version__
-from bayestf.data.curves import Curves
-from bayestf.data.drivers import Lags, Matrix, Window
+from bayestf.data.drivers.kinds import Lags, Matrix, Window
 from bayestf.data.examples import example_data
-from bayestf.data.table import read_table
-from bayestf.data.wide import to_long
+from bayestf.families.functional.data.curves import Curves
+from bayestf.families.functional.identifiability import identifiability
+from bayestf.families.functional.regression import FunctionalRegression
+from bayestf.families.gam import GAM
+from bayestf.families.loading import load
+from bayestf.families.statespace.marss import MARSS
+from bayestf.families.transfer import TransferFunction, example_model
+from bayestf.io.table import read_table
+from bayestf.io.wide import to_long
+from bayestf.results.comparison import compare, compare_bands
+from bayestf.results.result import Draws, Fit
+from bayestf.screening.screen import screen
 
 __all__ = [
     "ARMA",
@@ -44,6 +43,7 @@ __all__ = [
     "compare",
     "compare_bands",
     "example_data",
+    "example_model",
     "identifiability",
     "load",
     "priors",

@@ -7,7 +7,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import bayestf as bt
-from bayestf.inference.estimate import objective
+from bayestf.families.regression.inference.estimate import objective
+from tests.extending.toy_penalty import Wandering
 from validation.surveys import matern
 
 
@@ -42,19 +43,23 @@ class Dense:
         self.design, self.chosen, self.X = panel.design, regression.settings.chosen, panel.design.dense()
         size, fixed = self.X.shape[1], len(panel.design.fixed_names)
         self.K, self.held, self.log_prior = np.zeros((size, size)), np.zeros(size), 0.0
-        flat, random = [np.eye(size)[:, :fixed]], []
-        for block, where in zip(panel.design.blocks, panel.design.slices.values(), strict=True):
-            cov, level = self._prior(block)
-            if isinstance(block.form, bt.Rational):
+        flat, random, normals = [np.eye(size)[:, :fixed]], [], regression.columns.normals
+        flat[0] = np.delete(flat[0], list(normals), axis=1)
+        for i, prior in normals.items():
+            self.K[i, i], self.held[i] = prior.sigma**2, prior.mu
+        for block, where in zip(panel.design.terms, panel.design.slices.values(), strict=True):
+            cov, level = self.prior_of(block)
+            form, vary = getattr(block, "form", None), getattr(block, "vary", None)
+            if isinstance(form, bt.Rational):
                 self.held[where] = self._rational(block)
-            elif block.vary == "multiplicative":
+            elif vary == "multiplicative":
                 self.held[where] = regression.given(z).latent()[where]
                 self.log_prior += partly_flat_density(self.held[where], cov, level)
             else:
                 self.K[where, where] = cov
                 flat.append(np.eye(size)[:, where] @ level)
-            if block.vary:
-                columns = block.dense() - block.dense().mean(axis=0)
+            if vary:
+                columns = block.columns.dense() - block.columns.dense().mean(axis=0)
                 random.append((panel.design.series, columns, self._variation(block, columns, self.held[where])))
         kept = [term.term for term in regression.effects]
         random += [(b.level, b.columns, self._effects_cov(b)) for b in panel.design.effects if b.term in kept]
@@ -68,16 +73,36 @@ class Dense:
 
     def _errors(self, regression, z):
         panel, named = regression.panel, self.named
-        values, series, time = regression.errors.values(z)[0], panel.design.series, panel.steps[panel.period]
+        series, time = panel.design.series, panel.steps[panel.period]
         lags = np.abs(time[:, None] - time)
         if regression.spatial:
             return self.field(panel.design.sites, time, panel.design.sites, time) + named["nugget"] * np.eye(len(time))
+        omega = self._omega(type(regression.errors.structure).__name__, panel.series_labels)
         if regression.settings.apart:
-            return np.diag(values.cov.diagonal()[series])
+            return np.diag(omega.diagonal()[series])
         if regression.errors.arma:
             weights = impulse_response([1, *listed(named, "ma")], listed(named, "ar"), 3000)
             return named["sigma_innovation"] ** 2 * np.correlate(weights, weights, "full")[2999:][lags]
-        return values.cov[series][:, series] * values.serial**lags + values.replicate * np.eye(len(time))
+        replicate = named.get("sigma_replicate", 0.0) ** 2
+        return omega[series][:, series] * named.get("ar1", 0.0) ** lags + replicate * np.eye(len(time))
+
+    def _omega(self, structure, labels):
+        named, apart = self.named, np.abs(np.subtract.outer(range(len(labels)), range(len(labels))))
+
+        def with_own_variances():
+            sd = np.array([named[f"sigma[{label}]"] for label in labels])
+            upper = np.array([[named.get(f"corr[{a}, {b}]", 0) for b in labels] for a in labels])
+            return np.outer(sd, sd) * (upper + upper.T + (apart == 0))
+
+        return {
+            "Absent": lambda: 0.0 * apart,
+            "Shared": lambda: np.full(apart.shape, named["sigma_period"] ** 2),
+            "Independent": lambda: named["sigma"] ** 2 * (apart == 0),
+            "Exchangeable": lambda: named["sigma"] ** 2 * np.where(apart, named["rho"], 1),
+            "Chain": lambda: named["sigma"] ** 2 * named["neighbours"] ** apart,
+            "Diagonal": with_own_variances,
+            "Unstructured": with_own_variances,
+        }[structure]()
 
     def field(self, points, times, other_points, other_times):
         named, distances = self.named, cdist(points, other_points)
@@ -85,21 +110,25 @@ class Dense:
         lasting = named.get("sigma2_persistent", 0) * matern(distances, named.get("range_persistent", 1), named["nu"])
         return named["sigma2"] * carry * matern(distances, named["range"], named["nu"]) + lasting
 
-    def _prior(self, block):
+    def prior_of(self, block):
         """The covariance of the curve's penalized part, and the basis of its flat part."""
         count, named = len(block.labels), self.named
-        if isinstance(block.form, bt.Rational):
-            return None, None
         if hasattr(block, "spline"):
             roughness = block.spline.roughness
-            return np.linalg.pinv(np.diag(roughness)) / named[f"{block.name}_smoothing"], np.eye(count)[
-                :, roughness == 0
-            ]
+            cov = np.linalg.pinv(np.diag(roughness))
+            return cov / named[f"{block.name}_smoothing"], np.eye(count)[:, roughness == 0]
+        if isinstance(block.form, bt.Rational):
+            return None, None
+        if isinstance(block.form, Wandering):
+            decay = scipy.linalg.toeplitz(np.exp(-np.arange(count) / named[f"{block.name}_reach"]))
+            cov = decay + named[f"{block.name}_jitter"] * np.eye(count)
+            return cov / named[f"{block.name}_smoothing"], np.zeros((count, 0))
         if isinstance(block.form, bt.Almon):
             powers = np.vander(np.arange(count) / count, block.form.degree + 1)
             return np.zeros((count, count)), np.linalg.qr(powers).Q
+        assert block.form is None, "the oracle needs a plain formula for this form"
         penalty, free = penalty_matrix(count, block.ends), block.ends == ("free", "free")
-        if block.shrink:
+        if block.shrinks:
             cov = np.linalg.inv(penalty + named[f"{block.name}_length"] ** -4 * np.eye(count))
             level = np.ones((count, 1)) if free else np.linalg.solve(penalty, np.ones((count, 1)))
             level /= np.linalg.norm(level)
@@ -175,7 +204,7 @@ def finite_difference(function, z, step=1e-5):
 
 
 def somewhere(model):
-    regression = model._regression
+    regression = model._specification.regression
     return regression, regression.starts()[0] + 0.3 * np.random.default_rng(3).standard_normal(regression.space.size)
 
 

@@ -125,4 +125,4 @@ def spring_model(weather, data=None, formula="y ~ 1", **window):
 
 def windows_of(model):
     """The first driver's values, a row for each fitted row."""
-    return model._alignment.panel.design.blocks[0].dense()
+    return model._specification.alignment.panel.design.terms[0].columns.dense()

@@ -10,17 +10,14 @@ import pandas as pd
 import pytest
 
 import bayestf as bt
-from bayestf.api.functional_results import FunctionalFit
-from bayestf.api.marss_results import MarssFit
-from bayestf.api.regression_fit import RegressionFit
-from bayestf.api.screening import Screening
 from bayestf.cli import spec
 from bayestf.cli.spec import parse_spec
+from bayestf.screening.screen import Screening
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [f"api.{name}" for name in ("functional", "gam", "identifiability", "marss", "screening", "transfer")]
-MODULES += ["core.forms", "data.drivers", "data.wide"]
+SOURCES = [path for path in sorted((ROOT / "bayestf").rglob("*.py")) if ">>>" in path.read_text(encoding="utf-8")]
+MODULES = [".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in SOURCES]
 NOT_CALLED = ("BayestfError", "BayestfWarning", "Draws", "Fit", "__version__", "priors")
 
 
@@ -70,14 +67,16 @@ def test_the_reference_has_every_call_with_its_arguments():
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     calls = {f"bt.{name}": getattr(bt, name) for name in bt.__all__ if name not in NOT_CALLED}
     assert [name for name, call in calls.items() if f"`{signature(name, call)}`" not in reference] == []
-    for kind in (bt.GAM, bt.MARSS, bt.FunctionalRegression, RegressionFit, MarssFit, FunctionalFit, Screening):
+    for kind in (bt.GAM, bt.MARSS, bt.FunctionalRegression, bt.Fit, bt.Draws, Screening):
         for name, member in inspect.getmembers(kind):
             if not name.startswith("_"):
                 assert f"`{signature(name, member) if callable(member) else name}`" in reference, (kind, name)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("module", MODULES)
-def test_docstrings(module):
-    result = doctest.testmod(importlib.import_module(f"bayestf.{module}"), extraglobs={"bt": bt, "pd": pd})
+def test_docstrings(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = doctest.testmod(importlib.import_module(module), extraglobs={"bt": bt, "pd": pd})
     assert result.attempted > 0
     assert result.failed == 0

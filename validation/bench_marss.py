@@ -8,8 +8,8 @@ import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import bayestf as bt
+from bayestf.families.statespace.model.starts import starting_point
 from bayestf.numerics.linalg import blas_threads
-from bayestf.statespace.starts import starting_point
 from validation.benchmarks import timed
 from validation.marss_cases import FOLDER, model_of, read_case
 from validation.studies import Study, Unavailable, print_table
@@ -49,7 +49,7 @@ def side_by_side(name: str, refits: int, peer_refits: int) -> dict:
     boot = timed(lambda: fit.bootstrap(n=refits, seed=1, progress=False), 1)[0]
     sets, start = (
         (fit.simulate(seed=i, missing=True).to_numpy() for i in range(peer_refits)),
-        fit._fitted.estimate.theta,
+        fit._inferred.fitted.estimate.theta,
     )
     scaled = timed(lambda: [Peer(model, y).maximum(inner.inside(start)) for y in sets], 1)[0] * refits / peer_refits
     return {
@@ -78,7 +78,7 @@ def growth(study: Study) -> None:
             y = pd.DataFrame(rng.normal(0, 0.3, (steps, 1)).cumsum(axis=0) + rng.normal(size=(steps, 3)))
             model = bt.MARSS(y, Z="onestate")
             seconds, fit = timed(lambda model=model: model.fit(starts=1), 3)
-            once = timed(lambda fit=fit: fit.model._model.loglik(fit._fitted.estimate.theta))[0]
+            once = timed(lambda fit=fit: fit.model._model.loglik(fit._inferred.fitted.estimate.theta))[0]
             rows.append(
                 {
                     "Steps of 3 series": f"{steps:,}",

@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 
+from bayestf.families.regression.graphs.hypers import errors_and_priors
 from validation.designs import SHORT, model_of
 from validation.studies import Study, print_table
 
@@ -26,15 +27,15 @@ def non_centred(model):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayestf.regression.graph_hypers import declare, errors_and_variances
+    from bayestf.families.regression.graphs.hypers import declare
 
-    regression = model._regression
+    regression = model._specification.regression
     panel, basis = regression.panel, regression.curves[0].basis.penalized
     with pm.Model(coords={"series": panel.series_labels, "pair": regression.errors.structure.pair_labels}) as graph:
-        errors, variances = errors_and_variances(regression, declare(regression))
+        errors, variances = errors_and_priors(regression, declare(regression))
         psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(variances) * pm.Normal("white", shape=basis.shape[1])))
         shared = (
-            pt.dot(panel.design.blocks[0].dense()[:: SHORT.series], psi)
+            pt.dot(panel.design.terms[0].columns.dense()[:: SHORT.series], psi)
             + pm.Flat("b") * panel.design.fixed[:: SHORT.series, -1]
         )
         mean = pm.Flat("Intercept", dims="series") + shared[:, None]

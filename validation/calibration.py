@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayestf.functional.model import Group
-from bayestf.regression.model import Regression
-from bayestf.statespace.model import StateSpace
+from bayestf.families.functional.model.functional import Group
+from bayestf.families.regression.model.normal import NormalRegression
+from bayestf.families.statespace.model.statespace import StateSpace
 from validation.prior_draws import FAMILIES
 from validation.studies import Study, print_table
 
@@ -29,8 +29,8 @@ def _multiplied(right: Callable) -> Callable:
 @contextmanager
 def overcounted() -> Iterator[None]:
     with ExitStack() as stack:
-        stack.enter_context(patch.object(Regression, "compiled_posterior", lambda *_: None))
-        for owner, name in ((Regression, "log_marginal"), (StateSpace, "loglik"), (Group, "loglik")):
+        stack.enter_context(patch.object(NormalRegression, "compiled_posterior", lambda *_: None))
+        for owner, name in ((NormalRegression, "log_marginal"), (StateSpace, "loglik"), (Group, "loglik")):
             stack.enter_context(patch.object(owner, name, _multiplied(getattr(owner, name))))
         yield
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayestf as bt
-from bayestf.inference.evidence import laplace_evidence, proper_evidence
+from bayestf.families.regression.inference.evidence import laplace_evidence, proper_evidence
 from validation.studies import Study, mean_and_error, percent, print_table
 from validation.surveys import Survey
 
@@ -42,7 +42,7 @@ def models(data: pd.DataFrame) -> list[bt.GAM]:
 
 
 def scores(label: str, result, data: pd.DataFrame) -> dict:
-    sites, fitted = data[data["period"] == 1], result._fitted
+    sites, fitted = data[data["period"] == 1], result._inferred.fitted
     found = {"converged": fitted.estimate.converged}
     for name, table, truth in (
         ("f1 + f2", result.predict(sites, part="smooth"), sites["f1"] + sites["f2"]),
@@ -73,9 +73,11 @@ def selected(survey: Survey, rng: np.random.Generator) -> dict:
     """As in the paper, a spatial model without a Laplace evidence loses."""
     pair = models(survey.simulate(rng))
     fits = [pair[0].fit("gcv"), *(pair[1].fit("gcv", covariance=covariance) for covariance in ("ml", "reml"))]
-    plain, ml, reml = (laplace_evidence(fit._fitted.model, fit._fitted.estimate) for fit in fits)
+    plain, ml, reml = (laplace_evidence(fit._inferred.fitted.model, fit._inferred.fitted.estimate) for fit in fits)
     gains = {"ML": ml - plain, "REML": reml - plain}
-    gains["Proper"] = proper_evidence(pair[1]._regression) - proper_evidence(pair[0]._regression)
+    gains["Proper"] = proper_evidence(pair[1]._specification.regression) - proper_evidence(
+        pair[0]._specification.regression
+    )
     return {name: (gain > 0) == (survey.variance > 0) for name, gain in gains.items()}
 
 

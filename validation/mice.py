@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayestf as bt
-from bayestf.numerics.eigenfunctions import trapezoid
+from bayestf.numerics.curves.eigenfunctions import trapezoid
 
 WEEKS = np.setdiff1d(np.arange(-1.0, 61), [34, 38, 39, 50])
 

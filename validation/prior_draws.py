@@ -13,8 +13,8 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import bayestf as bt
-from bayestf.functional.model import Functional
-from bayestf.priors import Beta, LogNormal, LogUniform, Normal
+from bayestf.core.priors import Beta, LogNormal, LogUniform, Normal
+from bayestf.families.functional.model.functional import Functional
 from validation import mice
 from validation.surveys import matern
 
@@ -41,9 +41,9 @@ def drawn(priors: dict, rng: np.random.Generator, lowest: float = -1.0) -> Truth
 
 def _curve(template: Any, truth: Truth, rng: np.random.Generator) -> tuple[np.ndarray, dict]:
     """Its coefficients, and any Γ."""
-    regression = template._regression
+    regression = template._specification.regression
     state, curve = regression.parameters.state(regression.space.working(truth))[0], regression.curves[0]
-    return curve.basis.penalized @ rng.normal(0, np.sqrt(state.variances[curve.columns])), state.errors.random
+    return curve.basis.penalized @ rng.normal(0, np.sqrt(state.prior[curve.columns])), state.errors.random
 
 
 def panel(rng: np.random.Generator, vary: str | None = None, family: str = "gaussian", weight: int = 1) -> tuple:
@@ -74,7 +74,9 @@ def panel(rng: np.random.Generator, vary: str | None = None, family: str = "gaus
     eta = eta + rng.multivariate_normal(np.zeros(SITES), cov, YEARS)
     found = model(eta if normal else rng.poisson(np.exp(eta)))
     if not normal:
-        found._regression.errors.sampling = template._regression.errors.sampling  # it scales the curve's prior
+        found._specification.regression.errors.sampling = (
+            template._specification.regression.errors.sampling
+        )  # it scales the curve's prior
     return found, truth
 
 
@@ -90,9 +92,11 @@ def survey(rng: np.random.Generator) -> tuple:
     template = model(rng.normal(size=len(rows)))
     truth |= {"s(x)": _curve(template, truth, rng)[0], "Intercept": 0.0}
     cov = truth["sigma2"] * matern(cdist(points, points), truth["range"], truth["nu"]) + truth["nugget"] * np.eye(20)
-    smooth = template._regression.curves[0].block.spline(rows[["x"]].to_numpy()) @ truth["s(x)"]
+    smooth = template._specification.regression.curves[0].term.spline(rows[["x"]].to_numpy()) @ truth["s(x)"]
     found = model(smooth + rng.multivariate_normal(np.zeros(20), cov, 3).ravel())
-    found._regression.errors.scale = template._regression.errors.scale  # it scales the smooth's prior
+    found._specification.regression.errors.scale = (
+        template._specification.regression.errors.scale
+    )  # it scales the smooth's prior
     return found, truth
 
 

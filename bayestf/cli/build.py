@@ -1,39 +1,65 @@
 """From a spec to a model."""
 
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayestf.api.gam import GAM
-from bayestf.api.model import Model
-from bayestf.api.transfer import TransferFunction
-from bayestf.cli.spec import DriverSpec, File, FunctionalSpec, LagsSpec, MatrixSpec, Spec, WindowSpec
-from bayestf.core.errors import BayestfError, count
+from bayestf.cli.inputs import FILE_KEYS, filtered, indexed, read_file, read_priors
+from bayestf.cli.marss import build_marss
+from bayestf.cli.spec import (
+    AnySpec,
+    CurvesSpec,
+    DriverSpec,
+    File,
+    FunctionalSpec,
+    LagsSpec,
+    MarssSpec,
+    MatrixSpec,
+    Spec,
+    WindowSpec,
+)
+from bayestf.core.errors import BayestfError
 from bayestf.core.forms import ARMA, Matern, from_text
-from bayestf.core.priors import PRIORS, Prior
-from bayestf.data.cells import FILE_ROW
-from bayestf.data.columns import find_column, matches
-from bayestf.data.dates import date_columns
-from bayestf.data.drivers import AnyDriver, Lags, Matrix, Window
-from bayestf.data.expression import Evaluator, Source
-from bayestf.data.formula import Formula
-from bayestf.data.table import NOTES, as_list, read_table
-from bayestf.data.wide import to_long
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
+from bayestf.data.formula.parser import Formula
+from bayestf.families.functional.data.curves import Curves
+from bayestf.families.functional.regression import FunctionalRegression
+from bayestf.families.gam import GAM
+from bayestf.families.transfer import TransferFunction
+from bayestf.io.columns import find_column, matches
+from bayestf.io.dates import date_columns
+from bayestf.io.table import as_list
+from bayestf.io.wide import to_long
+from bayestf.results.result import Model
 
-_FILE_KEYS = tuple(File.model_fields)
 
-
-def build_model(spec: Spec, folder: Path) -> Model:
+def build_model(spec: AnySpec, folder: Path) -> Model:
+    """Files are found relative to `folder`, the spec's own."""
+    if isinstance(spec, MarssSpec):
+        return build_marss(spec, folder)
     kind, arguments = model_arguments(spec, folder)
     return kind(**arguments)
 
 
-def model_arguments(spec: Spec, folder: Path) -> tuple[type[GAM | TransferFunction], dict[str, Any]]:
-    """Files are found relative to `folder`, the spec's own."""
+def model_arguments(spec: Spec | FunctionalSpec, folder: Path) -> tuple[type[Model], dict[str, Any]]:
+    return _regression_arguments(spec, folder) if isinstance(spec, Spec) else _functional_arguments(spec, folder)
+
+
+def _functional_arguments(spec: FunctionalSpec, folder: Path) -> tuple[type[FunctionalRegression], dict[str, Any]]:
+    def curves(own: CurvesSpec) -> Curves:
+        return Curves(filtered(read_file(own, folder), own), **own.given(but=tuple(File.model_fields)))
+
+    return FunctionalRegression, spec.model.given(but=("type",)) | {
+        "data": filtered(read_file(spec.data, folder), spec.data),
+        "curves": curves(spec.curves),
+        "response": curves(spec.response) if spec.response else None,
+        "priors": read_priors(spec.model.priors),
+    }
+
+
+def _regression_arguments(spec: Spec, folder: Path) -> tuple[type[GAM | TransferFunction], dict[str, Any]]:
     drivers = [_driver(driver, folder) for driver in spec.drivers]
     data = read_file(spec.data, folder)
     if spec.data.wide:
@@ -43,25 +69,6 @@ def model_arguments(spec: Spec, folder: Path) -> tuple[type[GAM | TransferFuncti
         needs = "[model] needs the key 'time'" if spec.model.time is None else "The spec needs a [[drivers]] section"
         raise BayestfError(f'{needs}, or [model] needs type = "gam".')
     return GAM if spec.model.type == "gam" else TransferFunction, options | {"data": filtered(data, spec.data)}
-
-
-def read_file(spec: File, folder: Path) -> pd.DataFrame:
-    return read_table(folder / spec.file, **spec.given(*_FILE_KEYS, but=("file", "where")))
-
-
-def filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
-    if spec.where is None:
-        return table
-    source = Source.of(spec.where)
-    evaluator = Evaluator(source, lambda name: find_column(table, name, spec.file))
-    keep = np.broadcast_to(evaluator.numbers(source.parse(source.code)), len(table))
-    evaluator.require_texts_found()
-    if not np.isin(keep[~np.isnan(keep)], (0, 1)).all() or not (keep == 1).any():
-        raise BayestfError(f"where = {spec.where!r} must be a condition that some rows of {spec.file} meet.")
-    kept = table.set_axis(pd.RangeIndex(1, len(table) + 1, name=FILE_ROW))[keep == 1]
-    note = f"{Path(spec.file).name}: {count(len(table) - len(kept), 'row')} left out by where = {spec.where!r}."
-    kept.attrs = {NOTES: (*table.attrs.get(NOTES, ()), note)}
-    return kept
 
 
 def _named_columns(spec: Spec | FunctionalSpec, table: pd.DataFrame, by: str | None = None) -> list[Any]:
@@ -97,7 +104,7 @@ def _stacked(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
 
 def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
     table = filtered(read_file(spec, folder), spec)
-    options = spec.given(but=(*_FILE_KEYS, "type", "index", "columns"))
+    options = spec.given(but=(*FILE_KEYS, "type", "index", "columns"))
     if spec.missing is not None:
         options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (
             None if spec.missing else []
@@ -110,25 +117,3 @@ def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
     if isinstance(spec, LagsSpec) and isinstance(spec.lags, list):
         options["lags"] = range(spec.lags[0], spec.lags[1] + 1)
     return Window(table, **options) if isinstance(spec, WindowSpec) else Lags(table, **options)
-
-
-def indexed(table: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
-    """A matrix driver's table, with its time and any series column as the index."""
-    if len(names) not in (1, 2) or len({find_column(table, name, what).name for name in names}) < len(names):
-        raise BayestfError(f"The index of {what} must be its time column, or its time and series columns.")
-    return table.set_index([find_column(table, name, what).name for name in names])
-
-
-def read_priors(texts: Mapping[str, str]) -> dict[str, Prior]:
-    return {name: read_prior(name, text) for name, text in texts.items()}
-
-
-def read_prior(name: str, text: str) -> Prior:
-    call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
-    try:
-        return PRIORS[call[1] if call else ""](*map(float, call[2].split(",") if call else ()))
-    except BayestfError:
-        raise
-    except (KeyError, TypeError, ValueError):
-        forms = ", ".join(f"{key}({', '.join(prior.__match_args__)})" for key, prior in PRIORS.items())
-        raise BayestfError(f"The prior of {name!r}, {text!r}, must be one of {forms}, with numbers.") from None

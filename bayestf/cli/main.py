@@ -11,21 +11,22 @@ import pandas as pd
 import typer
 
 import bayestf.data.examples
-from bayestf.api.functional_results import FunctionalResult
-from bayestf.api.marss_results import MarssResult
-from bayestf.api.regression_result import CurveResult
-from bayestf.api.storage import load
 from bayestf.cli import marss
-from bayestf.cli.build import indexed
+from bayestf.cli.inputs import indexed
 from bayestf.cli.run import run_spec
 from bayestf.cli.workers import executor_for
 from bayestf.core.errors import BayestfError, BayestfWarning
 from bayestf.core.files import write_atomically
 from bayestf.core.version import __version__
-from bayestf.data.drivers import Matrix
-from bayestf.data.readings import KEY_SEPARATOR
-from bayestf.data.table import read_table
-from bayestf.reporting.csv_output import csv_text, write_csv
+from bayestf.data.drivers.kinds import Matrix
+from bayestf.data.drivers.readings import KEY_SEPARATOR
+from bayestf.families.functional.inferred import FunctionalInferred
+from bayestf.families.loading import load
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.panel_inferred import PanelInferred
+from bayestf.families.statespace.inferred import StateInferred
+from bayestf.io.csv_output import csv_text, write_csv
+from bayestf.io.table import read_table
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -104,20 +105,21 @@ def predict(
     if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
         raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
     loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
-    if (driver or part != "total" or scale != "response") and not isinstance(loaded, CurveResult):
+    inferred = loaded._inferred
+    if (driver or part != "total" or scale != "response") and not isinstance(inferred, PanelInferred):
         raise BayestfError(
             "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
         )
-    if curves and not isinstance(loaded, FunctionalResult):
+    if curves and not isinstance(inferred, FunctionalInferred):
         raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
-    if isinstance(loaded, MarssResult):
-        predicted = marss.forecast(loaded, rows, interval, level)
-    elif isinstance(loaded, FunctionalResult):
-        predicted = loaded.predict(rows, curves and read_table(curves, decimal=decimal), interval, level=level)
+    if isinstance(inferred, StateInferred):
+        predicted = marss.forecast(loaded, inferred.fitted.model.data, rows, interval, level)
     else:
-        predicted = loaded.predict(
-            rows, _driver_tables(loaded, driver or [], decimal), interval, level=level, part=part, scale=scale
+        drivers = (
+            _driver_tables(inferred.fits[0], driver or [], decimal) if isinstance(inferred, PanelInferred) else None
         )
+        long = None if curves is None else read_table(curves, decimal=decimal)
+        predicted = loaded.predict(rows, drivers, interval, level=level, part=part, scale=scale, curves=long)
     if predicted.index.nlevels > 1:
         table = predicted.reset_index(allow_duplicates=True)
     else:
@@ -130,14 +132,14 @@ def predict(
         write_csv(table, out)
 
 
-def _driver_tables(loaded: CurveResult, entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
+def _driver_tables(fitted: Fitted, entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
     tables: dict[str, pd.DataFrame] = {}
     for entry in entries:
         name, equals, file = entry.partition("=")
         if not equals or name in tables:
             raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
         table = read_table(file, decimal=decimal)
-        if isinstance(known := loaded._fitted.driver(loaded._fitted.resolve_driver(name)), Matrix):
+        if isinstance(known := fitted.driver(fitted.resolve_driver(name)), Matrix):
             table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
         tables[name] = table
     return tables

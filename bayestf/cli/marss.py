@@ -1,4 +1,4 @@
-"""The spec of a MARSS model: its model and its files, and forecasts from its saved result."""
+"""The spec of a MARSS model, and forecasts from its saved result."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,18 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayestf.api.marss import MARSS
-from bayestf.api.marss_results import MarssFit, MarssResult
-from bayestf.cli.build import filtered, read_file, read_priors
-from bayestf.cli.output import write_all
+from bayestf.cli.inputs import filtered, read_file, read_priors
 from bayestf.cli.spec import MarssSpec
 from bayestf.core.errors import BayestfError
-from bayestf.data.columns import find_column, matches
-from bayestf.data.expression import Evaluator, Source
-from bayestf.reporting.page import Report
-from bayestf.reporting.statespace.html import build_report
-
-TABLES = ("params", "states", "fitted", "filled", "residuals", "optima", "loadings", "forecast")
+from bayestf.data.formula.expression import Evaluator, Source
+from bayestf.families.statespace.data.multiseries import Observations
+from bayestf.families.statespace.marss import MARSS
+from bayestf.io.columns import find_column, matches
+from bayestf.results.result import Result
 
 
 def _columns(table: pd.DataFrame, entries: Sequence[str], what: str) -> pd.DataFrame:
@@ -45,37 +41,15 @@ def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
     options = own.given(but=("type", "time", "series", "priors"))
     options |= {key: _columns(table, options[key], spec.data.file) for key in ("c", "d") if key in options}
     options["priors"] = read_priors(own.priors)
-    if extra := set(options) - {"trends", "R", "d", "D", "standardize", "priors"} if own.trends is not None else set():
+    if own.trends is not None and (extra := set(options) - {"trends", "R", "d", "D", "standardize", "priors"}):
         raise BayestfError(f"With trends, the model is a factor analysis, which sets {extra.pop()} itself.")
     if own.trends is None and own.standardize is not None:
         raise BayestfError("standardize belongs with trends, in a factor analysis.")
     return MARSS(y, **options) if own.trends is None else MARSS.dfa(y, **options)
 
 
-def _with_prediction(confidence: pd.DataFrame, prediction: pd.DataFrame) -> pd.DataFrame:
-    return confidence.join(prediction[["lower", "upper"]].add_prefix("prediction_"))
-
-
-def write(spec: MarssSpec, out: Path, result: MarssResult, fit: MarssFit, beside: list[MarssResult]) -> Report:
-    ahead = result._ahead(spec.forecast.steps, None, None) if spec.forecast.steps else []
-    page = build_report(result._fitted, spec.title, [other._fitted for other in beside], ahead)
-    made = (
-        result.params,
-        result.states(rotate=result._fitted.dfa),
-        _with_prediction(result.predict(), result.predict(interval="prediction")),
-        result.filled(),
-        fit.residuals(standardized=True),
-        fit.optima,
-        result.loadings() if result._fitted.model.matrices["Z"].labels else None,
-        _with_prediction(*ahead) if ahead else None,
-    )
-    flat = (None if table is None else table.reset_index(allow_duplicates=True) for table in made)
-    return write_all(out, page, TABLES, flat)
-
-
-def forecast(result: MarssResult, rows: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:
+def forecast(result: Result, data: Observations, rows: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:
     """For the times of `rows`, which also hold any covariates."""
-    data = result._fitted.model.data
     rows = rows.set_index(find_column(rows, data.axis.name, "The new table").name, drop=False)
     places = (
         np.arange(len(rows))

@@ -1,19 +1,19 @@
-"""Writing a report with its tables."""
+"""Writing any result's report with its tables."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
-import pandas as pd
-
 from bayestf.core.files import write_atomically
-from bayestf.reporting.csv_output import write_csv
-from bayestf.reporting.page import Report
+from bayestf.io.csv_output import write_csv
+from bayestf.results.inferred import Inferred
+from bayestf.results.report import Report
 
 
-def write_all(out: Path, report: Report, names: Iterable[str], tables: Iterable[pd.DataFrame | None]) -> Report:
-    """A table that the model does not have is None."""
+def write_report(out: Path, report: Report, inferred: Inferred, beside: Sequence[Inferred]) -> None:
+    """Each part of a composed model has a folder of its own, with all its tables."""
+    for name, part in inferred.parts.items():
+        write_report(out / name, report.parts[name], part, [other.parts[name] for other in beside])
     write_atomically(out / "report.html", report.html.encode())
-    for name, table in zip(names, tables, strict=True):
-        if table is not None:
-            write_csv(table, out / f"{name}.csv")
-    return report
+    compared = list(dict.fromkeys([*beside, inferred]))
+    for name, table in inferred.tables(compared, report).items():
+        write_csv(table, out / f"{name}.csv")

@@ -3,36 +3,33 @@
 import textwrap
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayestf.api.screening import screen
-from bayestf.cli import functional, marss, regression
 from bayestf.cli.build import build_model, model_arguments, unnamed_columns
+from bayestf.cli.output import write_report
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError, listing, warn
 from bayestf.core.files import require_folder
+from bayestf.families.functional.inferred import FunctionalInferred
+from bayestf.families.hurdle.prediction import PARTS
+from bayestf.families.regression.panel_inferred import PanelInferred
+from bayestf.families.statespace.inferred import StateInferred
 from bayestf.inference import checkpoints
-from bayestf.reporting.csv_output import write_csv
-from bayestf.reporting.hurdle import PARTS
-from bayestf.reporting.page import Report
+from bayestf.io.csv_output import write_csv
+from bayestf.results.report import Report
+from bayestf.results.result import Result
+from bayestf.screening.screen import screen
 
 _PIECES = ".pieces"
 
 
-class _Family(NamedTuple):
-    build: Callable[[Any, Path], Any]
-    write: Callable[[Any, Path, Any, Any, list[Any]], Report]
-    """Takes the spec, the folder, the result, its fit, and the results whose bands are shown beside it."""
-    tables: Sequence[str]
-
-
-_FAMILIES = {
-    Spec: _Family(build_model, regression.write, regression.TABLES),
-    MarssSpec: _Family(marss.build_marss, marss.write, marss.TABLES),
-    FunctionalSpec: _Family(functional.build_functional, functional.write, functional.TABLES),
+_TABLES = {
+    Spec: PanelInferred.table_names,
+    MarssSpec: StateInferred.table_names,
+    FunctionalSpec: FunctionalInferred.table_names,
 }
 
 
@@ -44,7 +41,7 @@ def run_spec(
     require_folder("--out", out)
     where = {"seed": spec.seed, "executor": executor, "checkpoint": out / _PIECES}
     if isinstance(spec, MarssSpec) or spec.screen is None:
-        _keep_inputs(spec, path.parent, out, _FAMILIES[type(spec)].tables)
+        _keep_inputs(spec, path.parent, out, _TABLES[type(spec)])
         _fit(spec, path.parent, out, sample, say, where)
     else:
         _keep_inputs(spec, path.parent, out, ("screen", "curves"))
@@ -63,27 +60,37 @@ def _keep_inputs(spec: AnySpec, folder: Path, out: Path, tables: Sequence[str]) 
 
 def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[str], None], where: dict) -> None:
     """The fast fit is written whole before sampling starts, so an interrupt loses nothing that is finished."""
-    family, boot = _FAMILIES[type(spec)], spec.bootstrap
-    model = family.build(spec, folder)
+    model = build_model(spec, folder)
     say(f"{model}\n")
     fit = model.fit(**spec.fit.given())
     fit.save(out / "result.nc")
-    kinds: Sequence[str] = boot.kinds
-    if isinstance(spec, Spec) and fit._fitted.model.family and "kinds" not in boot.model_fields_set:
-        kinds = ["parametric"]
+    kinds: Sequence[str] = spec.bootstrap.kinds
+    inferred = fit._inferred
+    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.distribution:
+        kinds = spec.bootstrap.given().get("kinds", ["parametric"])
     if isinstance(spec, MarssSpec) and not fit.edf:
         kinds, sample = [], False
-    beside = [fit, *(fit.bootstrap(kind, boot.n, **boot.given("refit"), **where) for kind in kinds)]
-    report = family.write(spec, out, fit, fit, beside)
+
+    beside = [fit, *(fit.bootstrap(kind, spec.bootstrap.n, **spec.bootstrap.given("refit"), **where) for kind in kinds)]
+    report = _written(spec, out, fit, beside)
     if sample:
         say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
         posterior = model.sample(**spec.sample.given(), **where)
         posterior.save(out / "result.nc")
-        report = family.write(spec, out, posterior, fit, beside)
-    page = report.context
-    for paragraph in filter(None, (*map(" ".join, page["findings"].values()), page["skill"])):
+        report = _written(spec, out, posterior, beside)
+    for paragraph in filter(None, (*map(" ".join, report.contents.findings), report.skill_words)):
         say(f"\n{textwrap.fill(paragraph, 100)}")
-    say(f"\nChecks:\n{page['problems']}")
+    say(f"\nChecks:\n{report.problems}")
+
+
+def _written(spec: AnySpec, out: Path, result: Result, beside: Sequence[Result]) -> Report:
+    inferred = result._inferred
+    if isinstance(spec, MarssSpec) and isinstance(inferred, StateInferred):
+        inferred = replace(inferred, horizon=spec.forecast.steps)
+    others = [inferred if other is result else other._inferred for other in beside]
+    report = inferred.report(spec.title, others)
+    write_report(out, report, inferred, others)
+    return report
 
 
 def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[[str], None], where: dict) -> None:
@@ -92,7 +99,7 @@ def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[
         raise BayestfError(f"A screen only fits and tests. Take out [{section}], or [screen].")
     if (out / "result.nc").exists():
         raise BayestfError(f"{out} holds the results of a single model. Give the screen another folder with --out.")
-    kind, arguments = model_arguments(spec, folder) if isinstance(spec, Spec) else functional.arguments(spec, folder)
+    kind, arguments = model_arguments(spec, folder)
     options = spec.screen.given()
     if spec.screen.responses is True:
         others = arguments["data"][unnamed_columns(spec, arguments["data"], spec.screen.by)]

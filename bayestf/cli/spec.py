@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError, suggestion
-from bayestf.data.delimited import decode
+from bayestf.io.delimited import decode
 
 _Matrix = str | float | list[Any] | None
 
@@ -244,7 +244,7 @@ def read_spec(path: Path) -> AnySpec:
         if not path.is_file():
             raise BayestfError("there is no such file.")
         limits.require_at_most("Bytes", path.stat().st_size, limits.SPEC_BYTES, "Is this the spec, or a table?")
-        return parse_spec(decode(path.read_bytes(), None).decode())
+        return parse_spec(decode(path.read_bytes(), None))
     except (BayestfError, OSError) as error:
         raise BayestfError(f"{path}: {error}") from error
 

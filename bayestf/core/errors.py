@@ -4,7 +4,7 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,6 +16,10 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 class BayestfError(ValueError):
     """Bad input. The message names the cause and what would work."""
+
+
+class Refusal(BayestfError, AttributeError):
+    """A call that has no meaning for this result. As an `AttributeError`, it keeps `hasattr` truthful."""
 
 
 class BayestfWarning(UserWarning):
@@ -53,6 +57,11 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 def count(n: int, noun: str) -> str:
     """'1 row', '2 rows'."""
     return f"{n:,} {noun}" if n == 1 or noun.endswith("s") else f"{n:,} {noun}s"
+
+
+def joined(items: Sequence[str]) -> str:
+    """'a, b and c'."""
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -1,17 +1,25 @@
-"""The classical lag forms, and ARMA and Matérn errors: plain descriptions, which a spec holds as text."""
+"""Plain descriptions of a curve's form and of a model's errors, which a spec or a saved file holds as text."""
 
 import ast
 import numbers
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
-from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer
+from bayestf.core.errors import BayestfError, count, require_choice, require_flag, require_integer
 
 _MOST_ORDER = 12
 
 
 @dataclass(frozen=True)
-class Almon:
+class Form:
+    """What a driver's ``form=`` takes. Its fields are literals, so that its `repr` makes it again."""
+
+    def require_suitable(self, name: str, lags: tuple[int, ...], zero_ends: int) -> None:
+        """Refuse a driver whose positions, each so many steps back, cannot carry this form."""
+
+
+@dataclass(frozen=True)
+class Almon(Form):
     """A curve that is a polynomial in the position (Almon, 1965), fitted with no penalty.
 
     A ``"zero"`` end of the driver makes the polynomial vanish one step outside the window.
@@ -37,9 +45,17 @@ class Almon:
             _set_whole(self, "degree", _MOST_ORDER)
         require_choice("criterion", self.criterion, ("aic", "bic"))
 
+    def require_suitable(self, name: str, lags: tuple[int, ...], zero_ends: int) -> None:
+        degrees = range(zero_ends, len(lags) + zero_ends)
+        if self.degree is not None and self.degree not in degrees:
+            raise BayestfError(
+                f"With {count(len(lags), 'position')} and {count(zero_ends, 'zero end')}, the Almon degree of {name!r} "
+                f"must be from {degrees[0]} to {min(degrees[-1], _MOST_ORDER)}, not {self.degree}."
+            )
+
 
 @dataclass(frozen=True)
-class Rational:
+class Rational(Form):
     """Box and Jenkins's rational lag: the curve is the impulse response of
 
     ``B^delay · (ω_0 + ω_1·B + ... + ω_s·B^s) / (1 - δ_1·B - ... - δ_r·B^r)``
@@ -67,12 +83,27 @@ class Rational:
         for name, most in (("numerator", _MOST_ORDER), ("denominator", _MOST_ORDER), ("delay", None)):
             _set_whole(self, name, most)
 
+    def require_suitable(self, name: str, lags: tuple[int, ...], zero_ends: int) -> None:
+        if zero_ends:
+            raise BayestfError(f'ends="zero" does not apply to the rational lag of {name!r}: it decays by itself.')
+        last_needed = self.delay + self.numerator + self.denominator
+        if self.delay < min(lags) or last_needed > max(lags):
+            raise BayestfError(
+                f"{self} needs the lags of {name!r} to cover at least {self.delay} to {last_needed}, and they run "
+                f"from {min(lags)} to {max(lags)}. Give it enough lags for the effect to die away."
+            )
+
 
 @dataclass(frozen=True)
 class ARMA:
     """Stationary, invertible ARMA(p, q) errors of a single series, for ``errors=``. Signs are those of R's `arima`:
 
     ``e[t] = ar[1]·e[t-1] + ... + a[t] + ma[1]·a[t-1] + ...``
+
+    Parameters
+    ----------
+    p, q
+        The orders of the autoregressive and the moving-average part.
 
     Examples
     --------
@@ -138,7 +169,8 @@ class Matern:
             if not isinstance(self.nu, numbers.Real) or isinstance(self.nu, bool) or not 0.05 <= self.nu <= 50:
                 raise BayestfError(f"nu must be a number from 0.05 to 50, or None to estimate it, not {self.nu!r}.")
             object.__setattr__(self, "nu", float(self.nu))
-        for name in ("nugget", "lonlat", "persistent", *["vecchia"] * (self.vecchia is not None)):
+        flags = ["nugget", "lonlat", "persistent"]
+        for name in flags if self.vecchia is None else [*flags, "vecchia"]:
             require_flag(name, getattr(self, name))
             object.__setattr__(self, name, bool(getattr(self, name)))
         if self.neighbours is not None:

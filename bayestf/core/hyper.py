@@ -1,7 +1,7 @@
 """Named hyperparameters, laid out in one vector z on their working scales."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,20 @@ from scipy.special import expit, logit
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.core.priors import LKJ, PRIORS, LogUniform, Prior, logit_beta
+from bayestf.core.priors import LKJ, PRIORS, HalfStudentT, LogUniform, Prior, logit_beta
+
+CORRELATION_LIMITS = (-16.0, 16.0)
+
+
+class Bounded(float):
+    """A reported value between -1 and 1. Its interval is made on Fisher's scale, and a plain float's on the log's."""
+
+
+class Signed(float):
+    """A reported value of either sign. Its interval is symmetric."""
+
+
+_REPORTED_AS = {"positive": float, "correlation": Bounded, "correlation matrix": Bounded, "coefficient": Signed}
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,8 @@ class Hyper:
     """The working value at which `fit` holds it."""
     identified: bool = True
     """False where other values give the same model, so that chains need not agree on it."""
+    dimension: str | None = None
+    """What a vector's entries stand for, in PyMC and ArviZ."""
 
     @property
     def support(self) -> tuple[float, float] | None:
@@ -56,6 +71,14 @@ class Hyper:
             return np.log(value)
         return logit((value - self.lowest) / (1 - self.lowest))
 
+    def reported(self, z: Array, labels: Sequence[object] = ()) -> dict[str, float]:
+        """The natural values of its entries of z, by name. A vector's are named by `labels`, or numbered."""
+        values = map(_REPORTED_AS[self.prior.kind], self.value(z))
+        if self.size is None:
+            return {self.name: next(values)}
+        names = (f"{self.name}[{label}]" for label in labels or range(1, self.size + 1))
+        return dict(zip(names, values, strict=True))
+
     def overridden(self, priors: Mapping[str, Prior]) -> "Hyper":
         """With the user's prior, if there is one. That prior then counts in `fit` too."""
         if self.name not in priors:
@@ -70,6 +93,28 @@ def require_kind(name: str, prior: Prior, kind: str) -> None:
     if prior.kind != kind:
         suitable = ", ".join(f"bt.priors.{key}" for key, option in PRIORS.items() if option.kind == kind)
         raise BayestfError(f"{prior} does not suit {name!r}. Use {suitable}.")
+
+
+def total_size(hypers: Iterable[Hyper]) -> int:
+    """How many entries of z they take."""
+    return sum(hyper.size or 1 for hyper in hypers)
+
+
+def split_among(hypers: Iterable[Hyper], z: Array) -> Iterator[tuple[Hyper, Array]]:
+    """Each hyperparameter with its own entries of z."""
+    first = 0
+    for hyper in hypers:
+        yield hyper, z[first : (first := first + (hyper.size or 1))]
+
+
+def reported_values(hypers: Iterable[Hyper], z: Array) -> dict[str, float]:
+    return {name: value for hyper, own in split_among(hypers, z) for name, value in hyper.reported(own).items()}
+
+
+def sd_hyper(name: str, scale: float, size: int | None = None, dimension: str | None = None) -> Hyper:
+    """A standard deviation, with a prior and limits in proportion to the response's spread."""
+    limits = (math.log(scale) - 12, math.log(scale) + 7)
+    return Hyper(name, HalfStudentT(3, scale), limits, size, dimension=dimension)
 
 
 class HyperSpace:

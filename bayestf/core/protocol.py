@@ -40,7 +40,7 @@ class Collapsed(Protocol):
         """The latent part's posterior."""
 
 
-class Joint(Protocol):
+class ExactPosterior(Protocol):
     """A posterior whose latent part does not integrate out, as a density of z and of nearly standard scores ξ."""
 
     size: int

@@ -1,1 +1,1 @@
-"""Tables and dates in, aligned arrays out."""
+"""From tables to arrays: formulas, drivers, rows and times."""

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing
-from bayestf.data.cells import row_number
-from bayestf.data.columns import find_column, matches, to_labels
-from bayestf.data.dates import DateColumns, date_columns
 from bayestf.data.times import Times, read_times
+from bayestf.io.cells import row_number
+from bayestf.io.columns import find_column, matches, to_labels
+from bayestf.io.dates import DateColumns, date_columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count
-from bayestf.data.cells import distinct, is_missing, row_name
-from bayestf.data.columns import label, to_labels
-from bayestf.data.dates import month_day, to_dates, year_of
+from bayestf.io.cells import distinct, is_missing, row_name
+from bayestf.io.columns import label, to_labels
+from bayestf.io.dates import month_day, to_dates, year_of
 
 
 @dataclass(frozen=True)

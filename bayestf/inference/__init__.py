@@ -1,1 +1,1 @@
-"""Optimising, sampling, resampling and testing. Models in, records out."""
+"""Optimising, sampling, resampling and holding out. It knows models only by their protocols."""

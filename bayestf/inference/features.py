@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from bayestf.core.arrays import Array
-from bayestf.inference.spread import Band
+from bayestf.inference.uncertainty import Band
 
 
 def _signs(band: Band) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_integer
-from bayestf.core.protocol import Collapsed, Joint
+from bayestf.core.protocol import Collapsed, ExactPosterior
 from bayestf.core.records import Sample
 from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
@@ -55,29 +55,31 @@ def sample(
     options: Options,
     seed: int | None,
     run: Run,
-    settle: Callable[[Array], Array] | None = None,
-    joint: Callable[[Array], Joint] | None = None,
+    fix_signs: Callable[[Array], Array] | None = None,
+    joint: Callable[[Array], ExactPosterior] | None = None,
 ) -> Sample:
-    """`settle` takes each z to a chosen one of those that give the same model.
+    """`fix_signs` picks one sign for each factor of a z, where both give the same likelihood.
 
     Where the model's marginal likelihood is approximate, `joint` gives the exact posterior, from a typical z.
     """
-    (draws, tune, chains, _), size = options, model.space.size
+    draws, tune, chains, _ = options
+    size = model.space.size
     with blas_threads(0):
         target = Target(model)
         centre = target.hyper(np.zeros(size))
         exact = joint(centre) if joint else None
         scores = exact.size if exact else 0
-        first = _completed(model, exact, (centre[None], np.zeros((1, scores)), np.random.SeedSequence(0)))
-        needed = 8.0 * chains * (draws + tune) * (4 * size + 3 * scores + 3 * first[0].size + 2 * first[1].size)
+        latent, loglik = _completed(model, exact, (centre[None], np.zeros((1, scores)), np.random.SeedSequence(0)))
+        needed = 8.0 * chains * (draws + tune) * (4 * size + 3 * scores + 3 * latent.size + 2 * loglik.size)
         limits.require_memory(f"{chains} chains of {draws:,} draws", needed, "Ask for fewer draws.")
         # A density in NumPy holds Python's lock, so more threads would only wait for one another.
         threads = 1 if exact or run.executor or target.fastest() is target else min(chains, os.cpu_count() or 1)
 
-    seeds, job = np.random.SeedSequence(seed).spawn(2 * chains), partial(_chain, target, exact, size + scores, options)
+    seeds = np.random.SeedSequence(seed).spawn(2 * chains)
+    job = partial(_chain, target, exact, size + scores, options)
     x, *stats = map(np.array, zip(*run.map(job, seeds[::2], "NUTS", [draws + tune] * chains, threads), strict=True))
     hyper = target.hyper(x[..., :size])
-    hyper = hyper if settle is None else np.apply_along_axis(settle, -1, hyper)
+    hyper = hyper if fix_signs is None else np.apply_along_axis(fix_signs, -1, hyper)
     tasks = list(zip(hyper, x[..., size:], seeds[1::2], strict=True))
     pieces = run.map(partial(_completed, model, exact), tasks, "Exact draws", [draws] * chains)
     latent, loglik = map(np.array, zip(*pieces, strict=True))
@@ -85,7 +87,9 @@ def sample(
     return diagnosed(found, model.space.identified)
 
 
-def _completed(model: Collapsed, exact: Joint | None, task: tuple[Array, Array, np.random.SeedSequence]) -> Piece:
+def _completed(
+    model: Collapsed, exact: ExactPosterior | None, task: tuple[Array, Array, np.random.SeedSequence]
+) -> Piece:
     """The latent part and the units' log-likelihoods, for one chain's z and ξ."""
     rng, tick, found = np.random.default_rng(task[2]), ticker(), []
     for z, xi in zip(*task[:2], strict=True):
@@ -94,7 +98,9 @@ def _completed(model: Collapsed, exact: Joint | None, task: tuple[Array, Array, 
     return tuple(map(np.array, zip(*found, strict=True)))
 
 
-def _chain(target: Target, exact: Joint | None, size: int, options: Options, seed: np.random.SeedSequence) -> Piece:
+def _chain(
+    target: Target, exact: ExactPosterior | None, size: int, options: Options, seed: np.random.SeedSequence
+) -> Piece:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 

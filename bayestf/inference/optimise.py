@@ -44,8 +44,8 @@ def with_prior(objective: Objective, space: HyperSpace, *, fit_only: bool) -> Ob
 
     def total(z: Array) -> tuple[float, Array]:
         value, gradient = objective(z)
-        prior, by_prior = space.log_prior(z, fit_only=fit_only)
-        return value + prior, gradient + by_prior
+        prior, grad_prior = space.log_prior(z, fit_only=fit_only)
+        return value + prior, gradient + grad_prior
 
     return total
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 
 
 def ljung_box(values: Array, lags: int, fitted: int = 0) -> tuple[Array, Array, Array]:
@@ -14,3 +14,10 @@ def ljung_box(values: Array, lags: int, fitted: int = 0) -> tuple[Array, Array, 
     pairs = np.array([np.isfinite(product).sum() for product in products])
     statistics = size * (size + 2) * np.cumsum(correlations**2 / np.maximum(pairs, 1))
     return correlations, statistics, stats.chi2.sf(statistics, np.cumsum(pairs > 0) - fitted)
+
+
+def period_means(values: Array, period: Index, steps: Index) -> Array:
+    """On the whole time axis, with NaN for absent periods."""
+    means = np.full(np.ptp(steps) + 1, np.nan)
+    means[steps - steps[0]] = np.bincount(period, values) / np.bincount(period)
+    return means

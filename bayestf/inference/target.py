@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bayestf.core.arrays import Array
-from bayestf.core.protocol import Collapsed, Compilable, Joint
+from bayestf.core.protocol import Collapsed, Compilable, ExactPosterior
 from bayestf.inference.optimise import Objective, curvature, guarded, maximise, with_prior
 
 
@@ -43,20 +43,20 @@ class Target:
         value, gradient = guarded(self._unbounded, self._centre + self._axes @ x)
         return value, gradient @ self._axes
 
-    def joint(self, model: Joint) -> Objective:
+    def joint(self, model: ExactPosterior) -> Objective:
         """The density of x followed by ξ."""
         size = len(self._centre)
 
         def density(point: Array) -> tuple[float, Array]:
-            by_xi = np.zeros(model.size)
+            grad_xi = np.zeros(model.size)
 
             def posterior(z: Array) -> tuple[float, Array]:
-                value, by_z, by_xi[:] = model.log_density(z, point[size:])
-                prior, by_prior = self._model.space.log_prior(z)
-                return value + prior, by_z + by_prior
+                value, grad_z, grad_xi[:] = model.log_density(z, point[size:])
+                prior, grad_prior = self._model.space.log_prior(z)
+                return value + prior, grad_z + grad_prior
 
             value, gradient = self._unbounded(self._centre + self._axes @ point[:size], posterior)
-            return value, np.append(gradient @ self._axes, by_xi)
+            return value, np.append(gradient @ self._axes, grad_xi)
 
         return partial(guarded, density)
 

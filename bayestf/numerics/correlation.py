@@ -26,12 +26,12 @@ class PartialCorrelations:
         reach = np.exp(log_sd[:, None] + log_left @ self._before)
         factor = partial * reach
 
-        def pullback(by_cov: Array) -> Array:
-            by_factor = 2 * by_cov @ factor
-            by_log = by_factor * factor
-            later = (by_log @ self._before.T).take(self._flat)
-            by_z = 0.5 * ((by_factor * reach).take(self._flat) * (1 - below**2) - below * later)
-            return np.concatenate([by_log.sum(axis=1), by_z])
+        def pullback(grad_cov: Array) -> Array:
+            grad_factor = 2 * grad_cov @ factor
+            grad_log = grad_factor * factor
+            later = (grad_log @ self._before.T).take(self._flat)
+            grad_z = 0.5 * ((grad_factor * reach).take(self._flat) * (1 - below**2) - below * later)
+            return np.concatenate([grad_log.sum(axis=1), grad_z])
 
         return factor @ factor.T, pullback
 

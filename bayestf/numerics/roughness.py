@@ -5,13 +5,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Tensor
 
 
 def second_differences(size: int, ends: tuple[str, str]) -> Array:
     """The matrix A. At a "zero" end the curve is padded with two zeros before it is differenced."""
     before, after = (2 if end == "zero" else 0 for end in ends)
     return np.diff(np.pad(np.eye(size), ((before, after), (0, 0))), 2, axis=0)
+
+
+def shrunk_variances(roughness: Array, length: Tensor) -> Tensor:
+    """The eigenvalues of (A'A + ℓ⁻⁴I)⁻¹, the covariance of a curve that is smooth over ℓ positions."""
+    return 1 / (roughness + length**-4.0)
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,10 @@ class CurveBasis:
     penalized: Array
     """Orthonormal columns, from the smoothest to the roughest."""
     roughness: Array
+
+    @property
+    def all(self) -> Array:
+        return np.hstack([self.flat, self.penalized])
 
 
 def polynomial_basis(size: int, ends: tuple[str, str], degree: int) -> CurveBasis:

@@ -17,8 +17,8 @@ import bayestf as bt
 from bayestf.cli.workers import executor_for
 from bayestf.inference import runs
 from bayestf.inference.checkpoints import Checkpoints
-from tests.generalized.cases import panel
-from tests.generalized.cases import survey as count_survey
+from tests.families.regression.generalized.cases import panel
+from tests.families.regression.generalized.cases import survey as count_survey
 from tests.support import ROOT, small_model, survey_model, varying_model, walks
 from validation import mice
 from validation.studies import Study

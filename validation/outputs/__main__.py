@@ -1,6 +1,7 @@
 """List the public outputs that differ between a commit and the working tree."""
 
 import argparse
+import itertools
 import json
 import math
 import os
@@ -20,7 +21,7 @@ def difference(old, new):
         pieces = [NUMBER.split(" ".join(text.split())) for text in (old, new)]
         for i, (a, b) in enumerate(zip(*pieces, strict=False)):
             if a != b and not (i % 2 and math.isclose(float(a), float(b), rel_tol=1e-3, abs_tol=1e-7)):
-                shared = max(len(os.path.commonprefix([a, b])) - 30, 0)
+                shared = max(len(list(itertools.takewhile(bool, map(str.__eq__, a, b)))) - 30, 0)
                 return f"{a[shared : shared + 120]!r} became {b[shared : shared + 120]!r}"
         return None if len(pieces[0]) == len(pieces[1]) else f"{old[-80:]!r} became {new[-80:]!r}"
     if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():

@@ -24,7 +24,8 @@ QUIET = "seed=1, progress=False"
 
 OF_ANY_RESULT = """
 r; r.params; r.parameters(0.8); r.parameters(scale="response"); r.summary(); r.check(); r.curve(name)
-r.curve(name, True, level=0.9); r.curve(name, band="frequentist"); r.curve(name, per_sd=True); r.curve(name, series="s2")
+r.curve(name, True, level=0.9); r.curve(name, band="frequentist"); r.curve(name, per_sd=True)
+r.curve(name, series="s2")
 r.curve(name, scale="response"); r.curve(name, at=[0.2, 0.3]); r.curve(name, parameter_uncertainty=False)
 r.curve("age"); r.total(name); r.total(name, 2, 5); r.total(name, 0.2, 0.5, per_sd=True); r.total(name, series="s2")
 r.windows(name); r.windows(name, False, scale="response"); r.modes(name, False); r.predict()

@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from bayestf.data.table import read_table
+from bayestf.io.table import read_table
 
 STATES = ("New South Wales", "Queensland", "South Australia", "Victoria")
 
@@ -14,6 +14,10 @@ def example_data() -> dict[str, pd.DataFrame]:
 
     The Southern Oscillation Index and the rainfall are the Australian Bureau of Meteorology's, as compiled
     by John Maindonald and W. John Braun.
+
+    Returns
+    -------
+    dict of DataFrame
     """
     tables = {}
     for name, file in (("rainfall", "australia_rainfall.csv"), ("soi", "australia_soi_monthly.csv")):

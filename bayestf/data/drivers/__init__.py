@@ -1,0 +1,1 @@
+"""Drivers: their descriptions, their records, and the windows that are cut from those."""

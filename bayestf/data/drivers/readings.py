@@ -1,0 +1,175 @@
+"""A driver's table to a `Record`: its dates, series, missing-value codes and transform."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
+from bayestf.data.drivers.record import Record, State, build_record
+from bayestf.data.formula.expression import Evaluator, Source
+from bayestf.data.times import read_times
+from bayestf.io.cells import far_out, is_code, missing_codes, row_name, to_numbers
+from bayestf.io.columns import find_column, folded, label, matches, require_table, to_labels
+from bayestf.io.dates import DateColumns, date_columns, to_dates
+from bayestf.io.table import NOTES
+from bayestf.io.wide import calendar_cells
+
+KEY_SEPARATOR = " | "
+"""Between the time and the series in the key of a matrix's row."""
+
+
+@dataclass(frozen=True)
+class Values:
+    """How a driver's numbers are read."""
+
+    name: str
+    column: str
+    missing: tuple[float, ...] | None
+    transform: str | None
+    notes: list[str] = field(default_factory=list)
+    """Doubts that arose in reading."""
+
+    def read(self, source: Callable[[str], Array], where: Callable[[Array], str]) -> tuple[Array, Array]:
+        """The values, and where the transform is undefined. `source` gives a column's numbers."""
+        if self.transform is None:
+            values = self._cleaned(source(self.column), self.column, where)
+            return values, np.zeros(len(values), bool)
+        text = Source.of(self.transform)
+        node = text.parse(text.code)
+        inputs = {name: self._cleaned(source(name), name, where) for name in text.columns(node)}
+        if not inputs:
+            raise text.refusal(f"a transform must use the driver's column, as in 'maximum({self.column} - 5, 0)'")
+        values = Evaluator(text, lambda name: pd.Series(inputs[name], name=name)).numbers(node)
+        empty = np.logical_or.reduce([np.isnan(numbers) for numbers in inputs.values()])
+        undefined = ~np.isfinite(values) & ~empty
+        return np.where(undefined | empty, np.nan, values), undefined
+
+    def _cleaned(self, values: Array, column: str, where: Callable[[Array], str]) -> Array:
+        if self.missing:
+            values = np.where(is_code(values, self.missing), np.nan, values)
+        if np.isinf(values).any() or (values > 1e30).any() or (values < -1e30).any():
+            raise BayestfError(f"The driver {self.name!r} is infinite, or as good as, at {where(abs(values) > 1e30)}.")
+        if self.missing != () and (codes := missing_codes(values)):
+            found, shown = is_code(values, codes), listing(f"{code:g}" for code in codes)
+            raise BayestfError(
+                f"The driver {self.name!r} has {shown} in column {column!r} {count(int(found.sum()), 'time')}, "
+                f"first at {where(found)}. That looks like a code for a missing value: declare it with "
+                f"missing=[{shown}], or say missing=[] if it is a real reading."
+            )
+        if self.missing != () and (found := far_out(values)).any():
+            self.notes.append(
+                f"The driver {self.name!r} has {count(int(found.sum()), 'reading')} far from all the others, first "
+                f"{values[found][0]:g} at {where(found)}. Correct any slip, and declare any code with missing=[...]."
+            )
+            warn(self.notes[-1])
+        return values
+
+
+def read_dated(
+    table: object,
+    values: Values,
+    *,
+    date: DateColumns,
+    series: str | None,
+    dayfirst: bool | None,
+    leap_days: bool | None,
+    counts_allowed: bool,
+) -> Record:
+    """A long table, or a wide one of years × days or years × months."""
+    what = f"The table of the driver {values.name!r}"
+    frame = require_table(table, what)
+    notes = list(frame.attrs.get(NOTES, ()))
+    keys: tuple[str, ...] = ("",)
+    key = np.zeros(len(frame), np.int8)
+    if series is not None:
+        key, keys = to_labels(find_column(frame, series, what))
+        limits.require_at_most("Series of the driver", len(keys), limits.SERIES, "Keep those that have a response.")
+
+    wide = None if matches(frame, values.column) else calendar_cells(frame, leap_days)
+    if wide:
+        rows, dates, cells, note = wide
+        times, dated, undated, key = dates.astype(int), True, np.zeros(len(rows), bool), key[rows]
+        source = _only(values.column, cells)
+        notes.append(f"{values.name}: the table was {note}.")
+    else:
+        if len(frame.columns) > 12 and not matches(frame, values.column):
+            raise BayestfError(
+                f"{what} has no column {values.column!r}. {suggestion(values.column, frame.columns)} A wide table "
+                "needs one row for each year, and columns such as Jan to Dec, 01-01 to 12-31, or 1 to 366."
+            )
+        find_column(frame, values.column, what)
+        columns = date_columns(frame, date, what)
+        if counts_allowed:
+            read = read_times(columns, dayfirst, labels_allowed=False)
+            times, dated, undated = read.values, read.kind == "date", read.missing
+        else:
+            dates = to_dates(columns, dayfirst)
+            times, dated, undated = dates.view(np.int64), True, np.isnat(dates)
+
+        def source(name: str) -> Array:
+            return to_numbers(find_column(frame, name, what))
+
+    def where(mask: Array) -> str:
+        time = int(times[mask.argmax()])
+        return str(np.datetime64(time, "D") if dated else time)
+
+    numbers, undefined = values.read(source, where)
+    if (unplaced := undated | (key < 0)).any():
+        if (lost := unplaced & (undefined | ~np.isnan(numbers))).any():
+            row = f"row {rows[lost.argmax()] + 1}" if wide else row_name(lost, frame.index)
+            raise BayestfError(f"{what} has a value without a date or series in {row}.")
+        times, key, numbers, undefined = (part[~unplaced] for part in (times, key, numbers, undefined))
+    if np.isnan(numbers).all() and not undefined.any():
+        raise BayestfError(f"{what} has no values in column {values.column!r}.")
+    return replace(
+        build_record(values.name, times, dated, key, keys, numbers, undefined), notes=(*notes, *values.notes)
+    )
+
+
+def read_matrix(table: object, values: Values) -> Record:
+    """A frame indexed by time or by (time, series), with a column for each position."""
+    what = f"The frame of the driver {values.name!r}"
+    if not isinstance(table, pd.DataFrame) or table.empty or table.index.nlevels > 2:
+        raise BayestfError(f"{what} must be a DataFrame with rows, indexed by time or by (time, series).")
+    limits.require_at_most("Positions", table.shape[1], limits.POSITIONS, "Average neighbouring columns.")
+    if table.columns.has_duplicates:
+        raise BayestfError(f"{what} has two columns named {table.columns[table.columns.duplicated()][0]!r}.")
+    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    keys = tuple(KEY_SEPARATOR.join(map(label, parts)) for parts in zip(*levels, strict=True))
+    if all(dtype.kind in "fiub" for dtype in set(table.dtypes)):
+        cells = np.array(table.to_numpy(dtype=float, na_value=np.nan), order="C")
+    else:
+        cells = np.column_stack([to_numbers(column) for _, column in table.items()])
+    names = np.array([_plain(column) for column in table.columns], dtype=object)
+
+    def where(mask: Array) -> str:
+        row, column = divmod(int(mask.argmax()), table.shape[1])
+        return f"{names[column]} ({keys[row]})"
+
+    numbers, undefined = values.read(_only(values.column, cells.ravel()), where)
+    states = np.isnan(numbers).astype(np.int8) * np.int8(State.EMPTY)
+    states[undefined] = State.UNDEFINED
+    repeats = tuple(key for key, times in Counter(keys).items() if times > 1)
+    return Record(
+        "position", names, keys, numbers.reshape(cells.shape), states.reshape(cells.shape), repeats, tuple(values.notes)
+    )
+
+
+def _plain(column: object) -> object:
+    """A column's label as a plain number or text, which is how it is saved."""
+    value = column.item() if isinstance(column, np.generic) else column
+    return value if isinstance(value, int | float | str) else label(value)
+
+
+def _only(column: str, cells: Array) -> Callable[[str], Array]:
+    def source(name: str) -> Array:
+        if folded(name) != folded(column):
+            raise BayestfError(f"The transform of a wide table can use only {column!r}, not {name!r}.")
+        return cells
+
+    return source

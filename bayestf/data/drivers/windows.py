@@ -1,0 +1,232 @@
+"""Cutting each row's window out of a driver's record, with an account of what is missing or filled."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import BayestfError, count, listing, suggestion
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
+from bayestf.data.drivers.reach import Reach, calendar_dates, lag_reach
+from bayestf.data.drivers.readings import KEY_SEPARATOR
+from bayestf.data.drivers.record import Record, State
+from bayestf.data.rows import Rows
+from bayestf.data.times import Times, read_times
+from bayestf.io.columns import places, to_labels
+
+_REMEDIES = {
+    "error": 'Complete the record, or choose gaps="interpolate", "climatology" or "drop".',
+    "interpolate": 'Such gaps are longer than max_gap. Raise it, or choose gaps="climatology" or "drop".',
+    "climatology": 'No other year has a value for such a date. Choose gaps="interpolate" or "drop".',
+    "drop": "Complete the record.",
+}
+
+
+@dataclass
+class Cut:
+    """The distinct windows that some rows need."""
+
+    driver: AnyDriver
+    record: Record
+    windows: Array
+    window_of_row: Index
+    worst: Array
+    """The worst `State` in each row's window."""
+    steps: dict[State, set[tuple[int, int]]] = field(default_factory=dict)
+    """The (key, place) of each step inside the windows that was not simply read."""
+
+    def touched(self, *states: State) -> Array:
+        return np.isin(self.worst, states)
+
+    def named(self, state: State) -> str:
+        steps = sorted(self.steps.get(state, ()), key=lambda step: step[::-1])
+        unit = self.record.step.replace("count", "step")
+        shown = listing(self.record.name(*step) for step in steps[:6])
+        return f"{count(len(steps), unit)} ({shown}{f' and {len(steps) - 6:,} more' if len(steps) > 6 else ''})"
+
+    def faults(self, rows: Rows, used: Index, *, gaps_allowed: bool) -> list[str]:
+        """What is wrong with the record, one sentence for each kind of fault."""
+        subject, faults = f"The driver {self.driver.name!r}", []
+        if repeats := self.record.repeats:
+            shown = listing(repeats[:6]) + " and more" * (len(repeats) > 6)
+            faults.append(
+                f"{subject} is given twice for {shown}. Keep one reading for each step: "
+                "average hourly ones, or name the column of series with series=."
+            )
+        if State.UNDEFINED in self.steps:
+            faults.append(f"{subject} has no finite {self.driver.transform!r} for {self.named(State.UNDEFINED)}.")
+        if not gaps_allowed and (affected := self.touched(State.ABSENT, State.EMPTY)).any():
+            for state, fault in ((State.ABSENT, "has no row for"), (State.EMPTY, "is empty on")):
+                faults += [f"{subject} {fault} {self.named(state)}."] if state in self.steps else []
+            faults.append(f"This affects {rows.account(used[affected])}. {_REMEDIES[self.driver.gaps]}")
+        return faults
+
+    def coverage(self) -> str:
+        if isinstance(self.driver, Matrix):
+            return f"its rows are {listing(self.record.keys, 3)}; are they indexed by time?"
+        known = np.flatnonzero((self.record.states != State.OUTSIDE).any(axis=0))
+        shared = replace(self.record, keys=("",))
+        return f"it runs from {shared.name(0, known[0])} to {shared.name(0, known[-1])}"
+
+
+def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index, *, shift_years: int = 0) -> Cut:
+    """The windows of these rows in `record`, which is the driver's own or a new one."""
+    record = _prepared(driver, record)
+    if isinstance(driver, Matrix):
+        key, anchor = _matrix_rows(record, rows)[used], np.zeros(len(used), int)
+        if not record.states.any() and key.min() >= 0:
+            return Cut(driver, record, record.values, key, np.zeros(len(used), np.int8))
+    else:
+        key, anchor = (
+            _series_keys(driver, record, rows, used),
+            _anchors(driver, record, rows, used, shift_years),
+        )
+    anchors, of_row = np.unique(anchor, return_inverse=True)
+    codes, window_of_row = np.unique(of_row * (len(record.keys) + 1) + key + 1, return_inverse=True)
+    pairs = np.column_stack([anchors[codes // (len(record.keys) + 1)], codes % (len(record.keys) + 1) - 1])
+    width = len(driver.labels)
+    limits.require_memory(f"The windows of {driver.name!r}", 24.0 * len(pairs) * width, "Shorten or bin them.")
+    cut = Cut(driver, record, np.empty((len(pairs), width)), window_of_row, np.empty(len(pairs), np.int8))
+    batch = max(1, 20_000 // width)
+    for first in range(0, len(pairs), batch):
+        anchors, of_pair = np.unique(pairs[first : first + batch, 0], return_inverse=True)
+        reach = Reach(*(part[of_pair] for part in _reach(driver, record, anchors)))
+        _gather(cut, slice(first, first + batch), pairs[first : first + batch, 1:], reach)
+    cut.worst = cut.worst[window_of_row]
+    return cut
+
+
+def _reach(driver: AnyDriver, record: Record, anchors: Array) -> Reach:
+    if isinstance(driver, Window):
+        return driver.calendar.reach(record, anchors)
+    if isinstance(driver, Lags):
+        return lag_reach(record, anchors, driver.span, driver.resolved_step)
+    place = np.arange(len(record.times))[None]
+    return Reach(place, place, np.ones(place.shape))
+
+
+def _gather(cut: Cut, target: slice, key: Index, reach: Reach) -> None:
+    record, needed = cut.record, reach.weight > 0
+    place = np.clip(reach.place, 0, len(record.times) - 1)
+    states = np.where((place == reach.place) & (key >= 0), record.states[key, place], State.OUTSIDE) * needed
+    cut.worst[target] = worst = states.max(axis=1)
+    noted = (states != State.READ) & (worst != State.OUTSIDE)[:, None]
+    for state in np.unique(states[noted]):
+        window, step = np.nonzero(noted & (states == state))
+        cut.steps.setdefault(State(state), set()).update(zip(key[window, 0], place[window, step], strict=True))
+    shape = cut.windows[target].shape
+    cell = (np.arange(shape[0])[:, None] * shape[1] + reach.position).ravel()
+    totals = np.bincount(cell, (np.where(needed, record.values[key, place], 0) * reach.weight).ravel())
+    summed = getattr(cut.driver, "aggregate", "mean") == "sum"
+    cut.windows[target] = (totals if summed else totals / np.bincount(cell, reach.weight.ravel())).reshape(shape)
+
+
+def _prepared(driver: AnyDriver, record: Record) -> Record:
+    """Gaps filled and the climatology taken off. The climatology is always that of the driver's own record."""
+    own = driver.record
+    if record.step != own.step or (record.step == "position" and list(record.times) != list(own.times)):
+        wanted = f"the columns {listing(own.times)}" if own.step == "position" else f"one reading a {own.step}"
+        raise BayestfError(f"The new table of the driver {driver.name!r} must have {wanted}, as in the fit.")
+    if driver.gaps == "interpolate":
+        record = record.filled(record.interpolation(driver.max_gap))
+    if driver.gaps == "climatology":
+        record = record.filled(_climatology(own, record))
+    if driver.anomalies:
+        values = record.values - _climatology(own, record)
+        lost = np.isnan(values) & (record.states <= State.FILLED)
+        record = replace(record, values=values, states=np.where(lost, np.int8(State.OUTSIDE), record.states))
+    return record
+
+
+def _climatology(own: Record, record: Record) -> Array:
+    """The mean of `own` over the years, series by series, at each step of `record`."""
+
+    def groups(of: Record) -> tuple[str, ...]:
+        return tuple(key.partition(KEY_SEPARATOR)[2] for key in of.keys) if of.step == "position" else of.keys
+
+    names = tuple(dict.fromkeys(groups(own)))
+    seasons, read = max(365, own.season().max() + 1), own.states == State.READ
+    cell = (places(groups(own), names)[:-1, None] * seasons + own.season())[read]
+    size = (len(names) + 1) * seasons
+    with np.errstate(invalid="ignore"):
+        means = np.bincount(cell, own.values[read], size) / np.bincount(cell, minlength=size)
+    return means.reshape(-1, seasons)[places(groups(record), names)[:-1]][:, record.season()]
+
+
+def _series_keys(driver: Window | Lags, record: Record, rows: Rows, used: Index) -> Index:
+    """The driver's series of each row: by the data's column of the same name, or else by the model's series."""
+    if driver.series is None:
+        return np.zeros(len(used), int)
+    if rows.series is None or rows.has(driver.series):
+        codes, labels = to_labels(rows.column(driver.series))
+    else:
+        codes, labels = rows.series_labels
+    rows.require(codes[used] < 0, used, f"{driver.series!r} is missing", "The driver needs it.")
+    key = places(labels, record.keys)[codes[used]]
+    if (key < 0).any():
+        unknown = labels[codes[used][key.argmin()]]
+        raise BayestfError(f"The driver {driver.name!r} has no series {unknown!r}. {suggestion(unknown, record.keys)}")
+    return key
+
+
+def _anchors(driver: Window | Lags, record: Record, rows: Rows, used: Index, shift_years: int = 0) -> Array:
+    """Each row's year, or the time that its lags count back from."""
+    times = rows.times.take(used)
+    if isinstance(driver, Lags) and driver.fixed_anchor is None:
+        if driver.anchor is not None:
+            times = read_times([rows.column(driver.anchor)], rows.dayfirst, labels_allowed=False).take(used)
+            rows.require(times.missing, used, f"{driver.anchor!r} is missing", "The lags count back from it.")
+        if times.kind == ("date" if record.dated else "count"):
+            return times.values
+        if times.kind == "date" or record.step != "year":
+            raise BayestfError(
+                f"The lags of {driver.name!r} need times like the driver's ({record.name(0, 0)}), but the rows have "
+                f'times like {times.name(times.values[0])}. Name a column of dates, or a date "MM-DD", with anchor=.'
+            )
+    years = _years(times, rows, used) + shift_years
+    if isinstance(driver, Window):
+        return years
+    if not record.dated:
+        raise BayestfError(f"anchor={driver.anchor!r} needs a driver with dates, and {driver.name!r} has none.")
+    return calendar_dates(years, driver.fixed_anchor or 0).astype(int)
+
+
+def _years(times: Times, rows: Rows, used: Index) -> Array:
+    years = times.years().values
+    rows.require((years < 1) | (years > 9999), used, "The time is not a year", "The driver's window needs one.")
+    return years
+
+
+def _matrix_rows(record: Record, rows: Rows) -> Index:
+    """Each row's place in a matrix, or -1."""
+    index = {key: i for i, key in enumerate(record.keys)}
+    times, (codes, labels) = rows.times, rows.series_labels
+    as_written, written = to_labels(rows.time_columns[0])
+    by_series = KEY_SEPARATOR in record.keys[0]
+    if by_series and rows.series is None:
+        raise BayestfError("A matrix indexed by (time, series) needs the model's series=.")
+    found = np.full(len(codes), -1)
+    for row in np.flatnonzero(~times.missing & (codes >= 0)):
+        suffix = KEY_SEPARATOR + labels[codes[row]] if by_series else ""
+        found[row] = index.get(written[as_written[row]] + suffix, -1) if len(rows.time_columns) == 1 else -1
+        if found[row] < 0:
+            found[row] = index.get(times.name(times.values[row]) + suffix, -1)
+    return found
+
+
+def resolved_example(driver: AnyDriver, rows: Rows, row: int) -> str:
+    """One row's window in full dates, since a window in the wrong year is the easiest mistake to make."""
+    if isinstance(driver, Matrix):
+        return f"columns {driver.labels[0]} to {driver.labels[-1]}"
+    anchor, record = (
+        _anchors(driver, driver.record, rows, np.array([row])),
+        replace(driver.record, keys=("",)),
+    )
+    if isinstance(driver, Window):
+        first, last = calendar_dates(anchor, np.array([driver.calendar.first, driver.calendar.last]))
+        return f"{anchor[0]}: {first} to {last}"
+    reach = _reach(driver, record, anchor)
+    steps = reach.place[reach.weight > 0]
+    when = rows.times.name(rows.times.values[row])
+    return f"{when}: {record.name(0, steps.min())} to {record.name(0, steps.max())}"

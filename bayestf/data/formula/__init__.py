@@ -1,0 +1,1 @@
+"""Formulas: parsing them, evaluating their expressions, and coding their terms as columns."""

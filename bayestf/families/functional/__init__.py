@@ -1,0 +1,1 @@
+"""Regression on curves that are measured with error."""

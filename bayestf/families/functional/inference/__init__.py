@@ -1,0 +1,1 @@
+"""The estimates, resamples and checks of a functional regression."""

@@ -1,0 +1,1 @@
+"""The likelihood and the graph of a functional regression."""

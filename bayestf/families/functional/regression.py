@@ -1,0 +1,247 @@
+"""`FunctionalRegression`: a response on curves that are measured with error."""
+
+from typing import TYPE_CHECKING, Self
+
+from bayestf.families.functional.inference.estimate import CRITERIA, estimate
+from bayestf.families.functional.inferred import FunctionalInferred
+from bayestf.results.inferred import Inferred
+from bayestf.results.result import Fit, Model
+
+if TYPE_CHECKING:
+    from bayestf.results.storage import Stored
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, suggestion, warn
+from bayestf.core.priors import Prior, checked_priors
+from bayestf.data.formula.parser import Formula
+from bayestf.families.functional.data.curves import Curves
+from bayestf.families.functional.data.subjects import Study, Subjects
+from bayestf.families.functional.inference.fitted import FunctionalFitted
+from bayestf.families.functional.model.functional import Functional, Options, settle
+from bayestf.families.functional.model.validity import require_identified, require_informed
+from bayestf.families.functional.reporting import text
+from bayestf.inference import nuts
+from bayestf.inference.runs import Run
+from bayestf.io.columns import folded
+from bayestf.numerics.linalg import blas_threads
+from bayestf.results.words import as_text
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class FunctionalRegression(Model):
+    """``y = Intercept + (terms) + ∫β(t)·(Z(t) - mean) dt + error``, where each subject's curve Z is seen with noise.
+
+    Curves and response are modelled jointly (Wang, 2008), so the noise does not pull β towards zero.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"score ~ age + sex"``.
+    data
+        One row for each subject.
+    subject
+        The column that names the subjects, in `data` and in the tables of curves.
+    curves
+        Each subject's curve.
+    components
+        How many eigenfunctions the curves and β have. By default the data choose (docs/functional.md).
+    constant
+        Make the first eigenfunction a constant.
+    basis
+        β's own functions: a number of splines, or a frame of their values that is indexed by position.
+    smooth
+        Give β a prior on its second differences.
+    group
+        A column whose groups each get their own β, and their own means and variances.
+    related, relatedness
+        A column of families, and the known correlation between relatives' curves, such as 0.5 for full siblings.
+    response, response_components
+        `Curves` of the response, whose columns the formula's left side then reads. β is a surface β(t, s).
+    priors
+        Overrides by name.
+    cluster
+        A column whose groups are resampled and held out whole.
+
+    Examples
+    --------
+    >>> rain = bt.example_data()["rainfall"].query("state == 'Victoria'")
+    >>> soi = bt.example_data()["soi"].assign(year=lambda t: t["date"].astype(str).str[:4], month=[*range(1, 13)] * 106)
+    >>> curves = bt.Curves(soi, "soi", at="month")
+    >>> model = bt.FunctionalRegression("log(rain_mm) ~ 1", rain, subject="year", curves=curves)
+    >>> model.fit().curve("soi").shape
+    (12, 4)
+    """
+
+    _target_accept = 0.9
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        subject: str,
+        curves: Curves,
+        components: int | None = None,
+        constant: bool = False,
+        basis: int | pd.DataFrame | None = None,
+        smooth: bool = False,
+        group: str | None = None,
+        related: str | None = None,
+        relatedness: float | None = None,
+        response: Curves | None = None,
+        response_components: int | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        cluster: str | None = None,
+    ) -> None:
+        if not isinstance(curves, Curves) or not isinstance(response, Curves | None):
+            raise BayestfError('Curves are given as bt.Curves(table, "height", at="age").')
+        require_flag("constant", constant)
+        require_flag("smooth", smooth)
+        for name, number in (("components", components), ("response_components", response_components)):
+            if number is not None:
+                require_integer(name, number, 1, limits.COMPONENTS)
+        if response_components and not response:
+            raise BayestfError("response_components belongs with response=, a curve.")
+        if (related is None) != (relatedness is None) or not (
+            relatedness is None or (isinstance(relatedness, numbers.Real) and 0 <= relatedness < 1)
+        ):
+            raise BayestfError("Relatives need both related=, their column, and a relatedness= from 0 to below 1.")
+        subjects = Subjects(Study(Formula.parse(formula), subject, curves, response, group, related, cluster), data)
+        options = Options(
+            name=curves.title,
+            terms=subjects.names,
+            groups=subjects.groups,
+            components=None if components is None else int(components),
+            constant=bool(constant),
+            basis=_checked_basis(basis, subjects.cohort.curves.positions),
+            smooth=bool(smooth),
+            response_components=None if response_components is None else int(response_components),
+            kin=float(relatedness or 0),
+            priors=checked_priors(priors),
+        )
+        self._build(subjects, options)
+        for doubt in subjects.doubts:
+            warn(doubt)
+
+    @classmethod
+    def _of(cls, subjects: Subjects, options: Options) -> Self:
+        model = cls.__new__(cls)
+        model._build(subjects, options)
+        return model
+
+    def _build(self, subjects: Subjects, options: Options) -> None:
+        study, self._subjects, self._options = subjects.study, subjects, options
+        require_informed(subjects.cohort, options, study.formula.response.name if study.response else None)
+
+    @cached_property
+    def _model(self) -> Functional:
+        """Finding the eigenfunctions is fitting, and so is not the constructor's job."""
+        cohort = self._subjects.cohort
+        with blas_threads(len(cohort.curves.values)):
+            model = Functional(cohort, self._options, settle(cohort, self._options))
+        require_identified(model)
+        return model
+
+    def __repr__(self) -> str:
+        return as_text(text.describe(self._subjects, self._options))
+
+    def fit(self, criterion: str = "ml") -> Fit:
+        """Maximise the likelihood of curves and response together. It does not import PyMC.
+
+        Parameters
+        ----------
+        criterion
+            ``"ml"``; or ``"two-stage"``, least squares on scores that are predicted from the curves alone.
+
+        Returns
+        -------
+        Fit
+        """
+        require_choice("criterion", criterion, CRITERIA)
+        fitted = FunctionalFitted(self._subjects, self._model, estimate(self._model, criterion))
+        return Fit(self, self._warned(FunctionalInferred(fitted)))
+
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
+        """Where `fit` chooses how many functions β has, this keeps them all, shrunk by an estimated amount."""
+        sample = replace(nuts.sample(self._model, options, seed, run), unit=self._subjects.unit_kind)
+        return FunctionalInferred(FunctionalFitted(self._subjects, self._model, estimate(self._model, "ml"), sample))
+
+    def _graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
+        from bayestf.families.functional.model.graph import collapsed_graph, explicit_graph
+
+        fixed, response = None if at is None else at.fitted.estimate.hyper, self._subjects.study.formula.response.name
+        if response == self._options.name:
+            response += "_response"
+        return collapsed_graph(self._model, fixed) if collapsed else explicit_graph(self._model, response, fixed)
+
+    def _pack(self, inferred: Any) -> "Stored":
+        from bayestf.families.functional.storage import pack
+
+        return pack(inferred)
+
+    @classmethod
+    def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]:
+        from bayestf.families.functional.storage import unpack
+
+        inferred = unpack(stored)
+        model = cls._of(inferred.fitted.subjects, inferred.fitted.model.options)
+        model._model = inferred.fitted.model
+        return model, inferred
+
+    def without(self, name: str) -> Self:
+        """Take out one term, or the curves. Those are then still modelled, but β is zero.
+
+        Parameters
+        ----------
+        name
+            As ``print(model)`` shows it.
+
+        Returns
+        -------
+        FunctionalRegression
+            The same model of the same subjects, so that the two compare.
+        """
+        old, options = self._subjects, self._options
+        terms = {folded(term): term for term in old.study.formula.term_names}
+        if name == options.name and not options.null:
+            kept = {key: prior for key, prior in options.priors.items() if key != f"{name}_scale"}
+            return self._of(old, replace(options, null=True, priors=kept))
+        if folded(name) not in terms:
+            raise BayestfError(
+                f"The model has no curve or term {name!r}. {suggestion(name, [options.name, *terms.values()])}"
+            )
+        study = replace(old.study, formula=Formula.parse(old.study.formula.without(terms[folded(name)])))
+        subjects = Subjects(study, old.table, (old.used, old.cohort.curves, old.cohort.response))
+        subjects.account = list(old.account)
+        kept = {key: prior for key, prior in options.priors.items() if key in subjects.names or key not in old.names}
+        return self._of(subjects, replace(options, terms=subjects.names, priors=kept))
+
+
+def _checked_basis(basis: Any, positions: Array) -> int | Array | None:
+    if not isinstance(basis, pd.DataFrame):
+        if basis is not None:
+            require_integer("basis (or a DataFrame)", basis, 1, limits.COMPONENTS)
+        return basis and int(basis)
+    try:
+        values = np.column_stack([basis.index, basis]).astype(float)
+        values = values[np.argsort(values[:, 0])]
+        if basis.size and np.isfinite(values).all() and values[0, 0] <= positions[0] and positions[-1] <= values[-1, 0]:
+            return values
+    except (TypeError, ValueError):
+        pass
+    raise BayestfError(
+        f"As a frame, basis needs a column of numbers for each function, and an index of positions from "
+        f"{positions[0]:g} to {positions[-1]:g}."
+    )

@@ -1,0 +1,1 @@
+"""The results of a functional regression as tables, words and figures."""

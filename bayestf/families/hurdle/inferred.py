@@ -1,0 +1,155 @@
+"""The result of a hurdle model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.core.records import TestResult
+from bayestf.families.hurdle.prediction import (
+    HurdleHoldout,
+    Parts,
+    overall_curve,
+    overall_prediction,
+    overall_residuals,
+)
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.derived import derive_from
+from bayestf.families.regression.inferred import RegressionInferred
+from bayestf.families.regression.panel_inferred import PanelInferred
+from bayestf.families.regression.reporting.curves import DriverView
+from bayestf.inference.crossval import CrossValidation, Holdout
+from bayestf.inference.runs import Run
+from bayestf.results.curves import Curve
+from bayestf.results.findings import Findings
+from bayestf.results.report import Contents, Report
+from bayestf.results.words import Text
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+def two_seeds(seed: int | None) -> list[int]:
+    """The parts are independent, so their draws must be too."""
+    return np.random.SeedSequence(seed).generate_state(2).tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class HurdleInferred(PanelInferred):
+    words = "a hurdle model"
+
+    presence: RegressionInferred
+    positive: RegressionInferred
+
+    @property
+    def parts(self) -> dict[str, RegressionInferred]:
+        return {"presence": self.presence, "positive": self.positive}
+
+    @property
+    def _both(self) -> Parts:
+        return Parts(self.presence.fitted, self.positive.fitted)
+
+    @property
+    def fits(self) -> list[Fitted]:
+        return list(self._both)
+
+    @property
+    def observed(self) -> Array:
+        return self._both.y
+
+    @property
+    def measure(self) -> str:
+        return "zeros and amounts"
+
+    def refusal(self, call: str) -> str:
+        if hasattr(RegressionInferred, call.partition("(")[0]):
+            return f"Each part of a hurdle model has its own. Use .presence.{call}, or .positive.{call}."
+        return super().refusal(call)
+
+    def point_fit(self) -> Self:
+        return type(self)(self.presence.point_fit(), self.positive.point_fit())
+
+    @property
+    def headline(self) -> str:
+        return f"{self.presence.headline}\n{self.positive.headline}"
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [line for name, part in self.parts.items() for line in [("Part", name), *part.describe()]]
+
+    def summary(self, level: float) -> str:
+        return Text("\n\n".join(f"The {name} part\n{part.summary(level)}" for name, part in self.parts.items()))
+
+    def check(self) -> Findings:
+        return Findings(
+            replace(finding, message=f"In the {name} part: {finding.message}")
+            for name, part in self.parts.items()
+            for finding in part.problems
+        )
+
+    def groups(self) -> dict[str, "xr.Dataset"]:
+        from bayestf.families.hurdle.datasets import hurdle_groups
+
+        return hurdle_groups(self._both)
+
+    def parameters(self, level: float, scale: str = "link") -> pd.DataFrame:
+        return pd.concat(
+            part.parameters(level, scale).add_prefix(f"{name}_", axis=0) for name, part in self.parts.items()
+        )
+
+    def curves(
+        self, name: str | None, series: object = None, band: str | None = None, per_sd: bool = False, at: object = None
+    ) -> dict[str, Curve]:
+        parts = Parts(*(fitted.of_series(series) for fitted in self._both))
+        return {"": overall_curve(parts, parts.presence.resolve(name), band, per_sd, at)}
+
+    def predict(self, new: Any, drivers: Any, interval: str, level: float, part: str, scale: str) -> pd.DataFrame:
+        return overall_prediction(self._both, new, drivers, interval, level, part, scale)
+
+    def derive(self, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
+        return derive_from({f"{name}_": part.fitted for name, part in self.parts.items()}, function, level)
+
+    def plot(self, name: str | None, kind: str, simultaneous: bool, level: float, **view: Any) -> "Figure":
+        if kind != "curve":
+            raise BayestfError(self.refusal(f"plot(kind={kind!r})"))
+        return self.curve_figure(name, level, simultaneous, **view)
+
+    @property
+    def r2(self) -> float:
+        y, series = self.observed, self.presence.fitted.model.panel.design.series
+        within = y - (np.bincount(series, y) / np.bincount(series))[series]
+        return float(1 - (self.residuals(False) ** 2).sum() / (within @ within))
+
+    def residuals(self, standardized: bool) -> pd.Series:
+        return overall_residuals(self._both)["standardized" if standardized else "residual"]
+
+    def test(self, name: str | None, seed: int | None) -> TestResult:
+        """The parts' tests, combined by Fisher's method."""
+        tests = [part.test(name, own) for part, own in zip(self.parts.values(), two_seeds(seed), strict=True)]
+        statistic, simulations = -2 * float(np.log([test.pvalue for test in tests]).sum()), tests[0].simulations
+        return TestResult(statistic, max(float(chdtrc(4, statistic)), 1 / (1 + simulations)), simulations)
+
+    def holdout(self, folds: int | str | None) -> Holdout:
+        return HurdleHoldout(self._both, folds)
+
+    def bootstrap(
+        self, kind: str | None, n: int, refit: bool | None, seed: int | None, run: Run, cluster: str | None = None
+    ) -> Self:
+        pairs = zip(self.parts.values(), two_seeds(seed), strict=True)
+        return type(self)(*(part.bootstrap(kind, n, refit, own, run, cluster) for part, own in pairs))
+
+    def contents(
+        self, compared: Sequence[Self], skill: CrossValidation | None, parts: Mapping[str, Report]
+    ) -> Contents:
+        from bayestf.families.hurdle.report import hurdle_contents
+
+        curves = [curve for name in self.term_names if isinstance(curve := self.one_curve(name), DriverView)]
+        return hurdle_contents(curves, self.positive.fitted.response, parts)
+
+    def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
+        return {"params": report.params.reset_index()}

@@ -1,0 +1,129 @@
+"""A hurdle's two parts read as one: the mean is the chance of presence times the mean where present."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, log_expit
+
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import collected_warnings, require_choice
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.prediction import fitted_rows, linear_band, predictive_of
+from bayestf.families.regression.fitted.predictive import normal_scores, of_fitted_rows
+from bayestf.families.regression.fitted.residuals import rows_table
+from bayestf.families.regression.inference.crossval import RegressionHoldout, Targets
+from bayestf.families.regression.reporting.curves import DriverView, SmoothView, effect_label, view_of
+from bayestf.inference.crossval import Holdout
+from bayestf.inference.uncertainty import Band, NormalUncertainty, SampledUncertainty, Uncertainty, fixed_rng
+from bayestf.results.curves import on_scale
+
+PARTS = ("presence", "positive")
+
+
+class Parts(NamedTuple):
+    presence: Fitted
+    """It has all the rows."""
+    positive: Fitted
+
+    @property
+    def positive_rows(self) -> Index:
+        """The place among all rows of each of the positive part's."""
+        used = self.presence.alignment.used
+        order = np.argsort(used)
+        return order[np.searchsorted(used[order], self.positive.alignment.used)]
+
+    @property
+    def y(self) -> Array:
+        return np.bincount(self.positive_rows, self.positive.model.panel.y, len(self.presence.model.panel.y))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.presence.alignment.rows.table.iloc[self.presence.alignment.used]
+
+
+def overall_curve(parts: Parts, name: str, band: str | None, per_sd: bool, at: object) -> DriverView | SmoothView:
+    """A small change d in the log-odds moves the log of the chance by (1 - chance)·d, here at the mean chance."""
+    curve = view_of(parts.presence, name, band, per_sd=per_sd, at=at)
+    odds, amount = (part.curve_uncertainty(name, curve.positions, band) for part in parts)
+    share = 1 - parts.presence.model.panel.y.mean()
+    both: Uncertainty
+    if isinstance(odds, NormalUncertainty) and isinstance(amount, NormalUncertainty):
+        both = NormalUncertainty(share * odds.mean + amount.mean, share**2 * odds.cov + amount.cov)
+    else:
+        assert isinstance(odds, SampledUncertainty) and isinstance(amount, SampledUncertainty)
+        both = SampledUncertainty(share * odds.draws + amount.draws)
+    return replace(
+        curve,
+        uncertainty=both.scaled(parts.presence.term(name).columns.sd()) if per_sd else both,
+        effect_label=effect_label(parts.presence, name, parts.positive.linear_name, per_sd),
+    )
+
+
+def overall_prediction(
+    parts: Parts, new: pd.DataFrame | None, drivers: Any, interval: str, level: float, part: str, scale: str
+) -> pd.DataFrame:
+    """A confidence interval is normal on the log scale, by the delta method."""
+    require_choice("part", part, ("total", "smooth"))
+    new = fitted_rows(parts.presence) if new is None else new
+    odds, presence_design = linear_band(parts.presence, new, drivers, interval, level, part)
+    size, positive_design = linear_band(parts.positive, new, drivers, interval, level, part)
+    assert presence_design is not None and positive_design is not None
+    log_mean, se = log_expit(odds.estimate) + size.estimate, np.hypot(expit(-odds.estimate) * odds.se, size.se)
+    table = on_scale(Band.normal(log_mean, se, level).table(new.index), scale, True)
+
+    if interval == "prediction" and scale == "response":
+        chance = predictive_of(parts.presence, odds, presence_design).moments()[0]
+        amount = predictive_of(parts.positive, size, positive_design)
+        mean, variance = amount.moments()
+        table["se"] = np.sqrt(chance * (variance + (1 - chance) * mean**2))
+        for column, end in (("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
+            table[column] = np.where(end > 1 - chance, amount.quantile(np.maximum(1 - (1 - end) / chance, 1e-9)), 0.0)
+
+    allowed = f"uncertainty in both parts' {parts.positive.allows_for}"
+    if interval == "prediction":
+        allowed = (
+            f"{'the noise of a new observation' if scale == 'response' else 'a new latent error'}, and for {allowed}"
+        )
+    subject = parts.positive.response if scale == "response" else parts.positive.linear_name
+    table.attrs["uncertainty"] = (
+        f"{100 * level:g}% {interval} intervals for {subject}, zeros included. They allow for {allowed}."
+    )
+    return table
+
+
+def overall_residuals(parts: Parts) -> pd.DataFrame:
+    """A zero's quantile residual lies at random within the chance of a zero."""
+    y, positive = parts.y, parts.positive_rows
+    with collected_warnings():  # that the zeros' rows lie outside the positive part's data is no fault
+        mean = overall_prediction(parts, parts.table, None, "confidence", 0.95, "smooth", "response")[
+            "estimate"
+        ].to_numpy()
+    absent = of_fitted_rows(parts.presence).cdf(np.zeros(len(y)))
+    uniform = absent * fixed_rng().random(len(y))
+    within_positive = of_fitted_rows(parts.positive).uniform_residuals(y[positive])
+    uniform[positive] = absent[positive] + (1 - absent[positive]) * within_positive
+    columns = {"observed": y, "fitted": mean, "residual": y - mean, "standardized": normal_scores(uniform)}
+    return rows_table(parts.presence, columns)
+
+
+class HurdleHoldout(Holdout):
+    """The product of the parts' predictions, with the same folds."""
+
+    def __init__(self, parts: Parts, folds: int | str | None) -> None:
+        presence, positive = parts
+        targets = Targets.of(presence.model, folds)
+        design = positive.alignment.new_design(parts.table, {})
+        sites, steps = positive.alignment.new_places(parts.table) if positive.model.spatial else (None, targets.steps)
+        positive_targets = Targets(replace(design, sites=sites), steps, targets.fold, parts.positive_rows)
+        self._presence = RegressionHoldout(presence.model, presence.estimate, targets)
+        self._positive = RegressionHoldout(positive.model, positive.estimate, positive_targets)
+        self.fold, self.observed = targets.fold, parts.y
+
+    def predict(self, fold: int) -> tuple[Array, Array]:
+        predicted, baseline = np.multiply(self._presence.predict(fold), self._positive.predict(fold))
+        return predicted, baseline
+
+    def hindsight(self) -> Array:
+        return self._presence.hindsight() * self._positive.hindsight()

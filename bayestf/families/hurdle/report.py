@@ -1,0 +1,44 @@
+"""The report of a hurdle model: what its parts say together, and then each part's own sections."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from bayestf.families.regression.reporting.curves import DriverView
+from bayestf.families.regression.reporting.prose import effect_words
+from bayestf.families.regression.reporting.report import driver_section
+from bayestf.families.regression.responses.links import LOG
+from bayestf.results.page import Block, Section
+from bayestf.results.report import Contents, Report
+
+_LEADS = {"presence": "Presence", "positive": "Where present"}
+
+
+def hurdle_contents(curves: Sequence[DriverView], response: str, reports: Mapping[str, Report]) -> Contents:
+    findings = [[_overall_finding(curve, response)] for curve in curves]
+    sections = [driver_section(curve) for curve in curves]
+    diagnostics: list[Block] = []
+    comparisons: list[Section] = []
+    for part, report in reports.items():
+        own = report.contents
+        findings += [[f"{_LEADS[part]}: {lead}", *rest] for lead, *rest in own.findings]
+        sections += _of_part(own.sections, part)
+        comparisons += _of_part(own.comparisons, part)
+        diagnostics += [f"The {part} part:", *own.diagnostics]
+    methods = " ".join(report.contents.methods for report in reports.values())
+    return Contents(
+        title=reports["positive"].title,
+        findings=findings,
+        sections=sections,
+        diagnostics=diagnostics,
+        comparisons=comparisons,
+        details=[],
+        methods=f"A hurdle model was fitted in two independent parts. {methods}",
+    )
+
+
+def _overall_finding(curve: DriverView, response: str) -> str:
+    effect = effect_words(curve.summed(slice(None), 0.95), response, LOG)
+    return f"With zeros included, one unit more {curve.name} over the whole window goes with {effect}."
+
+
+def _of_part(sections: Iterable[Section], part: str) -> list[Section]:
+    return [Section(f"{heading} ({part} part)", blocks) for heading, blocks in sections]

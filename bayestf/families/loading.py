@@ -1,0 +1,53 @@
+"""Opening a saved result. docs/saving.md describes the format."""
+
+import os
+from pathlib import Path
+
+from bayestf.core.errors import BayestfError
+from bayestf.families.functional.regression import FunctionalRegression
+from bayestf.families.gam import GAM
+from bayestf.families.statespace.marss import MARSS
+from bayestf.families.transfer import TransferFunction
+from bayestf.results.result import Draws, Fit, Model
+
+_MODELS: dict[str, type[Model]] = {
+    "transfer_function": TransferFunction,
+    "gam": GAM,
+    "marss": MARSS,
+    "functional": FunctionalRegression,
+}
+
+
+def _opened(path: Path) -> Fit | Draws:
+    from bayestf.io import netcdf
+    from bayestf.results.storage import Stored
+
+    plain, groups = netcdf.read(path)
+    family = plain["presence"]["family"] if plain["family"] == "hurdle" else plain["family"]
+    if family not in _MODELS:
+        raise BayestfError(f"it holds a kind of model, {family!r}, that this release does not know. Upgrade bayestf.")
+    model, inferred = _MODELS[family]._unpack(Stored(plain, groups))
+    return Fit(model, inferred) if inferred.sample is None else Draws(model, inferred)
+
+
+def load(path: str | os.PathLike[str]) -> Fit | Draws:
+    """Open a result that `save` wrote, in this release or an earlier one. The file can run no code.
+
+    Parameters
+    ----------
+    path
+        Of the netCDF file.
+
+    Returns
+    -------
+    Fit or Draws
+        With its `model`.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise BayestfError(f"load needs the path of a file, not {type(path).__name__}.")
+    try:
+        return _opened(Path(path))
+    except BayestfError as error:
+        raise BayestfError(f"{path} cannot be loaded: {error}") from error
+    except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise BayestfError(f"{path} cannot be loaded: it is damaged or incomplete ({error!r:.200}).") from error

@@ -1,0 +1,1 @@
+"""What is doubtful about a regression, in plain words, each with a remedy."""

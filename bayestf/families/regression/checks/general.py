@@ -1,0 +1,188 @@
+"""What is doubtful about a fit, in plain words, each with a remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayestf.core.errors import listing
+from bayestf.data.drivers.kinds import Lags, Window
+from bayestf.families.regression.checks.responses import family_findings, separation_findings
+from bayestf.families.regression.checks.spatial import additive_findings
+from bayestf.families.regression.checks.structure import structure_findings
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.residuals import weights_table
+from bayestf.families.regression.inference import diagnostics
+from bayestf.numerics.linalg import blas_threads
+from bayestf.results.findings import ALARM, Finding, Findings, sampling_findings
+from bayestf.terms.rational import RationalCurve
+
+
+def all_findings(fitted: Fitted) -> Findings:
+    with blas_threads(fitted.model.reduction.data.size):
+        checks = (numerical_findings, structure_findings, additive_findings, family_findings, _residuals, _series)
+        found = Findings(finding for check in checks for finding in check(fitted))
+        for name in fitted.drivers:
+            found += [*_edges(fitted, name), *_confounding(fitted, name), *_other_years(fitted, name)]
+    return found
+
+
+def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
+    """The findings that cost nothing, and that are also issued as warnings."""
+    yield from separation_findings(fitted)
+    if fitted.sample is not None:
+        yield from sampling_findings(fitted.sample)
+        if fitted.sample.kind == "nuts":
+            yield from _singular(fitted, np.median(fitted.hyper_draws, axis=0))
+            return
+    for doubt in fitted.estimate.doubts:
+        yield Finding("collapse", doubt, 'The default, criterion="reml", does not have this fault.')
+    if not fitted.estimate.converged:
+        yield Finding(
+            "convergence",
+            "The optimiser stopped before it reached an optimum.",
+            'Use a simpler error structure, such as errors="exchangeable", or use sample().',
+        )
+    yield from _singular(fitted, fitted.estimate.hyper)
+
+
+def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
+    errors = fitted.model.errors
+    if fitted.model.distribution:
+        return
+    values = errors.values(z)[0]
+    if (
+        errors.is_singular(values, 2e-3)
+        or values.cov.trace() + values.replicate < 1e-9 * fitted.model.columns.spread**2
+    ):
+        yield Finding(
+            "singular",
+            "The error covariance is nearly singular: some combination of the series is fitted almost exactly, "
+            "so the bands may be too narrow.",
+            'Look for series that repeat one another. Otherwise use errors="exchangeable" and shrink=True'
+            + (', and vary="smooth" or none.' if fitted.model.variations else "."),
+        )
+    if errors.layout.replicates and values.replicate < 1e-6 * fitted.model.columns.spread**2:
+        yield Finding(
+            "duplicates",
+            "The replicates of each period and series are identical.",
+            "If they are rows entered twice, take the copies out.",
+        )
+
+
+def _residuals(fitted: Fitted) -> Iterator[Finding]:
+    model, fit = fitted.model, fitted.conditional
+    if model.distribution:
+        return
+    serial = diagnostics.autocorrelation(model, fit)
+    by_means = (model.spatial or model.settings.apart) and len(fit.errors) > len(model.panel.steps)
+    if serial.pvalue < ALARM and abs(serial.size) > 0.1 and fitted.alignment.times.kind != "label" and not by_means:
+        trend, remedy = "a trend or seasonal terms to the formula", "Use ar1=True"
+        if model.errors.serial:
+            single = len(fit.errors) == len(model.panel.steps) and model.layout.n_series == 1
+            remedy = "Use errors=bt.ARMA(p, q) with higher orders" if single else "Add the response's own past"
+        yield Finding(
+            "autocorrelation",
+            f"The residuals are autocorrelated ({serial.size:.2f} from one period to the next), so the bands "
+            "may be the wrong width.",
+            f"{remedy}, or add {trend}.",
+        )
+    skewness, kurtosis, pvalue = diagnostics.non_normality(model, fit)
+    if pvalue < ALARM and (abs(skewness) > 0.5 or abs(kurtosis) > 1):
+        worst = fitted.alignment.used[np.abs(diagnostics.standardized_residuals(fit)).argmax()]
+        yield Finding(
+            "non-normal",
+            f"The residuals are not normal (skewness {skewness:.1f}, excess kurtosis {kurtosis:.1f}); the "
+            f"largest is in {fitted.alignment.rows.name(worst)}.",
+            'Check that row, transform the response (log or sqrt), or give family=, such as "student_t".',
+        )
+
+
+def _series(fitted: Fitted) -> Iterator[Finding]:
+    model, fit, labels = fitted.model, fitted.conditional, fitted.model.panel.series_labels
+    if len(labels) == 1:
+        return
+    if not (model.errors.structure.correlated or model.settings.apart or model.distribution):
+        shared = diagnostics.shared_period_effect(model, fit)
+        if shared.pvalue < ALARM:
+            yield Finding(
+                "correlated-series",
+                f"The series' residuals move together (correlation {shared.size:.2f}), which these errors "
+                "ignore, so the bands are too narrow.",
+                'Use errors="exchangeable" or "unstructured".',
+            )
+    for name in (name for name in fitted.drivers if name not in model.variations):
+        pvalue, each = diagnostics.departures_from_curve(model, fit, name)
+        if pvalue < ALARM:
+            apart = [labels[i] for i in np.argsort(each) if each[i] <= max(each.min(), ALARM / len(labels))]
+            yield Finding(
+                "series-differ",
+                f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
+                'Give the driver vary="smooth", or read the curve as a weighted average.',
+            )
+    if model.spatial or model.variations or model.distribution or not fitted.drivers:
+        return
+    # Chance alone gives small negative weights to many sound fits.
+    weights = weights_table(fitted)[diagnostics.weight_scores(model, fit) < -1.645]
+    if len(weights):
+        negative = listing(f"{label} ({weight:.2f})" for label, weight in weights.items())
+        yield Finding(
+            "negative-weight",
+            f"The error covariance gives negative weight to {negative}. That is efficient if the series share "
+            "the curve exactly, and misleading if they do not.",
+            'Compare with errors="exchangeable", which weights them equally.',
+        )
+
+
+def _edges(fitted: Fitted, name: str) -> Iterator[Finding]:
+    curve, driver = fitted.model.panel.design.drivers[name], fitted.driver(name)
+    if isinstance(curve, RationalCurve):
+        return  # `structure_findings` looks at its tail
+    band = fitted.curve_uncertainty(name, curve.positions()).band(1 - ALARM)
+    size = np.abs(band.estimate)
+    large = ((band.lower > 0) | (band.upper < 0)) & (size > 0.5 * size.max())
+    for side, end in zip((0, -1), curve.ends, strict=True):
+        if side == 0 and isinstance(driver, Lags) and driver.span[0] <= 0 and end == "free":
+            continue  # nothing comes before lag 0
+        # A zero end pulls the last positions down, so look a little further in.
+        depth = 1 if end == "free" else max(2, len(size) // 10)
+        if (large[:depth] if side == 0 else large[-depth:]).any():
+            yield Finding(
+                "edge",
+                f"The curve of {name!r} is still large at the window's edge ({curve.labels[side]}).",
+                'Use ends="free" there, or widen the window.'
+                if end == "zero"
+                else "Widen the window, if the driver can act beyond that point.",
+            )
+
+
+def _confounding(fitted: Fitted, name: str) -> Iterator[Finding]:
+    alignment, null = fitted.alignment, fitted.model.without(*fitted.drivers)
+    times = alignment.period_values.astype(float)
+    patterns = {}
+    if alignment.times.kind != "label":
+        term = str(alignment.rows.time_columns[0].name)
+        if alignment.rows.times.kind == "date" and len(alignment.rows.time_columns) == 1:
+            term = f"years({term})"
+        patterns["trend"] = (times - times.mean())[:, None], f"Add {term} to the formula."
+    if alignment.times.kind == "date" and np.median(np.diff(times)) < 100:
+        angles = np.outer(times, [1, 2]) * 2 * np.pi / 365.25
+        remedy = "Add seasonal terms to the formula, such as C(month(date)), or sin and cos of 2*pi*years(date)."
+        patterns["season"] = np.hstack([np.sin(angles), np.cos(angles)]), remedy
+    for kind, (pattern, remedy) in patterns.items():
+        if diagnostics.shared_pattern(null, fitted.term(name), pattern):
+            message = f"The response and the driver {name!r} share a {kind}, which alone could produce a curve."
+            yield Finding(kind, message, remedy)
+
+
+def _other_years(fitted: Fitted, name: str) -> Iterator[Finding]:
+    driver = fitted.driver(name)
+    if not (isinstance(driver, Window) or (isinstance(driver, Lags) and driver.fixed_anchor is not None)):
+        return
+    for years, word in ((-1, "earlier"), (1, "later")):
+        gain = diagnostics.gain_from_other_window(fitted.model, *fitted.alignment.shifted(driver, years))
+        if gain > 5:
+            yield Finding(
+                "wrong-year",
+                f"The window of {name!r} fits far better a year {word} (log-likelihood higher by {gain:.0f}).",
+                f"Check which year the response belongs to, or move start_year and end_year by {years:+d}.",
+            )

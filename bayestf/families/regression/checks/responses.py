@@ -1,0 +1,130 @@
+"""What is doubtful about a family: separation, dispersion, zeros, and correlation that its errors leave out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import listing
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.predictive import Predictive, normal_scores, of_fitted_rows
+from bayestf.families.regression.generalized.errors import LatentErrors
+from bayestf.families.regression.generalized.model import Generalized
+from bayestf.families.regression.generalized.working import WorkingFit
+from bayestf.families.regression.responses.links import LOG, LOGIT
+from bayestf.inference import serial
+from bayestf.io.columns import same_partition
+from bayestf.results.findings import ALARM, Finding, non_normal_shape
+
+
+def separation_findings(fitted: Fitted) -> Iterator[Finding]:
+    model, design = fitted.model, fitted.model.panel.design
+    if not isinstance(model, Generalized) or not model.distribution.discrete:
+        return
+    direction = model.separation(design @ fitted.estimate.mean + design.offset)
+    if direction is None:
+        return
+    sizes = dict(
+        zip(design.fixed_names, np.abs(design.fixed * direction[: design.fixed.shape[1]]).max(axis=0), strict=True)
+    )
+    sizes |= {name: np.abs(design.term(name).columns @ direction[where]).max() for name, where in design.slices.items()}
+    names = [name for name, size in sizes.items() if size > 1e-4 * max(sizes.values())]
+    example = next((name for name in names[::-1] if name in design.fixed_names), None)
+    yield Finding(
+        "separation",
+        f"Some rows are predicted perfectly (separation), so {listing(map(repr, names))} "
+        f"{'have' if len(names) > 1 else 'has'} no finite estimate, and the values and intervals shown mean nothing.",
+        "Merge or take out the levels concerned, or make them a random effect"
+        + (f", or give a prior, as in priors={{{example!r}: bt.priors.Normal(0, 3)}}." if example else "."),
+    )
+
+
+def family_findings(fitted: Fitted) -> Iterator[Finding]:
+    model, fit = fitted.model, fitted.conditional
+    if not (isinstance(model, Generalized) and isinstance(fit, WorkingFit)):
+        return
+    y, family = model.panel.y, model.distribution
+    given = Predictive(family, fit.mode.eta, 0 * y, fit.response.theta[None])
+    found = [*_dispersion(model, fit, given), *_zeros(model, given)]
+    yield from found
+    # An effect of each cell takes up its own row's residual, which then says nothing about the distribution.
+    if not found and isinstance(model.errors, LatentErrors) and not model.errors.of_cells:
+        yield from _shape(fitted, normal_scores(given.uniform_residuals(y)))
+    if fitted.timed:
+        yield from _periods(fitted, model, fit)
+
+
+def _dispersion(model: Generalized, fit: WorkingFit, given: Predictive) -> Iterator[Finding]:
+    y, room = model.panel.y, len(model.panel.y) - fit.total_edf
+    if model.distribution.own_noise or room < 3:
+        return
+    mean, variance = given.moments()
+    ratio = ((y - mean) ** 2 / (variance + 1e-300)).sum() / room
+    # Pearson's statistic has heavier tails than chi-square where the means are small.
+    spread = np.sqrt(np.mean(2 + 1 / np.maximum(variance, 1 / len(y))) / room)
+    if ratio > 1.2 and stats.norm.sf((np.cbrt(ratio) - 1) * 3 / spread) < ALARM:
+        yield Finding(
+            "overdispersion",
+            f"The response varies {ratio:.1f} times as much as a {model.distribution.words} one can "
+            "(overdispersion), so the bands are too narrow.",
+            'Use family="negative_binomial".'
+            if model.distribution.link == LOG
+            else "Number the rows in a column, and add (1 | that column) to the formula.",
+        )
+
+
+def _zeros(model: Generalized, given: Predictive) -> Iterator[Finding]:
+    if not model.distribution.discrete or (model.distribution.link == LOGIT and model.distribution.own_noise):
+        return
+    chances, zeros = given.cdf(0 * model.panel.y), int((model.panel.y == 0).sum())
+    expected, spread = chances.sum(), np.sqrt((chances * (1 - chances)).sum())
+    if zeros > 1.1 * expected + 2 and zeros - expected > stats.norm.isf(ALARM) * spread + 0.5:
+        wider = 'Try family="negative_binomial". ' if model.settings.family == "poisson" else ""
+        yield Finding(
+            "excess-zeros",
+            f"The response has {zeros:,} zeros, where the model expects {expected:,.0f}.",
+            wider
+            + 'If they have a cause of their own, fit the presence apart: "I(y > 0) ~ ..." with family="binomial".',
+        )
+
+
+def _shape(fitted: Fitted, scores: Array) -> Iterator[Finding]:
+    if shape := non_normal_shape(scores):
+        worst = fitted.alignment.rows.name(fitted.alignment.used[np.abs(scores).argmax()])
+        yield Finding(
+            "distribution",
+            f"The quantile residuals are not normal ({shape}), so the family may not suit; the largest is in {worst}.",
+            'Check that row, and look at plot(kind="predictive").',
+        )
+
+
+def _periods(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Iterator[Finding]:
+    panel, time = model.panel, " and ".join(str(column.name) for column in fitted.alignment.rows.time_columns)
+    periods, room = len(panel.steps), len(panel.steps) - model.columns.shared_flat
+    if not model.errors.ar1 and room >= 8 and fitted.alignment.times.kind != "label":
+        scores = normal_scores(of_fitted_rows(fitted).uniform_residuals(panel.y))
+        means = serial.period_means(scores, panel.period, panel.steps)
+        size, _, pvalue = (part[0] for part in serial.ljung_box(means, 1, 0))
+        if pvalue < ALARM and abs(size) > 0.1:
+            yield Finding(
+                "autocorrelation",
+                f"The residuals are autocorrelated ({size:.2f} from one period to the next), so the bands may be the "
+                "wrong width.",
+                f"Use ar1=True, or add a trend or a smooth of {time} to the formula.",
+            )
+    shared = model.errors.structure.correlated or any(
+        same_partition(g.level, panel.period) for g in model.groupings.values()
+    )
+    if shared or len(panel.y) == periods or room < 2 or (model.spatial and model.spatial.coupled):
+        return
+    solved = fit.precision.solve(np.column_stack([fit.residuals, np.ones(len(panel.y))]))
+    between = (np.bincount(panel.period, solved[:, 0]) ** 2 / np.bincount(panel.period, solved[:, 1])).sum()
+    within = max((fit.rss - between) / (len(panel.y) - periods), 1)
+    if stats.chi2.sf(between / within, room) < ALARM:
+        panel_errors = panel.shape[1] > 1 and not model.spatial
+        yield Finding(
+            "period-effect",
+            "The rows of a period are high or low together, more than these errors allow, so bands are too narrow.",
+            'Use errors="exchangeable".' if panel_errors else f"Add (1 | {time}) to the formula.",
+        )

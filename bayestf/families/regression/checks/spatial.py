@@ -1,0 +1,91 @@
+"""What is doubtful about smooths, Matérn errors, and rows that are taken as independent of their period."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayestf.families.regression.covariances.spatial import NU_LIMITS, SpatialErrors
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.residuals import ljung_box_table, practical_range
+from bayestf.families.regression.inference import diagnostics
+from bayestf.results.findings import ALARM, Finding
+
+
+def additive_findings(fitted: Fitted) -> Iterator[Finding]:
+    model = fitted.model
+    for name, block in fitted.smooths.items():
+        size, edf = len(block.labels), fitted.estimate.term_edf[name]
+        if edf > max(0.9 * size, 2.5) and len(np.unique(block.seen, axis=0)) > size + 2:
+            yield Finding(
+                "basis",
+                f"{name} uses {edf:.1f} of its {size} degrees of freedom, so it may be too stiff.",
+                f"Try k={2 * size + 2}, and see whether the curve changes.",
+            )
+    if model.spatial:
+        yield from _matern(fitted, model.spatial)
+    if (model.spatial or model.settings.apart) and fitted.timed and not model.distribution:
+        yield from _periods(fitted)
+
+
+def _matern(fitted: Fitted, errors: SpatialErrors) -> Iterator[Finding]:
+    named, sampled = errors.reported(fitted.estimate.hyper), fitted.is_posterior
+    total = named["sigma2"] + named["nugget"] + named.get("sigma2_persistent", 0)
+    for suffix, field in (("", "field"), ("_persistent", "persistent field"))[: 1 + errors.matern.persistent]:
+        reach = practical_range(named[f"range{suffix}"], named["nu"])
+        if named[f"sigma2{suffix}"] < 0.01 * total or reach < errors.spacing:
+            yield Finding(
+                "no-field",
+                f"The data show no {field}: its variance is near zero, or its range shorter than the sites' spacing.",
+                "Leave out persistent=True." if suffix else "Compare with a model without it, by bt.compare.",
+            )
+            return
+        if reach > 3 * errors.places.extent and not sampled:
+            yield Finding(
+                "long-range",
+                f"The {field} reaches far beyond the sites, so its variance and range cannot be told apart, and the "
+                "intercept is all but unknown. Predictions among the sites are sound.",
+                "Add the coordinates to the formula, or use sample(), whose priors hold the range.",
+            )
+    if errors.matern.nu is None and not sampled and not 1.05 * NU_LIMITS[0] < named["nu"] < 0.95 * NU_LIMITS[1]:
+        yield Finding(
+            "smoothness",
+            f"The data do not settle nu: it is at its limit of {named['nu']:.2g}, and the range depends on it.",
+            f"Fix it, as in Matern(..., nu={2.5 if named['nu'] > 1 else 0.5}), or use sample().",
+        )
+    if (
+        errors.matern.nugget
+        and not fitted.model.distribution
+        and named["nugget"] < 1e-6 * total
+        and len(np.unique(errors.places.cell)) < len(errors.places.cell)
+    ):
+        yield Finding(
+            "duplicates",
+            "The rows of each period and site are identical, so the nugget is estimated as zero.",
+            "If they are rows entered twice, take the copies out.",
+        )
+
+
+def _periods(fitted: Fitted) -> Iterator[Finding]:
+    model, periods = fitted.model, len(fitted.model.panel.steps)
+    time = " and ".join(str(column.name) for column in fitted.alignment.rows.time_columns)
+    if (
+        periods - model.columns.shared_flat >= 6
+        and fitted.alignment.times.kind != "label"
+        and len(model.panel.y) > periods
+    ):
+        test = ljung_box_table(fitted, None)
+        if test["pvalue"].iloc[-1] < ALARM:
+            remedy = "Use ar1=True, or add" if model.spatial and not model.errors.ar1 else "Add"
+            yield Finding(
+                "autocorrelation",
+                f"The periods' mean residuals are autocorrelated (Ljung-Box p = {test['pvalue'].iloc[-1]:.2g} up to "
+                f"lag {len(test)}), so the bands may be the wrong width.",
+                f"{remedy} a trend or a smooth of {time} to the formula.",
+            )
+    coupled = model.spatial is not None and model.spatial.coupled
+    if not coupled and len(model.panel.y) > periods and diagnostics.period_effect(model, fitted.conditional) < ALARM:
+        yield Finding(
+            "period-effect",
+            "The rows of a period are high or low together, more than these errors allow, so bands are too narrow.",
+            f"Add (1 | {time}) to the formula.",
+        )

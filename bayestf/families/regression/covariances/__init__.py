@@ -1,0 +1,1 @@
+"""The covariance of the errors: within periods, between them, and in space."""

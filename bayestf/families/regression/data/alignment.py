@@ -1,0 +1,382 @@
+"""From a response table and its drivers to a `Panel`, with an account of all that is left out or filled."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
+from bayestf.core.forms import Matern
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
+from bayestf.data.drivers.record import State
+from bayestf.data.drivers.windows import Cut, cut_windows
+from bayestf.data.formula.coding import Coding, missing_values
+from bayestf.data.formula.effects import EffectsCoding
+from bayestf.data.formula.parser import Formula
+from bayestf.data.formula.splines import Spline
+from bayestf.data.rows import Rows
+from bayestf.data.times import Times
+from bayestf.families.regression.data import sites
+from bayestf.families.regression.data.panel import Panel
+from bayestf.families.regression.data.smooths import SmoothsCoding
+from bayestf.io.cells import missing_codes, row_number, to_numbers
+from bayestf.io.columns import find_column, folded, places, require_table, same_partition, to_labels
+from bayestf.io.dates import DateColumns
+from bayestf.io.table import NOTES
+from bayestf.terms.base import Regressors
+from bayestf.terms.design import Design
+from bayestf.terms.driver_curve import DriverCurve
+from bayestf.terms.forms import curve_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """What says how a table's rows become a panel."""
+
+    formula: Formula
+    drivers: tuple[AnyDriver, ...]
+    time: DateColumns | None
+    series: str | None
+    cluster: str | None
+    dayfirst: bool | None
+    yearly: bool
+    """Whether dated rows of the same year are one period, as they are when they share a calendar window."""
+    labels_allowed: bool
+    matern: Matern | None = None
+    weights: str | None = None
+    trials: str | None = None
+    presence: bool = False
+    """Whether the response only says if the left side is above zero. Offsets then play no part."""
+
+    @property
+    def sizes(self) -> list[str]:
+        """The columns that say how much each response counts."""
+        return [name for name in (self.weights, self.trials) if name is not None]
+
+    @property
+    def response(self) -> str:
+        name = self.formula.response.name
+        return f"presence of {name}" if self.presence else name
+
+    def rows(self, table: pd.DataFrame, what: str) -> Rows:
+        return Rows(table, what, self.time, self.series, self.dayfirst, self.labels_allowed)
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that a row needs, besides its response, time and series."""
+        extra = [driver.times for driver in self.drivers if driver.times]
+        extra += [d.anchor for d in self.drivers if isinstance(d, Lags) and d.anchor and d.fixed_anchor is None]
+        return list(dict.fromkeys(self.formula.covariates + extra))
+
+
+class Alignment:
+    """`used` holds the place in the table of each row of `panel`. `account` says what happened to the rest.
+
+    `doubts` is the part of the account that deserves a warning. With `only`, no other rows are considered.
+    `splines` are those of an earlier alignment of the same rows.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        data: object,
+        only: Index | None = None,
+        splines: Mapping[str, Spline] | None = None,
+    ) -> None:
+        self.description = description
+        table = require_table(data, "The data")
+        limits.require_at_most("Rows of responses", len(table), limits.RESPONSE_ROWS, "Average the replicates.")
+        self.rows = description.rows(_needed_columns(description, table), "The data")
+        self.table = table.copy()
+        """All columns, of which a saved result keeps only those in `rows`."""
+        self._whole = splines is None
+        self.account: list[str] = list(table.attrs.get(NOTES, ()))
+        self.doubts: list[str] = []
+        used = self._complete_rows(np.arange(len(table)) if only is None else np.sort(only))
+        cuts = [cut_windows(driver, driver.record, self.rows, used) for driver in description.drivers]
+        keep = self._covered(cuts, used)
+
+        times, matern = self.rows.times.take(used[keep]), description.matern
+        if description.time is None and matern is None:
+            numbers = tuple(str(row_number(row, table.index)) for row in used[keep])
+            times = Times("label", np.arange(len(numbers)), times.missing, numbers)
+        self.times = times.years() if description.yearly else times
+        codes, labels = self.rows.series_labels
+        given = sites.coordinates(matern, self.rows, used[keep]) if matern else np.zeros((len(times.values), 0))
+        order = np.lexsort((*given.T[::-1], codes[used[keep]], self.times.values))
+        self.coordinates = given[order]
+        for doubt in sites.degrees_taken_as_planar(matern, given) if matern else ():
+            self._note(doubt, doubt=True)
+        chosen = np.flatnonzero(keep)[order]
+        self.used, self.times = used[chosen], self.times.take(order)
+        present = np.unique(codes[self.used])
+        self.series_labels = tuple(labels[code] for code in present)
+
+        series, formula = np.searchsorted(present, codes[self.used]), description.formula
+        self.effects = [
+            EffectsCoding(term, self.rows.column, self.used, description.dayfirst) for term in formula.random
+        ]
+        self.own_intercepts = description.series is not None and not any(
+            coding.term.effects.intercept and same_partition(coding.level, series) for coding in self.effects
+        )
+        """Whether each series has an unpenalized intercept. A random one takes its place."""
+        self._note_series(labels, np.bincount(series))
+        self.coding = Coding(formula, description.series if self.own_intercepts else None, description.dayfirst)
+        curves = [self._curve(cut, chosen, self.rows, self.used) for cut in cuts]
+        self.smooths = SmoothsCoding(self.coding, splines)
+        design = self._design(self.rows, self.used, series, curves)
+        design = replace(design, sites=sites.points(matern, self.coordinates) if matern else None)
+        self.account += self.smooths.notes
+        y = self.coding.response(self.rows.column, self.used)
+        self.rows.require(
+            ~np.isfinite(y),
+            self.used,
+            f"{description.formula.response.name} is not finite",
+            "Choose another transform, or leave such values empty.",
+        )
+        self.rows.require(np.abs(y) > 1e30, self.used, "The response is too large", "Rescale it.")
+        if description.presence:
+            fault = f"{formula.response.name} is negative"
+            self.rows.require(y < 0, self.used, fault, "A hurdle model needs zeros and positive values.")
+            y = (y > 0).astype(float)
+        self.period_values, period = np.unique(self.times.values, return_inverse=True)
+        names = tuple(self.times.name(value) for value in self.period_values)
+        steps = self.times.steps(self.period_values)
+        self.panel = Panel(y, design, period, steps, names, self.series_labels, len(self._intercepts))
+
+    @property
+    def _intercepts(self) -> list[str]:
+        if self.own_intercepts:
+            return [f"Intercept[{label}]" for label in self.series_labels]
+        return ["Intercept"] if self.description.formula.intercept else []
+
+    @property
+    def merges_clock_times(self) -> bool:
+        columns = self.rows.time_columns
+        dated = self.times.kind == "date" and len(columns) == 1
+        return dated and columns[0].iloc[self.used].nunique() > len(self.period_values)
+
+    def _note(self, text: str, *, doubt: bool) -> None:
+        self.account.append(text)
+        self.doubts += [text] if doubt else []
+
+    def _complete_rows(self, used: Index) -> Index:
+        """The rows with a response and every covariate."""
+        rows, formula = self.rows, self.description.formula
+        responses = formula.source.columns(formula.response.node)
+        for name in responses + self.description.covariates + self.description.sizes:
+            column = rows.column(name)
+            absent = missing_values(column)[used]
+            if absent.all():
+                raise BayestfError(f"Column {name!r} has no value in any row that could be used.")
+            if absent.any():
+                self._note(f"Left out, with no {name}: {rows.account(used[absent])}.", doubt=name not in responses)
+            used = used[~absent]
+            if pd.api.types.is_numeric_dtype(column) and (codes := missing_codes(to_numbers(column))):
+                shown = listing(f"{code:g}" for code in codes)
+                self._note(
+                    f"Column {name!r} has {shown}, which was used as a value. If it stands for a missing "
+                    f"one, read the file with missing=[{shown}].",
+                    doubt=True,
+                )
+        _require_placed(rows, used)
+        return used
+
+    def _covered(self, cuts: list[Cut], used: Index) -> Array:
+        """Which rows have all their windows."""
+        keep = np.ones(len(used), bool)
+        for cut in cuts:
+            driver, name = cut.driver, cut.driver.name
+            self.account += [note for note in cut.record.notes if note not in self.account]
+            if faults := cut.faults(self.rows, used, gaps_allowed=driver.gaps == "drop"):
+                raise BayestfError("\n".join(faults))
+            outside, broken = cut.touched(State.OUTSIDE), cut.touched(State.ABSENT, State.EMPTY)
+            if outside.any():
+                text = f"the record of {name!r} ({cut.coverage()}) does not cover the window of"
+                text += f" {self.rows.account(used[outside])}."
+                if driver.outside == "error" or outside.all():
+                    raise BayestfError(f"T{text[1:]} Check the window's years, or extend the record.")
+                self._note(f"Left out, because {text}", doubt=True)
+            if broken.any():
+                gaps = " and ".join(cut.named(state) for state in (State.ABSENT, State.EMPTY) if state in cut.steps)
+                self._note(f"Left out, because {name!r} lacks {gaps}: {self.rows.account(used[broken])}.", doubt=True)
+            if State.FILLED in cut.steps:
+                how = "interpolation" if driver.gaps == "interpolate" else "the mean of other years"
+                self._note(f"Filled in {name!r} by {how}: {cut.named(State.FILLED)}.", doubt=False)
+            if isinstance(driver, Window):
+                self.account += [f"{name}: {note}." for note in driver.calendar.notes(driver.record)]
+            keep &= ~(outside | broken)
+        if not keep.any():
+            raise BayestfError("\n".join(["No row has complete windows of all the drivers.", *self.account]))
+        return keep
+
+    def _note_series(self, labels: tuple[str, ...], sizes: Array) -> None:
+        limits.require_at_most("Series", len(self.series_labels), limits.SERIES, "Average them by region.")
+        if lost := sorted(set(labels) - set(self.series_labels)):
+            self._note(f"Series with no row that can be used: {listing(lost)}.", doubt=True)
+        if self.own_intercepts and (single := list(itertools.compress(self.series_labels, sizes == 1))):
+            self._note(f"Series with one row, which only fixes their intercept: {listing(single)}.", doubt=True)
+        spellings: dict[str, str] = {}
+        for label in self.series_labels:
+            if (other := spellings.setdefault(folded(label), label)) != label:
+                self._note(f"{other!r} and {label!r} are taken as different series.", doubt=True)
+
+    def _curve(self, cut: Cut, chosen: Index, rows: Rows, used: Index) -> DriverCurve:
+        driver = cut.driver
+        needed, window_of_row = np.unique(cut.window_of_row[chosen], return_inverse=True)
+        windows = cut.windows if len(needed) == len(cut.windows) else cut.windows[needed]
+        multiplier = to_numbers(rows.column(driver.times))[used] if driver.times else np.ones(len(used))
+        rows.require(~(np.abs(multiplier) < 1e30), used, f"{driver.times!r} is not finite", "Correct it.")
+        return curve_of(driver, Regressors(windows, window_of_row, multiplier))
+
+    def _design(self, rows: Rows, used: Index, series: Index, curves: list[DriverCurve]) -> Design:
+        names, terms, offset = self.coding.columns(rows.column, used)
+        effects = tuple(coding.block(rows.column, used) for coding in self.effects)
+        named = [pair for block in effects for pair in zip(block.names, block.columns.T, strict=True)]
+        for name, values in [*zip(names, terms.T, strict=True), ("The offset", offset), *named]:
+            rows.require(~(np.abs(values) < 1e30), used, f"{name} is not finite", "Choose another transform.")
+        intercepts = self._intercepts
+        limits.require_memory("An intercept for each series", 32.0 * len(used) * len(intercepts), "Use fewer series.")
+        fixed = np.zeros((len(used), len(intercepts) + len(names)))
+        if intercepts:
+            fixed[np.arange(len(used)), np.maximum(series, 0) if self.own_intercepts else 0] = 1
+            fixed[series < 0, : len(intercepts)] = 1 / len(intercepts)
+        fixed[:, len(intercepts) :] = terms
+        random = [coding.level for coding in self.effects if coding.term.effects.intercept]
+        means, smooths = self.smooths.terms(rows, used, fixed, random)
+        fixed = np.column_stack([fixed, *means.values()]) if means else fixed
+        offset = 0 * offset if self.description.presence else offset
+        return Design(
+            fixed=fixed,
+            fixed_names=(*intercepts, *names, *means),
+            terms=(*curves, *smooths),
+            offset=offset,
+            series=series,
+            effects=effects,
+            weights=_sizes(rows, used, self.description.weights, whole=False),
+            trials=_sizes(rows, used, self.description.trials, whole=True),
+        )
+
+    def new_places(self, new: object) -> tuple[Array, Array]:
+        """The sites of new rows, and their places on the time axis."""
+        description, table = self.description, require_table(new, "The new table")
+        rows, used = replace(description, series=None).rows(table, "The new table"), np.arange(len(table))
+        assert description.matern is not None
+        _require_placed(rows, used)
+        steps = self.times.places(self.period_values, rows.times.years() if description.yearly else rows.times)
+        return sites.points(description.matern, sites.coordinates(description.matern, rows, used)), steps
+
+    def new_design(self, new: object, tables: Mapping[str, Any]) -> Design:
+        """The design of new rows, with new tables for some drivers. Nothing is left out: it is refused."""
+        drivers = {driver.name: driver for driver in self.description.drivers}
+        for name in tables:
+            if name not in drivers:
+                raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
+        description = self.description if drivers else replace(self.description, time=None)
+        rows = description.rows(require_table(new, "The new table"), "The new table")
+        used = np.arange(len(rows.table))
+        limits.require_at_most("Rows to predict", len(used), limits.RESPONSE_ROWS, "Predict in parts.")
+        _require_placed(rows, used)
+        for name in self.description.covariates:
+            rows.require(rows.column(name).isna().to_numpy(), used, f"{name!r} is missing", "A prediction needs it.")
+        codes, labels = rows.series_labels
+        series = places(labels, self.series_labels)[codes]
+        if (series < 0).any():
+            self._note_new_series([labels[code] for code in np.unique(codes[series < 0])])
+        for coding in self.effects:
+            if unseen := sorted({*coding.levels_of(rows.column, used)[1]} - {*coding.labels, *labels}):
+                warn(
+                    f"{coding.term.name} was not fitted to {listing(map(repr, unseen))}: each is taken as a new level."
+                )
+        curves = []
+        for name, driver in drivers.items():
+            cut = cut_windows(driver, driver.read(tables[name]) if name in tables else driver.record, rows, used)
+            if faults := cut.faults(rows, used, gaps_allowed=False):
+                raise BayestfError("\n".join(faults))
+            rows.require(
+                cut.touched(State.OUTSIDE),
+                used,
+                f"The record of {name!r} ({cut.coverage()}) does not cover the window",
+                "Pass a table for it that covers the whole window.",
+            )
+            if State.FILLED in cut.steps:
+                warn(f"Filled in {name!r} for this prediction: {cut.named(State.FILLED)}.")
+            curves.append(self._curve(cut, used, rows, used))
+        return self._design(rows, used, series, curves)
+
+    def _note_new_series(self, unseen: list[str]) -> None:
+        """A model in which the series are a sample can predict another one."""
+        known = suggestion(unseen[0], self.series_labels)
+        if self.own_intercepts and not any(driver.vary for driver in self.description.drivers):
+            raise BayestfError(
+                f"The series {unseen[0]!r} is not in the fitted data, so it has no intercept and cannot be predicted. "
+                f"{known} To predict new series, fit with (1 | {self.description.series}) or vary=."
+            )
+        warn(f"Not in the fitted data, and so predicted as new series: {listing(map(repr, unseen))}. {known}")
+
+    def shifted(self, driver: Window | Lags, years: int) -> tuple[DriverCurve, Array]:
+        """The driver's term with every window moved by whole years, and which rows it covers."""
+        cut = cut_windows(driver, driver.record, self.rows, self.used, shift_years=years)
+        covered = cut.touched(State.READ, State.FILLED)
+        cut.windows = np.nan_to_num(cut.windows)
+        return self._curve(cut, np.arange(len(self.used)), self.rows, self.used), covered
+
+    def clusters(self, name: str) -> tuple[Index, tuple[str, ...]]:
+        """Each fitted row's cluster, by a column of the data."""
+        what = "The data" if self._whole else "The data (of which a saved result keeps only the model's columns)"
+        codes, labels = to_labels(find_column(self.table, name, what).iloc[self.used])
+        self.rows.require(codes < 0, self.used, f"The cluster {name!r} is missing", "Every row needs one.")
+        if len(labels) < 3:
+            raise BayestfError(f"The column {name!r} makes {count(len(labels), 'cluster')}; at least 3 are needed.")
+        return codes, labels
+
+
+def _sizes(rows: Rows, used: Index, name: str | None, *, whole: bool) -> Array | None:
+    """Weights or trials. New rows need not have them."""
+    if name is None or not rows.has(name):
+        return None
+    values = to_numbers(rows.column(name))[used]
+    faulty = ~((values > 1e-30) & (values < 1e30)) | (whole & (np.abs(values - np.round(values)) > 1e-8))
+    fault = f"{name!r} is not a positive {'whole number' if whole else 'number'}"
+    rows.require(faulty, used, fault, "Correct it, or take the row out.")
+    return np.round(values) if whole else values
+
+
+def _require_placed(rows: Rows, used: Index) -> None:
+    rows.require(rows.times.missing[used], used, "The time is missing", "Fill it in, or take the row out.")
+    rows.require(
+        rows.series_labels[0][used] < 0,
+        used,
+        f"The series {rows.series!r} is missing",
+        'Fill it in. If a series is named "NA", read the file with text=[...].',
+    )
+
+
+def _needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFrame:
+    """A copy of the columns that the model reads."""
+    rows, formula = description.rows(table, "The data"), description.formula
+    responses = formula.source.columns(formula.response.node)
+    for driver in description.drivers:
+        if isinstance(driver, Matrix) and (same := {*map(folded, driver.labels)} & {*map(folded, responses)}):
+            raise BayestfError(f"The response {same.pop()!r} is one of the columns of {driver.name!r}. Take it out.")
+    if description.series and not any(map(rows.has, [description.series, *responses])):
+        raise BayestfError(
+            f"The data has no column {responses[0]!r}. {suggestion(responses[0], table.columns)} If each series has "
+            f'a column of its own, stack them first with bt.to_long, or with "wide = true" in a spec.'
+        )
+    names = [
+        *responses,
+        *description.covariates,
+        *description.sizes,
+        *filter(None, [description.series, description.cluster]),
+    ]
+    names += description.matern.columns if description.matern else []
+    own = [driver.series for driver in description.drivers if not isinstance(driver, Matrix) and driver.series]
+    names += [name for name in own if rows.has(name) or not description.series]
+    columns = [*map(rows.column, names), *rows.time_columns]
+    return table[list(dict.fromkeys(column.name for column in columns))].copy()

@@ -1,0 +1,53 @@
+"""The aligned arrays that a regression works on. Rows are sorted by period, then series, then site."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayestf.core.arrays import Array, Index
+from bayestf.numerics.solvers.base import Layout
+from bayestf.terms.base import Term
+from bayestf.terms.design import Design
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Responses with their design and their places in time."""
+
+    y: Array
+    design: Design
+    period: Index
+    steps: Index
+    """Each period's place on the time axis, so that absent periods leave a gap."""
+    period_labels: tuple[str, ...]
+    series_labels: tuple[str, ...]
+    intercepts: int
+    """How many there are: none, one, or one for each series."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(periods, series)"""
+        return len(self.steps), len(self.series_labels)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.period, self.design.series, self.steps, len(self.series_labels))
+
+    def with_terms(self, terms: Iterable[Term]) -> "Panel":
+        return replace(self, design=replace(self.design, terms=tuple(terms)))
+
+    def with_term(self, new: Term) -> "Panel":
+        """With this term in the place of the one that has its name."""
+        return self.with_terms(new if term.name == new.name else term for term in self.design.terms)
+
+    def take(self, rows: Index, steps: Index | None = None) -> "Panel":
+        """These rows, at their own places on the time axis or at new ones, which must not decrease."""
+        period = self.period[rows]
+        distinct, first, inverse = np.unique(
+            self.steps[period] if steps is None else steps, return_index=True, return_inverse=True
+        )
+        labels = tuple(self.period_labels[i] for i in period[first])
+        design = self.design.take(rows)
+        return Panel(self.y[rows], design, inverse, distinct, labels, self.series_labels, self.intercepts)

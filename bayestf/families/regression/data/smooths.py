@@ -1,0 +1,100 @@
+"""From a formula's smooths to the basis functions of rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import BayestfError, count
+from bayestf.data.formula.coding import Coding
+from bayestf.data.formula.smooth_terms import SmoothTerm
+from bayestf.data.formula.splines import Spline, make_spline
+from bayestf.data.rows import Rows
+from bayestf.io.columns import same_partition
+from bayestf.terms.spline import Smooth
+
+
+class SmoothsCoding:
+    """The first rows that it sees fix the splines, unless they are given.
+
+    A factor after `by=` gets a smooth for each level. Those are centred, so the levels also need means of their own:
+    where the formula has neither those nor a random intercept, they are added.
+    """
+
+    def __init__(self, coding: Coding, splines: Mapping[str, Spline] | None) -> None:
+        self._coding, self.splines = coding, dict(splines or {})
+        self._means: dict[str, str] | None = None
+        self.notes: list[str] = []
+
+    def terms(
+        self, rows: Rows, used: Index, fixed: Array, random_intercepts: Sequence[Index]
+    ) -> tuple[dict[str, Array], list[Smooth]]:
+        """The added columns by name, and a term for each smooth. `fixed` holds the other unpenalized columns."""
+        terms = self._coding.formula.smooths
+        parts = [(term, *self._inputs(term, rows, used)) for term in terms]
+        levels = {name: weights for term, _, by, grouped in parts if grouped for name, weights in by.items()}
+        if self._means is None:
+            self._span, self._means = _Span(fixed if terms else fixed[:, :0]), {}
+            for _, _, by, grouped in parts:
+                if grouped and not any(same_partition(np.argmax([*by.values()], axis=0), r) for r in random_intercepts):
+                    first, *rest = by
+                    added = [name for name in (*rest, first) if self._span.grows(by[name])]
+                    # Named as they would be if the factor were in the formula.
+                    self._means |= {name if first in added else name.replace("[", "[T.", 1): name for name in added}
+            if self._means:
+                self.notes.append(f"Added, because smooths are centred: {', '.join(self._means)}.")
+        smooths = []
+        for term, x, by, grouped in parts:
+            for suffix, weights in by.items():
+                name = f"{term.base}:{suffix}" if suffix else term.base
+                if name not in self.splines:
+                    self.splines[name] = self._spline(term, name, x, weights, centred=grouped or not suffix)
+                spline = self.splines[name]
+                limits.require_memory(f"The smooth {name}", 24.0 * len(x) * len(spline.roughness), "Lower k.")
+                smooths.append(Smooth.of(name, term, spline, x, weights))
+        return {shown: levels[name] for shown, name in self._means.items()}, smooths
+
+    def _inputs(self, term: SmoothTerm, rows: Rows, used: Index) -> tuple[Array, dict[str, Array], bool]:
+        """The covariates, the weights of each of the term's smooths, and whether those mark the levels of a factor."""
+        column: Callable[[str], pd.Series] = rows.column
+        x = np.column_stack([self._coding.numbers(factor, column, used) for factor in term.arguments])
+        by, grouped = self._coding.indicators(term.by, column, used) if term.by else ({"": np.ones(len(used))}, False)
+        finite = (np.abs(np.column_stack([x, *by.values()])) < 1e30).all(axis=1)
+        rows.require(~finite, used, f"A covariate of {term.name} is not finite", "Choose another transform.")
+        return x, by, grouped
+
+    def _spline(self, term: SmoothTerm, name: str, x: Array, weights: Array, *, centred: bool) -> Spline:
+        seen = x[weights != 0]
+        distinct, least = len(np.unique(seen, axis=0)), term.least_size
+        size = term.size or max(min(10 if x.shape[1] == 1 else 30, distinct), least)
+        if distinct < size:
+            remedy = f"Use k={distinct}." if distinct >= least else "Make it a linear term or a factor."
+            raise BayestfError(f"{name} needs {size} distinct values, and has {count(distinct, 'value')}. {remedy}")
+        spread = seen - seen.mean(axis=0)
+        if np.linalg.matrix_rank(spread / (np.abs(spread).max(axis=0) + 1e-300), 1e-8) < x.shape[1]:
+            raise BayestfError(f"The points of {name} lie on a line. Use a smooth of one covariate.")
+        if term.period is not None and np.ptp(seen) > term.period * (1 + 1e-9):
+            seen = seen % term.period
+        spline = make_spline(term.kind, seen, size, term.period, centred=centred)
+        columns = spline(x)[:, spline.roughness == 0] * weights[:, None]
+        repeated = [i for i, column in enumerate(columns.T) if not self._span.grows(column)]
+        if repeated:
+            self.notes.append(f"Earlier terms hold the constant or linear part of {name}, which is left to them.")
+        return spline.keeping(np.setdiff1d(np.arange(len(spline.roughness)), repeated))
+
+
+class _Span:
+    def __init__(self, columns: Array) -> None:
+        scaled = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+        self._basis = scipy.linalg.orth(scaled, 1e-10) if columns.size else columns
+
+    def grows(self, column: Array) -> bool:
+        """Add a column, and say whether it is new."""
+        rest = column - self._basis @ (column @ self._basis)
+        rest -= self._basis @ (rest @ self._basis)
+        if new := bool(np.linalg.norm(rest) > 1e-8 * np.linalg.norm(column)):
+            self._basis = np.column_stack([self._basis, rest / np.linalg.norm(rest)])
+        return new

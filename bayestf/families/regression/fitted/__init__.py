@@ -1,0 +1,1 @@
+"""What follows from a fitted regression: its parameters, residuals, predictions and simulations."""

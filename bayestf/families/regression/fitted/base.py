@@ -1,0 +1,247 @@
+"""A model with what was inferred from it: all that tables, checks, plots and reports need."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, suggestion
+from bayestf.core.records import Sample
+from bayestf.data.drivers.kinds import AnyDriver
+from bayestf.families.regression.data.alignment import Alignment
+from bayestf.families.regression.inference.estimate import Estimate, hyper_cov, hyper_slopes, widens
+from bayestf.families.regression.model.conditional import Conditional
+from bayestf.families.regression.model.regression import Regression
+from bayestf.families.regression.model.variables import random_variables
+from bayestf.families.regression.responses.links import IDENTITY, Link
+from bayestf.inference.uncertainty import NormalUncertainty, SampledUncertainty, Uncertainty, of_fit_or_draws
+from bayestf.io.columns import folded, label
+from bayestf.numerics.grouping import Grouping
+from bayestf.numerics.linalg import blas_threads
+from bayestf.terms.base import Term
+from bayestf.terms.spline import Smooth
+
+
+def _plain(name: object) -> str:
+    return folded(name).replace('"', "'")
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    alignment: Alignment
+    model: Regression
+    estimate: Estimate
+    """The penalized fit. Draws have one too: residuals, tests and cross-validation come from it."""
+    sample: Sample | None = None
+    series: int | None = None
+    """The series whose own curves stand in for the mean curves."""
+    known: bool = False
+    """Whether the hyperparameters are taken as known, whatever the model."""
+
+    @property
+    def response(self) -> str:
+        return self.alignment.description.response
+
+    @property
+    def link(self) -> Link:
+        return self.model.distribution.link if self.model.distribution else IDENTITY
+
+    @property
+    def linear_name(self) -> str:
+        """What the terms add up to."""
+        return self.link.predictor_words.format(self.response)
+
+    @property
+    def drivers(self) -> list[str]:
+        return list(self.model.panel.design.drivers)
+
+    @property
+    def smooths(self) -> dict[str, Smooth]:
+        return self.model.panel.design.smooths
+
+    def resolve(self, name: str | None) -> str:
+        """The name of a driver or a smooth. It may be left out where there is only one, or only one driver.
+
+        A smooth also answers to its covariates, and to the term as it was written.
+        """
+        known = [*self.drivers, *self.smooths]
+        if name is None and len(self.drivers or known) == 1:
+            return known[0]
+        if name in known:
+            return str(name)
+        written = {term.name: term.written.name for term in self.alignment.description.formula.smooths}
+        found = [
+            smooth.name
+            for smooth in self.smooths.values()
+            if _plain(name)
+            in map(_plain, (smooth.name, smooth.written, written[smooth.written], ",".join(smooth.covariates)))
+        ]
+        if len(found) != 1:
+            start = (
+                "Name a driver or a smooth."
+                if name is None or found
+                else f"The model has no driver or smooth {name!r}."
+            )
+            raise BayestfError(f"{start} The first argument is its name. {suggestion(name or '', found or known)}")
+        return found[0]
+
+    def resolve_driver(self, name: str | None) -> str:
+        if (name := self.resolve(name)) in self.smooths:
+            raise BayestfError(f"This is for drivers, and {name} is a smooth. Use curve(), test() or derive() for it.")
+        return name
+
+    def driver(self, name: str) -> AnyDriver:
+        return self.alignment.description.drivers[self.drivers.index(name)]
+
+    def term(self, name: str) -> Term:
+        return self.model.panel.design.term(name)
+
+    @property
+    def timed(self) -> bool:
+        return self.alignment.description.time is not None
+
+    def point_fit(self) -> "Fitted":
+        return replace(self, sample=None)
+
+    def of_series(self, series: object) -> "Fitted":
+        """The same, with this series' own curves. None leaves the mean curves."""
+        known = self.model.panel.series_labels
+        if series is None:
+            return self
+        if label(series) not in known:
+            raise BayestfError(f"The model has no series {series!r}. {suggestion(series, filter(None, known))}")
+        if self.sample is None and self.model.variations:
+            _ = self._normal_parts  # so that the copies for all series share them
+        view = copy.copy(self)
+        object.__setattr__(view, "series", known.index(label(series)))
+        return view
+
+    @property
+    def is_posterior(self) -> bool:
+        return self.sample is not None and self.sample.kind == "nuts"
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether Student's t gives exact intervals."""
+        return self.sample is None and self.model.is_least_squares and self.estimate.criterion != "ml"
+
+    def uncertainty(self, band: str | None = None) -> Uncertainty:
+        """Of the latent vector."""
+
+        def normal(band: str) -> NormalUncertainty:
+            cov = estimate.frequentist_cov if band == "frequentist" else estimate.bayesian_cov
+            return NormalUncertainty(
+                estimate.mean, cov, len(self.model.panel.y) - estimate.edf if self.is_exact else np.inf
+            )
+
+        estimate = self.estimate
+        return of_fit_or_draws(None if self.sample is None else self.draws[:, : len(estimate.mean)], band, normal)
+
+    def curve_uncertainty(self, name: str, positions: pd.Index, band: str | None = None) -> Uncertainty:
+        where, variation = self.model.panel.design.slices[name], self.model.variations.get(name)
+        if variation is None or self.series is None:
+            coefficients = self.uncertainty(band).select(where)
+        else:
+            size = variation.size
+            own = Grouping(np.full(size, self.series), len(variation.levels), np.eye(size))
+            mean_curve = np.eye(size, len(self.estimate.mean), where.start)
+            coefficients = self.combination(mean_curve, {variation.name: own.matrix}, band)
+        to_values = self.term(name).to_values(positions)
+        return coefficients if to_values is None else coefficients.mapped(to_values)
+
+    @property
+    def draws(self) -> Array:
+        """(draws, latent and random effects)"""
+        assert self.sample is not None
+        return self.sample.latent.reshape(-1, self.sample.latent.shape[-1])
+
+    def combination(self, fixed: Array, random: Mapping[str, Any], band: str | None = None) -> Uncertainty:
+        """The uncertainty of `fixed` times the latent vector, plus a matrix times each of some terms' flat effects."""
+        uncertainty = self.uncertainty(band)
+        if isinstance(uncertainty, SampledUncertainty):
+            return SampledUncertainty(self.applied(self.draws, fixed, random))
+        fit = self.conditional
+        design, bayesian, slopes = self._normal_parts
+        mean, cov, with_data = (
+            fixed @ uncertainty.mean,
+            np.zeros((len(fixed),) * 2),
+            np.zeros((len(design), len(fixed))),
+        )
+        for name, rows in random.items():
+            weights = fit.values.random[name] @ (rows.T @ np.eye(len(fixed))).reshape(*fit.effects[name].shape, -1)
+            mean, cov = mean + rows @ fit.effects[name].ravel(), cov + rows @ weights.reshape(-1, len(fixed))
+            with_data += self.model.groupings[name].spread(weights)
+        gain = fit.precision.solve(with_data)
+        # The error in predicting random effects from the true fixed part is independent of the error in that part.
+        left = fixed - gain.T @ design
+        cov += left @ (uncertainty.cov if band == "frequentist" else bayesian) @ left.T - with_data.T @ gain
+        if slopes is not None and band != "frequentist":
+            moves = self.applied(slopes, fixed, random)
+            cov += moves.T @ self.hyper_cov @ moves
+        return NormalUncertainty(mean, (cov + cov.T) / 2)
+
+    def applied(self, vectors: Array, fixed: Array, random: Mapping[str, Any]) -> Array:
+        """The combination of each row of `vectors`, which are laid out as `draws` are."""
+        values = vectors[:, : fixed.shape[1]] @ fixed.T
+        for term, variable in zip(self.model.random_terms, random_variables(self.model), strict=True):
+            if (rows := random.get(term.name)) is None:
+                continue
+            used = np.flatnonzero(abs(rows).sum(axis=0))
+            effects = vectors[:, np.r_[variable.where][used]]
+            if term.driver:
+                effects -= vectors[:, self.model.panel.design.slices[term.driver].start + used % len(term.labels)]
+            values += (rows[:, used] @ effects.T).T
+        return values
+
+    @cached_property
+    def _normal_parts(self) -> tuple[Array, Array, Array | None]:
+        """The design, the latent part's covariance at fixed hyperparameters, and its slopes in them if they count."""
+        fit, slopes = self.conditional, None
+        if widens(self.model, self.estimate.criterion) and not self.known:
+            with blas_threads(self.model.reduction.data.size):
+                slopes, _ = hyper_slopes(self.model, self.estimate.hyper, fit), self.hyper_cov
+        return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
+
+    @property
+    def hypers_vary(self) -> bool:
+        """Whether the draws include uncertainty in smoothing and variances."""
+        return self.sample is not None and (self.sample.kind == "nuts" or self.sample.refit)
+
+    @cached_property
+    def hyper_draws(self) -> Array:
+        """(draws, hyperparameters), or one row for a fit."""
+        hyper = self.estimate.hyper if self.sample is None or not self.hypers_vary else self.sample.hyper
+        return hyper.reshape(int(np.prod(hyper.shape[:-1])), hyper.shape[-1])
+
+    @cached_property
+    def reported_draws(self) -> dict[str, Array]:
+        """The hyperparameters as users see them, for each of `hyper_draws`."""
+        rows = [self.model.parameters.reported(z) for z in self.hyper_draws]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    @cached_property
+    def hyper_cov(self) -> Array:
+        return hyper_cov(self.model, self.estimate.criterion, self.estimate.hyper, self.estimate.covariance)
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        return self.model.around(self.estimate.hyper)
+
+    @property
+    def allows_for(self) -> str:
+        """What the intervals allow for, in words."""
+        if self.is_exact:
+            return "coefficients and the error variance (by Student's t)"
+        if not self.model.space.size:
+            return "coefficients"
+        curves = "curves (random effects included)" if self.model.random_terms else "curves"
+        if self.hypers_vary:
+            return f"coefficients, {curves}, smoothing and error variances"
+        if self.sample is None and widens(self.model, self.estimate.criterion):
+            return f"coefficients, {curves}, smoothing and error variances (to first order)"
+        return f"coefficients and {curves}, with smoothing and error variances held at their estimates"

@@ -1,0 +1,84 @@
+"""The quantities of a regression that `derive` can read."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.errors import listing, warn
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.inference.estimate import hyper_normal
+from bayestf.families.regression.model.variables import random_variables
+from bayestf.inference.derived import Quantities, derive
+from bayestf.inference.uncertainty import NormalUncertainty, fixed_rng
+from bayestf.numerics.linalg import blas_threads
+
+
+def with_effects(fitted: Fitted, latent: Array, rng: np.random.Generator) -> Array:
+    """Each draw of the latent vector, followed by a draw of the random effects given it."""
+    if not fitted.model.random_terms:
+        return latent
+    panel, random = fitted.conditional.columns.panel, fitted.conditional.random
+    sizes = sum(grouping.size for grouping in fitted.model.groupings.values())
+    limits.require_memory("derive()", 24.0 * len(latent) * sizes, "Use it on a bootstrap with fewer draws.")
+    pieces = (piece.T for piece in np.array_split(latent, min(20, len(latent))))
+    residuals = ((piece, (panel.y - panel.design.offset)[:, None] - panel.design @ piece) for piece in pieces)
+    return np.vstack([random.joined(piece, random.draw(left, rng)).T for piece, left in residuals])
+
+
+def derive_from(
+    parts: Mapping[str, Fitted], function: Callable[[Mapping[str, Any]], Any], level: float
+) -> pd.DataFrame:
+    """Of independent results, whose quantities' names begin with these keys."""
+    read: set[str] = set()
+
+    def together(*found: dict[str, Any]) -> Quantities:
+        named = {prefix + name: value for prefix, own in zip(parts, found, strict=True) for name, value in own.items()}
+        return Quantities(named, read)
+
+    first = next(iter(parts.values()))
+    streams = map(_quantities, parts.values(), fixed_rng().spawn(len(parts)))
+    table = derive(function, map(together, *streams), level, plug_in=first.sample is None)
+    held = read & {prefix + name for prefix, own in parts.items() for name in own.reported_draws}
+    if first.sample is not None and not first.hypers_vary and held:
+        warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
+    return table
+
+
+def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
+    """By name: at the estimate, and then at each draw."""
+    model, design, uncertainty = fitted.model, fitted.model.panel.design, fitted.uncertainty()
+    indexes = {term.name: term.positions() for term in design.terms}
+    bases = {term.name: basis for term in design.terms if (basis := term.to_values(indexes[term.name])) is not None}
+
+    def named(latent: Array, hyper: Array) -> dict[str, Any]:
+        curves = {
+            name: pd.Series(bases[name] @ latent[where] if name in bases else latent[where], indexes[name])
+            for name, where in design.slices.items()
+        }
+        coefficients = dict(zip(design.fixed_names, latent, strict=False))
+        for term, variable in zip(model.random_terms, random_variables(model), strict=True):
+            by_level = latent[variable.where].reshape(variable.shape)
+            if term.driver:
+                curves[term.name] = pd.DataFrame(by_level.T, indexes[term.driver], term.levels)
+            else:
+                curves[term.name] = pd.DataFrame(by_level, term.levels, term.labels)
+        return coefficients | model.parameters.reported(hyper) | curves
+
+    yield named(fitted.conditional.completed_mean(), fitted.estimate.hyper)
+    if isinstance(uncertainty, NormalUncertainty):
+        hyper = hyper_normal(model, fitted.estimate).draws(rng, 4000)
+        if model.parametric:
+            # Such a curve follows from the hyperparameters, so the two are drawn together.
+            hyper = hyper[:1000]
+            with blas_threads(model.reduction.data.size):
+                latent = np.array([model.given(z).draw(rng) for z in hyper])
+        else:
+            latent = with_effects(fitted, uncertainty.sample(4000, rng), rng)
+    else:
+        latent = fitted.draws
+        hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
+    yield from map(named, latent, hyper)

@@ -1,0 +1,218 @@
+"""Intervals for new rows. With Matérn errors that is universal kriging.
+
+The field at a new place is G·e plus an independent error, for weights G on the errors e = y - Xβ - Zu of the fitted
+rows. So a prediction is linear in β and u, and its variance is theirs plus that error's.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
+from bayestf.families.regression.covariances.spatial import SpatialErrors
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.predictive import Predictive
+from bayestf.families.regression.generalized.model import Generalized
+from bayestf.families.regression.responses.links import IDENTITY
+from bayestf.inference.uncertainty import Band, mixture_band
+from bayestf.numerics.linalg import blas_threads
+from bayestf.terms.base import outside_range
+from bayestf.terms.design import Design
+
+_KRIGED_DRAWS = 400
+
+
+def predict(
+    fitted: Fitted,
+    new: pd.DataFrame | None,
+    tables: Mapping[str, Any] | None,
+    interval: str,
+    level: float,
+    part: str,
+    scale: str = "response",
+) -> pd.DataFrame:
+    require_choice("scale", scale, ("link", "response"))
+    new = fitted_rows(fitted) if new is None else new
+    band, design = linear_band(fitted, new, tables, interval, level, part)
+    on_link = (scale == "link" or part == "field") and fitted.link != IDENTITY
+    if fitted.model.distribution and design is not None and not on_link:
+        band = _of_response(predictive_of(fitted, band, design), band, interval == "prediction", level)
+    table = band.table(new.index)
+    table.attrs["uncertainty"] = f"{100 * level:g}% {_in_words(fitted, design, interval, part, on_link)}"
+    return table
+
+
+def _in_words(fitted: Fitted, design: Design | None, interval: str, part: str, on_link: bool) -> str:
+    subject = {"total": "", "smooth": "the smooth part of ", "field": "the field in "}[part]
+    subject += fitted.linear_name if on_link else fitted.response
+    allowed = [f"uncertainty in the {fitted.allows_for}"]
+    if fitted.model.spatial and part != "smooth":
+        allowed.insert(0, "the error of kriging the field")
+    if interval == "prediction":
+        allowed.insert(0, "a new latent error" if on_link else "the noise of a new observation")
+    said = f"{interval} intervals for {subject}. They allow for {', and for '.join(allowed)}."
+    if design is not None and _has_new_levels(design):
+        said += " A new series or level has the mean effects, and the variation around them."
+    weights = fitted.alignment.description.weights
+    if interval == "prediction" and weights and design is not None and design.weights is None:
+        said += f" The new rows have no column {weights!r}, so each has a weight of one."
+    return said
+
+
+def fitted_rows(fitted: Fitted) -> pd.DataFrame:
+    return fitted.alignment.rows.table.iloc[np.sort(fitted.alignment.used)]
+
+
+def linear_band(
+    fitted: Fitted, new: pd.DataFrame, tables: Mapping[str, Any] | None, interval: str, level: float, part: str
+) -> tuple[Band, Design | None]:
+    """On the link scale, with the rows' design. The field alone needs none."""
+    require_choice("interval", interval, ("confidence", "prediction"))
+    require_choice("part", part, ("total", "smooth", "field"))
+    require_level(level)
+    if tables is not None and not isinstance(tables, Mapping):
+        raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
+    alignment, spatial = fitted.alignment, fitted.model.spatial
+    if part != "total" and interval == "prediction":
+        raise BayestfError('A new observation has all its parts, so interval="prediction" needs part="total".')
+    if part == "field" and not spatial:
+        raise BayestfError("The model has no field. That needs errors=bt.Matern(...).")
+    design = None if part == "field" else alignment.new_design(new, tables or {})
+    beyond = {} if design is None else _beyond_the_data(fitted, design)
+    if spatial and part != "smooth":
+        points, steps = alignment.new_places(new)
+        beyond["the site"] = KDTree(spatial.places.sites).query(points)[0] > spatial.places.extent / 2
+        pieces = _kriged(fitted, spatial, design, points, steps, interval == "prediction", level)
+    else:
+        assert design is not None
+        pieces = _plain(fitted, design, interval == "prediction", level)
+    if far := [f"{name} in row {listing(np.flatnonzero(rows) + 1, 4)}" for name, rows in beyond.items() if rows.any()]:
+        units = " Sites that lie so far outside may be in other units." if np.any(beyond.get("the site")) else ""
+        warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(far)}.{units}")
+    estimate, se, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
+    offset = 0 if design is None else design.offset
+    return Band(estimate + offset, se, lower + offset, upper + offset), design
+
+
+def predictive_of(fitted: Fitted, linear: Band, design: Design) -> Predictive:
+    model, trials = fitted.model, fitted.alignment.description.trials
+    assert isinstance(model, Generalized)
+    if trials and design.trials is None:
+        raise BayestfError(
+            f"The new table has no column {trials!r}, which a number of successes needs. Set it to 1 for probabilities."
+        )
+    return Predictive(model.distribution_of(design), linear.estimate, linear.se, model.theta(fitted.hyper_draws))
+
+
+def _of_response(response: Predictive, linear: Band, noisy: bool, level: float) -> Band:
+    """The estimate is the mean at a latent error of zero: that of a typical period."""
+    distribution = response.distribution
+    with np.errstate(over="ignore"):
+        mean = distribution.mean(linear.estimate)
+        if noisy:
+            return Band(
+                mean, np.sqrt(response.moments()[1]), *map(response.quantile, [(1 - level) / 2, (1 + level) / 2])
+            )
+        return Band(mean, distribution.mean_slope(linear.estimate) * linear.se, *map(distribution.mean, linear[2:]))
+
+
+def _has_new_levels(design: Design) -> bool:
+    return bool((design.series < 0).any() or any((block.level < 0).any() for block in design.effects))
+
+
+def _random_parts(fitted: Fitted, design: Design) -> dict[str, Any]:
+    return {term.name: term.grouping_of(design).matrix for term in fitted.model.random_terms}
+
+
+def _plain(fitted: Fitted, design: Design, noisy: bool, level: float) -> list[Band]:
+    model, uncertainty, size, pieces = fitted.model, fitted.uncertainty(), len(design.series), []
+    noise = _noise_variances(fitted) if noisy else None
+    for rows in np.array_split(np.arange(size), 1 + size // (250 if model.random_terms else 1000)):
+        part = design.take(rows)
+        matrix, extra = part.dense(), None if noise is None else noise[:, part.series]
+        if extra is not None and part.weights is not None and not model.distribution:
+            extra = extra / part.weights
+        if model.random_terms:
+            uncertainty, matrix = fitted.combination(matrix, _random_parts(fitted, part)), np.eye(len(rows))
+            if _has_new_levels(part):
+                extra = _new_level_variances(fitted, part, fitted.hyper_draws) + (0 if extra is None else extra)
+        pieces.append(uncertainty.of_combinations(matrix, level, extra))
+    return pieces
+
+
+def _kriged(
+    fitted: Fitted, errors: SpatialErrors, design: Design | None, points: Array, steps: Array, noisy: bool, level: float
+) -> list[Band]:
+    """Without a design, the field alone. Draws give a mixture, over evenly spaced ones."""
+    model, pieces = fitted.model, []
+    columns, y = model.panel.design.dense(), fitted.conditional.columns.panel.y - model.panel.design.offset
+    drawn = bool(model.distribution) and fitted.is_posterior  # then the draws hold the field itself
+    draws = np.zeros(1, int)
+    if fitted.sample is not None:
+        draws = np.arange(0, len(fitted.draws), -(-len(fitted.draws) // _KRIGED_DRAWS) if fitted.hypers_vary else 1)
+    hypers = fitted.hyper_draws[draws] if fitted.hypers_vary else fitted.hyper_draws
+    size = 250 if model.random_terms or errors.route == "vecchia" else max(250, 300_000 // len(y))
+    for rows in np.array_split(np.arange(len(points)), 1 + len(points) // size):
+        kriging = model.kriging(points[rows], steps[rows], None if drawn else fitted.conditional)
+        part = None if design is None else design.take(rows)
+        own, own_random = (np.zeros(1), {}) if part is None else (part.dense(), _random_parts(fitted, part))
+        means, variances = [], []
+        with blas_threads(model.reduction.data.size):
+            for z, chosen in zip(hypers, np.array_split(draws, len(hypers)), strict=True):
+                values = errors.values(z)[0]
+                weights, variance = kriging(values)
+                variances.append(variance + noisy * values.replicate)
+                if drawn:
+                    terms = 0 if part is None else fitted.applied(fitted.draws[chosen], own, own_random)
+                    means.append(terms + fitted.draws[chosen, -len(y) :] @ weights.T)
+                    continue
+                fixed = own - weights @ columns
+                random = {k: own_random.get(k, 0) - weights @ g.matrix for k, g in model.groupings.items()}
+                if fitted.sample is not None:
+                    mean = fitted.applied(fitted.draws[chosen], fixed, random)
+                else:
+                    band = (
+                        fitted.combination(fixed, random).band(level)
+                        if random
+                        else fitted.uncertainty().of_combinations(fixed, level)
+                    )
+                    mean, variances[-1] = band.estimate[None], variances[-1] + band.se**2
+                means.append(mean + weights @ y)
+        unknown = _new_level_variances(fitted, part, hypers) if part and _has_new_levels(part) else 0
+        pieces.append(mixture_band(np.vstack(means), np.array(variances) + unknown, level))
+    return pieces
+
+
+def _noise_variances(fitted: Fitted) -> Array:
+    """(draws, series + 1). The last column, their mean, serves a new series."""
+    values = (fitted.model.errors.values(z)[0] for z in fitted.hyper_draws)
+    noise = np.array([value.cov.diagonal() + value.replicate for value in values])
+    return np.column_stack([noise, noise.mean(axis=1)])
+
+
+def _new_level_variances(fitted: Fitted, design: Design, hypers: Array) -> Array:
+    """(hypers, rows): what the unknown effects of new series and levels add."""
+
+    def at(z: Array) -> Array:
+        random = fitted.model.state(z).errors.random
+        return sum((rows.prior_variances(random[name]) * (rows.level < 0) for name, rows in groupings.items()), none)
+
+    none, groupings = np.zeros(len(design.series)), {t.name: t.grouping_of(design) for t in fitted.model.random_terms}
+    variances = np.array([at(z) for z in hypers])
+    if fitted.alignment.own_intercepts:
+        # The new series' intercept is taken as one more draw from the population of the fitted ones.
+        intercepts = fitted.uncertainty().mean[: fitted.model.panel.intercepts]
+        variances += (design.series < 0) * intercepts.var(ddof=1) * (1 + 1 / len(intercepts))
+    return variances
+
+
+def _beyond_the_data(fitted: Fitted, new: Design) -> dict[str, Array]:
+    """For each term, which new rows lie outside its fitted range."""
+    old = fitted.model.panel.design
+    beyond = dict(zip(map(repr, old.fixed_names), outside_range(old.fixed, new.fixed).T, strict=True))
+    estimates = {name: fitted.estimate.mean[where] for name, where in old.slices.items()}
+    return beyond | dict(term.extrapolates(new.term(term.name), estimates[term.name]) for term in old.terms)

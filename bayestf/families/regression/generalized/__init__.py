@@ -1,0 +1,1 @@
+"""Regressions with a link, by Laplace's method."""

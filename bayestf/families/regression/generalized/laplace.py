@@ -1,0 +1,99 @@
+"""Penalized iteratively reweighted least squares, and Laplace's approximation with its exact gradient (Wood, 2011)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.families.regression.generalized.system import System
+from bayestf.families.regression.model.parameters import State
+from bayestf.families.regression.responses.base import Derivatives, ResponseDistribution
+from bayestf.numerics.likelihood.arrow import Arrow, Factor
+from bayestf.numerics.linalg import inverse_root
+
+_MOST_STEPS, _FEW_ROWS = 300, 50
+
+
+class Likelihood(NamedTuple):
+    distribution: ResponseDistribution
+    y: Array
+    theta: Array
+    base: Array
+    """η where u is zero."""
+
+
+class Mode(NamedTuple):
+    u: Array
+    """One column."""
+    eta: Array
+    value: float
+    """The log-likelihood without its constant, less the penalty."""
+    derivatives: Derivatives
+
+
+def _at(arrow: Arrow, response: Likelihood, u: Array) -> Mode:
+    eta = response.base + arrow.times(u)[:, 0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        derivatives = response.distribution.derivatives(response.y, eta, response.theta)
+        value = derivatives.loglik.sum() - 0.5 * np.vdot(u, arrow.prior_times(u))
+    return Mode(u, eta, value if np.isfinite(value) else -np.inf, derivatives)
+
+
+def find_mode(arrow: Arrow, response: Likelihood, start: Array | None = None) -> tuple[Mode, Factor]:
+    """By Newton's method from the linear predictor `start`, with the curvature there. `LinAlgError` if it fails."""
+    distribution, y, theta, base = response
+    start = distribution.linked(y) if start is None else start
+    weight = distribution.positive_weight(y, start, theta)
+    pull = arrow.collect((weight * (start - base) + distribution.derivatives(y, start, theta).score)[:, None])
+    tried = (_at(arrow, response, u) for u in (Factor(arrow, weight).solve(pull), 0 * pull))
+    mode, last = max(tried, key=lambda mode: mode.value), np.inf
+    for _ in range(_MOST_STEPS):
+        slope = arrow.collect(mode.derivatives.score[:, None]) - arrow.prior_times(mode.u)
+        try:
+            factor, exact = Factor(arrow, mode.derivatives.weight), True
+        except np.linalg.LinAlgError:
+            factor, exact = Factor(arrow, distribution.positive_weight(y, mode.eta, theta)), False
+        step = factor.solve(slope)
+        gain = np.vdot(step, slope)
+        # Each step squares the error, so after one this small only rounding is left.
+        if exact and (abs(gain) < 1e-18 or (last < 1e-9 and abs(gain) < 1e-9)):
+            return mode, factor
+        for fraction in 0.4 ** np.arange(40):
+            trial = _at(arrow, response, mode.u + fraction * step)
+            if trial.value > mode.value - 1e-9 - 1e-13 * abs(mode.value):
+                break
+        mode, last = trial, gain if exact else np.inf
+    raise np.linalg.LinAlgError("the penalized likelihood has no maximum that could be reached")
+
+
+def laplace(
+    system: System, response: Likelihood, mode: Mode, factor: Factor, directions: Array | None
+) -> tuple[float, State, Array]:
+    """The log marginal likelihood, less the constants of a flat prior; and its gradients in the state and in log θ.
+
+    `directions` span the coefficients that are integrated out, if not all are.
+    """
+    (distribution, y, theta, _), arrow = response, system.arrow
+    weight_slope, grad_parameters = (
+        distribution.weight_slope(y, mode.eta, theta),
+        distribution.grad_parameters(y, mode.eta, theta),
+    )
+    exact = factor
+    if not distribution.concave and (system.structure.components or len(y) < _FEW_ROWS):
+        # Where an outlier and an effect, or a coefficient of few rows, can stand in for one another,
+        # the observed curvature passes through zero.
+        information = distribution.information(mode.eta, theta)
+        factor, weight_slope = Factor(arrow, information), 0 * weight_slope
+        slopes = zip(grad_parameters, distribution.information_slopes(theta), strict=True)
+        grad_parameters = [derivatives._replace(weight=slope * information) for derivatives, slope in slopes]
+    root, logdet = factor.root, factor.logdet
+    if directions is not None:
+        root, logdet = inverse_root(directions.T @ factor.reduced @ directions)
+        root, logdet = root @ directions.T, logdet + factor.local.logdet
+    spread = factor.spread(root)
+    variances = factor.variances(spread)
+    adjoint = exact.solve(arrow.collect(-0.5 * (variances * weight_slope)[:, None]))
+    moved = arrow.times(adjoint)[:, 0]
+    grad_theta = [grad.loglik.sum() - 0.5 * variances @ grad.weight + moved @ grad.score for grad in grad_parameters]
+    value = mode.value + distribution.constant(y, theta).sum() - 0.5 * logdet
+    return value, system.gradient(factor, spread, mode.u, mode.u, adjoint), np.array(grad_theta)

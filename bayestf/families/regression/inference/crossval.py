@@ -1,0 +1,105 @@
+"""Predictions of whole units by a model that is fitted, smoothing and all, without them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import BayestfError, listing
+from bayestf.core.priors import Normal
+from bayestf.families.regression.inference.choice import with_choices
+from bayestf.families.regression.inference.estimate import Estimate, estimate, optimum
+from bayestf.families.regression.model.regression import Regression
+from bayestf.inference.crossval import Holdout, count_folds
+from bayestf.terms.design import Design
+
+
+class Targets(NamedTuple):
+    """The rows to predict, of which a model may have been fitted to only some."""
+
+    design: Design
+    steps: Array
+    fold: Index
+    own: Index
+    """The place among them of each of the model's rows."""
+
+    @classmethod
+    def of(cls, model: Regression, folds: int | str | None) -> "Targets":
+        """Folds are runs of consecutive units, so that neighbours in time seldom straddle one.
+
+        Sites and rows have no such order, and are dealt out in turn.
+        """
+        panel, units = model.panel, model.units
+        size = count_folds(folds, len(units.labels), units.kind)
+        fold = units.of_row % size if units.kind in ("site", "row") else units.of_row * size // len(units.labels)
+        return cls(panel.design, panel.steps[panel.period], fold, np.arange(len(panel.y)))
+
+
+class RegressionHoldout(Holdout):
+    """A row whose series or level occurs in no other fold cannot be predicted."""
+
+    def __init__(self, model: Regression, fit: Estimate, targets: Targets) -> None:
+        self._model, self._method, self._targets = model, (fit.criterion, fit.covariance), targets
+        self._baseline = model.baseline()
+        self._baseline_design = _cut_to(targets.design, self._baseline.panel.design)
+        self.fold, self.observed = targets.fold, model.panel.y
+
+    def predict(self, fold: int) -> tuple[Array, Array]:
+        design, steps, _, own = self._targets
+        test, is_held_out = np.flatnonzero(self.fold == fold), self.fold[own] == fold
+        train = np.flatnonzero(~is_held_out)
+        try:
+            return (
+                _predict(self._model, *self._method, train, design.take(test), steps[test]),
+                _predict(self._baseline, "reml", None, train, self._baseline_design.take(test), steps[test]),
+            )
+        except BayestfError as error:
+            units = self._model.units
+            left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[is_held_out]))
+            raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
+
+    def hindsight(self) -> Array:
+        return _mean(self._baseline, optimum(self._baseline, "reml").z, self._baseline_design, None)
+
+
+def _cut_to(design: Design, other: Design) -> Design:
+    """With only the terms that the other has."""
+    width, terms = len(other.fixed_names), tuple(design.term(term.name) for term in other.terms)
+    effects = design.effects if other.effects else ()
+    return replace(design, fixed=design.fixed[:, :width], fixed_names=other.fixed_names, terms=terms, effects=effects)
+
+
+def _predict(
+    model: Regression, criterion: str, covariance: str | None, train: Index, new: Design, steps: Array
+) -> Array:
+    design = model.panel.design
+    # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
+    free = model.columns.free
+    sizes = np.linalg.norm(design.fixed[:, free], axis=0)
+    pinned, unknown = _unidentified(design.fixed[train][:, free] / sizes, new.fixed[:, free] / sizes)
+    priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
+    trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
+    z = estimate(trained, criterion, covariance, widen=False).hyper
+    return np.where(unknown, np.nan, _mean(trained, z, new, steps))
+
+
+def _mean(model: Regression, z: Array, new: Design, steps: Array | None) -> Array:
+    """Given the rows' `steps`, any field is kriged."""
+    fit = model.given(z)
+    linear = new @ fit.latent() + new.offset
+    linear += sum(term.grouping_of(new).spread(fit.effects[term.name])[:, 0] for term in model.random_terms)
+    if model.spatial and new.sites is not None and steps is not None:
+        for rows in np.array_split(np.arange(len(steps)), 1 + len(steps) // 250):
+            linear[rows] += model.kriging(new.sites[rows], steps[rows], fit)(fit.values)[0] @ fit.errors
+    return model.mean_of(linear, new)
+
+
+def _unidentified(train: Array, test: Array) -> tuple[list[int], Array]:
+    """Columns to pin so that the rest have full rank, and which test rows depend on how they are pinned."""
+    values, vectors = np.linalg.eigh(train.T @ train)
+    null = vectors[:, values < 1e-14 * max(len(values), 1)]
+    unknown = (np.abs(test @ null) > 1e-6 * np.linalg.norm(test, axis=1)[:, None]).any(axis=1)
+    pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1] if null.size else []
+    return list(pivots[: null.shape[1]]), unknown

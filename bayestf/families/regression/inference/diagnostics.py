@@ -1,0 +1,173 @@
+"""Statistics that show where a fitted regression does not suit its data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.families.regression.inference.estimate import estimate
+from bayestf.families.regression.model.conditional import Conditional
+from bayestf.families.regression.model.regression import Regression
+from bayestf.inference import serial
+from bayestf.numerics.linalg import group_sums
+from bayestf.numerics.solvers.arma import Process, filtered
+from bayestf.terms.base import Term
+
+
+class Evidence(NamedTuple):
+    size: float
+    pvalue: float
+
+
+def _cell_means(model: Regression, residuals: Array) -> Array:
+    """(periods, series), NaN where there is no row."""
+    layout = model.columns.layout
+    sums = np.bincount(layout.cell, residuals, layout.counts.size).reshape(layout.shape)
+    return sums / np.where(layout.counts > 0, layout.counts, np.nan)
+
+
+def autocorrelation(model: Regression, fit: Conditional) -> Evidence:
+    """The lag-1 correlation left in the period means, or in the series' departures from them."""
+    grid, adjacent = _cell_means(model, fit.errors), np.diff(model.panel.steps) == 1
+    grid = grid / np.sqrt(fit.values.cov.diagonal())
+    if fit.values.arma.size:
+        process, places = Process(fit.values.arma), model.panel.steps - model.panel.steps[0]
+        grid = filtered(process.left, process.right, np.bincount(places, grid[:, 0]))[places, None]
+    means = np.nanmean(grid, axis=1, keepdims=True)
+    found = [Evidence(0.0, 1.0)]
+    for part in (means, grid - means) if grid.shape[1] > 1 else (means,):
+        pairs = adjacent
+        if fit.values.serial:
+            part, pairs = part[1:] - fit.values.serial * part[:-1], adjacent[1:] & adjacent[:-1]
+        part = np.nan_to_num(part)
+        # Summed within periods first, so that correlated series do not count as independent evidence.
+        products = (part[1:] * part[:-1]).sum(axis=1)[pairs]
+        if len(products) >= 8 and products.any():
+            size = products.mean() / (part**2).sum(axis=1).mean()
+            spread = np.sqrt(((part.T @ part / len(part)) ** 2).sum() * len(products))
+            found.append(Evidence(float(size), 4 * stats.norm.sf(abs(products.sum()) / spread)))
+    return min(found, key=lambda evidence: evidence.pvalue)
+
+
+def ljung_box(model: Regression, fit: Conditional, lags: int) -> tuple[Array, Array, Array]:
+    """The autocorrelations of the period-mean residuals (Fang and Chan, section 6), and Q and its p-value up to each.
+
+    Under `ar1` they are of the means' innovations. Absent periods count as steps.
+    """
+    means = serial.period_means(fit.errors, model.panel.period, model.panel.steps)
+    means = means[1:] - fit.values.serial * means[:-1] if fit.values.serial else means
+    return serial.ljung_box(means, lags, model.errors.ar1)
+
+
+def period_effect(model: Regression, fit: Conditional) -> float:
+    """The p-value of an effect that all rows of a period share, for errors that are independent between periods."""
+    period, room = model.panel.period, len(model.panel.steps) - model.columns.shared_flat
+    ones = np.ones((len(period), 1))
+    solved = model.errors.solver(ones).at(fit.values).solve(np.column_stack([fit.errors, ones]))
+    scores, information = (np.bincount(period, column) for column in solved.T)
+    return float(stats.chi2.sf((scores**2 / information).sum(), room)) if room > 1 else 1.0
+
+
+def shared_period_effect(model: Regression, fit: Conditional) -> Evidence:
+    """The mean correlation between the residuals of two series in the same period."""
+    grid = _cell_means(model, fit.errors)
+    pairs = (np.isfinite(grid).sum(axis=1) * (np.isfinite(grid).sum(axis=1) - 1)).sum() / 2
+    grid = np.nan_to_num(grid / np.sqrt(np.nanmean(grid**2, axis=0) + 1e-300))
+    total = ((grid.sum(axis=1) ** 2).sum() - (grid**2).sum()) / 2
+    return Evidence(total / pairs, stats.norm.sf(total / np.sqrt(pairs))) if pairs else Evidence(0.0, 1.0)
+
+
+def standardized_residuals(fit: Conditional) -> Array:
+    """Each row's residual given all the other rows', in standard deviations."""
+    rows = np.arange(len(fit.residuals))
+    return fit.precision.solve(fit.residuals[:, None])[:, 0] / np.sqrt(fit.precision.entries(rows, rows))
+
+
+def non_normality(model: Regression, fit: Conditional) -> tuple[float, float, float]:
+    """Skewness, excess kurtosis and Shapiro-Wilk's p-value: of the rows or the period means, whichever is worse."""
+    parts = [standardized_residuals(fit)]
+    if len(fit.residuals) > len(model.panel.steps):
+        parts.append(np.nanmean(_cell_means(model, fit.errors), axis=1))
+    results = [(0.0, 0.0, 1.0)]
+    for part in parts:
+        if len(part) >= 8 and part.std() > 0:
+            part = part / part.std()
+            pvalue = stats.shapiro(part[:: len(part) // 5000 + 1]).pvalue * len(parts)
+            results.append((float(stats.skew(part)), float(stats.kurtosis(part)), float(pvalue)))
+    return min(results, key=lambda result: result[2])
+
+
+def _broad_shapes(term: Term) -> Array:
+    """The rows' driver summed with level, sloping and humped weights."""
+    size = len(term.labels)
+    return term.columns @ np.polynomial.legendre.legvander(np.linspace(-1, 1, size), min(size - 1, 2))
+
+
+def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tuple[float, Array]:
+    """Score tests that the series' curves differ in level, slope, hump or strength: a p-value for any
+    difference, and one for each series.
+    """
+    design, count = model.panel.design, model.panel.shape[1]
+    term = design.term(name)
+    shapes = np.column_stack([_broad_shapes(term), term.columns @ fit.latent()[design.slices[name]]])
+    shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
+    solved = fit.precision.solve(fit.residuals[:, None])[:, 0]
+    common_solved = fit.marginal_solve(shapes)
+    values, vectors = np.linalg.eigh(shapes.T @ common_solved)
+    keep = values > 1e-8 * np.vdot(shapes, fit.precision.solve(shapes))
+    common = (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
+
+    def pvalue(*series: int) -> float:
+        columns = np.hstack([shapes * (design.series == one)[:, None] for one in series])
+        # What all series do alike is no difference between them, so it is partialled out.
+        columns -= shapes @ (common @ (common_solved.T @ columns))
+        values, vectors = np.linalg.eigh(columns.T @ fit.marginal_solve(columns))
+        keep = values > 1e-6 * np.vdot(columns, fit.precision.solve(columns)) / len(series)
+        score = (((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum()
+        return float(stats.chi2.sf(score, keep.sum())) if keep.any() else 1.0
+
+    each = np.array([pvalue(series) for series in range(count)])
+    return min(count * each.min(), pvalue(*range(count)) if count <= 50 else 1.0), each
+
+
+def weight_scores(model: Regression, fit: Conditional) -> Array:
+    """Each series' weight in its standard errors, as a coefficient of a regression on the other series."""
+    errors, values = model.errors, fit.values
+    weights, noise = errors.best_average(values)
+    cov = values.cov + values.replicate * errors.replicate_share * np.eye(len(weights))
+    room = max(len(model.panel.steps) - model.columns.shared_flat - len(weights) + 1, 1)
+    return weights / np.sqrt(np.maximum(noise * np.linalg.inv(cov).diagonal() - weights**2, 1e-300) / room)
+
+
+def shared_pattern(null: Regression, term: Term, pattern: Array) -> bool:
+    """Whether response and driver both follow a pattern (periods, k) that the model without drivers lacks."""
+    layout, sizes = null.columns.layout, np.bincount(null.panel.period)[:, None]
+    flat = null.reduction.data[:, : null.reduction.n_flat]
+
+    def period_residuals(columns: Array) -> Array:
+        return group_sums(columns - flat @ (flat.T @ columns), layout.period_starts) / sizes
+
+    basis, singular, _ = np.linalg.svd(period_residuals(pattern[layout.period]), full_matrices=False)
+    basis = basis[:, singular > 0.1 * np.linalg.norm(pattern - pattern.mean(axis=0), axis=0).max()]
+    room = len(sizes) - null.columns.shared_flat - basis.shape[1]
+    if not basis.size or room < 3:
+        return False
+    series = period_residuals(np.column_stack([null.reduction.data[:, -1], _broad_shapes(term)]))
+    share = np.minimum(((basis.T @ series) ** 2).sum(axis=0) / ((series**2).sum(axis=0) + 1e-300), 1 - 1e-12)
+    follows = (stats.f.sf(share / (1 - share) * room / basis.shape[1], basis.shape[1], room) < 0.01) & (share > 0.08)
+    return bool(follows[0] and follows[1:].any())
+
+
+def gain_from_other_window(model: Regression, other: Term, covered: Array) -> float:
+    """How much higher the restricted log-likelihood is with `other` in its driver's place, on the rows it covers."""
+    rows, panel = np.flatnonzero(covered), model.panel
+    swapped = panel.with_term(other)
+    if 2 * len(rows) < len(covered):
+        return 0.0
+    try:
+        now, moved = (estimate(model.changed(p.take(rows)), "reml", widen=False).loglik for p in (panel, swapped))
+    except BayestfError:
+        return 0.0  # too few of the rows have the other window to judge it
+    return moved - now

@@ -1,0 +1,197 @@
+"""The penalized-likelihood fit of a regression, by any of its criteria."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.core.priors import LKJ, LogNormal
+from bayestf.families.regression.generalized.model import Generalized
+from bayestf.families.regression.generalized.working import WorkingFit
+from bayestf.families.regression.inference import gcv
+from bayestf.families.regression.model.conditional import Conditional
+from bayestf.families.regression.model.normal import NormalRegression
+from bayestf.families.regression.model.regression import Regression
+from bayestf.inference.hyper_draws import HyperNormal
+from bayestf.inference.optimise import UNWORKABLE, Objective, Optimum, hyper_covariance, maximise, with_prior
+from bayestf.numerics.linalg import LOG_2PI, blas_threads
+
+CRITERIA = ("reml", "ml", "gcv", "cv")
+
+COLLAPSED = (
+    "The published GCV iteration collapsed on these data: the curve can fit one combination of the series "
+    "exactly. The errors were held at their REML estimate instead, and the smoothing was chosen by GCV "
+    "counted over periods."
+)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point estimate with its normal approximation."""
+
+    criterion: str
+    hyper: Array
+    """On the working scale."""
+    mean: Array
+    """The latent part: coefficients, then each curve."""
+    bayesian_cov: Array
+    frequentist_cov: Array
+    loglik: float
+    edf: float
+    term_edf: dict[str, float]
+    parameters: float
+    """What AIC counts."""
+    gcv: float
+    converged: bool
+    doubts: tuple[str, ...] = ()
+    """Where the fit did not do what was asked, in plain words."""
+    covariance: str | None = None
+    """How Matérn errors were estimated, if GCV chose the smoothing: "reml" or "ml"."""
+
+
+def estimate(model: Regression, criterion: str, covariance: str | None = None, *, widen: bool = True) -> Estimate:
+    """Fit the model. `widen=False` skips the costly part of the bands, for fits that need none."""
+    covariance = (covariance or "reml") if model.spatial and not model.distribution and criterion == "gcv" else None
+    with blas_threads(model.reduction.data.size):
+        try:
+            z, converged, doubts = _hyperparameters(model, criterion, covariance)
+            found = estimate_at(model, criterion, z, widen=widen and widens(model, criterion))
+        except np.linalg.LinAlgError as error:
+            raise BayestfError(UNWORKABLE) from error
+    return replace(found, converged=converged, doubts=doubts, covariance=covariance)
+
+
+def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool) -> Estimate:
+    """`widen` adds the uncertainty of z to the Bayesian covariance."""
+    with blas_threads(model.reduction.data.size):
+        fit = model.around(z)
+        bayesian, frequentist = fit.latent_cov()
+        if widen:
+            slopes = hyper_slopes(model, z, fit)[:, : len(bayesian)]
+            bayesian = bayesian + slopes.T @ hyper_cov(model, criterion, z) @ slopes
+        loglik, parameters = _loglik(model, criterion, z, fit)
+        random_edf, score = fit.random_edf(), fit.score_by_cv
+    term_edf = {c.name: float(fit.influence[c.penalized_places].sum()) + c.basis.flat.shape[1] for c in model.curves}
+    return Estimate(
+        criterion=criterion,
+        hyper=z,
+        mean=fit.latent(),
+        bayesian_cov=bayesian,
+        frequentist_cov=frequentist,
+        loglik=float(loglik),
+        edf=float(fit.influence.sum()) + sum(random_edf.values()),
+        term_edf=term_edf | random_edf,
+        parameters=parameters,
+        gcv=float(score),
+        converged=True,
+    )
+
+
+def widens(model: Regression, criterion: str) -> bool:
+    """Whether the Bayesian band includes the uncertainty of the hyperparameters."""
+    return model.shrinks and criterion in ("reml", "ml")
+
+
+def objective(model: Regression, criterion: str) -> Objective:
+    """What the likelihood criteria maximise."""
+    return with_prior(model.likelihood(criterion), model.space, fit_only=True)
+
+
+def hyper_cov(model: Regression, criterion: str, z: Array, covariance: str | None = None) -> Array:
+    """The normal approximation's covariance of the hyperparameters, on the working scale."""
+    with blas_threads(model.reduction.data.size):
+        if covariance and isinstance(model, NormalRegression):
+            given_smoothing = partial(model.log_given_smoothing, model.state(z).prior, covariance == "reml")
+            bounds = model.space.pinning(z, model.parameters.smoothing_names)
+            return hyper_covariance(given_smoothing, z, model.space, bounds)
+        return hyper_covariance(objective(model, criterion), z, model.space)
+
+
+def hyper_normal(model: Regression, fit: Estimate) -> HyperNormal:
+    cov = hyper_cov(model, fit.criterion, fit.hyper, fit.covariance)
+    with blas_threads(model.reduction.data.size):
+        return HyperNormal(objective(model, fit.criterion), fit.hyper, cov, model.space)
+
+
+def optimum(model: Regression, criterion: str) -> Optimum:
+    """Of REML or ML."""
+    return maximise(objective(model, criterion), model.starts(), model.space.bounds)
+
+
+def _hyperparameters(model: Regression, criterion: str, covariance: str | None) -> tuple[Array, bool, tuple[str, ...]]:
+    if criterion in ("reml", "ml"):
+        found = optimum(model, criterion)
+        return found.z, found.converged, ()
+    if isinstance(model, Generalized):
+        found = optimum(model, "reml")
+        return gcv.by_deviance(model, found.z), found.converged, ()
+    assert isinstance(model, NormalRegression)
+    if covariance:
+        start = optimum(model, "reml").z if model.shrinks else model.starts()[0]
+        found = gcv.alternating(model, start, restricted=covariance == "reml")
+        return found.z, found.converged, ()
+    # The published iteration would count replicates as independent evidence, and knows only Ω and AR(1).
+    simple = not (model.random_terms or model.nonlinear_terms or model.errors.arma)
+    free = _ratio_names(model)
+    published = criterion == "gcv" and not model.layout.replicates and (simple or not free)
+    reml = _guarded_reml(model) if model.shrinks or not published else None
+    if published and simple:
+        if (z := gcv.published_iteration(model, reml.z if reml else model.starts()[0])) is not None:
+            return z, True, ()
+    elif published and (joint := _penalized(model, reml)) is not None:
+        return joint.z, joint.converged, ()
+    reml = reml or _guarded_reml(model)
+    z = gcv.gcv_over_periods(model, reml.z) if criterion == "gcv" else gcv.leave_one_out(model, reml.z)
+    if model.nonlinear_terms and free:
+        reml = maximise(objective(model, "reml"), [z], model.space.pinning(z, free))
+        z = reml.z
+    return z, reml.converged, (COLLAPSED,) if published else ()
+
+
+def _ratio_names(model: Regression) -> list[str]:
+    return [f"{curve.name}_snr" for curve, _ in model.parameters.free_smoothing]
+
+
+def _penalized(model: NormalRegression, reml: Optimum | None) -> Optimum | None:
+    """The maximum of the penalized likelihood at a fixed λ, which the thesis's EM seeks. None if Ω is singular."""
+    starts, bounds = model.starts(), model.space.bounds
+    if reml is not None:
+        shapes = set(model.parameters.smoothing_names) - set(_ratio_names(model))
+        starts, bounds = [reml.z], model.space.pinning(reml.z, shapes)
+    optima = (maximise(model.log_penalized, [start], bounds) for start in starts)
+    sound = [found for found in optima if not model.errors.is_singular(model.errors.values(found.z)[0])]
+    return max(sound, key=lambda found: found.value, default=None)
+
+
+def _guarded_reml(model: Regression) -> Optimum:
+    """The REML estimate, or where that is singular, the one with the priors that `shrink` adds."""
+    found = optimum(model, "reml")
+    if not model.errors.is_singular(model.errors.values(found.z)[0]):
+        return found
+    guards = {f"{curve.name}_snr": LogNormal(0, 3) for curve in model.curves} | {"corr": LKJ(2)}
+    priors = {name: prior for name, prior in guards.items() if name in model.space.hypers}
+    return optimum(model.changed(priors={**priors, **model.settings.priors}), "reml")
+
+
+def hyper_slopes(model: Regression, z: Array, fit: Conditional) -> Array:
+    """How the latent estimate and the random effects move with each entry of z, (size, latent).
+
+    With the covariance of z, they give what its uncertainty adds to theirs, to first order (Kass and Steffey).
+    """
+    steps = 1e-4 * np.eye(len(z))
+    return np.array([model.latent_near(z + h, fit) - model.latent_near(z - h, fit) for h in steps]) / 2e-4
+
+
+def _loglik(model: Regression, criterion: str, z: Array, fit: Conditional) -> tuple[float, float]:
+    """The criterion's own log-likelihood, and the number of parameters that goes with it."""
+    if criterion in ("reml", "ml"):
+        loglik = (model.log_restricted if criterion == "reml" else model.log_profile)(z)[0]
+        return loglik, float(model.reduction.n_flat + model.free_parameters)
+    if isinstance(fit, WorkingFit):
+        return fit.loglik, fit.total_edf + len(fit.response.theta)
+    rows = len(model.panel.y)
+    # At the fitted values, with the errors' overall scale at its best value.
+    loglik = -0.5 * (fit.precision.logdet + rows * (np.log(fit.rss / rows) + 1 + LOG_2PI))
+    return loglik, float(fit.influence.sum() + model.errors.size + sum(term.parameters for term in model.random_terms))

@@ -1,0 +1,111 @@
+"""A test that a whole curve is zero, its level included.
+
+The model is fitted without the curve. Its residuals are whitened and split into period averages and the
+rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
+evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
+curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
+for one series or a balanced panel with one shared driver, and close otherwise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.core.records import TestResult
+from bayestf.families.regression.inference.estimate import optimum
+from bayestf.families.regression.model.regression import Regression
+from bayestf.numerics.linalg import blas_threads
+from bayestf.terms.random_curves import Multiplicative
+
+SIMULATIONS = 9_999
+_STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
+"""The alternatives' expected sums of squared signal, in units of the noise variance."""
+
+
+class _Part(NamedTuple):
+    """One part of the residuals, along the directions that the driver reaches."""
+
+    driver: Array
+    residuals: Array
+    dimensions: int
+
+
+def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
+    design = model.panel.design
+    columns, flat, roots = design.term(name).alternatives()
+    with blas_threads(model.reduction.data.size):
+        # The series' departures stay under the null, unless they are in proportion to the curve.
+        if name in model.variations and not isinstance(model.variations[name], Multiplicative):
+            null = model.changed(model.panel.with_term(design.drivers[name].without_mean()))
+        else:
+            null = model.without(name)
+        try:
+            parts = _parts(null, columns)
+        except (BayestfError, np.linalg.LinAlgError):
+            # Without a driver that explains nearly everything, the series are all but copies of one another.
+            parts = _parts(null.changed(errors="independent", matern=None, priors={}), columns)
+        observed = np.concatenate([part.residuals for part in parts])
+        simulated = np.vstack([_on_sphere(part, rng) for part in parts])
+        driver = np.vstack([part.driver for part in parts])
+        residuals, dimensions = np.column_stack([observed, simulated]), sum(part.dimensions for part in parts)
+        statistics = _log_bayes_factor(
+            driver @ flat, [driver @ root for root in roots if root.size], residuals, dimensions
+        )
+    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), SIMULATIONS)
+
+
+def _parts(null: Regression, driver: Array) -> list[_Part]:
+    fit = null.around(optimum(null, "reml").z)
+    if null.settings.errors != "independent" and null.errors.is_singular(fit.values, 1e-6):
+        raise np.linalg.LinAlgError("the errors are singular")
+    flat = null.reduction.data[:, : null.reduction.n_flat]
+    driver -= flat @ (flat.T @ driver)  # in place, since it may be large
+    columns = np.column_stack([driver, fit.columns.reduction.data[:, -1]])
+    solved = fit.marginal_solve(columns)
+    gram = columns.T @ solved
+    floor = 1e-10 * gram[:-1, :-1].trace()
+    rows, periods = len(columns), len(null.panel.steps)
+    room = rows - null.reduction.n_flat
+    # With very many periods the variance of their averages is as good as known.
+    if not null.columns.shared_flat < periods < rows or periods == 1 or rows * periods > 2e7 or periods > 1_000:
+        return [_part(gram, room, floor)]
+    membership = (null.panel.period[:, None] == np.arange(periods)).astype(float)
+    values, vectors = np.linalg.eigh(membership.T @ fit.marginal_solve(membership))
+    keep = values > 1e-9 * values[-1]
+    averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ (membership.T @ solved)
+    between = averages.T @ averages
+    parts = [_part(between, len(averages), floor), _part(gram - between, room - len(averages), floor)]
+    return [part for part in parts if part.residuals.size]
+
+
+def _part(gram: Array, dimensions: int, floor: float) -> _Part:
+    values, vectors = np.linalg.eigh(gram[:-1, :-1])
+    keep = (values > floor) & (np.arange(len(values))[::-1] < dimensions)
+    root, vectors = np.sqrt(values[keep]), vectors[:, keep]
+    scale = np.sqrt(max(gram[-1, -1], 1e-300) / max(dimensions, 1))
+    return _Part((vectors * root).T, gram[-1, :-1] @ vectors / root / scale, dimensions)
+
+
+def _on_sphere(part: _Part, rng: np.random.Generator) -> Array:
+    draws = rng.standard_normal((len(part.residuals), SIMULATIONS))
+    unseen = rng.gamma((part.dimensions - len(draws)) / 2, 2, SIMULATIONS)
+    return draws / np.sqrt(((draws**2).sum(axis=0) + unseen) / part.dimensions)
+
+
+def _log_bayes_factor(level: Array, shapes: list[Array], residuals: Array, dimensions: int) -> Array:
+    """`level` is the effect of the curve's flat part, and each of `shapes` that of a prior's root."""
+    level = level / max(float(np.linalg.norm(level)), 1e-300)
+    alternatives = [level] if level.size else []
+    alternatives += [np.hstack([0.3 * level, shaped / np.linalg.norm(shaped)]) for shaped in shapes]
+
+    total = np.full(residuals.shape[1], -np.inf)
+    for alternative in alternatives:
+        directions, singular, _ = np.linalg.svd(alternative, full_matrices=False)
+        squares = (directions.T @ residuals) ** 2
+        for strength in _STRENGTHS:
+            signal = strength * singular**2
+            explained = np.minimum((signal / (1 + signal)) @ squares / dimensions, 1 - 1e-12)
+            total = np.logaddexp(total, -0.5 * (dimensions * np.log1p(-explained) + np.log1p(signal).sum()))
+    return total - np.log(len(alternatives) * len(_STRENGTHS))

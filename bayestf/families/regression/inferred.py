@@ -1,0 +1,276 @@
+"""The result of a regression."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, require_choice, require_integer, require_level, require_seed, warn
+from bayestf.core.records import TestResult
+from bayestf.families.regression.checks.general import all_findings
+from bayestf.families.regression.fitted import intervals
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.derived import derive_from
+from bayestf.families.regression.fitted.parameters import params_table
+from bayestf.families.regression.fitted.prediction import predict
+from bayestf.families.regression.fitted.random_effects import effects_table, variation_table
+from bayestf.families.regression.fitted.replicates import replicates_table
+from bayestf.families.regression.fitted.residuals import (
+    ljung_box_table,
+    r_squared,
+    residuals_table,
+    variogram_table,
+    weights_table,
+)
+from bayestf.families.regression.generalized.working import WorkingFit
+from bayestf.families.regression.inference.bootstrap import resampler_of
+from bayestf.families.regression.inference.commonness import curve_is_common
+from bayestf.families.regression.inference.crossval import RegressionHoldout, Targets
+from bayestf.families.regression.inference.significance import curve_is_zero
+from bayestf.families.regression.model.units import clusters_of
+from bayestf.families.regression.panel_inferred import PanelInferred
+from bayestf.families.regression.reporting import text
+from bayestf.families.regression.reporting.curves import view_of
+from bayestf.families.regression.reporting.methods import methods
+from bayestf.families.regression.reporting.tables import regression_tables
+from bayestf.inference.crossval import CrossValidation, Holdout
+from bayestf.inference.runs import Run
+from bayestf.inference.uncertainty import fixed_rng
+from bayestf.results.curves import Curve
+from bayestf.results.findings import Findings
+from bayestf.results.inferred import resampled
+from bayestf.results.report import Contents, Report, bands_section
+from bayestf.results.words import Text
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_MOST_ROWS_TESTED = 5_000
+"""Beyond these, the summary does not fit the model again without each smooth."""
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionInferred(PanelInferred):
+    words = "a transfer function or an additive model"
+
+    fitted: Fitted
+
+    @property
+    def fits(self) -> list[Fitted]:
+        return [self.fitted]
+
+    @property
+    def observed(self) -> Array:
+        return self.fitted.model.panel.y
+
+    @property
+    def measure(self) -> str:
+        distribution = self.fitted.model.distribution
+        return "counts" if distribution and distribution.discrete else "continuous values"
+
+    def point_fit(self) -> Self:
+        return replace(self, fitted=self.fitted.point_fit())
+
+    @property
+    def headline(self) -> str:
+        return f"{self.fitted.response}. {text.method_line(self.fitted)}"
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [*text.describe(self.fitted.alignment, self.fitted.model), ("Method", text.method_line(self.fitted))]
+
+    def summary(self, level: float) -> str:
+        smooths = self.smooths(tested=len(self.observed) <= _MOST_ROWS_TESTED)
+        return Text(text.summary(self.fitted, self.describe(), smooths, level))
+
+    def check(self) -> Findings:
+        return all_findings(self.fitted)
+
+    def groups(self) -> dict[str, "xr.Dataset"]:
+        from bayestf.families.regression.reporting.datasets import arviz_groups
+
+        return arviz_groups(self.fitted)
+
+    def parameters(self, level: float, scale: str = "link") -> pd.DataFrame:
+        return params_table(self.fitted, level, scale)
+
+    def curves(
+        self, name: str | None, series: object = None, band: str | None = None, per_sd: bool = False, at: object = None
+    ) -> dict[str, Curve]:
+        return {"": view_of(self.fitted.of_series(series), self.fitted.resolve(name), band, per_sd=per_sd, at=at)}
+
+    def predict(
+        self,
+        new: Any,
+        drivers: Any,
+        interval: str,
+        level: float,
+        part: str,
+        method: str | None,
+        sigma: float | None,
+        scale: str,
+    ) -> pd.DataFrame:
+        require_level(level)
+        predictor = partial(predict, new=new, tables=drivers, interval=interval, level=level, part=part, scale=scale)
+        return intervals.by_method(self.fitted, predictor, method, sigma, level)
+
+    def correction(
+        self, new: Any, drivers: Any, interval: str, level: float, n: int, seed: int | None, run: Run
+    ) -> float:
+        require_integer("n", n, 20)
+        predictor = partial(predict, new=new, tables=drivers, interval=interval, level=level, part="total")
+        return intervals.correction(self.fitted, predictor, level, int(n), seed, run)
+
+    def simulate(self, n: int | None, seed: int | None) -> pd.DataFrame:
+        require_integer("n", n := 200 if n is None else n, 1)
+        require_seed(seed)
+        return replicates_table(self.fitted, int(n), seed)
+
+    def derive(self, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
+        return derive_from({"": self.fitted}, function, level)
+
+    def random_effects(self, group: str | None, level: float) -> pd.DataFrame:
+        return effects_table(self.fitted, group, level)
+
+    @property
+    def r2(self) -> float:
+        return r_squared(self.fitted)
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        return self.fitted.model.parameters.smoothing(self.fitted.estimate.hyper)
+
+    @property
+    def term_edf(self) -> dict[str, float]:
+        return dict(self.fitted.estimate.term_edf)
+
+    @property
+    def deviance(self) -> float:
+        if not isinstance(fit := self.fitted.conditional, WorkingFit):
+            raise BayestfError("A deviance belongs to a family. For normal errors, see loglik and r2.")
+        return fit.deviance
+
+    @property
+    def orders(self) -> dict[str, int]:
+        chosen = self.fitted.model.settings.chosen
+        keys = (f"{name}_{kind}" for name in self.fitted.drivers for kind in ("degree", "rank"))
+        return {key: int(chosen[key]) for key in keys if key in chosen}
+
+    @property
+    def error_cov(self) -> pd.DataFrame:
+        if self.fitted.model.spatial:
+            raise BayestfError("Matérn errors have no matrix of series. See params, and variogram().")
+        labels = self.fitted.model.panel.series_labels
+        return pd.DataFrame(self.fitted.conditional.values.cov, index=labels, columns=labels, copy=True)
+
+    @property
+    def weights(self) -> pd.Series:
+        return weights_table(self.fitted)
+
+    def curve_cov(self, name: str | None) -> pd.DataFrame:
+        return variation_table(self.fitted, self.fitted.resolve(name))
+
+    def residuals(self, standardized: bool) -> pd.Series:
+        return residuals_table(self.fitted)["standardized" if standardized else "residual"]
+
+    def variogram(self, bins: int) -> pd.DataFrame:
+        return variogram_table(self.fitted, bins)
+
+    def ljung_box(self, lags: int | None) -> pd.DataFrame:
+        return ljung_box_table(self.fitted, lags)
+
+    def smooths(self, tested: bool = True) -> pd.DataFrame:
+        rows, smoothing = {}, self.smoothing
+        for name, smooth in self.fitted.smooths.items():
+            rows[name] = {"edf": self.term_edf[name], "most_edf": len(smooth.labels), "smoothing": smoothing[name]}
+            if tested:
+                test = curve_is_zero(self.fitted.model, name, fixed_rng())
+                rows[name] |= {"statistic": test.statistic, "pvalue": test.pvalue}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("smooth")
+
+    def test(self, name: str | None, seed: int | None) -> TestResult:
+        if self.fitted.model.units.kind == "cluster":
+            warn("test() relies on the model's error structure, and does not allow for cluster=.")
+        return curve_is_zero(self.fitted.model, self.fitted.resolve(name), np.random.default_rng(seed))
+
+    def test_common(self, name: str | None, seed: int | None, n: int, run: Run) -> TestResult:
+        require_integer("n", n, 19)
+        return curve_is_common(self.fitted.model, self.fitted.resolve_driver(name), int(n), seed, run)
+
+    def _clustered(self, column: str | None) -> Self:
+        if column is None:
+            return self
+        model = self.fitted.model
+        model = model.clustered(clusters_of(self.fitted.alignment, column, model.settings))
+        return replace(self, fitted=replace(self.fitted, model=model))
+
+    def holdout(self, folds: int | str | None) -> Holdout:
+        return RegressionHoldout(self.fitted.model, self.fitted.estimate, Targets.of(self.fitted.model, folds))
+
+    def cross_validate(self, folds: int | str | None, run: Run, cluster: str | None = None) -> CrossValidation:
+        return PanelInferred.cross_validate(self._clustered(cluster), folds, run)
+
+    def bootstrap(
+        self, kind: str | None, n: int, refit: bool | None, seed: int | None, run: Run, cluster: str | None = None
+    ) -> Self:
+        resampler = resampler_of(self._clustered(cluster).fitted.model, self.fitted.estimate, kind, bool(refit))
+        return replace(self, fitted=replace(self.fitted, sample=resampled(resampler, n, seed, run)))
+
+    def plot(
+        self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
+    ) -> "Figure":
+        from bayestf.families.regression.reporting import maps, plots
+        from bayestf.results.plots.style import on_new_figure
+
+        fitted = self.fitted
+        drawings: dict[str, Callable[..., None]] = {
+            "series": lambda figure, fitted: plots.series(
+                figure, fitted, fitted.resolve(name), level, simultaneous, view["per_sd"]
+            ),
+            "residuals": plots.residuals,
+            "qq": plots.qq,
+            "predictive": plots.predictive,
+            "trace": plots.trace,
+            "variogram": maps.variogram,
+            "map": partial(maps.prediction_map, new=new, part=part),
+        }
+        require_choice("kind", kind, ("curve", *drawings))
+        if name in drawings and name not in fitted.drivers:
+            kind, name = name, None
+        if kind == "curve" and name is None and fitted.model.spatial and not fitted.model.curves:
+            kind = "map" if fitted.model.spatial.matern.y else "variogram"
+        if kind == "map" and not fitted.model.spatial and fitted.smooths:
+            raise BayestfError("A map is of Matérn errors. plot() draws a smooth of two covariates as a surface.")
+        if kind != "map" and (new is not None or part is not None):
+            raise BayestfError('new= and part= belong with kind="map".')
+        if kind == "curve":
+            return self.curve_figure(name, level, simultaneous, **view)
+        return on_new_figure(partial(drawings[kind], fitted=fitted))
+
+    def _compared_bands(self, compared: Sequence[Self]) -> dict[str, list[Curve]]:
+        return {name: [curve for other in compared for curve in other.bands_of(name, None)] for name in self.term_names}
+
+    def contents(
+        self, compared: Sequence[Self], skill: CrossValidation | None, parts: Mapping[str, Report]
+    ) -> Contents:
+        from bayestf.families.regression.reporting import report
+
+        fitted, names = self.fitted, self.term_names
+        zero = {name: curve_is_zero(fitted.model, name, fixed_rng()) for name in names}
+        common = {name: curve_is_common(fitted.model, name, 199, 0) for name in fitted.model.variations}
+        return Contents(
+            title=f"{fitted.response} on {', '.join(names)}" if names else fitted.response,
+            findings=report.findings(fitted, zero, common),
+            sections=list(report.sections(fitted)),
+            diagnostics=list(report.diagnostics(fitted, self.problems)),
+            comparisons=[bands_section(name, curves) for name, curves in self._compared_bands(compared).items()],
+            details=report.details(fitted),
+            methods=methods(fitted, skill),
+        )
+
+    def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
+        return regression_tables(self.fitted, self._compared_bands(compared), report)

@@ -1,0 +1,1 @@
+"""The likelihood of a regression with normal errors, and its coefficients' posterior."""

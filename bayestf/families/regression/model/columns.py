@@ -1,0 +1,223 @@
+"""A panel's design, split into unpenalized and penalized columns, and refused if it is not identified."""
+
+import copy
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import BayestfError, count
+from bayestf.core.hyper import require_kind
+from bayestf.core.priors import Normal, Prior
+from bayestf.families.regression.data.panel import Panel
+from bayestf.families.regression.model.settings import Settings
+from bayestf.numerics.likelihood.reduction import DependentColumn, Reduction, reduce_regression
+from bayestf.numerics.linalg import group_sums
+from bayestf.numerics.roughness import CurveBasis
+from bayestf.numerics.solvers.base import Layout
+from bayestf.terms.base import Regressors, Term
+from bayestf.terms.penalties import TermPrior
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedTerm:
+    """A term with its place among the model's columns."""
+
+    term: Term
+    basis: CurveBasis
+    prior: TermPrior | None
+    flat: slice
+    """Its place among the unpenalized coefficients."""
+    columns: slice
+    """Its place among the penalized coefficients."""
+    n_flat: int
+    shared: bool
+    """Whether all rows of a period have the same columns."""
+
+    @property
+    def name(self) -> str:
+        return self.term.name
+
+    @property
+    def penalized_places(self) -> Index:
+        """Among all the coefficients, of which the unpenalized come first."""
+        return np.r_[self.columns] + self.n_flat
+
+    @property
+    def places(self) -> Index:
+        return np.r_[self.flat, self.penalized_places]
+
+
+class Columns:
+    """The unpenalized columns are the coefficients without a prior, then each curve's flat part.
+
+    The penalized ones are each curve's other part, then the coefficients that have a normal prior.
+    """
+
+    def __init__(self, panel: Panel, settings: Settings) -> None:
+        self.panel, self.layout = panel, panel.layout
+        design, names, priors = panel.design, panel.design.fixed_names, settings.priors
+        self.normals = {i: _normal(name, priors[name]) for i, name in enumerate(names) if name in priors}
+        self.free = [i for i in range(len(names)) if i not in self.normals]
+        self.bases = [term.basis(settings.chosen) for term in design.terms]
+        widths = [basis.penalized.shape[1] for basis in self.bases] + [1] * len(self.normals)
+        self._edges = np.cumsum([0, *widths])
+        self._flat_edges = np.cumsum([len(self.free), *(basis.flat.shape[1] for basis in self.bases)])
+        first_normal = self._edges[len(self.bases)]
+        self.known_variances = np.full(self._edges[-1], np.inf)
+        self.known_variances[first_normal:] = [prior.sigma**2 for prior in self.normals.values()]
+        self.prior_mean = np.zeros(len(names) + sum(len(term.labels) for term in design.terms))
+        self.prior_mean[list(self.normals)] = [prior.mu for prior in self.normals.values()]
+
+        shared_terms = [_is_shared(term.columns, self.layout) for term in design.terms]
+        covariates = range(panel.intercepts, len(names))
+        shared_covariates = {i for i in covariates if self.layout.same_within_periods(design.fixed[:, i])}
+        flat_intercepts = panel.intercepts == len(panel.series_labels) and set(self.normals) <= set(covariates)
+        self.all_shared = flat_intercepts and all(shared_terms) and len(shared_covariates) == len(covariates)
+        unpenalized = [term.unpenalized(basis) for term, basis in zip(design.terms, self.bases, strict=True)]
+        self.shared_flat = min(panel.intercepts, 1) + len(shared_covariates - set(self.normals))
+        """How many unpenalized columns only differences between periods can inform."""
+        self.shared_flat += sum(itertools.compress(unpenalized, shared_terms))
+        needs_periods = settings.errors_by_period or (any(shared_terms) and len(panel.steps) < len(panel.y))
+        self._require_room(len(self.free) + sum(unpenalized), needs_periods)
+
+        self.reduction = self._reduce(np.repeat(np.arange(len(widths)), widths))
+        data, n_flat = self.reduction.data, self.reduction.n_flat
+        self._formula_basis = np.linalg.qr(self.reduction.loadings[:, first_normal:]).Q
+        self.formula_fit = self._on_formula(data[:, -1] @ data[:, n_flat:-1])
+        """The coefficients of Q_z with which the terms that have a prior would fit the response if they had none."""
+        self.spread = self._spread()
+        """The response's standard deviation around the formula's terms and the curves' unpenalized parts."""
+        self.curves = [self._placed(i, shared, settings.smoothing) for i, shared in enumerate(shared_terms)]
+
+    def _require_room(self, flat: int, needs_periods: bool) -> None:
+        rows, periods, width = len(self.panel.y), len(self.panel.steps), len(self.prior_mean)
+        spare = 2 if self.bases else 1
+        if needs_periods and periods < self.shared_flat + spare:
+            raise BayestfError(
+                f"Too few periods: this model needs at least {self.shared_flat + spare}, and {periods} "
+                "can be used. Add periods, or take terms out of the model."
+            )
+        if rows < flat + spare:
+            raise BayestfError(
+                f"Too few observations: {rows} cannot determine {count(flat, 'unpenalized coefficient')} "
+                "and the noise. Add rows, or take terms out of the model."
+            )
+        remedy = 'Bin the driver (step="week"), shorten its window, or use fewer series or terms.'
+        limits.require_at_most("Coefficients in the model", width, limits.COEFFICIENTS, remedy)
+        limits.require_memory("This model", 32.0 * rows * width + 120.0 * width**2, remedy)
+
+    def _reduce(self, blocks: Array) -> Reduction:
+        design = self.panel.design
+        pairs = list(zip(design.terms, self.bases, strict=True))
+        edges = self._flat_edges
+        flat = np.empty((len(self.panel.y), edges[-1]), order="F")
+        for column, i in enumerate(self.free):
+            flat[:, column] = design.fixed[:, i]
+        for i, (term, basis) in enumerate(pairs):
+            level = term.columns @ basis.flat
+            flat[:, edges[i] : edges[i + 1]] = np.where(np.abs(level).max(axis=0) > term.rounding, level, 0)
+
+        def penalized(rows: Index) -> Array:
+            curves = [term.columns.take(rows) @ basis.penalized for term, basis in pairs]
+            return np.hstack([*curves, design.fixed[rows[:, None], np.array(list(self.normals), int)]])
+
+        try:
+            return reduce_regression(flat, penalized, self.centred(self.panel.y), blocks)
+        except DependentColumn as error:
+            if error.column >= len(self.free):
+                raise design.terms[np.searchsorted(edges, error.column, "right") - 1].unidentified() from None
+            raise BayestfError(
+                f"The term {design.fixed_names[self.free[error.column]]!r} is constant, or a combination of "
+                "the intercepts and the terms before it, so its effect cannot be told apart. Take it out."
+            ) from None
+
+    def centred(self, y: Array) -> Array:
+        """A response less the offset and the prior means."""
+        design = self.panel.design
+        return y - design.offset - design.fixed @ self.prior_mean[: len(design.fixed_names)]
+
+    def with_response(self, y: Array) -> "Columns":
+        """The same columns and priors, for other values."""
+        other, old, centred = copy.copy(self), self.reduction, self.centred(y)
+        along = centred @ old.data[:, : old.n_flat]
+        data = np.column_stack([old.data[:, :-1], centred - old.data[:, : old.n_flat] @ along])
+        other.reduction = replace(old, data=data, projection=np.column_stack([old.projection[:, :-1], along]))
+        other.panel = replace(self.panel, y=y)
+        for name in ("to_latent", "period_means"):
+            vars(other).pop(name, None)
+        return other
+
+    def _on_formula(self, reduced: Array) -> Array:
+        return self._formula_basis @ (self._formula_basis.T @ reduced)
+
+    def _spread(self) -> float:
+        y, data, flat = self.panel.y, self.reduction.data, self.reduction.n_flat
+        residuals = data[:, -1] - data[:, flat:-1] @ self.formula_fit
+        spread = float(np.linalg.norm(residuals) / np.sqrt(max(len(y) - flat - len(self.normals), 1)))
+        if spread <= 1e-12 * np.abs(y).max():
+            raise BayestfError(
+                "The response is constant, or the formula's terms fit it exactly: nothing is left to explain."
+            )
+        return spread
+
+    @cached_property
+    def period_means(self) -> Array:
+        """The period means of the reduced data matrix."""
+        sizes = np.bincount(self.layout.period)
+        return group_sums(self.reduction.data, self.layout.period_starts) / sizes[:, None]
+
+    def _placed(self, i: int, shared: bool, smoothing: Mapping[str, float]) -> PlacedTerm:
+        term, basis, reduction = self.panel.design.terms[i], self.bases[i], self.reduction
+        flat, columns = slice(*self._flat_edges[i : i + 2]), slice(*self._edges[i : i + 2])
+        loadings, prior = reduction.loadings[:, columns], None
+        if loadings.shape[1] and (loadings**2).sum() <= 1e-20 * (reduction.projection[:, columns] ** 2).sum():
+            raise term.unidentified()
+        if loadings.shape[1] and (penalty := term.penalty(basis)):
+            power = self._signal_power(loadings - self._on_formula(loadings), dense=penalty.dense)
+            prior = TermPrior(term.name, penalty, power, smoothing.get(term.name))
+        return PlacedTerm(term, basis, prior, flat, columns, reduction.n_flat, shared)
+
+    def _signal_power(self, loadings: Array, *, dense: bool) -> Array:
+        """The covariance of penalized columns between periods, plus that within them over the number of series."""
+        sizes = np.bincount(self.layout.period)
+        means = self.period_means[:, self.reduction.n_flat : -1] @ loadings
+        if dense:
+            between = (means.T * sizes) @ means
+            within = loadings.T @ loadings - between
+        else:
+            between = sizes @ means**2
+            within = np.maximum((loadings**2).sum(axis=0) - between, 0)
+        return (between + within / self.layout.n_series) / sizes.sum()
+
+    @cached_property
+    def to_latent(self) -> tuple[Array, Array]:
+        """The matrix and the shift from working coefficients to the latent vector (α, ψ₁, ψ₂, ...)."""
+        restore, shift = self.reduction.restoration
+        place = np.zeros((len(self.prior_mean), len(restore)))
+        place[self.free, np.arange(len(self.free))] = 1
+        flat = self.reduction.n_flat
+        for curve, where in zip(self.curves, self.panel.design.slices.values(), strict=True):
+            place[where, curve.flat] = curve.basis.flat
+            place[where, flat:][:, curve.columns] = curve.basis.penalized
+        place[list(self.normals), np.arange(len(restore) - len(self.normals), len(restore))] = 1
+        return place @ restore, place @ shift + self.prior_mean
+
+
+def _normal(name: str, prior: Prior) -> Normal:
+    require_kind(name, prior, Normal.kind)
+    assert isinstance(prior, Normal)
+    return prior
+
+
+def _is_shared(columns: Regressors, layout: Layout) -> bool:
+    if not layout.same_within_periods(columns.multiplier):
+        return False
+    # Series may have windows of their own that hold the same numbers.
+    fingerprint = sum(math.cos(j) * position for j, position in enumerate(columns.values.T))
+    return layout.same_within_periods(np.asarray(fingerprint)[columns.of_row])

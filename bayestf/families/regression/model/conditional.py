@@ -1,0 +1,264 @@
+"""The penalized least-squares fit at given hyperparameters, which is also the coefficients' posterior.
+
+With F = X'V⁻¹X and the prior precision P, the fit is H⁻¹X'V⁻¹y for H = F + P (the paper's 2.5). Its
+Bayesian covariance is H⁻¹ (3.2), and its frequentist one H⁻¹FH⁻¹ (3.1).
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array, Index
+from bayestf.families.regression.model.effects import EffectsPosterior, Simulate
+from bayestf.families.regression.model.parameters import Parameters, State
+from bayestf.families.regression.model.units import Units
+from bayestf.numerics.likelihood import prior_cov
+from bayestf.numerics.likelihood.penalized import Split
+from bayestf.numerics.linalg import LOG_2PI, inverse_root
+from bayestf.numerics.solvers.base import ByPeriod, Precision
+
+_NO_INFORMATION = 1e-8
+
+
+class Constraint(NamedTuple):
+    """The coefficients of nonlinear terms, which are uncertain only along the columns of `tangent`."""
+
+    split: Split
+    tangent: Array
+
+
+class Conditional:
+    """Attributes are in working coefficients; `latent` and `latent_cov` give the user's.
+
+    Random effects are part of V here, and `random` has their posterior.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        precision: Precision,
+        state: State,
+        constraint: Constraint | None,
+        units: Callable[[], Units],
+        simulate: Simulate | None = None,
+    ) -> None:
+        self.columns, self.precision, self.state = parameters.columns, precision, state
+        self.values, self.prior = state.errors, state.prior
+        self.random = EffectsPosterior(parameters, precision, state.errors, simulate)
+        self._units, self._reduction = units, self.columns.reduction
+        expansion, gram = self._reduction.expansion, precision.gram
+        self.information = expansion.T @ gram[:-1, :-1] @ expansion
+        self.score = expansion.T @ gram[:-1, -1]
+        self.penalty = np.pad(prior_cov.precision(state.prior)[0], (self._reduction.n_flat, 0))
+        """P, a vector or a matrix."""
+        self._constrained = constraint is not None
+        curvature = prior_cov.add(self.information.copy(), self.penalty)
+        if constraint is None:
+            self.root = inverse_root(curvature)[0].T
+            """root · root' = H⁻¹"""
+            self.mean = self.root @ (self.score @ self.root)
+        else:
+            loose = np.hstack([constraint.split.free, constraint.split.placed @ constraint.tangent])
+            self.root = loose @ inverse_root(loose.T @ curvature @ loose)[0].T
+            self.mean = constraint.split.optimum(curvature, self.score, state.nonlinear)
+
+    def relaxed(self) -> "Conditional":
+        """With the nonlinear terms moved to the best place along their tangent. Call it before anything is cached."""
+        moved = copy.copy(self)
+        pull = self.score - self.information @ self.mean - prior_cov.times(self.penalty, self.mean)
+        moved.mean = self.mean + self.root @ (pull @ self.root)
+        return moved
+
+    def latent(self, coefficients: Array | None = None) -> Array:
+        matrix, shift = self.columns.to_latent
+        return matrix @ (self.mean if coefficients is None else coefficients) + shift
+
+    def latent_cov(self) -> tuple[Array, Array]:
+        """The Bayesian and the frequentist covariance."""
+        half = self.columns.to_latent[0] @ self.root
+        return half @ half.T, half @ (self.root.T @ self.information @ self.root) @ half.T
+
+    @cached_property
+    def influence(self) -> Array:
+        """Each coefficient's share of the effective degrees of freedom: the diagonal of H⁻¹F."""
+        if self._constrained:
+            return (self.root * (self.information @ self.root)).sum(axis=1)
+        return 1 - (self.root * prior_cov.times(self.penalty, self.root)).sum(axis=1)
+
+    def random_edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each random term: tr(ΓZ'ΠZ)."""
+        if not self.values.random:
+            return {}
+        root = np.pad(self._reduction.expansion @ self.root, ((0, 1), (0, 0)))
+        grad_random = self.precision.gradient(root @ root.T).random
+        return {name: -2 * float(np.vdot(grad_random[name], cov)) for name, cov in self.values.random.items()}
+
+    def weights(self, coefficients: Array | None = None) -> Array:
+        """The w for which Dw is the residual."""
+        return np.append(-self._reduction.expansion @ (self.mean if coefficients is None else coefficients), 1)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Of the fixed part: the errors plus the random effects."""
+        return self._reduction.data @ self.weights()
+
+    @cached_property
+    def effects(self) -> dict[str, Array]:
+        """The best prediction of each term's random effects, (levels, width)."""
+        return {name: values[..., 0] for name, values in self.random.predicted(self.residuals[:, None]).items()}
+
+    @cached_property
+    def errors(self) -> Array:
+        """Observed less fitted, random effects included."""
+        return self.residuals - self.random.on_rows(self.effects)[:, 0]
+
+    @property
+    def linear(self) -> Array:
+        """The linear predictor, random effects included."""
+        return self.columns.panel.y - self.errors
+
+    @cached_property
+    def rss(self) -> float:
+        """r'V⁻¹r"""
+        return float(self.residuals @ self.precision.solve(self.residuals[:, None])[:, 0])
+
+    @property
+    def loglik(self) -> float:
+        """The Gaussian log-likelihood at the fitted values."""
+        return -0.5 * (self.precision.logdet + self.rss + len(self.residuals) * LOG_2PI)
+
+    @property
+    def score_by_cv(self) -> float:
+        """GCV. Whitening by V/|V|^(1/n) keeps the response's units, so that the scores of different models compare."""
+        rows = len(self.residuals)
+        return rows * self.rss * np.exp(self.precision.logdet / rows) / max(rows - self.influence.sum(), 1e-9) ** 2
+
+    def response_to(self, errors: Array) -> Array:
+        """How the latent estimate moves when `errors` (rows, k) are added to the response."""
+        half = self.columns.to_latent[0] @ self.root
+        return half @ (self._white_design.T @ errors)
+
+    def step_towards(self, precision: Precision, prior: Array) -> Array:
+        """To first order, how the latent estimate moves when the hyperparameters move to these."""
+        reduction = self._reduction
+        score = (precision.solve(self.residuals[:, None])[:, 0] @ reduction.data)[:-1] @ reduction.expansion
+        score[reduction.n_flat :] -= prior_cov.times(prior_cov.precision(prior)[0], self.mean[reduction.n_flat :])
+        return self.columns.to_latent[0] @ (self.root @ (score @ self.root))
+
+    def marginal_solve(self, columns: Array) -> Array:
+        """Π times a matrix, where Π = V⁻¹ - V⁻¹XH⁻¹X'V⁻¹ is y's precision with the coefficients integrated out."""
+        return self.precision.solve(columns) - self._white_design @ (self._white_design.T @ columns)
+
+    @property
+    def fitted_root(self) -> Array:
+        """X·root: times its transpose, the posterior covariance of the fitted values."""
+        return self._reduction.data[:, :-1] @ (self._reduction.expansion @ self.root)
+
+    @cached_property
+    def _white_design(self) -> Array:
+        return self.precision.solve(self.fitted_root)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._completed(self._draw(rng), rng)
+
+    def completed_mean(self) -> Array:
+        """The latent estimate, followed by the predicted random effects."""
+        effects = {name: values[..., None] for name, values in self.effects.items()}
+        return self.random.joined(self.latent()[:, None], effects)[:, 0]
+
+    def _completed(self, coefficients: Array, rng: np.random.Generator) -> Array:
+        """The latent vector, followed by a draw of the random effects given it."""
+        if not self.values.random:
+            return self.latent(coefficients)
+        effects = self.random.draw(self._reduction.data @ self.weights(coefficients)[:, None], rng)
+        return self.random.joined(self.latent(coefficients)[:, None], effects)[:, 0]
+
+    def _draw(self, rng: np.random.Generator) -> Array:
+        return self.mean + self.root @ rng.standard_normal(self.root.shape[1])
+
+    def draw_with_loglik(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A draw, and log p(unit | other units) given the hyperparameters.
+
+        The coefficients are integrated out, which keeps importance sampling stable on short panels. Where
+        that would be slow, there are so many rows that it is not needed, and the draw stands in for them.
+        """
+        coefficients, units = self._draw(rng), self._units()
+        rows, width = self._reduction.data.shape
+        slow = rows * width * len(self.mean) + (units.sizes.astype(float) ** 3).sum() > 5e6
+        if slow and (len(units.sizes) > 20 * self.influence.sum() or units.sizes.max() > 60):
+            return self._completed(coefficients, rng), self._loglik_given(coefficients, units)
+        loglik = np.empty(len(units.sizes))
+        if (quick := self._loglik_if_informed(units)) is not None:
+            return self._completed(coefficients, rng), quick
+        for members, root, kept, score in self._leave_out(units):
+            seen = kept > _NO_INFORMATION
+            kept = np.where(seen, kept, 1)
+            terms = seen * (np.log(kept) - score**2 / kept - LOG_2PI)
+            loglik[members] = 0.5 * terms.sum(axis=1) + np.log(np.einsum("uii->ui", root)).sum(axis=1)
+        return self._completed(coefficients, rng), loglik
+
+    def _loglik_if_informed(self, units: Units) -> Array | None:
+        """Straight from Π's blocks. None if some direction of a unit is informed by no other unit."""
+        loglik, solved = -0.5 * LOG_2PI * units.sizes, self.precision.solve(self.residuals[:, None])
+        for members, rows in units.batches:
+            white, own = self._white_design[rows], self.precision.entries(rows[:, :, None], rows[:, None, :])
+            try:
+                root = np.linalg.cholesky(own - white @ white.transpose(0, 2, 1))
+            except np.linalg.LinAlgError:
+                return None
+            pivots = np.einsum("uii->ui", root)
+            if (pivots**2 < 100 * _NO_INFORMATION * np.einsum("uii->ui", own)).any():
+                return None
+            loglik[members] += (np.log(pivots) - 0.5 * np.linalg.solve(root, solved[rows])[..., 0] ** 2).sum(axis=1)
+        return loglik
+
+    def _loglik_given(self, coefficients: Array, units: Units) -> Array:
+        residuals = self._reduction.data @ self.weights(coefficients)
+        solved = self.precision.solve(residuals[:, None])[:, 0]
+        precision = self.precision
+        logdets = precision.period_logdets() if units.kind == "period" and isinstance(precision, ByPeriod) else None
+        if logdets is not None:
+            # Rows that are laid out apart each have their own.
+            logdets = np.bincount(units.of_row, logdets) if len(logdets) > len(units.sizes) else logdets
+            quadratic = np.bincount(units.of_row, residuals * solved)
+            return -0.5 * (logdets + quadratic + units.sizes * LOG_2PI)
+        loglik = -0.5 * LOG_2PI * units.sizes
+        for members, rows in units.batches:
+            root = self._block_root(rows)
+            white = np.linalg.solve(root, solved[rows][..., None])[..., 0]
+            loglik[members] += (np.log(np.einsum("uii->ui", root)) - 0.5 * white**2).sum(axis=1)
+        return loglik
+
+    def marginal_blocks(self, rows: Index) -> Array:
+        """Π's diagonal blocks for these sets of rows, (sets, size)."""
+        white = self._white_design[rows]
+        return self.precision.entries(rows[:, :, None], rows[:, None, :]) - white @ white.transpose(0, 2, 1)
+
+    def _block_root(self, rows: Index) -> Array:
+        return np.linalg.cholesky(self.precision.entries(rows[:, :, None], rows[:, None, :]))
+
+    def _leave_out(self, units: Units) -> Iterator[tuple[Index, Array, Array, Array]]:
+        """For each batch of units: V⁻¹'s block LL', the eigenvalues of I less the block of the hat
+        matrix, and the whitened residual along their vectors.
+
+        An eigenvalue of zero is a direction that only this unit informs, so it cannot be predicted.
+        """
+        solved = self.precision.solve(self.residuals[:, None])
+        for members, rows in units.batches:
+            root = self._block_root(rows)
+            whiten = np.linalg.inv(root)
+            leverage = whiten @ self._white_design[rows]
+            kept, rotation = np.linalg.eigh(np.eye(rows.shape[1]) - leverage @ leverage.transpose(0, 2, 1))
+            score = (rotation * (whiten @ solved[rows])).sum(axis=1)
+            yield members, root, kept, score
+
+    def held_out_error(self, units: Units) -> float:
+        """The mean squared whitened error of predicting each unit from the others."""
+        total = sum(
+            ((score / np.where(kept > _NO_INFORMATION, kept, np.inf)) ** 2).sum()
+            for _, _, kept, score in self._leave_out(units)
+        )
+        return float(total) / len(self.residuals)

@@ -1,0 +1,214 @@
+"""A regression with normal errors, whose marginal likelihoods are exact."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+
+from bayestf.core.arrays import Array
+from bayestf.core.hyper import Hyper
+from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.covariances.select_solver import select_solver
+from bayestf.families.regression.covariances.spatial import SpatialErrors
+from bayestf.families.regression.data.panel import Panel
+from bayestf.families.regression.model.compiled_posterior import compiled_posterior, kernel_suits
+from bayestf.families.regression.model.conditional import Conditional, Constraint
+from bayestf.families.regression.model.effects import EffectsPosterior
+from bayestf.families.regression.model.parameters import State
+from bayestf.families.regression.model.regression import Regression
+from bayestf.families.regression.model.starts import guess_errors, starting_points
+from bayestf.numerics.likelihood import prior_cov
+from bayestf.numerics.likelihood.cox_reid import CoxReid
+from bayestf.numerics.likelihood.marginal import SharedLikelihood, restricted_likelihood
+from bayestf.numerics.likelihood.penalized import Integral, Split, penalized_likelihood
+from bayestf.numerics.solvers.base import CovarianceSolver, Layout, Precision
+from bayestf.numerics.solvers.simulation import simulate_effects
+from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
+from bayestf.terms.design import Design
+
+
+class NormalRegression(Regression):
+    def _linear_panel(self) -> Panel:
+        return self.panel
+
+    @property
+    def scale(self) -> float:
+        return self.columns.spread
+
+    def _error_model(self, layout: Layout) -> ErrorModel:
+        panel, settings = self.panel, self.settings
+        if settings.matern:
+            return SpatialErrors(panel, settings.matern, settings.ar1, self.scale)
+        return ErrorModel(
+            layout,
+            panel.series_labels,
+            settings.errors,
+            self.scale,
+            ar1=settings.ar1,
+            arma=settings.arma,
+            weights=panel.design.weights,
+        )
+
+    def _response_hypers(self) -> list[Hyper]:
+        return []
+
+    @cached_property
+    def solver(self) -> CovarianceSolver:
+        return select_solver(self.errors, self.groupings, self.reduction.data)
+
+    @cached_property
+    def _shared(self) -> SharedLikelihood | None:
+        """The likelihood of a balanced panel with shared drivers, if this is one."""
+        has_more = self.errors.serial or self.random_terms or self.spatial or self.errors.row_sd is not None
+        if has_more or not self.columns.all_shared or (self.layout.counts != 1).any():
+            return None
+        return SharedLikelihood(self.reduction, self.layout)
+
+    @cached_property
+    def _split(self) -> Split:
+        places = [curve.places for curve in self.nonlinear_terms]
+        return Split(self.reduction, np.concatenate([np.zeros(0, int), *places]))
+
+    def _integrated(self, state: State, over: Integral) -> tuple[float, State]:
+        precision = self.solver.at(state.errors)
+        value, grad_errors, grad_prior, grad_nonlinear = penalized_likelihood(
+            self._split, precision, state.prior, state.nonlinear, over
+        )
+        return value, State(grad_errors, grad_prior, grad_nonlinear)
+
+    def _restricted(self, state: State, *, laplace: bool) -> tuple[float, State]:
+        """With all that is linear integrated out, in the fastest exact way; with `laplace`, whitened curves too."""
+        if self.nonlinear_terms:
+            whitened = self.whitened if laplace else {}
+            integrated = [np.full(len(curve.places), curve in whitened) for curve in self.nonlinear_terms]
+            return self._integrated(state, self._split.restricted(np.concatenate(integrated)))
+        if self._shared is not None:
+            value, grad_errors, grad_prior = self._shared(state.errors.cov, state.prior)
+        else:
+            precision = self.solver.at(state.errors)
+            value, grad_errors, grad_prior = restricted_likelihood(self.reduction, precision, state.prior)
+        return value, State(grad_errors, grad_prior)
+
+    def log_marginal(self, z: Array) -> tuple[float, Array]:
+        """The density of the data and of any whitened curve, with all else integrated out."""
+        state, pullback = self.parameters.state(z)
+        value, grad = self._restricted(state, laplace=False)
+        for curve, part in self.whitened.items():
+            scales, slopes = part.scales(prior_cov.diagonal(state.prior)[curve.columns])
+            value += np.log(scales).sum()
+            prior_cov.add(prior_cov.block(grad.prior, curve.columns), slopes)
+        return value, pullback(grad)
+
+    def compiled_posterior(self, centre: Array, axes: Array) -> Callable[[Array], tuple[float, Array]] | None:
+        """See `core.protocol.Compilable`. Large matrices are left to LAPACK, and there the overhead is small."""
+        is_small = max(self.layout.n_series, len(self.reduction.loadings)) <= 100
+        if self._shared is None or not is_small or not kernel_suits(self.parameters):
+            return None
+        return compiled_posterior(self.parameters, self._shared, centre, axes)
+
+    def log_restricted(self, z: Array) -> tuple[float, Array]:
+        state, pullback = self.parameters.state(z)
+        value, grad = self._restricted(state, laplace=True)
+        return value, pullback(grad)
+
+    def log_profile(self, z: Array) -> tuple[float, Array]:
+        state, pullback = self.parameters.state(z)
+        value, grad = self._integrated(state, self._split.penalized(state.prior))
+        return value, pullback(grad)
+
+    def log_penalized(self, z: Array) -> tuple[float, Array]:
+        """The thesis's objective, with only the random effects integrated out, and its gradient."""
+        state, pullback = self.parameters.state(z)
+        value, grad = self._integrated(state, Integral(None))
+        return value, pullback(grad)
+
+    def log_given_smoothing(self, prior: Array, restricted: bool, z: Array) -> tuple[float, Array]:
+        """Fang and Chan's objectives, `log_restricted` or `log_penalized` with the penalties held; and the gradient."""
+        state, pullback = self.parameters.state(z)
+        state = state._replace(prior=prior)
+        value, grad = self._restricted(state, laplace=True) if restricted else self._integrated(state, Integral(None))
+        return value, pullback(grad._replace(prior=np.zeros_like(prior)))
+
+    def log_adjusted(self, z: Array) -> tuple[float, Array]:
+        """What REML maximises: `log_restricted`, with Cox and Reid's adjustment for the series' estimated weights."""
+        if self._cox_reid is None:
+            return self.log_restricted(z)
+        state, pullback = self.parameters.state(z)
+        value, grad = self._restricted(state, laplace=True)
+        weights, noise = self.errors.best_average(state.errors)
+        adjustment, grad_noise, grad_prior = self._cox_reid(noise, state.prior)
+        grad_errors = self.errors.through_noise(grad.errors, weights, grad_noise)
+        if self.settings.ar1:
+            # The weights are learned from the innovations, whose variance is 1 - ρ² of the errors'.
+            rho, n_weights = state.errors.serial, self.layout.n_series - 1
+            adjustment += 0.5 * n_weights * math.log(1 - rho**2)
+            grad_errors = grad_errors._replace(serial=grad_errors.serial - n_weights * rho / (1 - rho**2))
+        return value + adjustment, pullback(State(grad_errors, grad.prior + grad_prior, grad.nonlinear))
+
+    def likelihood(self, criterion: str) -> Callable[[Array], tuple[float, Array]]:
+        return self.log_profile if criterion == "ml" else self.log_adjusted
+
+    @cached_property
+    def _cox_reid(self) -> CoxReid | None:
+        if not (self.shrinks and self.errors.structure.free_weights):
+            return None
+        periods, series = self.layout.shape
+        means = self.columns.period_means[:, self.reduction.n_flat : -1]
+        return CoxReid(means, self.reduction.loadings, series - 1, periods - self.columns.shared_flat)
+
+    def starts(self) -> list[Array]:
+        points = starting_points(self.parameters, partial(guess_errors, self.parameters))
+        return [self._with_whitened_fit(z) for z in points] if self.whitened else points
+
+    def _with_whitened_fit(self, z: Array) -> Array:
+        fit = self.around(z).relaxed()
+        restore, shift = self.reduction.restoration
+        for curve, part in self.whitened.items():
+            scales = part.scales(prior_cov.diagonal(fit.prior)[curve.columns])[0]
+            z[self.parameters.own(part)] = (restore @ fit.mean + shift)[curve.places] / scales
+        return z
+
+    def given(self, z: Array) -> Conditional:
+        n_held = sum(len(curve.places) for curve in self.nonlinear_terms)
+        return self._conditional(self.state(z), [np.zeros((n_held, 0))])
+
+    def around(self, z: Array, state: State | None = None, precision: Precision | None = None) -> Conditional:
+        """`state` takes the place of z's own. `precision` is that of its errors, if it is at hand."""
+        tangents = [part.tangent(z[self.parameters.own(part)]) for part in self.nonlinear_terms.values()]
+        return self._conditional(state or self.state(z), tangents, precision)
+
+    def _conditional(self, state: State, tangents: list[Array], precision: Precision | None = None) -> Conditional:
+        constraint = Constraint(self._split, scipy.linalg.block_diag(*tangents)) if self.nonlinear_terms else None
+        units = partial(getattr, self, "units")
+        return Conditional(self.parameters, precision or self.solver.at(state.errors), state, constraint, units)
+
+    def latent_near(self, z: Array, fit: Conditional) -> Array:
+        state = self.state(z)
+        precision = self.solver.at(state.errors)
+        step = fit.step_towards(precision, state.prior)[:, None]
+        if not self.random_terms:
+            return step[:, 0]
+        random = EffectsPosterior(self.parameters, precision, state.errors)
+        return random.joined(step, random.predicted(fit.residuals[:, None] - self.panel.design @ step))[:, 0]
+
+    def mean_of(self, linear: Array, design: Design | None = None) -> Array:
+        return linear
+
+    def with_response(self, y: Array) -> Self:
+        return self.changed(replace(self.panel, y=y))
+
+    def simulate(
+        self, z: Array, linear: Array, rng: np.random.Generator, *, new_effects: bool
+    ) -> tuple[Array, dict[str, Array]]:
+        values = self.state(z).errors
+        y = linear + self.errors.simulate(values, rng, 1)[:, 0]
+        effects = simulate_effects(self.groupings, values, rng, 1) if new_effects else {}
+        return y + sum(self.groupings[name].spread(own)[:, 0] for name, own in effects.items()), effects
+
+    def kriging(self, points: Array, steps: Array, fit: Any) -> ExactKriging | LocalKriging:
+        assert self.spatial is not None
+        return self.spatial.kriging(points, steps)

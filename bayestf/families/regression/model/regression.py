@@ -1,0 +1,240 @@
+"""`Regression`: the parts of y = Wα + Σ Xψ + Σ Zu + e, put together. Its subclasses have the likelihoods."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, suggestion
+from bayestf.core.hyper import Hyper, total_size
+from bayestf.families.regression.covariances.error_model import ErrorModel, rows_apart
+from bayestf.families.regression.covariances.spatial import SpatialErrors
+from bayestf.families.regression.covariances.structures import Independent
+from bayestf.families.regression.data.panel import Panel
+from bayestf.families.regression.model.columns import Columns, PlacedTerm
+from bayestf.families.regression.model.conditional import Conditional
+from bayestf.families.regression.model.parameters import Parameters, State
+from bayestf.families.regression.model.settings import Settings
+from bayestf.families.regression.model.units import Units
+from bayestf.families.regression.model.whitened import WhitenedCurve
+from bayestf.families.regression.responses.base import ResponseDistribution
+from bayestf.numerics.solvers.base import Layout
+from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
+from bayestf.terms.base import NonlinearCurve, ParametricCurve
+from bayestf.terms.design import Design
+from bayestf.terms.effects import FormulaEffects, RandomTerm, require_apart_from_noise, require_room_for
+from bayestf.terms.random_curves import VARIATIONS, Multiplicative
+
+
+class Regression(ABC):
+    """A panel with its priors and error structure. `clusters` overrides the unit of resampling.
+
+    It follows `core.protocol.Collapsed`.
+    """
+
+    distribution: ResponseDistribution | None = None
+    """None where the errors are normal and no link is needed."""
+
+    def __init__(self, panel: Panel, settings: Settings, clusters: Units | None = None) -> None:
+        self.panel, self.settings, self._clusters = panel, settings, clusters
+        self.columns = Columns(self._linear_panel(), settings)
+        self.reduction, self.curves = self.columns.reduction, self.columns.curves
+        layout = panel.layout if settings.errors_by_period else rows_apart(panel.design.series, panel.shape[1])
+        self.errors = self._error_model(layout)
+        self.spatial = self.errors if isinstance(self.errors, SpatialErrors) else None
+        self.layout = self.errors.layout
+        """That of the errors. `columns` has the panel's own."""
+
+        self.effects, self.notes = _formula_effects(panel, self.errors, self.scale)
+        self.variations = {
+            name: VARIATIONS[curve.vary](curve, panel.design, panel.series_labels, self.scale, settings.chosen)
+            for name, curve in panel.design.drivers.items()
+            if curve.vary
+        }
+        self.random_terms: list[RandomTerm] = [*self.variations.values(), *self.effects]
+        self.groupings = {term.name: term.grouping for term in self.random_terms}
+        self.nonlinear_terms = {curve: part for curve in self.curves if (part := self._nonlinear(curve))}
+        self.parameters = Parameters(
+            self.columns, self.errors, self.nonlinear_terms, self.random_terms, self._response_hypers(), settings.priors
+        )
+        self.space = self.parameters.space
+
+    def _nonlinear(self, curve: PlacedTerm) -> NonlinearCurve | None:
+        if isinstance(self.variations.get(curve.name), Multiplicative):
+            noise = self.settings.chosen.get(f"{curve.name}_noise", self.columns.spread**2)
+            return WhitenedCurve(curve, self.columns, noise)
+        return curve.term.parametric(self.columns.spread)
+
+    @abstractmethod
+    def _linear_panel(self) -> Panel:
+        """With the response on the scale of the linear predictor."""
+
+    @abstractmethod
+    def _error_model(self, layout: Layout) -> ErrorModel: ...
+
+    @abstractmethod
+    def _response_hypers(self) -> list[Hyper]: ...
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """To which the priors of standard deviations refer."""
+
+    @abstractmethod
+    def log_marginal(self, z: Array) -> tuple[float, Array]:
+        """What NUTS samples, apart from the priors; and its gradient."""
+
+    @abstractmethod
+    def log_restricted(self, z: Array) -> tuple[float, Array]:
+        """The restricted log-likelihood, and its gradient."""
+
+    @abstractmethod
+    def log_profile(self, z: Array) -> tuple[float, Array]:
+        """The log-likelihood with unpenalized coefficients at their best values, and its gradient."""
+
+    @abstractmethod
+    def likelihood(self, criterion: str) -> Callable[[Array], tuple[float, Array]]:
+        """What ``"reml"`` or ``"ml"`` maximises, apart from the priors."""
+
+    @abstractmethod
+    def starts(self) -> list[Array]: ...
+
+    @abstractmethod
+    def given(self, z: Array) -> Conditional:
+        """The posterior of the coefficients and random effects, with any nonlinear terms as z has them."""
+
+    @abstractmethod
+    def around(self, z: Array) -> Conditional:
+        """As `given`, but nonlinear terms are uncertain too, to first order."""
+
+    @abstractmethod
+    def latent_near(self, z: Array, fit: Conditional) -> Array:
+        """The latent estimate and random effects at a z close to the fit's: to first order, and up to a constant."""
+
+    @abstractmethod
+    def mean_of(self, linear: Array, design: Design | None = None) -> Array:
+        """The mean response for a linear predictor, of the fitted rows or of others."""
+
+    @abstractmethod
+    def with_response(self, y: Array) -> Self: ...
+
+    @abstractmethod
+    def simulate(
+        self, z: Array, linear: Array, rng: np.random.Generator, *, new_effects: bool
+    ) -> tuple[Array, dict[str, Array]]:
+        """A new response around a linear predictor, with new errors; and the random effects, if they are new too."""
+
+    @abstractmethod
+    def kriging(self, points: Array, steps: Array, fit: Any) -> ExactKriging | LocalKriging:
+        """From the errors of a fit."""
+
+    def validate(self) -> None:
+        """Refuse settings that do not suit the data. Folds and resamples are not held to this."""
+        self.errors.require_identified(self.panel, self.columns.shared_flat)
+        for variation in self.variations.values():
+            variation.require_identified()
+        is_white = self.settings.errors == "independent" and not (self.errors.serial or self.layout.replicates)
+        for term in self.effects:
+            require_room_for(term, self.reduction.data[:, : self.reduction.n_flat])
+            if is_white and not (self.spatial or self.distribution):
+                require_apart_from_noise(term)
+        hidden = [part.hypers[0].name for part in self.whitened.values()]
+        known = [name for name in (*self.space.hypers, *self.panel.design.fixed_names) if name not in hidden]
+        for name in self.settings.priors:
+            if name not in known:
+                advice = suggestion(str(name).partition("[")[0], known)
+                raise BayestfError(f"The model has no {name!r} to put a prior on. {advice}")
+
+    def changed(self, panel: Panel | None = None, **settings: Any) -> Self:
+        """The same model of other data, or with other settings."""
+        clusters = self._clusters if panel is None else None
+        return type(self)(panel or self.panel, replace(self.settings, **settings), clusters)
+
+    def clustered(self, clusters: Units) -> Self:
+        return type(self)(self.panel, self.settings, clusters)
+
+    def without(self, *names: str) -> Self:
+        """The same model of the same rows, less these drivers or smooths."""
+        return self.changed(self.panel.with_terms(term for term in self.panel.design.terms if term.name not in names))
+
+    def baseline(self) -> "Regression":
+        """What skill is measured against: the model without drivers or, if it has none, its intercepts alone."""
+        if drivers := self.panel.design.drivers:
+            return self.without(*drivers)
+        design, kept = self.panel.design, slice(self.panel.intercepts)
+        design = replace(
+            design, fixed=design.fixed[:, kept], fixed_names=design.fixed_names[kept], terms=(), effects=()
+        )
+        return type(self)(
+            replace(self.panel, design=design), Settings("independent", apart=True, family=self.settings.family)
+        )
+
+    def with_variation(self, name: str, vary: str | None) -> Self:
+        """The same model of the same rows, in which one driver's curve varies otherwise between the series."""
+        return self.changed(self.panel.with_term(replace(self.panel.design.drivers[name], vary=vary)))
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether the refinements for short panels apply. Without them the method is the papers' own."""
+        return any(curve.term.shrinks for curve in self.curves)
+
+    @property
+    def has_one_variance(self) -> bool:
+        """Whether all rows are independent and normal, with the same variance."""
+        is_white = type(self.errors.structure) is Independent and self.errors.size == 1
+        return is_white and not (self.random_terms or self.spatial or self.distribution)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.has_one_variance and not self.reduction.loadings.shape[1] and not self.settings.priors
+
+    @property
+    def free_parameters(self) -> int:
+        """The hyperparameters that an information criterion counts."""
+        uncounted = sum(total_size(part.hypers) for part in self.whitened.values())
+        uncounted += sum(total_size(term.hypers) - term.parameters for term in self.random_terms)
+        return self.space.size - uncounted
+
+    @cached_property
+    def units(self) -> Units:
+        """The groups of rows that are resampled and held out whole."""
+        if self.spatial and len(self.panel.steps) == 1:
+            return self._clusters or Units.of_sites(self.spatial.places.site)
+        if self.settings.apart and len(self.panel.steps) == len(self.panel.y):
+            return self._clusters or Units(self.panel.period, self.panel.period_labels, "row")
+        return self._clusters or Units.of_periods(self.panel, blocks=self.errors.serial)
+
+    @property
+    def parametric(self) -> dict[PlacedTerm, ParametricCurve]:
+        return {curve: part for curve, part in self.nonlinear_terms.items() if isinstance(part, ParametricCurve)}
+
+    @property
+    def whitened(self) -> dict[PlacedTerm, WhitenedCurve]:
+        return {curve: part for curve, part in self.nonlinear_terms.items() if isinstance(part, WhitenedCurve)}
+
+    def state(self, z: Array) -> State:
+        return self.parameters.state(z)[0]
+
+
+def _formula_effects(panel: Panel, errors: ErrorModel, scale: float) -> tuple[list[FormulaEffects], list[str]]:
+    """The terms, and a note for each one that is left out because the errors have it already."""
+    terms: list[FormulaEffects] = []
+    notes = []
+    for block in panel.design.effects:
+        # With weights, an effect of each row has a variance that the noise does not.
+        if block.names == ("Intercept",) and errors.row_sd is None and (repeated := errors.repeats(block.level)):
+            notes.append(f"{block.term} adds nothing to the model, and is left out: {repeated}.")
+            continue
+        earlier = [term for term in terms if term.group == block.group]
+        if twice := {label for term in earlier for label in term.labels} & set(block.names):
+            raise BayestfError(
+                f"{twice.pop()!r} varies by {block.group} in two terms. Write (1 + x | {block.group}), or (1 + x || "
+                f"{block.group}) for effects without correlation."
+            )
+        name = f"{block.group}_effect_{len(earlier) + 1}" if earlier else f"{block.group}_effect"
+        terms.append(FormulaEffects(block, name, scale))
+    return terms, notes

@@ -1,0 +1,1 @@
+"""A regression's results as tables, words and figures."""

@@ -1,0 +1,144 @@
+"""A regression's drivers and smooths as `Curve`s."""
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, listing
+from bayestf.data.drivers.kinds import AnyDriver, Window, step_word, subject_words
+from bayestf.data.drivers.reach import day_of_year
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.inference.uncertainty import Band
+from bayestf.io.columns import label
+from bayestf.results.curves import Curve
+from bayestf.results.words import band_name
+from bayestf.terms.spline import Smooth
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DriverView(Curve):
+    driver: AnyDriver
+
+    def total(self, start: Any, end: Any, level: float) -> pd.DataFrame:
+        labels = self.driver.labels
+        first = 0 if start is None else self._place(start)
+        last = len(labels) - 1 if end is None else self._place(end)
+        if first > last:
+            raise BayestfError(f"start={start!r} comes after end={end!r} in the window {labels[0]} to {labels[-1]}.")
+        until = self.driver.calendar.labels(last_days=True)[last] if isinstance(self.driver, Window) else labels[last]
+        return self.summed(slice(first, last + 1), level).table(
+            pd.Index([f"{labels[first]} to {until}"], name=self.name)
+        )
+
+    def summed(self, stretch: slice, level: float) -> Band:
+        weights = np.zeros((1, len(self.positions)))
+        weights[0, stretch] = 1
+        return self.uncertainty.of_combinations(weights, level)
+
+    def _place(self, wanted: object) -> int:
+        """The place of a label. In a window of weeks or months, any date names the one that it falls in."""
+        driver = self.driver
+        labels = [label(value) for value in driver.labels]
+        if label(wanted) in labels:
+            return labels.index(label(wanted))
+        parts = re.fullmatch(r"([0-9]+-[0-9]+)\s*(?:\(([-+]?[0-9]{1,3})\))?", str(wanted).strip())
+        if isinstance(driver, Window) and parts:
+            calendar, day = driver.calendar, day_of_year("The date", parts[1])
+            years = [int(parts[2])] if parts[2] else range(calendar.first // 365, calendar.last // 365 + 1)
+            inside = [year for year in years if calendar.starts[0] <= day + 365 * year <= calendar.last]
+            if len(inside) == 1 or 0 in inside:
+                day += 365 * (0 if 0 in inside else inside[0])
+                return int(np.searchsorted(calendar.starts, day, "right")) - 1
+        raise BayestfError(
+            f"{wanted!r} is not one position of {self.name!r}, whose labels run {listing(labels, 3)}, to {labels[-1]}."
+        )
+
+    def stretch_weights(self, stretch: slice) -> float:
+        return 1.0
+
+    def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
+        from bayestf.families.regression.reporting.axes import draw_driver_axis
+
+        return draw_driver_axis(axes, self.driver, most_ticks)
+
+    def both_windows(self) -> pd.DataFrame:
+        """Those of the simultaneous 95% band, then those of the pointwise one."""
+        kinds = {"simultaneous": self.windows(0.95, True), "pointwise": self.windows(0.95, False)}
+        return pd.concat(kinds, names=["band"]).reset_index(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothView(Curve):
+    """A smooth is centred, so it has no total, and its windows have their mean."""
+
+    seen: Array
+
+    def total(self, start: Any, end: Any, level: float) -> None:
+        return None
+
+    def stretch_weights(self, stretch: slice) -> float:
+        return 1 / (stretch.stop - stretch.start)
+
+    @property
+    def marks_windows(self) -> bool:
+        return False
+
+    @property
+    def sites(self) -> Array:
+        return self.seen
+
+    def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
+        from bayestf.families.regression.reporting.axes import draw_covariate_axis
+
+        draw_covariate_axis(axes, self.positions.name, self.seen, most_ticks)
+        return self.positions.to_numpy()
+
+
+def view_of(
+    fitted: Fitted, name: str, band: str | None = None, *, per_sd: bool = False, at: object = None
+) -> DriverView | SmoothView:
+    term = fitted.term(name)
+    positions = term.positions(at)
+    uncertainty = fitted.curve_uncertainty(name, positions, band)
+    shared: dict[str, Any] = {
+        "name": name,
+        "positions": positions,
+        "band_name": band_name(fitted.sample, band),
+        "effect_label": effect_label(fitted, name, fitted.linear_name, per_sd),
+        "is_log_ratio": bool(fitted.link.ratio_words),
+    }
+    if not isinstance(term, Smooth):
+        uncertainty = uncertainty.scaled(term.columns.sd()) if per_sd else uncertainty
+        return DriverView(**shared, uncertainty=uncertainty, driver=fitted.driver(name))
+    if per_sd:
+        raise BayestfError(f"per_sd is for drivers, and {name} is a smooth.")
+    return SmoothView(**shared, uncertainty=uncertainty, seen=term.seen)
+
+
+def driver_view(fitted: Fitted, name: str, *, per_sd: bool = False) -> DriverView:
+    view = view_of(fitted, fitted.resolve_driver(name), per_sd=per_sd)
+    assert isinstance(view, DriverView)
+    return view
+
+
+def effect_label(fitted: Fitted, name: str, outcome: str, per_sd: bool) -> str:
+    if name in fitted.smooths:
+        return f"{name}: effect on {outcome}"
+    driver, unit = fitted.driver(name), "standard deviation" if per_sd else "unit"
+    if fitted.series is not None:
+        outcome += f" ({fitted.model.panel.series_labels[fitted.series][:30]})"
+    return f"Change in {outcome}\nper {unit} of {subject_words(driver)} in one {step_word(driver)}"
+
+
+def series_totals(fitted: Fitted, name: str, level: float) -> pd.DataFrame:
+    """Each series' summed effect."""
+    labels = fitted.model.panel.series_labels
+    rows = [driver_view(fitted.of_series(label), name).total(None, None, level) for label in labels]
+    return pd.concat(rows).set_axis(pd.Index(labels, name="series"))

@@ -1,0 +1,129 @@
+"""A regression's own figures: the series' curves, residuals, simulated data and traces."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayestf.core.errors import BayestfError
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.replicates import replicates
+from bayestf.families.regression.fitted.residuals import standardized
+from bayestf.families.regression.reporting.curves import view_of
+from bayestf.inference.uncertainty import fixed_rng
+from bayestf.results.plots.curves import band_label
+from bayestf.results.plots.diagnostics import chains_of, dot_style, draw_qq, draw_traces
+from bayestf.results.plots.style import BLUE, GREY, ORANGE, date_ticks, plain
+
+
+def residuals(figure: Figure, fitted: Fitted) -> None:
+    figure.set_size_inches(10, 3.4)
+    by_fit, by_time, quantiles = figure.subplots(1, 3)
+    alignment, panel, values = fitted.alignment, fitted.model.panel, fitted.conditional.errors
+    values, kind = (standardized(fitted), "Quantile residual") if fitted.model.distribution else (values, "Residual")
+    dots = dot_style(len(values))
+    by_fit.scatter(fitted.conditional.linear, values, **dots)
+    by_fit.set(xlabel=plain(f"Fitted {fitted.linear_name}"), ylabel=kind)
+    times = alignment.period_values
+    times = times.astype("datetime64[D]") if alignment.times.kind == "date" else times
+    by_time.scatter(times[panel.period] if fitted.timed else alignment.used + 1, values, **dots)
+    if len(values) > len(times) and 1 < len(times) <= 500:
+        means = np.bincount(panel.period, values) / np.bincount(panel.period)
+        by_time.plot(times, means, color=ORANGE, linewidth=1, label="mean of the period")
+        by_time.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    when = ", ".join(str(column.name) for column in alignment.rows.time_columns)
+    by_time.set(xlabel=plain(when or "Row"), ylabel=kind)
+    if alignment.times.kind == "date":
+        date_ticks(by_time)
+    else:
+        by_time.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    for axes in (by_fit, by_time):
+        axes.axhline(0, color=GREY, linewidth=0.8)
+    draw_qq(quantiles, standardized(fitted))
+
+
+def qq(figure: Figure, fitted: Fitted) -> None:
+    figure.set_size_inches(4.4, 4)
+    draw_qq(figure.subplots(), standardized(fitted))
+
+
+def predictive(figure: Figure, fitted: Fitted) -> None:
+    """The data beside 200 simulated sets: their distribution, their spread, and their zeros or their largest value."""
+    figure.set_size_inches(10, 3.4)
+    whole, *others = figure.subplots(1, 3, width_ratios=(2, 1, 1))
+    y, family, simulated = fitted.model.panel.y, fitted.model.distribution, replicates(fitted, 200, fixed_rng())
+    low, high = np.quantile(np.append(y, simulated[:5]), [0.001, 0.995])
+    edges = np.linspace(low, high, 26)
+    if family and family.discrete:
+        edges = np.arange(np.floor(low), high + (step := np.ceil((high - low + 1) / 25)) + 0.5, step) - 0.5
+    counts = np.array([np.histogram(np.clip(values, low, high), edges)[0] for values in (y, *simulated)])
+    lower, upper = np.quantile(counts[1:], [0.025, 0.975], axis=0)
+    whole.stairs(upper, edges, baseline=lower, fill=True, color=BLUE, alpha=0.3, label="95% of simulations")
+    whole.plot((edges[1:] + edges[:-1]) / 2, counts[0], "o", color=ORANGE, markersize=4, label="observed")
+    whole.set(xlabel=plain(fitted.response), ylabel="Rows")
+    whole.xaxis.set_major_locator(MaxNLocator(6, integer=bool(family and family.discrete)))
+    whole.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, ncols=2)
+    summaries: dict[str, Any] = {"Standard deviation": np.std}
+    summaries |= {"Share of zeros": lambda v: np.mean(v == 0)} if (y == 0).any() else {"Largest value": np.max}
+    for axes, (name, summary) in zip(others, summaries.items(), strict=True):
+        values = np.array([summary(one) for one in simulated])
+        axes.hist(np.clip(values, *np.quantile(values, [0.01, 0.99])), 20, color=BLUE, alpha=0.3)
+        axes.axvline(summary(y), color=ORANGE)
+        axes.set(xlabel=name, ylabel="Simulations")
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+
+
+def trace(figure: Figure, fitted: Fitted) -> None:
+    sample = chains_of(fitted.sample)
+    shape, reported = sample.latent.shape[:2], fitted.reported_draws
+    slices = fitted.model.panel.design.slices
+    shown = {f"total effect of {name}": sample.latent[..., slices[name]].sum(axis=-1) for name in fitted.drivers}
+    # The first of each kind of parameter; ArviZ plots them all.
+    kinds = {
+        name.partition("[")[0]: name
+        for name in reversed(reported)
+        if not name.endswith("_snr") and np.ptp(reported[name])
+    }
+    shown |= {name: reported[name].reshape(shape) for name in reversed(kinds.values())}
+    names = fitted.model.panel.design.fixed_names[:5]
+    draw_traces(figure, shown or {name: sample.latent[..., i] for i, name in enumerate(names)})
+
+
+def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous: bool, per_sd: bool) -> None:
+    """All series around their mean, and for up to 12 of them, a panel each with its own band."""
+    if name not in fitted.model.variations:
+        raise BayestfError(f'All series share the curve of {name!r}. Give the driver vary="smooth" to let it differ.')
+    labels, curve = fitted.model.panel.series_labels, view_of(fitted, name, per_sd=per_sd)
+    mean = curve.band(level, simultaneous)
+    own = [view_of(fitted.of_series(label), name, per_sd=per_sd).band(level, simultaneous) for label in labels]
+    shown = np.sort(np.argsort([-np.abs(band.estimate - mean.estimate).sum() for band in own])[:12])
+    columns = 4 if len(shown) > 6 or len(shown) == 4 else min(len(shown), 3)
+    rows = -(-len(shown) // columns)
+    figure.set_size_inches(10, 3.6 + 2 * rows)
+    grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.8] + [1] * rows)
+    top, kind = figure.add_subplot(grid[0, :]), band_label(level, simultaneous)
+    x = curve.draw_axis(top, 10)
+    for i, band in enumerate(own):
+        top.plot(x, band.estimate, color=ORANGE, linewidth=0.8, alpha=0.8, label=None if i else "each series")
+    top.axhline(0, color=GREY, linewidth=0.8)
+    top.fill_between(
+        x, mean.lower, mean.upper, color=BLUE, alpha=0.22, linewidth=0, label=f"{kind} ({curve.band_name})"
+    )
+    top.plot(x, mean.estimate, color=BLUE, linewidth=2.5, linestyle="--", label="mean curve")
+    top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0.2)
+    small: list[Axes] = []
+    for place, i in enumerate(shown):
+        axes = figure.add_subplot(grid[1 + place // columns, place % columns], sharey=small[0] if small else None)
+        curve.draw_axis(axes, 4)
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.fill_between(x, own[i].lower, own[i].upper, color=ORANGE, alpha=0.22, linewidth=0)
+        axes.plot(x, own[i].estimate, color=ORANGE, linewidth=1.8)
+        axes.plot(x, mean.estimate, color=BLUE, linewidth=1.2, linestyle="--")
+        axes.set_title(plain(labels[i][:30]), fontsize="medium")
+        axes.tick_params(labelsize="small", labelleft=not place % columns)
+        small.append(axes)
+    if len(shown) < len(labels):
+        figure.supxlabel(f"The {len(shown)} of {len(labels)} series that depart most from the mean", fontsize="medium")
+    figure.supylabel(plain(curve.effect_label), fontsize="medium", multialignment="center")

@@ -1,0 +1,157 @@
+"""A regression's findings in sentences. The first of each paragraph stands alone."""
+
+import calendar
+import re
+
+import numpy as np
+
+from bayestf.core.records import TestResult
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word, subject_words
+from bayestf.data.drivers.reach import calendar_dates
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.parameters import params_table
+from bayestf.families.regression.fitted.residuals import practical_range, spatial_errors
+from bayestf.families.regression.reporting.curves import driver_view, series_totals
+from bayestf.families.regression.responses.links import IDENTITY, Link
+from bayestf.inference import features
+from bayestf.inference.uncertainty import Band
+from bayestf.results.words import chance_words, pvalue_words
+
+
+def _date(day: int, *, whole_months: bool, with_year: bool) -> str:
+    month, day_of_month = map(int, str(calendar_dates(2001, np.array(day % 365)))[5:].split("-"))
+    text = calendar.month_name[month] if whole_months else f"{day_of_month} {calendar.month_name[month]}"
+    offset = day // 365
+    year = {0: "the same year", -1: "the year before", 1: "the year after"}.get(offset, f"year {offset:+d}")
+    return f"{text} of {year}" if with_year else text
+
+
+def stretch_words(driver: AnyDriver, stretch: slice) -> str:
+    """Such as "from June to November of the same year", or "at lags 0 to 3 (days)"."""
+    labels = driver.labels[stretch]
+    if not isinstance(driver, Window):
+        span = f" {labels[0]}" if len(labels) == 1 else f"s {labels[0]} to {labels[-1]}"
+        return f"at lag{span} ({step_word(driver)}s)" if isinstance(driver, Lags) else f"at position{span}"
+    window = driver.calendar
+    first, last = window.starts[stretch.start], window.ends[stretch.stop - 1]
+    months, dated = window.step == "month", window.first < 0 or window.last >= 365
+    end = _date(last, whole_months=months, with_year=dated)
+    if len(labels) == 1 and window.step != "week":
+        return f"{'in' if months else 'on'} {end}"
+    return f"from {_date(first, whole_months=months, with_year=first // 365 != last // 365)} to {end}"
+
+
+def effect_words(summed: Band, response: str, link: Link, units: float = 1.0) -> str:
+    """A percentage where the model is of a logarithm."""
+    values = units * np.concatenate([summed.estimate, summed.lower, summed.upper])
+    if link.ratio_words:
+        logged = link.ratio_of_words.format(response)
+    else:
+        logged = found[1] if (found := re.fullmatch(r"log\(([\w. ]+)\)", response)) else ""
+    if logged and np.abs(values).max() < 3:
+        estimate, lower, upper = map(_percent, 100 * np.expm1(values))
+        return f"{estimate} in {logged} (95% interval {lower} to {upper})"
+    outcome = link.predictor_words.format(response)
+    return f"{values[0]:+.3g} in {outcome} (95% interval {values[1]:+.3g} to {values[2]:+.3g})"
+
+
+def _percent(value: float) -> str:
+    decimals = 0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2
+    return f"{value:+.{decimals}f}%"
+
+
+def _effect(fitted: Fitted, name: str, stretch: slice, units: float = 1.0) -> str:
+    return effect_words(driver_view(fitted, name).summed(stretch, 0.95), fitted.response, fitted.link, units)
+
+
+def _typical_change(fitted: Fitted, name: str) -> float:
+    """The standard deviation of the driver's window mean, less what the formula's terms explain of it."""
+    term, fixed = fitted.term(name), fitted.model.panel.design.fixed
+    mean = term.columns @ np.full(len(term.labels), 1 / len(term.labels))
+    return float((mean - fixed @ np.linalg.lstsq(fixed, mean)[0]).std(ddof=1))
+
+
+def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Which positions matter, by how much, and how sure that is."""
+    curve, whole = driver_view(fitted, name), slice(None)
+    subject, band = subject_words(curve.driver), curve.band(0.95, True)
+    sure = bool(features.stretches(band))
+    if not sure and test.pvalue < 0.05:
+        band = curve.band(0.95)
+    sentences = []
+    for stretch in sorted(features.stretches(band), key=lambda stretch: -abs(band.estimate[stretch].sum())):
+        direction = "higher" if band.estimate[stretch.start] > 0 else "lower"
+        when = stretch_words(curve.driver, stretch)
+        where = "there" if stretch.stop - stretch.start == 1 else "throughout that stretch"
+        sentences += [
+            f"Higher {subject} {when} goes with {direction} {fitted.response}."
+            if sure
+            else f"Higher {subject} goes with {direction} {fitted.response}, most clearly {when}.",
+            f"One unit more {where} goes with {_effect(fitted, name, stretch)}.",
+        ]
+    if sentences and not sure:
+        sentences.append(
+            f"The timing is uncertain: it rests on the pointwise band, and no {step_word(curve.driver)} "
+            "stands out under the stricter simultaneous one."
+        )
+    elif not sentences and test.pvalue < 0.05:
+        sentences = [f"{fitted.response} is related to {subject}, but these data cannot say when it acts."]
+    elif not sentences:
+        sentences = [f"These data show no clear effect of {subject} on {fitted.response}."]
+    typical = _typical_change(fitted, name)
+    apart = ", apart from the model's other terms" if fitted.alignment.description.formula.terms else ""
+    sentences += [
+        f"Over the whole window, one unit more goes with {_effect(fitted, name, whole)}.",
+        f"A typical change in the window's mean, {typical:.3g} (one standard deviation{apart}), goes with "
+        f"{_effect(fitted, name, whole, typical)}.",
+    ]
+    return [*sentences, f"Taken as a whole, the curve {chance_words(test)}."]
+
+
+def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Whether the series' curves differ, and between which extremes."""
+    if test.pvalue >= 0.05:
+        return [
+            f"That is the mean curve. The series' own curves differ no more than chance allows ({pvalue_words(test)})."
+        ]
+    totals = series_totals(fitted, name, 0.95)["estimate"]
+    ends = [f"{_effect(fitted.of_series(s), name, slice(None))} in {s}" for s in (totals.idxmin(), totals.idxmax())]
+    return [
+        f"That is the mean curve, and the series' own curves differ from it ({pvalue_words(test)}).",
+        f"Over the whole window, the effect of one unit more runs from {ends[0]} to {ends[1]}.",
+    ]
+
+
+def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Whether the response changes with a smooth's covariates, and between which extremes."""
+    smooth, points = fitted.smooths[name], fitted.term(name).positions()
+    subject = " and ".join(smooth.covariates) + (f" ({name})" if ":" in name.rpartition(")")[2] else "")
+    if test.pvalue >= 0.05:
+        return [f"These data show no clear change in {fitted.response} with {subject} ({pvalue_words(test)})."]
+    uncertainty, edf = fitted.curve_uncertainty(name, points), fitted.estimate.term_edf[name]
+    top, bottom = int(uncertainty.mean.argmax()), int(uncertainty.mean.argmin())
+    span = uncertainty.of_combinations(np.eye(1, len(points), top) - np.eye(1, len(points), bottom), 0.95)
+    high, low = (", ".join(f"{value:.4g}" for value in np.atleast_1d(points[i])) for i in (top, bottom))
+    turns = points.nlevels > 1 or np.abs(np.diff(uncertainty.mean)).sum() > 1.05 * np.ptp(uncertainty.mean)
+    scale = f" on the {fitted.link.name} scale" if fitted.link != IDENTITY else ""
+    verb = "changes" if turns else "rises" if top > bottom else "falls"
+    return [
+        f"{fitted.response} {verb} with {subject}.",
+        f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g}{scale} "
+        f"(95% interval {span.lower[0]:.3g} to {span.upper[0]:.3g}).",
+        f"It uses {edf:.1f} degrees of freedom, and is hard to put down to chance ({pvalue_words(test)}).",
+    ]
+
+
+def spatial_finding(fitted: Fitted) -> list[str]:
+    named = params_table(fitted, 0.95)["estimate"]
+    total = named["sigma2"] + named["nugget"] + named.get("sigma2_persistent", 0)
+    matern = spatial_errors(fitted).matern
+    unit = "km" if matern.lonlat else f"(in the units of {matern.x})"
+    sentences = ["Errors are allowed to be correlated in space."]
+    for suffix, field in (("", "The field"), ("_persistent", "The persistent field"))[: 1 + matern.persistent]:
+        sentences.append(
+            f"{field} holds {named[f'sigma2{suffix}'] / total:.0%} of their variance, and its correlation falls to "
+            f"0.05 at a distance of {practical_range(named[f'range{suffix}'], named['nu']):.3g} {unit}."
+        )
+    return sentences

@@ -1,0 +1,92 @@
+"""What a regression has to say in its report."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+from bayestf.core.records import TestResult
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.reporting import maps, plots, prose
+from bayestf.families.regression.reporting.curves import DriverView, driver_view, series_totals, view_of
+from bayestf.families.regression.reporting.text import unequal_weights
+from bayestf.results.bands import gather_bands
+from bayestf.results.findings import Findings
+from bayestf.results.page import Block, Picture, Section, Table
+from bayestf.results.plots.curves import draw_bands, draw_curves
+
+_WINDOWS_NOTE = (
+    "A window is a stretch where a 95% {} band excludes zero. The simultaneous band holds for all positions at once, "
+    "so looking along the whole curve does not raise the chance of a false window; the pointwise band holds for one "
+    "position chosen in advance. The effect may reach beyond a window, a sum over a stretch that was picked for "
+    "standing out tends to be too large, and an association is not proof of a cause."
+)
+_SERIES_NOTE = (
+    "The effect summed over the whole window, with 95% intervals. Each curve borrows from the others, so a series "
+    "with little data lies close to the mean."
+)
+_SMOOTH_NOTE = (
+    "A smooth is centred: zero is its mean over the data, so only its differences mean something. One that a number "
+    "multiplies is that number's coefficient, and is not centred."
+)
+_VARIOGRAM_NOTE = (
+    "If the model suits the data, the whitened residuals lie near one at all distances. The plain residuals often "
+    "lie below the fitted curve at long distances, since the formula's terms take some of the field."
+)
+
+
+def findings(fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str, TestResult]) -> list[list[str]]:
+    """From the tests that each curve is `zero`, and that it is `common` to the series."""
+    found = {name: prose.finding(fitted, name, zero[name]) for name in fitted.drivers}
+    for name, test in common.items():
+        found[name] += prose.variation_finding(fitted, name, test)
+    paragraphs = [*found.values(), *(prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths)]
+    return [*paragraphs, prose.spatial_finding(fitted)] if fitted.model.spatial else paragraphs
+
+
+def driver_section(curve: DriverView) -> Section:
+    draw = partial(draw_bands, bands=gather_bands([curve], 0.95), level=0.95)
+    blocks: list[Block] = [Picture(draw, f"The transfer function of {curve.name} with its 95% bands")]
+    if len(windows := curve.both_windows()):
+        blocks.append(Table(windows.drop(columns="sign").rename(columns={"estimate": "summed effect"})))
+    return Section(f"When {curve.name} matters", [*blocks, _WINDOWS_NOTE.format(curve.band_name)])
+
+
+def sections(fitted: Fitted) -> Iterator[Section]:
+    for name in fitted.drivers:
+        yield driver_section(driver_view(fitted, name))
+        if name in fitted.model.variations:
+            draw = partial(plots.series, fitted=fitted, name=name, level=0.95, simultaneous=False, per_sd=False)
+            picture = Picture(draw, f"The curve of {name} in each series, around their mean")
+            totals = Table(series_totals(fitted, name, 0.95).reset_index())
+            yield Section(f"Each series' own curve: {name}", [picture, _SERIES_NOTE, totals])
+    for i, name in enumerate(fitted.smooths, 1):
+        draw = partial(draw_curves, curves=[("", view_of(fitted, name))], level=0.95, simultaneous=False)
+        picture = Picture(draw, f"The smooth {name} with its uncertainty")
+        yield Section(f"The smooth {name}", [picture, _SMOOTH_NOTE] if i == len(fitted.smooths) else [picture])
+    if blocks := list(_spatial_blocks(fitted)):
+        yield Section("Correlation in space", blocks)
+
+
+def _spatial_blocks(fitted: Fitted) -> Iterator[Block]:
+    spatial = fitted.model.spatial
+    if spatial and spatial.matern.y:
+        draw = partial(maps.prediction_map, fitted=fitted, new=None, part=None)
+        yield Picture(draw, "Maps of the kriged values and of their standard errors")
+    if spatial and not fitted.model.distribution:
+        yield Picture(partial(maps.variogram, fitted=fitted), "Variograms of the residuals, before and after whitening")
+        yield _VARIOGRAM_NOTE
+
+
+def diagnostics(fitted: Fitted, problems: Findings) -> Iterator[Block]:
+    yield Picture(partial(plots.residuals, fitted=fitted), "Plots of the residuals")
+    if fitted.model.distribution and all(finding.kind != "separation" for finding in problems):
+        yield "The data beside simulated data:"
+        yield Picture(partial(plots.predictive, fitted=fitted), "The data beside simulated data")
+    if fitted.is_posterior:
+        yield Picture(partial(plots.trace, fitted=fitted), "Traces of the NUTS chains")
+
+
+def details(fitted: Fitted) -> list[Block]:
+    if (weights := unequal_weights(fitted)) is None:
+        return []
+    note = "The weight of each series in a curve that they share, which follows from the error covariance:"
+    return [note, Table(weights.reset_index())]

@@ -1,0 +1,53 @@
+"""The tables that the command line writes for a regression."""
+
+import itertools
+from collections.abc import Mapping
+
+import pandas as pd
+
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.random_effects import effects_table
+from bayestf.families.regression.fitted.residuals import residuals_table, variogram_table
+from bayestf.families.regression.reporting.curves import driver_view, view_of
+from bayestf.results.bands import bands_table, gather_bands
+from bayestf.results.curves import Curve, with_position_columns
+from bayestf.results.report import Report
+
+NAMES = ("params", "curves", "totals", "windows", "bands", "residuals", "held_out")
+OPTIONAL_NAMES = ("series_curves", "random_effects", "smooths", "variogram")
+
+
+def _curve_table(fitted: Fitted, name: str) -> pd.DataFrame:
+    return with_position_columns(view_of(fitted, name).table_with_both_bands())
+
+
+def _by_driver(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, names=["driver"]).reset_index(0) if tables else pd.DataFrame({"driver": []})
+
+
+def regression_tables(fitted: Fitted, bands: Mapping[str, list[Curve]], report: Report) -> dict[str, pd.DataFrame]:
+    """`bands` has each term's curve with all the bands that are compared."""
+    model, views = fitted.model, {name: driver_view(fitted, name) for name in fitted.drivers}
+    totals = {name: view.total(None, None, 0.95).rename_axis("positions").reset_index() for name, view in views.items()}
+    tables = {
+        "params": report.params.reset_index(),
+        "curves": _by_driver({name: _curve_table(fitted, name) for name in views}),
+        "totals": _by_driver(totals),
+        "windows": _by_driver({name: view.both_windows() for name, view in views.items()}),
+        "bands": _by_driver({name: bands_table(gather_bands(own, 0.95)).reset_index() for name, own in bands.items()}),
+        "residuals": residuals_table(fitted),
+        "held_out": report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
+    }
+    if model.variations:
+        pairs = itertools.product(model.variations, model.panel.series_labels)
+        own = {(name, series): _curve_table(fitted.of_series(series), name) for name, series in pairs}
+        tables["series_curves"] = pd.concat(own, names=["driver", "series"]).reset_index([0, 1])
+    if model.effects:
+        effects = {term.group: effects_table(fitted, term.group, 0.95) for term in model.effects}
+        tables["random_effects"] = pd.concat(effects).rename_axis(["group", "level", "term"]).reset_index()
+    if fitted.smooths:
+        smooths = {name: _curve_table(fitted, name) for name in fitted.smooths}
+        tables["smooths"] = pd.concat(smooths, names=["smooth"]).reset_index(0)
+    if model.spatial and not model.distribution:
+        tables["variogram"] = variogram_table(fitted, 15).reset_index()
+    return tables

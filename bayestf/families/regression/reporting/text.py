@@ -1,0 +1,198 @@
+"""A model and its results as plain text."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.errors import count, listing
+from bayestf.core.priors import Flat
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, step_word
+from bayestf.data.drivers.windows import resolved_example
+from bayestf.families.regression.covariances.spatial import SpatialErrors
+from bayestf.families.regression.data.alignment import Alignment, Description
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.parameters import params_table
+from bayestf.families.regression.fitted.residuals import r_squared, weights_table
+from bayestf.families.regression.generalized.errors import LatentErrors
+from bayestf.families.regression.model.regression import Regression
+from bayestf.families.regression.reporting.curves import driver_view, series_totals
+from bayestf.families.regression.responses.links import IDENTITY
+from bayestf.results.curves import on_scale
+from bayestf.results.words import account_lines, as_text, band_name, sample_line, table_text
+
+
+def describe(alignment: Alignment, model: Regression) -> list[tuple[str, str]]:
+    """The model as (heading, statement) pairs."""
+    description, design = alignment.description, model.panel.design
+    lines = [("Model", _equation(alignment, model))]
+    if distribution := model.distribution:
+        words = distribution.words
+        if distribution.parameters:
+            words += f" with {' and '.join(distribution.parameters)} estimated"
+        trials = f"; trials in {description.trials}" if description.trials else ""
+        lines.append(("Family", f"{words}; {distribution.link.name} link{trials}"))
+    lines.append(("Data", _sizes(description, model)))
+    lines += [("", note) for note in _layout_notes(description, model)]
+    for driver in description.drivers:
+        lines.append(("Driver", "; ".join(_driver_parts(driver, model))))
+        lines.append(("", f"Window, {resolved_example(driver, alignment.rows, int(alignment.used[0]))}"))
+    lines += [("Smooth", f"{name}: {smooth.describe({})}") for name, smooth in design.smooths.items()]
+    for term in model.effects:
+        lines.append(("Random", f"{term.term}: {count(len(term.levels), 'level')} ({listing(term.levels, 4)})"))
+
+    errors = matern_words(model.spatial) if model.spatial else _panel_errors(model)
+    if model.settings.errors_reason:
+        errors += f" (chosen automatically: {model.settings.errors_reason})"
+    if model.settings.ar1:
+        errors += ", with AR(1) between periods"
+    if model.errors.serial:
+        errors += f"; one step in time is {alignment.times.step_words(alignment.period_values)}"
+    normals = [f"{design.fixed_names[i]} ~ {prior}" for i, prior in model.columns.normals.items()]
+    lines += [("Errors", errors), ("Priors", "; ".join([*hyper_priors(model), *normals, "other coefficients flat"]))]
+    return lines + account_lines([*alignment.account, *model.notes])
+
+
+def _equation(alignment: Alignment, model: Regression) -> str:
+    description, terms = alignment.description, []
+    if model.panel.intercepts:
+        terms.append("Intercept[series]" if alignment.own_intercepts else "Intercept")
+    terms += description.formula.term_names
+    if not description.presence:
+        terms += [offset.name for offset in description.formula.offsets]
+    terms += map(_term, description.drivers)
+    if model.errors.size:
+        terms.append("error")
+    link = model.distribution.link if model.distribution else IDENTITY
+    return f"{link.predictor_words.format(description.response)} = {' + '.join(terms)}"
+
+
+def _sizes(description: Description, model: Regression) -> str:
+    panel = model.panel
+    sizes = count(len(panel.y), "row")
+    if model.spatial:
+        sizes += f" at {count(len(model.spatial.places.sites), 'site')}"
+    if description.time is not None:
+        sizes += f" in {count(len(panel.steps), 'period')} ({panel.period_labels[0]} to {panel.period_labels[-1]})"
+    if description.series:
+        sizes += f" and {len(panel.series_labels)} series ({listing(panel.series_labels)})"
+    return sizes
+
+
+def _layout_notes(description: Description, model: Regression) -> Iterator[str]:
+    if description.weights:
+        yield f"Rows are weighted by {description.weights}."
+    if model.spatial and (repeats := len(model.panel.y) - len(np.unique(model.spatial.places.cell))):
+        yield f"{count(repeats, 'row')} repeat a site within a period. They share its field, not its nugget."
+    if model.settings.errors_by_period and (empty := int((model.layout.counts == 0).sum())):
+        yield f"The panel is unbalanced: {empty:,} of its {model.layout.counts.size:,} cells have no row."
+    if model.layout.replicates:
+        shared = model.layout.counts[model.layout.counts > 1]
+        yield (
+            f"{shared.sum():,} rows are replicates, in {count(len(shared), 'cell')} of one period and "
+            "series. Those of a cell share a random effect."
+        )
+
+
+def _panel_errors(model: Regression) -> str:
+    if not isinstance(model.errors, LatentErrors):
+        return str(model.settings.arma or model.settings.errors)
+    if not model.errors.size:
+        return "none but the family's own"
+    kind = f"{model.settings.errors} effects of each period and series"
+    return f"on the link scale, {kind if model.errors.of_cells else 'an effect of each period that the series share'}"
+
+
+def matern_words(errors: SpatialErrors) -> str:
+    matern = errors.matern
+    where = f"Matérn in {' and '.join(matern.columns)}"
+    parts = [f"{where} (chords on the globe, in km)" if matern.lonlat else where]
+    parts.append("nu estimated" if matern.nu is None else f"nu = {matern.nu:g}")
+    parts.append("a nugget" if matern.nugget else "no nugget")
+    if matern.persistent:
+        parts.append("a second field that persists across periods")
+    if errors.route == "vecchia":
+        parts.append(f"Vecchia approximation with {errors.neighbours} neighbours")
+    return "; ".join(parts)
+
+
+def hyper_priors(model: Regression) -> list[str]:
+    return [
+        f"{name} ~ {hyper.prior}" for name, hyper in model.space.hypers.items() if not isinstance(hyper.prior, Flat)
+    ]
+
+
+def _term(driver: AnyDriver) -> str:
+    times = f"{driver.times}·" if driver.times else ""
+    if driver.vary is None:
+        return f"{times}Σ_j ψ_j·{driver.name}_j"
+    return f"{times}Σ_j φ_j·{driver.name}_j + Σ_j (ψ_j[series] - φ_j)·({times}{driver.name}_j - its mean)"
+
+
+def _driver_parts(driver: AnyDriver, model: Regression) -> Iterator[str]:
+    labels, kind = driver.labels, "lags " if isinstance(driver, Lags) else ""
+    yield f"{driver.name}: {count(len(labels), step_word(driver))}, {kind}{labels[0]} to {labels[-1]}"
+    if not isinstance(driver, Matrix) and driver.resolved_step != driver.record.step:
+        yield f"{driver.aggregate}s of daily readings"
+    if not isinstance(driver, Matrix) and driver.series is not None:
+        yield f"one record for each {driver.series}"
+    if driver.transform is not None:
+        yield f"transformed as {driver.transform}"
+    if driver.anomalies:
+        yield "anomalies"
+    yield f"{' and '.join(dict.fromkeys(driver.ends))} ends"
+    yield model.panel.design.term(driver.name).describe(model.settings.chosen)
+    if driver.vary:
+        yield model.variations[driver.name].describe()
+
+
+def criterion_name(fitted: Fitted) -> str:
+    distribution, criterion = fitted.model.distribution, fitted.estimate.criterion.upper()
+    if distribution is None:
+        return criterion
+    if criterion == "GCV":
+        return "GCV" if distribution.has_dispersion else "UBRE"
+    return f"{criterion} (Laplace)"
+
+
+def method_line(fitted: Fitted) -> str:
+    estimate, sample = fitted.estimate, fitted.sample
+    if sample is None:
+        how = "Penalized likelihood, smoothing by" if any(c.prior for c in fitted.model.curves) else "Fitted by"
+        also = f" and covariance by {estimate.covariance.upper()}" if estimate.covariance else ""
+        return (
+            f"{how} {criterion_name(fitted)}{also}: edf {estimate.edf:.1f}, "
+            f"log-likelihood {estimate.loglik:.2f}, R² {r_squared(fitted):.2f}"
+        )
+    return sample_line(sample, band_name(fitted.sample))
+
+
+def unequal_weights(fitted: Fitted) -> pd.Series | None:
+    """The weights, where they are worth showing: random curves even them out."""
+    if fitted.model.spatial or fitted.model.distribution or fitted.model.variations or not fitted.drivers:
+        return None
+    weights = weights_table(fitted)
+    return weights if np.ptp(weights) > 1e-9 else None
+
+
+def summary(fitted: Fitted, description: list[tuple[str, str]], smooths: pd.DataFrame, level: float) -> str:
+    parts = [as_text(description), table_text(params_table(fitted, level))]
+    if (weights := unequal_weights(fitted)) is not None:
+        parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
+    if len(smooths):
+        untested = "" if "pvalue" in smooths else "\nWith so many rows, each p-value is left to test()."
+        parts.append(f"Smooths\n{table_text(smooths.rename_axis(None))}{untested}")
+    for name in fitted.drivers:
+        curve = driver_view(fitted, name)
+        total = curve.total(None, None, level).rename_axis(None)
+        parts.append(f"Total effect of {name}\n{table_text(total)}")
+        if fitted.link.ratio_words:
+            parts.append(f"The same as {fitted.link.ratio_words}\n{table_text(on_scale(total, 'response', True))}")
+        band = f"simultaneous {100 * level:g}% {curve.band_name} band"
+        if len(windows := curve.windows(level, True)):
+            parts.append(f"Windows of {name}, where the {band} excludes zero\n{table_text(windows, index=False)}")
+        else:
+            parts.append(f"No window of {name}: the {band} includes zero throughout.")
+        if name in fitted.model.variations:
+            parts.append(f"Total effect of {name} in each series\n{table_text(series_totals(fitted, name, level))}")
+    return "\n\n".join(parts)

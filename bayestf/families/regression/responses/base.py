@@ -1,0 +1,128 @@
+"""The distribution of a response given its linear predictor η, with the derivatives that Laplace's method needs.
+
+θ holds a distribution's own parameters, all positive. Derivatives in them are in their logarithms.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array, Named, Tensor
+from bayestf.core.errors import BayestfError
+from bayestf.core.hyper import Hyper
+from bayestf.families.regression.responses.links import Link
+
+
+class Derivatives(NamedTuple):
+    """For each row. They also stand for the derivatives of these three in a parameter."""
+
+    loglik: Array
+    score: Array
+    """Its slope in η."""
+    weight: Array
+    """Minus the slope of that."""
+
+
+class ResponseDistribution(ABC):
+    """Of some rows. Weights multiply a count's log-likelihood, and divide a continuous response's dispersion."""
+
+    words: ClassVar[str]
+    link: ClassVar[Link]
+    discrete: ClassVar[bool] = False
+    concave: ClassVar[bool] = True
+    """Whether the log-likelihood is concave in η. If not, override `positive_weight` and `information_slopes`."""
+
+    def __init__(self, weights: Array | None = None, trials: Array | None = None) -> None:
+        self.weights: Any = 1.0 if weights is None else weights
+        self.trials: Any = 1.0 if trials is None else trials
+
+    @property
+    def parameters(self) -> list[str]:
+        return [hyper.name for hyper in self.hypers(1.0)]
+
+    @property
+    def typical_weight(self) -> float:
+        return float(1 / np.mean(1 / np.asarray(self.weights)))
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether a parameter scales the whole deviance, so that smoothing goes by GCV and not by UBRE."""
+        return bool(self.parameters) and self.concave and not self.discrete
+
+    @property
+    def own_noise(self) -> bool:
+        """Whether a latent effect of each row would only repeat its own noise."""
+        return bool(self.parameters)
+
+    def mean(self, eta: Array) -> Array:
+        return self.trials * self.link.inverse(eta)
+
+    def mean_slope(self, eta: Array) -> Array:
+        return self.trials * self.link.slope(eta)
+
+    def linked(self, y: Array, pull: float = 0.5) -> Array:
+        """The response on the link scale, with counts pulled in from the ends of their range."""
+        return self.link.forward(y + pull if self.discrete else y)
+
+    def faults(self, y: Array) -> list[tuple[Array, str, str]]:
+        """Rows that cannot come from this distribution: which they are, what the response is there, and a remedy."""
+        if not self.discrete:
+            return []
+        remedy = "Give the count itself, with its effort as offset(log(effort)) or as trials=."
+        return [
+            (y < 0, "negative", "A count cannot be. If that is a code for a missing value, leave the cell empty."),
+            (np.abs(y - np.round(y)) > 1e-8, "not a whole number", remedy),
+        ]
+
+    @abstractmethod
+    def derivatives(self, y: Array, eta: Array, theta: Array) -> Derivatives:
+        """The log-likelihood leaves out `constant`."""
+
+    @abstractmethod
+    def constant(self, y: Array, theta: Array) -> Array:
+        """The part of each log-likelihood that is free of η."""
+
+    @abstractmethod
+    def weight_slope(self, y: Array, eta: Array, theta: Array) -> Array:
+        """In η."""
+
+    @abstractmethod
+    def information(self, eta: Array, theta: Array) -> Array:
+        """The expected weight."""
+
+    @abstractmethod
+    def scipy_distribution(self, eta: Array, theta: Any) -> Any:
+        """SciPy's."""
+
+    @abstractmethod
+    def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
+        """The name of PyMC's distribution, and its arguments."""
+
+    @abstractmethod
+    def hypers(self, spread: float) -> list[Hyper]:
+        """θ. `spread` is the residuals' standard deviation on the link scale."""
+
+    @abstractmethod
+    def guess(self, y: Array, residuals: Array) -> dict[str, float]:
+        """Values of θ to start from, given residuals on the link scale."""
+
+    @abstractmethod
+    def grad_parameters(self, y: Array, eta: Array, theta: Array) -> list[Derivatives]:
+        """The slopes of `derivatives` in each parameter, `constant` included."""
+
+    def information_slopes(self, theta: Array) -> Array:
+        """The slopes of the logarithm of `information` in θ."""
+        raise BayestfError(f"The {self.words} response is not concave, so it needs information_slopes().")
+
+    def simulate(self, eta: Array, theta: Array, rng: np.random.Generator) -> Array:
+        eta = np.minimum(eta, 40) if self.discrete else eta
+        return self.scipy_distribution(eta, theta).rvs(random_state=rng).astype(float)
+
+    def positive_weight(self, y: Array, eta: Array, theta: Array) -> Array:
+        """With it a Newton step leads uphill."""
+        return self.derivatives(y, eta, theta).weight
+
+    def deviance(self, y: Array, eta: Array, theta: Array) -> float:
+        best = self.derivatives(y, self.linked(y, 1e-12), theta).loglik
+        return 2 * float((best - self.derivatives(y, eta, theta).loglik).sum())

@@ -1,0 +1,14 @@
+"""The distributions, by the name that ``family=`` takes."""
+
+from bayestf.families.regression.responses.base import ResponseDistribution
+from bayestf.families.regression.responses.continuous import Gamma, Gaussian, StudentT
+from bayestf.families.regression.responses.counts import Binomial, NegativeBinomial, Poisson
+
+RESPONSES: dict[str, type[ResponseDistribution]] = {
+    "gaussian": Gaussian,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "binomial": Binomial,
+    "gamma": Gamma,
+    "student_t": StudentT,
+}

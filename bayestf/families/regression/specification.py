@@ -1,0 +1,149 @@
+"""`Specification`: one regression of aligned data, ready to be fitted, sampled or drawn as a graph."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayestf.core.errors import BayestfError, require_choice, suggestion, warn
+from bayestf.data.formula.parser import Formula
+from bayestf.families.regression.checks.responses import separation_findings
+from bayestf.families.regression.covariances.error_model import automatic_structure
+from bayestf.families.regression.data.alignment import Alignment
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.generalized.model import Generalized, regression_of
+from bayestf.families.regression.generalized.posterior import JointPosterior
+from bayestf.families.regression.inference.choice import with_choices
+from bayestf.families.regression.inference.estimate import CRITERIA, estimate
+from bayestf.families.regression.inferred import RegressionInferred
+from bayestf.families.regression.model.regression import Regression
+from bayestf.families.regression.model.settings import Settings
+from bayestf.families.regression.model.units import clusters_of
+from bayestf.families.regression.model.variables import require_distinct_names
+from bayestf.families.regression.reporting import text
+from bayestf.families.regression.responses.registry import RESPONSES
+from bayestf.inference import nuts
+from bayestf.inference.runs import Run
+from bayestf.io.columns import folded
+from bayestf.numerics.linalg import blas_threads
+from bayestf.results.words import as_text
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class Specification:
+    def __init__(self, alignment: Alignment, settings: Settings) -> None:
+        panel, description = alignment.panel, alignment.description
+        if settings.errors == "auto":
+            errors, reason = automatic_structure(panel, settings.family)
+            settings = replace(settings, errors=errors, errors_reason=reason)
+        elif panel.shape[1] == 1 and settings.errors != "independent":
+            alignment.account.append(f"With one series, {settings.errors} errors are independent ones.")
+            settings = replace(settings, errors="independent")
+        _require_suitable_rows(alignment, settings)
+
+        clusters = clusters_of(alignment, description.cluster, settings) if description.cluster else None
+        with blas_threads(len(panel.y) * (panel.design.fixed.shape[1] + 100)):
+            self.regression = regression_of(panel, settings, clusters)
+        self.regression.validate()
+        require_distinct_names(self.regression)
+        self.alignment, self.settings = alignment, settings
+
+    @property
+    def parts(self) -> Mapping[str, "Specification"]:
+        return {}
+
+    @property
+    def doubts(self) -> list[str]:
+        return [*self.alignment.doubts, *self.regression.notes]
+
+    def __str__(self) -> str:
+        return as_text(text.describe(self.alignment, self.regression))
+
+    @cached_property
+    def settled(self) -> Regression:
+        """With any degree or rank chosen, which takes fitting and so is not the constructor's job."""
+        return with_choices(self.regression)
+
+    def fit(self, criterion: str, smoothing: Mapping[str, float] | None, covariance: str | None) -> RegressionInferred:
+        has_link = self.regression.distribution is not None
+        criterion = "gcv" if has_link and criterion == "ubre" else criterion
+        require_choice("criterion", criterion, [name for name in CRITERIA if name != "cv"] if has_link else CRITERIA)
+        if covariance is not None:
+            require_choice("covariance", covariance, ("reml", "ml"))
+            if criterion != "gcv" or not self.regression.spatial or has_link:
+                raise BayestfError('covariance= belongs with criterion="gcv" and normal Matérn errors.')
+        fixed = None if smoothing is None else _checked_smoothing(smoothing, self.regression)
+        model = self.settled.changed(smoothing=fixed) if fixed else self.settled
+        if criterion in ("gcv", "cv") and (ignored := [n for n in model.settings.priors if n in model.space.hypers]):
+            warn(f"criterion={criterion!r} is not bound by the prior of {', '.join(ignored)}. REML and sample() are.")
+        return RegressionInferred(Fitted(self.alignment, model, estimate(model, criterion, covariance)))
+
+    def sample(self, options: nuts.Options, seed: int | None, run: Run) -> RegressionInferred:
+        model = self.settled
+        fitted = Fitted(self.alignment, model, estimate(model, "reml"))
+        for finding in separation_findings(fitted):
+            raise BayestfError(f"With flat priors, this posterior does not exist. {finding}")
+        joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
+        return RegressionInferred(replace(fitted, sample=nuts.sample(model, options, seed, run, joint=joint)))
+
+    def graph(self, collapsed: bool, at: Any, exact: bool, part: str = "") -> "pm.Model":
+        from bayestf.families.regression.graphs.explicit import collapsed_graph, explicit_graph
+        from bayestf.families.regression.graphs.generalized import generalized_graph
+
+        model, fixed = (self.settled, None) if at is None else (at.fitted.model, at.fitted.estimate.hyper)
+        response = self.alignment.description.formula.response.name
+        if collapsed:
+            return collapsed_graph(model, fixed, part)
+        if isinstance(model, Generalized):
+            return generalized_graph(model, response, fixed, part)
+        return explicit_graph(model, response, fixed, exact=exact)
+
+    def without(self, name: str) -> "Specification":
+        old, settings = self.alignment, self.settings
+        description = old.description
+        kept = tuple(driver for driver in description.drivers if driver.name != name)
+        terms = {folded(term): term for term in description.formula.term_names}
+        terms = {folded(term.written.name): term.name for term in description.formula.smooths} | terms
+        if len(kept) < len(description.drivers):
+            description = replace(description, drivers=kept)
+        elif folded(name) in terms:
+            description = replace(description, formula=Formula.parse(description.formula.without(terms[folded(name)])))
+        else:
+            known = [*(driver.name for driver in kept), *description.formula.term_names]
+            raise BayestfError(f"The model has no driver or term {name!r}. {suggestion(name, known)}")
+        alignment = Alignment(description, old.table, only=old.used)
+        alignment.account = list(old.account)
+        left = {*regression_of(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
+        priors = {key: prior for key, prior in settings.priors.items() if key in left}
+        return Specification(alignment, replace(settings, priors=priors))
+
+
+def _require_suitable_rows(alignment: Alignment, settings: Settings) -> None:
+    panel, response = alignment.panel, alignment.description.formula.response.name
+    if (settings.ar1 or settings.arma) and alignment.times.kind == "label":
+        serial = settings.arma or "ar1=True"
+        raise BayestfError(f"{serial} needs times that are dates or whole numbers, to know how far apart they lie.")
+    for faulty, fault, remedy in RESPONSES[settings.family](None, panel.design.trials).faults(panel.y):
+        alignment.rows.require(faulty, alignment.used, f"{response} is {fault}", remedy)
+    if settings.matern and not settings.matern.nugget and settings.family == "gaussian":
+        twice = (np.diff(panel.period) == 0) & ~np.diff(alignment.coordinates, axis=0).any(axis=1)
+        fault, remedy = "A site is sampled again within its period", "That needs Matern(..., nugget=True)."
+        alignment.rows.require(twice, alignment.used[1:], fault, remedy)
+
+
+def _checked_smoothing(smoothing: Any, model: Regression) -> dict[str, float]:
+    if not isinstance(smoothing, Mapping):
+        raise BayestfError('smoothing must map each driver\'s name to its λ, as in {"temp": 1e4}.')
+    names = [curve.name for curve in model.curves if curve.term.penalty(curve.basis)]
+    for name, value in smoothing.items():
+        if name not in names:
+            raise BayestfError(f"smoothing: the model has no smooth curve {name!r}. {suggestion(name, names)}")
+        if not isinstance(value, numbers.Real) or not 1e-100 < float(value) < math.inf:
+            raise BayestfError(f"The smoothing of {name!r} must be a positive number, not {value!r}.")
+    return {name: float(value) for name, value in smoothing.items()}

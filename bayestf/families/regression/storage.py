@@ -1,0 +1,155 @@
+"""A regression's result to and from plain values: its options as JSON, and its data and records as arrays."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayestf.core.forms import ARMA, Matern, from_text
+from bayestf.data.drivers.kinds import DRIVERS, AnyDriver, Lags, Matrix
+from bayestf.data.drivers.record import Record
+from bayestf.data.formula.parser import Formula
+from bayestf.data.formula.splines import Spline
+from bayestf.families.regression.data.alignment import Alignment, Description
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.inference.estimate import Estimate
+from bayestf.families.regression.inferred import RegressionInferred
+from bayestf.families.regression.model.settings import Settings
+from bayestf.families.regression.model.variables import LATENT_ERROR, latent_variables
+from bayestf.families.regression.specification import Specification
+from bayestf.io.stored_table import as_plain, pack_table, unpack_table
+from bayestf.results.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
+
+_DESCRIPTION = ("time", "series", "cluster", "dayfirst", "yearly", "labels_allowed", "weights", "trials", "presence")
+_ESTIMATE = ("criterion", "loglik", "edf", "term_edf", "parameters", "gcv", "converged", "doubts", "covariance")
+_MATERN = ("x", "y", "nu", "nugget", "lonlat", "persistent", "vecchia", "neighbours")
+_SPLINE = {
+    "knots": ("knot", "covariate"),
+    "centre": ("covariate",),
+    "matrix": ("feature", "function"),
+    "roughness": ("function",),
+}
+
+
+_ARRAYS = {
+    "hyper": ("hyperparameter",),
+    "mean": ("latent",),
+    "bayesian_cov": ("latent", "latent_2"),
+    "frequentist_cov": ("latent", "latent_2"),
+}
+
+
+def pack_regression(family: str, inferred: RegressionInferred) -> Stored:
+    """`family` names the public class."""
+    fitted, estimate = inferred.fitted, inferred.fitted.estimate
+    plain, groups = _pack_model(fitted.alignment, fitted.model.settings)
+    plain |= {
+        "smoothing": dict(fitted.model.settings.smoothing),
+        "chosen": dict(fitted.model.settings.chosen),
+        "hyperparameters": list(fitted.model.space.hypers),
+        "estimate": picked(estimate, _ESTIMATE),
+    }
+    groups["bayestf_estimate"] = xr.Dataset({key: (dims, getattr(estimate, key)) for key, dims in _ARRAYS.items()})
+    return with_sample(Stored({"family": family} | plain, groups), fitted.sample)
+
+
+def unpack_regression(stored: Stored) -> tuple[Specification, RegressionInferred]:
+    plain, groups = stored
+    specification = _unpack_model(plain, groups)
+    settings = {name: plain[name] for name in ("smoothing", "chosen") if plain.get(name)}
+    model = specification.regression.changed(**settings) if settings else specification.regression
+    values = plain["estimate"] | {name: groups["bayestf_estimate"][name].to_numpy() for name in _ARRAYS}
+    estimate = Estimate(**values | {"doubts": tuple(values["doubts"])})
+    stored.require_own_estimates(
+        (plain["hyperparameters"], list(model.space.hypers)),
+        (len(estimate.hyper), model.space.size),
+        (len(estimate.mean), len(model.columns.prior_mean)),
+    )
+    names = [variable.name for variable in latent_variables(model)]
+    if LATENT_ERROR in groups.get("posterior", ()):
+        names.append(LATENT_ERROR)
+    return specification, RegressionInferred(
+        Fitted(specification.alignment, model, estimate, unpack_sample(stored, names))
+    )
+
+
+def _pack_model(alignment: Alignment, settings: Settings) -> Stored:
+    description, table = alignment.description, alignment.rows.table
+    data = xr.Dataset({"used": ("used_row", alignment.used)})
+    plain = {
+        "formula": description.formula.source.original,
+        **{name: as_plain(getattr(description, name)) for name in _DESCRIPTION},
+        "errors": settings.errors,
+        "errors_reason": settings.errors_reason,
+        "ar1": settings.ar1,
+        "arma": as_plain(settings.arma),
+        "matern": settings.matern and picked(settings.matern, _MATERN),
+        "apart": settings.apart,
+        "distribution": settings.family,
+        "smooths": {name: spline.kind for name, spline in alignment.smooths.splines.items()},
+        "priors": pack_priors(settings.priors),
+        "account": alignment.account,
+        **pack_table(table, data),
+        "drivers": [_pack_driver(driver) for driver in description.drivers],
+    }
+    groups = {"bayestf_data": data}
+    for i, driver in enumerate(description.drivers):
+        record = driver.record
+        arrays = {"values": (("key", "step"), record.values), "states": (("key", "step"), record.states)}
+        groups[f"bayestf_driver_{i}"] = xr.Dataset(
+            arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)}
+        )
+    # Eigenvectors differ between machines, so the bases that the coefficients belong to are kept with them.
+    for i, spline in enumerate(alignment.smooths.splines.values()):
+        groups[f"bayestf_smooth_{i}"] = xr.Dataset({key: (dims, getattr(spline, key)) for key, dims in _SPLINE.items()})
+    return Stored(plain, groups)
+
+
+def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Specification:
+    """The formula and the transforms pass through the same checks as typed ones."""
+    data = groups["bayestf_data"]
+    table = unpack_table(plain, data)
+    drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
+    matern = Matern(**plain["matern"]) if plain.get("matern") else None
+    options = {name: plain[name] for name in _DESCRIPTION if name in plain}
+    description = Description(formula=Formula.parse(plain["formula"]), drivers=drivers, **options, matern=matern)
+    splines = {
+        name: Spline(kind, *(groups[f"bayestf_smooth_{i}"][key].to_numpy() for key in _SPLINE))
+        for i, (name, kind) in enumerate(plain.get("smooths", {}).items())
+    }
+    alignment = Alignment(description, table, data["used"].to_numpy(), splines)
+    alignment.account = list(plain["account"])
+    arma = from_text("errors", plain["arma"], ARMA) if plain.get("arma") else None
+    settings = Settings(
+        errors=plain["errors"],
+        errors_reason=plain["errors_reason"],
+        ar1=plain["ar1"],
+        priors=unpack_priors(plain),
+        arma=arma,
+        matern=matern,
+        apart=plain.get("apart", False),
+        family=plain.get("distribution", "gaussian"),
+    )
+    return Specification(alignment, settings)
+
+
+def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
+    options, record = driver.options(), driver.record
+    if isinstance(driver, Lags):
+        options["lags"] = list(driver.span)
+    return {
+        "kind": next(kind for kind, option in DRIVERS.items() if isinstance(driver, option)),
+        "options": {name: as_plain(value) for name, value in options.items()},
+        "step": record.step,
+        "keys": record.keys,
+        "positions": as_plain(record.times) if isinstance(driver, Matrix) else None,
+    }
+
+
+def _unpack_driver(entry: dict[str, Any], arrays: xr.Dataset) -> AnyDriver:
+    kind: Any = DRIVERS[entry["kind"]]
+    times = np.array(entry["positions"], dtype=object) if kind is Matrix else arrays["times"].to_numpy()
+    record = Record(
+        entry["step"], times, tuple(entry["keys"]), arrays["values"].to_numpy(), arrays["states"].to_numpy()
+    )
+    return kind(**{"frame" if kind is Matrix else "table": record}, **entry["options"])

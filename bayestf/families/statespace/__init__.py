@@ -1,0 +1,1 @@
+"""MARSS: series that observe hidden, autoregressive states."""

@@ -1,0 +1,1 @@
+"""The tables of a state-space model, as arrays."""

@@ -1,0 +1,106 @@
+"""What is doubtful about a state-space fit, in plain words, each with a remedy."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayestf.core.errors import count, listing
+from bayestf.families.statespace.inference.fitted import StateFitted
+from bayestf.families.statespace.inference.tables import residuals_frame
+from bayestf.inference.serial import ljung_box
+from bayestf.io.columns import label
+from bayestf.results.findings import ALARM, Finding, Findings, non_normal_shape, sampling_findings
+
+
+def all_findings(fitted: StateFitted) -> Findings:
+    return Findings([*numerical_findings(fitted), *_optima(fitted), *_parameters(fitted), *_residuals(fitted)])
+
+
+def numerical_findings(fitted: StateFitted) -> Iterator[Finding]:
+    """The findings that are also issued as warnings."""
+    model, estimate = fitted.model, fitted.estimate
+    if fitted.sample is not None:
+        yield from sampling_findings(fitted.sample)
+    if fitted.is_posterior or not fitted.is_estimated:
+        return
+    if model.is_degenerate(estimate.theta):
+        yield Finding(
+            "singular",
+            "Some observations are fitted exactly, so the likelihood has no maximum and the intervals mean nothing.",
+            "Look for series that are constant or repeat one another. Use tinitx=0, fix R, or use sample().",
+        )
+    elif not estimate.converged:
+        yield Finding(
+            "convergence",
+            "The optimiser stopped before it reached an optimum: some parameters may be running away.",
+            "Simplify B or Q, centre the series if B is estimated, or use sample().",
+        )
+    for key, own in model.slices.items():
+        if marked := np.array(model.names)[own][model.on_boundary(estimate.theta)[own]].tolist():
+            zeros = all(model.names.index(name) in model.blocks.singles for name in marked)
+            yield Finding(
+                "boundary",
+                f"{key} is on its boundary: "
+                + (
+                    f"{listing(marked)} {'are' if len(marked) > 1 else 'is'} estimated as zero."
+                    if zeros
+                    else f"the block of {listing(marked, 3)} is singular."
+                ),
+                "The data cannot tell it from zero, and a fit's intervals are then too narrow. Use sample(), or share "
+                "or fix variances.",
+            )
+
+
+def _optima(fitted: StateFitted) -> Iterator[Finding]:
+    logliks, starts = fitted.estimate.optima[:, :2].T
+    if len(logliks) > 1 and (logliks[0] - logliks[1] < 4 or starts[0] == 1):
+        sampled = " NUTS may have explored only one of them, whatever its R-hat." if fitted.is_posterior else ""
+        yield Finding(
+            "optima",
+            f"The likelihood has {len(logliks)} or more optima. {starts[0]:.0f} of {count(int(starts.sum()), 'start')} "
+            f"reached the best, and the next lies {abs(logliks[0] - logliks[1]):.2f} below it.{sampled}",
+            "Compare them in fit.optima, try more starts=, or simplify the model.",
+        )
+
+
+def _parameters(fitted: StateFitted) -> Iterator[Finding]:
+    model, theta = fitted.model, fitted.estimate.theta
+    if not fitted.is_estimated or fitted.is_posterior:
+        return
+    if flat := list(itertools.compress(model.names, fitted.normal.flat & ~model.on_boundary(theta))):
+        yield Finding(
+            "unidentified",
+            f"At the estimate, the likelihood all but ignores {listing(flat)}, whose intervals are only a guess.",
+            "Fix those at a number, or use sample().",
+        )
+    moves = model.matrices["B"]
+    is_estimated_once = moves.labels and len(moves.fixed) == 1
+    if is_estimated_once and (size := np.abs(np.linalg.eigvals(moves(theta[model.slices["B"]]))).max()) > 1.001:
+        yield Finding(
+            "explosive",
+            f"B has an eigenvalue of size {size:.3f}, so forecasts grow without bound.",
+            'If the states are random walks, use B="identity". Otherwise centre the series, or add a trend to c.',
+        )
+
+
+def _residuals(fitted: StateFitted) -> Iterator[Finding]:
+    table, correlated = residuals_frame(fitted, "innovations", True), []
+    for name, column in table.items():
+        lags = min(column.count() // 4, 12)
+        if lags >= 3 and ljung_box(column.to_numpy(), lags)[2][-1] < ALARM / table.shape[1]:
+            correlated.append(name)
+    if correlated:
+        yield Finding(
+            "autocorrelation",
+            f"The innovations of {listing(correlated)} are autocorrelated, so the model misses some of their dynamics.",
+            "Add a state, a covariate or a season, or estimate B.",
+        )
+    values = table.stack().dropna()
+    if shape := non_normal_shape(values.to_numpy()):
+        time, name = values.abs().idxmax()
+        yield Finding(
+            "non-normal",
+            f"The innovations are not normal ({shape}); the largest is that of {name} at {label(time)}.",
+            'Check that value, transform the series (log), or compare with bootstrap("residual").',
+        )

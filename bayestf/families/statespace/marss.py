@@ -1,0 +1,256 @@
+"""`MARSS`: the multivariate autoregressive state-space model."""
+
+from typing import TYPE_CHECKING, Self
+
+from bayestf.families.statespace.inference.estimate import StateEstimate, at, default_starts, estimate, starting_points
+from bayestf.families.statespace.inferred import StateInferred
+from bayestf.families.statespace.model.written import Written
+from bayestf.results.inferred import Inferred
+from bayestf.results.result import Fit, Model
+
+if TYPE_CHECKING:
+    from bayestf.results.storage import Stored
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, require_flag, require_integer, suggestion
+from bayestf.core.priors import Prior
+from bayestf.families.statespace.data.multiseries import Observations
+from bayestf.families.statespace.inference.fitted import StateFitted
+from bayestf.families.statespace.model.specification import VARIANCES
+from bayestf.families.statespace.model.starts import require_identified, starting_point
+from bayestf.families.statespace.model.statespace import Posterior, StateSpace
+from bayestf.families.statespace.model.variances import semidefinite
+from bayestf.families.statespace.reporting import text
+from bayestf.inference import nuts
+from bayestf.inference.runs import Run
+from bayestf.results.words import as_text
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class MARSS(Model):
+    """Series that observe hidden states, with the words, defaults and parameter names of the R package MARSS.
+
+    ``x[t] = B·x[t-1] + U + C·c[t] + w[t]`` and ``y[t] = Z·x[t] + A + D·d[t] + v[t]``, with w ~ N(0, Q) and v ~ N(0, R).
+
+    Parameters
+    ----------
+    y
+        A row for each time and a column for each series, indexed by time. Any value may be missing, and
+        absent times are missing steps.
+    Z, A, R, B, U, Q, x0, V0, C, D
+        A word such as ``"diagonal and equal"``; a list of rows of numbers, shared names and linear forms such as
+        ``"1 + 2*k"``; or one such matrix for each step. `Z` may be one state's label for each series.
+        docs/marss.md has the words and the defaults.
+    c, d
+        Covariates of the states and of the series, indexed as `y` is.
+    tinitx
+        0 if the state is N(x0, V0) one step before the first observation, and 1 if at it.
+    time
+        The column of times, if they are not the index.
+    priors
+        Overrides by name, such as ``{"R.R": bt.priors.LogNormal(-4, 1)}``. `fit` uses them too.
+
+    Examples
+    --------
+    >>> counts = pd.DataFrame({"log_count": [5.1, 5.6, None, 5.2, 5.9, 6.3, 6.4, 6.0]}, index=range(2001, 2009))
+    >>> list(bt.MARSS(counts, R=[[0.01]]).fit().params.index)
+    ['U.U', 'Q.Q', 'x0.x0']
+    """
+
+    _target_accept = 0.98
+
+    def __init__(
+        self,
+        y: pd.DataFrame,
+        *,
+        Z: Any = None,
+        A: Any = None,
+        R: Any = None,
+        B: Any = None,
+        U: Any = None,
+        Q: Any = None,
+        x0: Any = None,
+        V0: Any = None,
+        C: Any = None,
+        c: pd.DataFrame | None = None,
+        D: Any = None,
+        d: pd.DataFrame | None = None,
+        tinitx: int = 0,
+        time: str | None = None,
+        priors: Mapping[str, Prior] | None = None,
+    ) -> None:
+        given = {"Z": Z, "A": A, "R": R, "B": B, "U": U, "Q": Q, "x0": x0, "V0": V0, "C": C, "D": D}
+        self._written = Written.of(Observations.of(y, c, d, time), given, tinitx, priors)
+        require_identified(self._model)
+
+    @classmethod
+    def dfa(
+        cls,
+        y: pd.DataFrame,
+        trends: int,
+        *,
+        R: Any = "diagonal and equal",
+        d: pd.DataFrame | None = None,
+        D: Any = None,
+        standardize: bool = True,
+        time: str | None = None,
+        priors: Mapping[str, Prior] | None = None,
+    ) -> Self:
+        """Dynamic factor analysis: the series load on a few common random walks, as in MARSS's ``form="dfa"``.
+
+        Parameters
+        ----------
+        trends, standardize
+            The number of walks, and whether each series is z-scored first.
+        y, R, d, D, time, priors
+            As in `MARSS`.
+
+        Returns
+        -------
+        MARSS
+            Its results' ``loadings()`` and ``states(rotate=True)`` give the varimax rotation.
+        """
+        require_flag("standardize", standardize)
+        data = Observations.of(y, None, d, time)
+        require_integer("trends", trends, 1, len(data.names))
+        data = data.standardized() if standardize else data
+        model = cls._of(Written.of(data, {"R": R, "D": D}, 0, priors, int(trends)))
+        require_identified(model._model)
+        return model
+
+    @classmethod
+    def _of(cls, written: Written) -> Self:
+        model = cls.__new__(cls)
+        model._written = written
+        return model
+
+    @property
+    def _model(self) -> StateSpace:
+        return self._written.model
+
+    def __repr__(self) -> str:
+        return as_text(text.describe(self._model))
+
+    def _fit(self, found: StateEstimate) -> Fit:
+        return Fit(self, self._warned(StateInferred(StateFitted(self._written, found))))
+
+    def _theta(self, values: Any, otherwise: Array | None) -> Array:
+        model = self._model
+        values = values.to_dict() if isinstance(values, pd.Series) else values
+        if not isinstance(values, Mapping):
+            raise BayestfError('Parameters are given by name, as in {"Q.Q": 0.1} or fit.params["estimate"].')
+        theta = np.full(len(model.names), np.nan) if otherwise is None else otherwise
+        for name, value in values.items():
+            if name not in model.names:
+                raise BayestfError(f"The model has no parameter {name!r}. {suggestion(name, model.names)}")
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise BayestfError(f"The value of {name} must be a number, not {value!r}.")
+            theta[model.names.index(name)] = value
+        if np.isnan(theta).any():
+            raise BayestfError(f"No value is given for {model.names[np.isnan(theta).argmax()]}.")
+        for key in VARIANCES:
+            own = [i for i in model.blocks.variances if i in range(len(theta))[model.slices[key]]]
+            if (theta[own] < 0).any() or not semidefinite(model.matrices[key](theta[model.slices[key]])):
+                raise BayestfError(f"With these values, {key} is not a valid covariance matrix.")
+        return theta
+
+    def fit(self, criterion: str = "ml", *, starts: int | None = None, start: Mapping[str, float] | None = None) -> Fit:
+        """Maximise the likelihood from several starts, which are the same on every run. It does not import PyMC.
+
+        Parameters
+        ----------
+        criterion
+            Only ``"ml"``.
+        starts
+            How many: by default 30, and fewer for large models. `optima` has what they reached.
+        start
+            Values by name for the first start.
+
+        Returns
+        -------
+        Fit
+        """
+        if criterion != "ml":
+            raise BayestfError(f'A MARSS model is fitted by maximum likelihood, criterion="ml", not {criterion!r}.')
+        model = self._model
+        starts = default_starts(model) if starts is None else starts
+        require_integer("starts", starts, 1)
+        points = starting_points(model, int(starts))
+        if start is not None:
+            first = model.inside(self._theta(start, starting_point(model)))
+            points = itertools.chain([first], itertools.islice(points, starts - 1))
+        return self._fit(estimate(model, points))
+
+    def at(self, values: Mapping[str, float]) -> Fit:
+        """Take the model at given parameters, such as those of a fit in R.
+
+        Parameters
+        ----------
+        values
+            All of them, by name.
+
+        Returns
+        -------
+        Fit
+            Its intervals take the parameters as known.
+        """
+        return self._fit(at(self._model, self._theta(values, None)))
+
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
+        model, working = self._model, self._model.working
+        if not model.names:
+            raise BayestfError("The model has no parameter to sample. fit().states() is its exact posterior.")
+        best = estimate(model, starting_points(model, default_starts(model)))
+
+        def fix_signs(z: Array) -> Array:
+            theta = working(z)[0]
+            return z if (turned := model.aligned(theta, best.theta)) is theta else working.of(turned)
+
+        posterior = Posterior(model, [*best.optima[:3, 2:], starting_point(model)])
+        sample = nuts.sample(posterior, options, seed, run, fix_signs if model.mirrors else None)
+        thetas = np.apply_along_axis(lambda z: working(z)[0], -1, sample.hyper)
+        return StateInferred(StateFitted(self._written, best, replace(sample, hyper=thetas, unit="step")))
+
+    def _graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
+        from bayestf.families.statespace.model.graph import collapsed_graph, explicit_graph
+
+        theta = None if at is None else at.fitted.estimate.theta
+        return collapsed_graph(self._model, theta) if collapsed else explicit_graph(self._model, theta)
+
+    def _pack(self, inferred: Any) -> "Stored":
+        from bayestf.families.statespace.storage import pack
+
+        return pack(inferred)
+
+    @classmethod
+    def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]:
+        from bayestf.families.statespace.storage import unpack
+
+        inferred = unpack(stored)
+        return cls._of(inferred.fitted.written), inferred
+
+    def without(self, name: str) -> Self:
+        """Take out one covariate.
+
+        Parameters
+        ----------
+        name
+            A column of c or d.
+
+        Returns
+        -------
+        MARSS
+        """
+        return self._of(self._written.without(name))

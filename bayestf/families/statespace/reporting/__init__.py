@@ -1,0 +1,1 @@
+"""The results of a state-space model as tables, words and figures."""

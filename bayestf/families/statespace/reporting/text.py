@@ -1,0 +1,116 @@
+"""A state-space model and its results in words."""
+
+import numpy as np
+
+from bayestf.core.errors import count, listing
+from bayestf.core.version import __version__
+from bayestf.families.statespace.inference import checks, tables
+from bayestf.families.statespace.inference.fitted import StateFitted
+from bayestf.families.statespace.model.linear import Linear
+from bayestf.families.statespace.model.statespace import StateSpace
+from bayestf.inference.uncertainty import SampledUncertainty
+from bayestf.io.columns import label
+from bayestf.results.words import account_lines, as_text, sample_line, table_text
+
+
+def _matrix_words(matrix: Linear) -> str:
+    fixed, size = matrix.fixed, f"{matrix.fixed.shape[1]} × {matrix.fixed.shape[2]}"
+    varies = ", varying in time" if len(fixed) > 1 else ""
+    if matrix.labels:
+        return f"{size}{varies}, with {count(len(matrix.labels), 'parameter')}: {listing(matrix.labels, 5)}"
+    identity = fixed.shape[1] == fixed.shape[2] and (fixed == np.eye(fixed.shape[1])).all()
+    return "zero" if not fixed.any() else "identity" if identity else f"{size}, fixed{varies}"
+
+
+def _equations(model: StateSpace) -> str:
+    c = " + C·c[t]" if model.data.c.names else ""
+    d = " + D·d[t]" if model.data.d.names else ""
+    return f"x[t] = B·x[t-1] + U{c} + w[t], w ~ N(0, Q); y[t] = Z·x[t] + A{d} + v[t], v ~ N(0, R)"
+
+
+def _sizes(model: StateSpace) -> str:
+    data, (first, last) = model.data, map(label, model.data.axis.index()[[0, -1]])
+    return (
+        f"{len(data.names)} series ({listing(data.names)}) in {count(data.axis.size, 'step')} of "
+        f"{data.axis.step_words} ({first} to {last}); "
+        f"{data.y.size - model.observed:,} of {data.y.size:,} values are missing"
+    )
+
+
+def _priors(model: StateSpace) -> list[str]:
+    return [f"{name} ~ {hyper.prior}" for name, hyper in model.working.space.hypers.items()]
+
+
+def describe(model: StateSpace) -> list[tuple[str, str]]:
+    data = model.data
+    lines = [("Model", _equations(model)), ("Data", _sizes(model))]
+    lines += [("", f"{key}: {listing(part.names)}") for key, part in (("c", data.c), ("d", data.d)) if part.names]
+    when = "at the first step" if model.tinitx else "one step before the first"
+    lines.append(("States", f"{listing(model.states)}; N(x0, V0) {when}"))
+    lines += [(key, _matrix_words(matrix)) for key, matrix in model.matrices.items() if matrix.fixed.size]
+    lines.append(("Priors", f"for sample(): {listing(_priors(model), 12)}" if model.names else "none: all is fixed"))
+    return lines + account_lines(data.account)
+
+
+def method_line(fitted: StateFitted) -> str:
+    estimate = fitted.estimate
+    if fitted.sample is not None:
+        return sample_line(fitted.sample, fitted.band_name())
+    if not fitted.is_estimated:
+        return f"At given parameters: log-likelihood {estimate.loglik:.4f}"
+    how = "Maximum likelihood with priors" if fitted.model.priors else "Maximum likelihood"
+    starts = f"{estimate.optima[0, 1]:.0f} of {count(int(estimate.optima[:, 1].sum()), 'start')}"
+    return (
+        f"{how}, reached from {starts}: log-likelihood {estimate.loglik:.4f}, {count(len(estimate.theta), 'parameter')}"
+    )
+
+
+def summary(fitted: StateFitted, criteria: str, level: float) -> str:
+    parts = [as_text([*describe(fitted.model), ("Method", method_line(fitted) + criteria)])]
+    parts += [table_text(tables.params_table(fitted, level))] if fitted.model.names else []
+    if fitted.sample is None and len(optima := fitted.estimate.optima[1:, 0]):
+        parts.append(f"Other optima, by log-likelihood: {listing(f'{value:.4f}' for value in optima)}")
+    return "\n\n".join(parts + [finding.message for finding in checks.numerical_findings(fitted)])
+
+
+def findings(fitted: StateFitted) -> dict[str, list[str]]:
+    """How each of the first states changed, and which drifts and covariates stand out."""
+    model, found = fitted.model, {}
+    first, last = map(label, model.data.axis.index()[[0, -1]])
+    paths = fitted.state_draws()[1]
+    change = SampledUncertainty(paths[:, -1] - paths[:, 0]).band(0.95)
+    for name, (estimate, _, lower, upper) in zip(model.states[:6], zip(*change, strict=True), strict=False):
+        verb = "rose" if lower > 0 else "fell" if upper < 0 else "shows no clear change"
+        found[name] = [
+            f"The state {name} {verb} from {first} to {last}.",
+            f"The change is {estimate:+.3g} (95% interval {lower:+.3g} to {upper:+.3g}).",
+        ]
+    table = tables.params_table(fitted, 0.95).filter(regex=r"^[UCD]\.", axis=0)
+    if len(clear := table[(table["lower"] > 0) | (table["upper"] < 0)]):
+        shown = (f"{name} = {row.estimate:.3g} ({row.lower:.3g} to {row.upper:.3g})" for name, row in clear.iterrows())
+        found[" effects"] = ["Some drifts or effects differ from zero.", f"With 95% intervals: {listing(shown)}."]
+    return found
+
+
+def methods(fitted: StateFitted) -> str:
+    model, sample = fitted.model, fitted.sample
+    kind = "a dynamic factor analysis" if fitted.dfa else "a multivariate autoregressive state-space model"
+    matrices = "; ".join(
+        f"{key} {_matrix_words(own).partition(':')[0]}" for key, own in model.matrices.items() if own.fixed.size
+    )
+    text = [
+        f"We modelled {_sizes(model).replace('; ', ', in which ')}, by {kind} (Holmes, Ward and Scheuerell) with "
+        f"{count(len(model.states), 'state')}, in bayestf {__version__}: {_equations(model)}.",
+        f"The matrices were: {matrices}.",
+        *model.data.account,
+    ]
+    if fitted.is_posterior:
+        text.append(
+            f"Parameters (priors: {'; '.join(_priors(model))}) were sampled with the states integrated out by the "
+            f"Kalman filter, and the states were then drawn by simulation smoothing ({method_line(fitted)})."
+        )
+    else:
+        text.append(f"The likelihood came from the Kalman filter. {method_line(fitted.point_fit())}.")
+        if sample is not None:
+            text.append(f"{method_line(fitted)}.")
+    return " ".join([*text, f"Intervals are at 95%. {fitted.allows_for(True)}"])

@@ -1,1 +1,0 @@
-"""Regression on curves that are measured with error: its basis, likelihood and graphs."""

@@ -1,1 +1,0 @@
-"""What the families' PyMC graphs share. Importing `parts` imports PyMC."""

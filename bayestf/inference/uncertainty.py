@@ -1,0 +1,147 @@
+"""The uncertainty of a vector, as a normal distribution or as draws, and the bands that follow from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtrit
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, require_choice
+from bayestf.numerics.linalg import square_root
+
+
+class Band(NamedTuple):
+    estimate: Array
+    se: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def normal(cls, estimate: Array, se: Array, level: float, df: float = np.inf) -> "Band":
+        """Student's, if `df` is finite."""
+        half = quantile(level, df) * se
+        return cls(estimate, se, estimate - half, estimate + half)
+
+    def holding(self, deviations: Array, level: float) -> "Band":
+        """Stretched so as to hold this share of whole curves, which lie so far from the estimate: (curves, size)."""
+        return self.stretched(np.abs(deviations / np.where(self.se > 0, self.se, np.inf)).max(axis=1), level)
+
+    def stretched(self, largest_scores: Array, level: float) -> "Band":
+        """As `holding`, given each curve's largest deviation in standard errors."""
+        half = np.quantile(largest_scores, level) * self.se
+        return self._replace(
+            lower=np.minimum(self.lower, self.estimate - half), upper=np.maximum(self.upper, self.estimate + half)
+        )
+
+    def table(self, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(self._asdict(), index=index)
+
+
+def quantile(level: float, df: float = np.inf) -> float:
+    """The half-width of an interval, in standard errors."""
+    return stdtrit(df, (1 + level) / 2) if df < np.inf else ndtri((1 + level) / 2)
+
+
+def fixed_rng() -> np.random.Generator:
+    """For Monte Carlo integrals inside a summary, which must give the same answer every time."""
+    return np.random.default_rng(0)
+
+
+@dataclass(frozen=True)
+class NormalUncertainty:
+    mean: Array
+    cov: Array
+    df: float = np.inf
+    """If it is finite, `cov` rests on an estimated variance with so many degrees of freedom: Student's t."""
+
+    def select(self, where: slice) -> "NormalUncertainty":
+        return NormalUncertainty(self.mean[where], self.cov[where, where], self.df)
+
+    def scaled(self, factors: Array) -> "NormalUncertainty":
+        return NormalUncertainty(self.mean * factors, self.cov * factors * factors[:, None], self.df)
+
+    def mapped(self, matrix: Array) -> "NormalUncertainty":
+        return NormalUncertainty(matrix @ self.mean, matrix @ self.cov @ matrix.T, self.df)
+
+    def sample(self, size: int, rng: np.random.Generator | None = None) -> Array:
+        rng = rng or fixed_rng()
+        steps = rng.standard_normal((size, len(self.mean))) @ square_root(self.cov).T
+        return self.mean + steps * (np.sqrt(self.df / rng.chisquare(self.df, (size, 1))) if self.df < np.inf else 1)
+
+    def band(self, level: float, *, simultaneous: bool = False) -> Band:
+        band = Band.normal(self.mean, np.sqrt(np.maximum(self.cov.diagonal(), 0)), level, self.df)
+        return band.holding(self.sample(10_000) - self.mean, level) if simultaneous else band
+
+    def of_combinations(self, matrix: Array, level: float, noise: Array | None = None) -> Band:
+        """The band of each row of `matrix` times the vector, plus noise of these variances (1, rows)."""
+        variance = np.maximum(((matrix @ self.cov) * matrix).sum(axis=1), 0)
+        return Band.normal(
+            matrix @ self.mean, np.sqrt(variance if noise is None else variance + noise[0]), level, self.df
+        )
+
+
+@dataclass(frozen=True)
+class SampledUncertainty:
+    draws: Array
+    """(draws, size)"""
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.draws.mean(axis=0)
+
+    def select(self, where: slice) -> "SampledUncertainty":
+        return SampledUncertainty(self.draws[:, where])
+
+    def scaled(self, factors: Array) -> "SampledUncertainty":
+        return SampledUncertainty(self.draws * factors)
+
+    def mapped(self, matrix: Array) -> "SampledUncertainty":
+        return SampledUncertainty(self.draws @ matrix.T)
+
+    def band(self, level: float, *, simultaneous: bool = False) -> Band:
+        lower, upper = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        band = Band(self.mean, self.draws.std(axis=0, ddof=1), lower, upper)
+        return band.holding(self.draws - self.mean, level) if simultaneous else band
+
+    def around_medians(self, level: float) -> Band:
+        """For quantities that span orders of magnitude, whose mean says little."""
+        return self.band(level)._replace(estimate=np.median(self.draws, axis=0))
+
+    def of_combinations(self, matrix: Array, level: float, noise: Array | None = None) -> Band:
+        """The band of each row of `matrix` times the vector, plus noise of these variances (draws, rows)."""
+        values = self.draws @ matrix.T
+        if noise is not None:
+            # Every row gets the same evenly spread scores, so its interval does not depend on its company.
+            scores = fixed_rng().permutation(ndtri((np.arange(len(values)) + 0.5) / len(values)))
+            values = values + np.sqrt(noise) * scores[:, None]
+        return SampledUncertainty(values).band(level)._replace(estimate=matrix @ self.mean)
+
+
+def mixture_band(means: Array, variances: Array, level: float) -> Band:
+    """Of equal mixtures of normal distributions: (components, rows)."""
+    sd = np.sqrt(variances) + 1e-300
+    wanted, reach = np.array([[1 - level], [1 + level]]) / 2, ndtri((1 + level) / 2) * sd
+    low, high = (np.tile(edge, (2, 1)) for edge in ((means - reach).min(axis=0), (means + reach).max(axis=0)))
+    for _ in range(30):
+        middle = (low + high) / 2
+        with np.errstate(over="ignore"):
+            below = ndtr((middle[:, None] - means) / sd).mean(axis=1) < wanted
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return Band(means.mean(axis=0), np.sqrt(means.var(axis=0) + variances.mean(axis=0)), *(low + high) / 2)
+
+
+Uncertainty: TypeAlias = NormalUncertainty | SampledUncertainty
+
+
+def of_fit_or_draws(draws: Array | None, band: str | None, normal: Callable[[str], NormalUncertainty]) -> Uncertainty:
+    """That of the draws, if there are any. Otherwise the fit's ``"bayesian"`` or ``"frequentist"`` one."""
+    if draws is None:
+        require_choice("band", band or "bayesian", ("bayesian", "frequentist"))
+        return normal(band or "bayesian")
+    if band is not None:
+        raise BayestfError("Draws have one band, their own. band= belongs to a Fit.")
+    return SampledUncertainty(draws)

@@ -1,0 +1,1 @@
+"""Noisy curves: their eigenfunctions, and the likelihood of their scores."""

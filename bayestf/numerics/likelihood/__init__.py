@@ -1,0 +1,1 @@
+"""Marginal likelihoods of a penalized regression, with their gradients."""

@@ -1,0 +1,99 @@
+"""Restricted log-likelihoods of a reduced regression, with b ~ N(0, K), and their gradients.
+
+Each returns the value, its gradient in the error values, and its gradient in K, the `prior`.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.numerics.likelihood import prior_cov
+from bayestf.numerics.likelihood.reduction import Reduction
+from bayestf.numerics.linalg import LOG_2PI, add_to_diagonal, inverse, inverse_root
+from bayestf.numerics.solvers.base import ErrorValues, Layout, Precision
+
+Marginal: TypeAlias = tuple[float, ErrorValues, Array]
+
+
+def restricted_likelihood(reduction: Reduction, precision: Precision, prior: Array) -> Marginal:
+    """The likelihood with α and b both integrated out (REML).
+
+    It is that of the unpenalized fit to D's columns, times the density of that fit's coefficients of
+    Q_z, which are normal with the fit's own covariance plus the prior's.
+    """
+    flat, loadings, gram = reduction.n_flat, reduction.loadings, precision.gram
+    cov, gram_logdet = inverse(gram[:-1, :-1])
+    coefficients = cov @ gram[:-1, -1]
+    root, total_logdet = inverse_root(cov[flat:, flat:] + prior_cov.loaded(loadings, prior) @ loadings.T)
+    white = root @ coefficients[flat:]
+    quadratic = gram[-1, -1] - gram[-1, :-1] @ coefficients + white @ white
+    constant = (len(reduction.data) - flat) * LOG_2PI + reduction.flat_logdet
+    value = -0.5 * (precision.logdet + gram_logdet + total_logdet + quadratic + constant)
+    gain = root @ cov[flat:]
+    moment = residual_moment(coefficients - white @ gain, cov - gain.T @ gain)
+    return value, precision.gradient(moment), _prior_gradient(root @ loadings, white, prior)
+
+
+def residual_moment(mean: Array, cov: Array | float) -> Array:
+    """E[ww'] for the weights w that make the residual Dw, given the coefficients' mean and covariance."""
+    weights = np.append(-mean, 1.0)
+    moment = weights[:, None] * weights
+    moment[:-1, :-1] += cov
+    return moment
+
+
+def _prior_gradient(white_loadings: Array, white: Array, prior: Array) -> Array:
+    score = white @ white_loadings
+    if prior.ndim == 1:
+        return 0.5 * (score**2 - np.einsum("ij,ij->j", white_loadings, white_loadings))
+    return 0.5 * (np.outer(score, score) - white_loadings.T @ white_loadings)
+
+
+class SharedLikelihood:
+    """The restricted likelihood of a balanced panel whose columns, but for intercepts, all series share.
+
+    Such columns act on each period's best average of the series alone, whose weights are ∝ Ω⁻¹1 and whose
+    noise has the variance 1 / 1'Ω⁻¹1. So the work is S×S for the contrasts and at most T×T for the average.
+    """
+
+    def __init__(self, reduction: Reduction, layout: Layout) -> None:
+        periods, series = layout.shape
+        flat = reduction.n_flat
+        grid = reduction.data.reshape(periods, series, -1)
+        y = grid[:, :, -1]
+        projected = np.sqrt(series) * grid[:, 0, series:-1].T @ y
+        self._periods = periods - 1
+        self._fitted_columns = len(projected)
+        self._scatter = y.T @ y
+        self._fitted_scatter = projected.T @ projected
+        self._penalized = np.ascontiguousarray(projected[flat - series :])
+        self._loadings = reduction.loadings / np.sqrt(series)
+        self._constant = (y.size - flat) * LOG_2PI + reduction.flat_logdet - (flat - series) * np.log(series)
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array, float, float]:
+        """The data, as `shared_kernel` takes them."""
+        scatters = (self._scatter, self._fitted_scatter)
+        return *scatters, self._penalized, self._loadings, float(self._periods), float(self._fitted_columns)
+
+    def __call__(self, cov: Array, prior: Array) -> Marginal:
+        within, cov_logdet = inverse(cov)
+        weights = within.sum(axis=0)
+        precision = weights.sum()
+        weights /= precision
+        total = add_to_diagonal(prior_cov.loaded(self._loadings, prior) @ self._loadings.T, 1 / precision)
+        root, total_logdet = inverse_root(total)
+        white = root @ (self._penalized @ weights)
+        fitted = self._fitted_scatter @ weights
+        explained = precision * (weights @ fitted)
+        value = self._periods * cov_logdet + np.vdot(within, self._scatter) + self._constant
+        value += self._fitted_columns * np.log(precision) - explained + total_logdet + white @ white
+
+        solved = white @ root
+        grad_weights = solved @ self._penalized - precision * fitted
+        grad_noise = precision * (explained - self._fitted_columns) + np.vdot(root, root) - solved @ solved
+        pull = within @ grad_weights - (precision * (weights @ grad_weights) + 0.5 * grad_noise) * weights
+        outer = pull[:, None] * weights
+        grad_cov = 0.5 * (within @ self._scatter @ within - self._periods * within + outer + outer.T)
+        return -0.5 * value, ErrorValues(grad_cov), _prior_gradient(root @ self._loadings, white, prior)

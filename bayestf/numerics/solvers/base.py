@@ -1,0 +1,104 @@
+"""The covariance V of the errors of all rows, and what a likelihood needs of it.
+
+Rows lie in cells (period t, series s). Cov(e_ts, e_uv) = serial^|t-u| · Ω_sv, and rows that share a
+cell each add independent noise of variance `replicate`. A single series may be ARMA instead. Random effects
+are integrated out, so each of their terms adds ZΓZ' to V.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from bayestf.core.arrays import Array, Index
+
+
+class ErrorValues(NamedTuple):
+    """The values that fix V, or the gradient of something with respect to them."""
+
+    cov: Array
+    serial: float = 0.0
+    replicate: float = 0.0
+    arma: Array = np.zeros((2, 0))
+    """The ar and the ma coefficients, padded with zeros. Ω is the variance of the process itself."""
+    random: Mapping[str, Array] = {}
+    """Γ of each term of random effects."""
+    field: Array = np.zeros(0)
+    """Of Matérn errors: variance, range and ν, then the persistent field's variance and range. A gradient is in
+    their logarithms. `serial` then applies to the first field alone, and `replicate` is the nugget.
+    """
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the rows lie. They are sorted by period, then series."""
+
+    period: Index
+    series: Index
+    steps: Index
+    n_series: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.steps), self.n_series
+
+    @cached_property
+    def cell(self) -> Index:
+        """Each row's place in the flattened (period, series) grid."""
+        return self.period * self.n_series + self.series
+
+    @cached_property
+    def counts(self) -> Index:
+        """Rows in each cell, (periods, series)."""
+        return np.bincount(self.cell, minlength=len(self.steps) * self.n_series).reshape(self.shape)
+
+    @cached_property
+    def period_starts(self) -> Index:
+        return np.searchsorted(self.period, np.arange(len(self.steps)))
+
+    @cached_property
+    def replicates(self) -> int:
+        """How many rows share their cell with an earlier one."""
+        return int((np.diff(self.cell) == 0).sum())
+
+    def same_within_periods(self, columns: Array) -> bool:
+        """Whether all rows of each period agree in these columns."""
+        inner = np.flatnonzero(np.diff(self.period) == 0)
+        pieces = np.array_split(inner, 1 + len(inner) // 1000)
+        return all(np.array_equal(columns[rows], columns[rows + 1]) for rows in pieces)
+
+
+class Precision(Protocol):
+    """V⁻¹ at given values, for the data matrix D that its `CovarianceSolver` holds."""
+
+    logdet: float
+    """log |V|"""
+
+    @property
+    def gram(self) -> Array:
+        """D'V⁻¹D"""
+
+    def gradient(self, moment: Array) -> ErrorValues:
+        """The gradient of -(log |V| + tr(moment · gram)) / 2, with the symmetric `moment` held."""
+
+    def solve(self, columns: Array) -> Array:
+        """V⁻¹ times a matrix of shape (rows, k)."""
+
+    def entries(self, i: Index, j: Index) -> Array:
+        """V⁻¹[i, j], with the indices broadcast."""
+
+
+@runtime_checkable
+class ByPeriod(Protocol):
+    """A `Precision` that is quick to take apart by period."""
+
+    def period_logdets(self) -> Array | None:
+        """For each period, minus the log determinant of its diagonal block of V⁻¹; None if that is not quick."""
+
+
+class CovarianceSolver(Protocol):
+    """A way to work with V that suits one layout, with its sums over the data made once."""
+
+    def at(self, values: ErrorValues) -> Precision: ...

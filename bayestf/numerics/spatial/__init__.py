@@ -1,0 +1,1 @@
+"""Matérn covariances: exact solvers, Vecchia's approximation, and kriging."""

@@ -1,0 +1,65 @@
+"""The field at new places, given the errors of the fitted rows: its weights on those, and the variance that is left."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.spatial.distance import cdist
+
+from bayestf.core.arrays import Array
+from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues
+from bayestf.numerics.spatial.matern import field_variance
+from bayestf.numerics.spatial.solvers import Places
+from bayestf.numerics.spatial.vecchia import nearest
+
+
+class ExactKriging:
+    """From all rows. `solver` is that of the errors alone."""
+
+    def __init__(self, places: Places, points: Array, steps: Array, solver: CovarianceSolver, *, coupled: bool) -> None:
+        lags = np.abs(places.steps[places.period][:, None] - steps)
+        self._solver, self._related = solver, np.full(lags.shape, True) if coupled else lags == 0
+        distances = cdist(places.points, points)[self._related]
+        self._pairs = places.covariance(distances, lags.ravel() if coupled else None)
+
+    def __call__(self, values: ErrorValues) -> tuple[Any, Array]:
+        """The weights, (new, rows), and the variances."""
+        cross = np.zeros(self._related.shape)
+        cross[self._related] = self._pairs.at(values)[0]
+        weights = self._solver.at(values).solve(cross)
+        return weights.T, np.maximum(field_variance(values) - np.einsum("ij,ij->j", cross, weights), 0)
+
+
+class LocalKriging:
+    """From the nearest rows of the same period; if periods are coupled, also of the nearest other one, and of any."""
+
+    def __init__(self, places: Places, points: Array, steps: Array, count: int, *, coupled: bool) -> None:
+        times, self._rows = places.steps[places.period], len(places.period)
+        near = np.full((len(points), 2 * count if coupled else count), -1)
+        for step in np.unique(steps):
+            lags, new = np.abs(times - step), steps == step
+            pools = [(lags == 0, count)]
+            if coupled:
+                closest = lags[lags > 0].min(initial=np.inf)
+                pools += [(lags == closest, count - count // 2), (lags > closest, count // 2)]
+            near[new] = np.hstack(
+                [np.append(np.flatnonzero(pool), -1)[nearest(points[new], places.points[pool], k)] for pool, k in pools]
+            )
+        self._near, self._there = np.maximum(near, 0), near >= 0
+        self._lower = i, j = np.tril_indices(near.shape[1] + 1, -1)
+        where = np.concatenate([points[:, None], places.points[self._near]], axis=1)
+        when = np.column_stack([steps, times[self._near]])
+        distances = np.sqrt(sum((axis[:, i] - axis[:, j]) ** 2 for axis in where.transpose(2, 0, 1)))
+        self._pairs = places.covariance(distances.ravel(), np.abs(when[:, i] - when[:, j]).ravel() if coupled else None)
+
+    def __call__(self, values: ErrorValues) -> tuple[Any, Array]:
+        (new, count), (i, j) = self._near.shape, self._lower
+        cov = np.zeros((new, count + 1, count + 1))
+        cov[:, i, j] = cov[:, j, i] = self._pairs.at(values)[0].reshape(new, -1)
+        cross, between = cov[:, 1:, 0] * self._there, cov[:, 1:, 1:] * self._there[:, None] * self._there[..., None]
+        between += (field_variance(values) + values.replicate) * np.eye(count)
+        weights = np.linalg.solve(between, cross[..., None])[..., 0]
+        matrix = scipy.sparse.csr_array(
+            (weights.ravel(), self._near.ravel(), count * np.arange(new + 1)), (new, self._rows)
+        )
+        return matrix, np.maximum(field_variance(values) - (cross * weights).sum(axis=1), 0)

@@ -1,1 +1,0 @@
-"""The regression family: penalized curves and covariates, with correlated Gaussian errors."""

@@ -1,1 +1,0 @@
-"""Checks, plots, text and the HTML report."""

@@ -1,1 +1,0 @@
-"""Tables, checks, plots and the report of a state-space model."""

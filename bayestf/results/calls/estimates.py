@@ -1,0 +1,178 @@
+"""The calls that read a result's parameters and predictions."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayestf.results.calls.base import Calls, optional
+from bayestf.results.findings import Findings
+
+
+class EstimateCalls(Calls):
+    @property
+    def params(self) -> pd.DataFrame:
+        """The `parameters`, with 95% intervals."""
+        return self.parameters()
+
+    def parameters(self, level: float = 0.95, *, scale: str = "link") -> pd.DataFrame:
+        """Coefficients, then error and smoothing parameters. A MARSS model's have the R package's names.
+
+        Parameters
+        ----------
+        level
+            Of the intervals.
+        scale
+            With ``"response"``, effects under a log or logit link are ratios of means or of odds.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper`, by name. From draws, a variance's estimate is its median.
+        """
+        return self._forward("parameters", locals())
+
+    def summary(self, level: float = 0.95) -> str:
+        """The model, its parameters, totals and windows, as text.
+
+        Parameters
+        ----------
+        level
+            Of the intervals.
+
+        Returns
+        -------
+        str
+        """
+        return self._forward("summary", locals())
+
+    def check(self) -> Findings:
+        """Look for what is doubtful about the fit.
+
+        Returns
+        -------
+        Findings
+            Each in plain words, with a remedy. Its `ok` says that there is none.
+
+        Examples
+        --------
+        >>> fit = bt.example_model().fit()
+        >>> all(finding.remedy for finding in fit.check())
+        True
+        """
+        return self._forward("check", locals())
+
+    def predict(
+        self,
+        new: pd.DataFrame | None = None,
+        drivers: Mapping[str, pd.DataFrame] | pd.DataFrame | None = None,
+        interval: str = "confidence",
+        *,
+        level: float = 0.95,
+        part: str = "total",
+        method: str | None = None,
+        sigma: float | None = None,
+        scale: str = "response",
+        curves: pd.DataFrame | None = None,
+        kind: str = "smoothed",
+        parameter_uncertainty: bool = True,
+    ) -> pd.DataFrame:
+        """The formula's left side for new or fitted rows; or a MARSS model's fitted values.
+
+        Parameters
+        ----------
+        new
+            The rows, with their times, series and covariates. By default, the fitted ones.
+        drivers
+            New tables by driver's name. Each takes the place of the fitted record, and must cover whole windows.
+        curves
+            For a functional regression: the long table of the subjects' curves. It may also come second.
+        interval, level
+            ``"prediction"`` adds the noise of a new observation.
+        part
+            With Matérn errors the ``"total"`` is kriged, and is the ``"smooth"`` part (all the terms) plus the
+            ``"field"``. A period that was not sampled has only what `ar1` or a persistent field carry over.
+        method, sigma
+            For a `Fit`: ``"normal"``, ``"t"``, ``"hessian"`` or ``"corrected"`` intervals, or those of a known
+            `sigma` (docs/results.md). The default is Student's t where that is exact, and otherwise normal.
+        scale
+            ``"link"`` gives the linear predictor. On the response's scale, the estimate is the mean in a typical
+            period, and a prediction interval lies in the response's own support.
+        kind, parameter_uncertainty
+            For MARSS: ``"smoothed"``, ``"filtered"`` or ``"ahead"`` (given the steps before); and as in `states`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper`. ``.attrs["uncertainty"]`` says what the intervals allow for.
+
+        Examples
+        --------
+        >>> fit = bt.example_model().fit()
+        >>> fit.predict(pd.DataFrame({"year": [2000], "state": ["Victoria"]}), interval="prediction").shape
+        (1, 4)
+        """
+        return self._forward("predict", locals())
+
+    @optional
+    def simulate(self, n: int | None = None, seed: int | None = None, *, missing: bool = False) -> pd.DataFrame:
+        """New responses for the fitted rows: the posterior predictive.
+
+        Parameters
+        ----------
+        n
+            How many sets. The default is 200, or one for a MARSS model, whose `Fit` simulates at its estimates.
+        seed
+            Makes the result repeatable.
+        missing
+            For MARSS: leave gaps where the real data have them.
+
+        Returns
+        -------
+        DataFrame
+            A column for each set; or for MARSS, tables like `y` under each set's number.
+        """
+        return self._forward("simulate", locals())
+
+    def derive(self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95) -> pd.DataFrame:
+        """An interval for any function of the parameters and curves.
+
+        Parameters
+        ----------
+        function
+            It is given a mapping from each name in `params` to a number, and from each curve's or state's name to a
+            Series. ``"NAME_series"``, ``"GROUP_effect"``, ``"states"`` and MARSS's matrices are frames. It returns
+            a number, or several in an array, dict or Series.
+        level
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number. The estimate of a yes-or-no function is its probability.
+
+        Examples
+        --------
+        >>> fit = bt.example_model().fit()
+        >>> bool(fit.derive(lambda p: p["soi"].sum() > 0)["estimate"].item() > 0.9)
+        True
+        """
+        return self._forward("derive", locals())
+
+    @optional
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The effects of a term such as (1 + x | group).
+
+        Parameters
+        ----------
+        group
+            It may be left out if there is only one.
+        level
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            By level and term.
+        """
+        return self._forward("random_effects", locals())

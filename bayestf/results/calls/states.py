@@ -1,0 +1,135 @@
+"""The calls of results that have hidden states, or curves that are seen with noise."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayestf.results.calls.base import Calls, optional
+
+
+class StateCalls(Calls):
+    @optional
+    def states(
+        self, kind: str = "smoothed", *, level: float = 0.95, parameter_uncertainty: bool = True, rotate: bool = False
+    ) -> pd.DataFrame:
+        """The states of a MARSS model.
+
+        Parameters
+        ----------
+        kind
+            Given all the data, or ``"filtered"``: given the data so far.
+        level, parameter_uncertainty
+            On a `Fit`, False takes the estimates as known, as the R package does.
+        rotate
+            Turn the trends of a factor analysis by varimax.
+
+        Returns
+        -------
+        DataFrame
+            By state and time. ``.attrs["uncertainty"]`` says what the intervals allow for.
+        """
+        return self._forward("states", locals())
+
+    @optional
+    def filled(self, *, level: float = 0.95, parameter_uncertainty: bool = True) -> pd.DataFrame:
+        """A MARSS model's data, with an estimate and an interval for each missing value.
+
+        Parameters
+        ----------
+        level, parameter_uncertainty
+            As in `states`.
+
+        Returns
+        -------
+        DataFrame
+            By series and time.
+        """
+        return self._forward("filled", locals())
+
+    @optional
+    def forecast(
+        self,
+        steps: int,
+        c: pd.DataFrame | None = None,
+        d: pd.DataFrame | None = None,
+        interval: str = "confidence",
+        *,
+        level: float = 0.95,
+        parameter_uncertainty: bool = True,
+        of: str = "series",
+        matrices: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Forecast a MARSS model.
+
+        Parameters
+        ----------
+        steps, of
+            How many steps after the last, and whether of the ``"series"`` or the ``"states"``.
+        c, d
+            The future covariates: indexed by time, or one row for each step under a default index.
+        interval, level, parameter_uncertainty
+            As in `predict`.
+        matrices
+            Future values of matrices by name. Otherwise one that varies keeps its last value.
+
+        Returns
+        -------
+        DataFrame
+            By series or state, and time.
+        """
+        return self._forward("forecast", locals())
+
+    @optional
+    def loadings(self, rotate: bool | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A MARSS model's Z.
+
+        Parameters
+        ----------
+        rotate, level
+            That of a factor analysis is turned by varimax, unless `rotate` is False.
+
+        Returns
+        -------
+        DataFrame
+            By state and series.
+        """
+        return self._forward("loadings", locals())
+
+    @optional
+    def denoised(self, subjects: object = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A functional regression's curves without their noise, given the responses too.
+
+        Parameters
+        ----------
+        subjects, level
+            One subject, a list, or all.
+
+        Returns
+        -------
+        DataFrame
+            By subject and position.
+        """
+        return self._forward("denoised", locals())
+
+    @optional
+    def scores(self) -> pd.DataFrame:
+        """Each subject's expected scores on the eigenfunctions.
+
+        Returns
+        -------
+        DataFrame
+            By subject, with a column for each component.
+        """
+        return self._forward("scores", locals())
+
+    @optional
+    def eigenfunctions(self) -> pd.DataFrame:
+        """The eigenfunctions of the curves, which are orthonormal in the integral over their axis.
+
+        Returns
+        -------
+        DataFrame
+            By position, with a column for each component.
+        """
+        return self._forward("eigenfunctions", locals())

@@ -1,0 +1,170 @@
+"""The calls that test a `Fit`, or fit it again."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+
+import pandas as pd
+
+from bayestf.core.records import TestResult
+from bayestf.inference.crossval import CrossValidation
+from bayestf.inference.runs import Folder
+from bayestf.results.calls.base import Calls, optional
+
+
+class FitTests(Calls):
+    @optional
+    def test(
+        self,
+        name: str | None = None,
+        seed: int | None = None,
+        *,
+        statistic: str = "lr",
+        n: int = 999,
+        series: object = None,
+        at: float | None = None,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> TestResult:
+        """Test that a whole curve is zero, by simulation; or that a functional regression's β is, by permutation.
+
+        Parameters
+        ----------
+        name
+            A driver, smooth or state. It may be left out if there is only one.
+        seed
+            Makes the result repeatable.
+        statistic, n, series, at
+            For β: ``"lr"``, ``"wald"``, ``"evaluation"`` or ``"integrated"``; the number of permutations; one
+            group; and one position of a response curve.
+        executor, checkpoint, progress
+            Where a long run is worked on, a folder from which it can resume, and whether it shows a bar.
+
+        Returns
+        -------
+        TestResult
+            With `statistic` and `pvalue`. A hurdle model's combines those of its parts, by Fisher's method.
+
+        Examples
+        --------
+        >>> fit = bt.example_model().fit()
+        >>> fit.test("soi", seed=1).pvalue < 0.05
+        True
+        """
+        return self._forward("test", locals())
+
+    @optional
+    def test_common(
+        self,
+        name: str | None = None,
+        seed: int | None = None,
+        *,
+        statistic: str = "integrated",
+        n: int = 999,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> TestResult:
+        """Test that all series share a curve, or that all groups share β. The driver need not have `vary`.
+
+        Parameters
+        ----------
+        name, seed, statistic, executor, checkpoint, progress
+            As in `test`.
+        n
+            The number of simulations or permutations.
+
+        Returns
+        -------
+        TestResult
+            A small `pvalue` says that the curves differ.
+        """
+        return self._forward("test_common", locals())
+
+    def cross_validate(
+        self,
+        folds: int | str | None = None,
+        *,
+        cluster: str | None = None,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> CrossValidation:
+        """Predict whole periods, subjects or steps from the rest, estimating everything again each time.
+
+        Parameters
+        ----------
+        folds
+            A number, or ``"loo"`` for one unit each. The default is "loo" up to 30 units, else 10.
+        cluster
+            For a regression: a column whose groups are held out whole, in place of periods.
+        executor, checkpoint, progress
+            Where a long run is worked on, a folder from which it can resume, and whether it shows a bar.
+
+        Returns
+        -------
+        CrossValidation
+            The `predictions`, their `rmse`, and their skill (`re`, `ce`) against a baseline.
+
+        Examples
+        --------
+        >>> fit = bt.example_model().fit()
+        >>> fit.cross_validate(5).re > 0
+        True
+        """
+        return self._forward("cross_validate", locals())
+
+    @optional
+    def correction(
+        self,
+        new: pd.DataFrame | None = None,
+        drivers: Mapping[str, pd.DataFrame] | None = None,
+        interval: str = "confidence",
+        *,
+        level: float = 0.95,
+        n: int = 2000,
+        seed: int | None = None,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> float:
+        """By how much the normal intervals of `predict` must be widened to hold their level.
+
+        Parameters
+        ----------
+        new, drivers, interval, level
+            As in `predict`.
+        n, seed, executor, checkpoint, progress
+            How many data sets are simulated from this fit and fitted afresh; and as in `test`.
+
+        Returns
+        -------
+        float
+            The factor that ``predict(method="corrected")`` applies.
+        """
+        return self._forward("correction", locals())
+
+    @optional
+    def aicb(
+        self,
+        kind: str = "parametric",
+        n: int = 1000,
+        seed: int | None = None,
+        executor: Executor | None = None,
+        *,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> float:
+        """Cavanaugh and Shumway's bootstrap AIC of a MARSS fit.
+
+        Parameters
+        ----------
+        kind, n, seed, executor, checkpoint, progress
+            As in `bootstrap`.
+
+        Returns
+        -------
+        float
+            -2·loglik, plus 4 times the mean loss in log-likelihood of the real data at the bootstrap's estimates.
+        """
+        return self._forward("aicb", locals())

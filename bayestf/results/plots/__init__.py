@@ -1,0 +1,1 @@
+"""Figures. Each function draws on the empty figure that it is given, and reads in grey."""

@@ -1,0 +1,128 @@
+"""Figures of curves and their bands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayestf.core.arrays import Array
+from bayestf.inference import features
+from bayestf.inference.uncertainty import Band
+from bayestf.results.curves import Curve, NamedBand
+from bayestf.results.plots.style import BLUE, GREY, ORANGE, panels, plain, shared_legend
+from bayestf.results.plots.surfaces import draw_estimate_and_error, shade
+
+
+def band_label(level: float, simultaneous: bool) -> str:
+    return f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+
+
+def draw_band(axes: Axes, x: Array, band: Band, label: str | None, colour: str = BLUE, *, points: bool = True) -> None:
+    """A short curve has its `points` marked."""
+    axes.fill_between(x, band.lower, band.upper, color=colour, alpha=0.22, linewidth=0, label=label)
+    axes.plot(
+        x, band.estimate, color=colour, linewidth=2, marker="o" if points and len(x) <= 36 else None, markersize=3
+    )
+
+
+def draw_edges(axes: Axes, x: Array, band: Band, label: str | None, colour: str = BLUE) -> None:
+    axes.plot(x, band.lower, color=colour, linewidth=0.9, linestyle="--", label=label)
+    axes.plot(x, band.upper, color=colour, linewidth=0.9, linestyle="--")
+
+
+def _mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
+    half = np.diff(x).min() / 2 if len(x) > 1 else 0.5
+    for i, stretch in enumerate(features.stretches(band)):
+        axes.plot(
+            [x[stretch.start] - half, x[stretch.stop - 1] + half],
+            [0.985 if band.estimate[stretch.start] > 0 else 0.015] * 2,
+            color=ORANGE,
+            linewidth=5,
+            solid_capstyle="butt",
+            transform=axes.get_xaxis_transform(),
+            label=None if i else label,
+        )
+
+
+def _draw_curve(axes: Axes, curve: Curve, band: Band, label: str, most_ticks: int) -> Array:
+    x = curve.draw_axis(axes, most_ticks)
+    if curve.has_windows:
+        axes.axhline(0, color=GREY, linewidth=0.8)
+    draw_band(axes, x, band, label)
+    axes.margins(y=0.08)
+    return x
+
+
+def _draw_one_band(axes: Axes, curve: Curve, level: float, simultaneous: bool, most_ticks: int) -> None:
+    band, label = curve.band(level, simultaneous), band_label(level, simultaneous)
+    x = _draw_curve(axes, curve, band, f"{label} ({curve.band_name})", most_ticks)
+    if curve.marks_windows:
+        _mark_windows(axes, x, band, f"{label.partition(' ')[2]} excludes zero")
+
+
+def _points(curve: Curve) -> pd.DataFrame:
+    """A slope's own axis, which comes second, runs across."""
+    points = curve.positions.to_frame()
+    return points.iloc[:, ::-1] if curve.sites is None else points
+
+
+def _draw_surface(pair: list[Axes], curve: Curve, title: str, level: float, simultaneous: bool) -> None:
+    band, points = curve.band(level, simultaneous), _points(curve)
+    titles = [
+        plain(f"{curve.effect_label} ({title})" if title else curve.effect_label),
+        f"Standard error ({curve.band_name})",
+    ]
+    if curve.marks_windows:
+        titles[1] += f". Marks on the left:\nthe {band_label(level, simultaneous)} excludes zero"
+    draw_estimate_and_error(pair, points, band, titles, curve.sites, signed=True)
+    if curve.marks_windows:
+        for sure, mark, ink in ((band.lower > 0, "+", "black"), (band.upper < 0, "_", "white")):
+            pair[0].plot(*points[sure].to_numpy().T, mark, color=ink, markersize=2, markeredgewidth=0.5)
+
+
+def draw_curves(figure: Figure, curves: Sequence[tuple[str, Curve]], level: float, simultaneous: bool) -> None:
+    """Each with its title: one below another, or side by side if they are the groups' versions of one curve."""
+    first = curves[0][1]
+    if len(curves) > 1 and not first.is_surface and all(curve.name == first.name for _, curve in curves):
+        grid = panels(figure, [title for title, _ in curves], sharey=True)
+        for axes, (_, curve) in zip(grid, curves, strict=False):
+            _draw_one_band(axes, curve, level, simultaneous, 5)
+        _label_grid(figure, grid, first)
+        return
+
+    figure.set_size_inches(10 if any(curve.is_surface for _, curve in curves) else 8, 3.9 * len(curves))
+    rows = figure.add_gridspec(len(curves))
+    for row, (title, curve) in enumerate(curves):
+        if curve.is_surface:
+            halves = rows[row].subgridspec(1, 2)
+            _draw_surface([figure.add_subplot(halves[i]) for i in (0, 1)], curve, title, level, simultaneous)
+            continue
+        axes = figure.add_subplot(rows[row])
+        _draw_one_band(axes, curve, level, simultaneous, 10)
+        axes.set_ylabel(plain(f"{curve.effect_label} ({title})" if title else curve.effect_label))
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
+
+
+def draw_bands(figure: Figure, bands: list[NamedBand], level: float) -> None:
+    """A panel for each band of one curve."""
+    curve = bands[0].curve
+    grid = panels(figure, [band.label[0].upper() + band.label[1:] for band in bands], sharey=True)
+    if curve.is_surface:
+        widths = [band.pointwise.upper - band.pointwise.lower for band in bands]
+        for axes, width in zip(grid, widths, strict=False):
+            shades = shade(axes, _points(curve), width, cmap="Greys", vmin=0, vmax=np.max(widths))
+        figure.colorbar(shades, ax=grid, label=plain(f"Width of the {band_label(level, False)} of {curve.name}"))
+        return
+    for axes, band in zip(grid, bands, strict=False):
+        x = _draw_curve(axes, curve, band.pointwise, band_label(level, False), 5 if len(grid) > 1 else 10)
+        draw_edges(axes, x, band.simultaneous, band_label(level, True))
+        if curve.marks_windows:
+            _mark_windows(axes, x, band.simultaneous, "simultaneous band excludes zero")
+    _label_grid(figure, grid, curve)
+
+
+def _label_grid(figure: Figure, grid: list[Axes], curve: Curve) -> None:
+    shared_legend(figure, grid)
+    figure.supylabel(plain(curve.effect_label), fontsize="medium", multialignment="center")

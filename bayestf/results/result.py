@@ -1,0 +1,298 @@
+"""`Model`, `Fit` and `Draws`: the public face of every family."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from bayestf.core.errors import BayestfError, Refusal, require_flag, require_integer, warn
+from bayestf.core.files import write_atomically
+from bayestf.core.records import Sample
+from bayestf.inference import nuts
+from bayestf.inference.runs import Folder, Run
+from bayestf.results.calls.curves import CurveCalls
+from bayestf.results.calls.estimates import EstimateCalls
+from bayestf.results.calls.states import StateCalls
+from bayestf.results.calls.statistics import FitStatistics
+from bayestf.results.calls.tests import FitTests
+from bayestf.results.inferred import Inferred
+
+if TYPE_CHECKING:
+    import arviz as az
+    import pymc as pm
+    import xarray as xr
+
+    from bayestf.results.storage import Stored
+
+
+class Result(CurveCalls, EstimateCalls, StateCalls):
+    """Every family has the same calls. One that has no meaning for a model is refused by name.
+
+    Attributes
+    ----------
+    model
+        The model that it came from.
+    """
+
+    def __init__(self, model: "Model", inferred: Inferred) -> None:
+        self.model, self._inferred = model, inferred
+
+    def __repr__(self) -> str:
+        kind = "Fit" if self._inferred.sample is None else "Draws"
+        return "\n".join(f"<{kind} of {line}>" for line in self._inferred.headline.splitlines())
+
+    def __dir__(self) -> list[str]:
+        """Completion offers only the calls that this family answers."""
+        lacking = {name for kind in _OPTIONAL for name in vars(kind) if not hasattr(type(self._inferred), name)}
+        lacking |= {"presence", "positive"} - set(self._inferred.parts)
+        return [name for name in super().__dir__() if name.startswith("_") or name == "params" or name not in lacking]
+
+    @property
+    def presence(self) -> Self:
+        """A hurdle model's binomial part, which is a whole result of its own."""
+        return self._part("presence")
+
+    @property
+    def positive(self) -> Self:
+        """A hurdle model's gamma part, of the values above zero."""
+        return self._part("positive")
+
+    def _part(self, name: str) -> Self:
+        if name not in self._inferred.parts:
+            raise Refusal(self._inferred.refusal(name))
+        return self._parts[name]
+
+    @cached_property
+    def _parts(self) -> dict[str, Self]:
+        return {name: type(self)(self.model._parts[name], part) for name, part in self._inferred.parts.items()}
+
+    def report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence["Result"] = ()
+    ) -> Path:
+        """Write one self-contained HTML file: the findings in words, the curves, the checks and the methods.
+
+        Parameters
+        ----------
+        path, title
+            The file, and its heading.
+        beside
+            Other results of the same model, whose bands are compared with this one's.
+
+        Returns
+        -------
+        Path
+        """
+        _, *others = of_one_family([self, *beside])
+        if any(other.parts.keys() != self._inferred.parts.keys() for other in others):
+            raise BayestfError("These results are of different kinds of model, and do not compare.")
+        return write_atomically(path, self._inferred.report(title, others).html.encode())
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write one netCDF file, data included, that `bt.load` and ArviZ open.
+
+        Parameters
+        ----------
+        path
+            An earlier file there stays whole until the new one is.
+
+        Returns
+        -------
+        Path
+        """
+        from bayestf.io import netcdf
+
+        plain, groups = self.model._pack(self._inferred)
+        return netcdf.write(path, plain, self._inferred.groups() | groups)
+
+
+_OPTIONAL = (CurveCalls, EstimateCalls, StateCalls, FitStatistics, FitTests)
+
+
+class Draws(Result):
+    """Draws from NUTS or from a bootstrap. Intervals are their quantiles."""
+
+    @property
+    def _sample(self) -> Sample:
+        assert self._inferred.sample is not None
+        return self._inferred.sample
+
+    @property
+    def kind(self) -> str:
+        """``"nuts"``, or the kind of bootstrap."""
+        return self._sample.kind
+
+    @cached_property
+    def idata(self) -> "az.InferenceData | xr.DataTree":
+        """The draws in ArviZ's own type: `InferenceData` up to ArviZ 0.23, then `DataTree`.
+
+        For NUTS, `log_likelihood` has one value for each period or step, so `az.loo` leaves those out whole.
+        """
+        from bayestf.results.datasets import to_arviz
+
+        return to_arviz(self._inferred.groups())
+
+
+class Fit(Result, FitStatistics, FitTests):
+    """A fit by penalized or maximum likelihood, with a normal approximation for its intervals."""
+
+    def bootstrap(
+        self,
+        kind: str | None = None,
+        n: int = 1000,
+        refit: bool | None = None,
+        seed: int | None = None,
+        executor: Executor | None = None,
+        *,
+        cluster: str | None = None,
+        checkpoint: Folder = None,
+        progress: bool = True,
+    ) -> Draws:
+        """Draw by resampling whole periods (blocks of them under `ar1`), clusters, subjects or steps.
+
+        Parameters
+        ----------
+        kind
+            ``"residual"`` or ``"parametric"`` errors added to the fit; ``"case"``, the units themselves; or
+            ``"hessian"``, the normal approximation. The default is "residual" for normal errors, "case" for a
+            functional regression, and otherwise "parametric".
+        n, seed
+            The number of draws, which depend on the seed alone (docs/long-runs.md).
+        refit
+            Estimate smoothing and variances again each time. By default only a MARSS model does.
+        cluster
+            For a regression: a column whose groups are resampled whole.
+        executor, checkpoint, progress
+            Any `concurrent.futures.Executor`; a folder that keeps finished pieces, so that the run can resume; and
+            whether a long run shows a bar.
+
+        Returns
+        -------
+        Draws
+
+        Examples
+        --------
+        >>> bt.example_model().fit().bootstrap(n=200, seed=1).kind
+        'residual'
+        """
+        require_integer("n", n, 2)
+        if refit is not None:
+            require_flag("refit", refit)
+        return Draws(self.model, self._forward("bootstrap", locals() | {"n": int(n)}))
+
+
+class Model(ABC):
+    """What every model can do. ``print(model)`` shows what it made of its data."""
+
+    _target_accept: ClassVar[float]
+
+    @abstractmethod
+    def fit(self, criterion: str = ...) -> Fit: ...
+
+    @abstractmethod
+    def without(self, name: str) -> Self: ...
+
+    @abstractmethod
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred: ...
+
+    @abstractmethod
+    def _graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
+        """`at` is the `Inferred` of one of its fits, or None."""
+
+    @abstractmethod
+    def _pack(self, inferred: Any) -> "Stored": ...
+
+    @classmethod
+    @abstractmethod
+    def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]: ...
+
+    @property
+    def _parts(self) -> Mapping[str, "Model"]:
+        return {}
+
+    @property
+    def _has_exact_graph(self) -> bool:
+        return False
+
+    def _warned(self, inferred: Inferred) -> Inferred:
+        for finding in inferred.warnings():
+            warn(str(finding))
+        return inferred
+
+    def sample(
+        self,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        progress: bool = True,
+        *,
+        target_accept: float | None = None,
+        executor: Executor | None = None,
+        checkpoint: Folder = None,
+    ) -> Draws:
+        """Sample the posterior: NUTS with the curves, scores or states integrated out, then exact draws of those.
+
+        With a link, NUTS moves them too. It warns of divergences, of R-hat above 1.01, and of an effective sample size
+        under 400.
+
+        Parameters
+        ----------
+        draws, tune, chains, seed
+            The draws and tuning steps of each chain. They depend on the seed alone.
+        target_accept
+            By default 0.85 for a regression, 0.9 for a functional one and 0.98 for MARSS.
+        executor, checkpoint, progress
+            As in `Fit.bootstrap`. Each chain is one piece.
+
+        Returns
+        -------
+        Draws
+
+        Examples
+        --------
+        >>> bt.example_model().sample(seed=1).curve("soi").shape
+        (24, 4)
+        """
+        options = nuts.Options.checked(
+            draws, tune, chains, self._target_accept if target_accept is None else target_accept
+        )
+        return Draws(
+            self, self._warned(self._sampled(options, seed, Run.checked(seed, executor, checkpoint, progress)))
+        )
+
+    def to_pymc(self, collapsed: bool = False, *, at: Fit | None = None, exact: bool = False) -> "pm.Model":
+        """The model as a PyMC graph, to extend or to sample yourself.
+
+        Parameters
+        ----------
+        collapsed
+            Integrate out the coefficients and curves (with a link, by Laplace's method), the ``"scores"`` or the
+            ``"states"``. Otherwise each is a random variable, and each curve has its driver's name.
+        at
+            Hold the hyperparameters at this fit's values. `pm.find_MAP` then gives that fit.
+        exact
+            For ``vary="multiplicative"``: each series' curve is φ·exp(η), and not its approximation φ·(1 + η).
+
+        Returns
+        -------
+        pymc.Model
+        """
+        if exact and (collapsed or not self._has_exact_graph):
+            raise BayestfError('exact=True is for the explicit graph of a model with vary="multiplicative".')
+        if at is not None and (not isinstance(at, Fit) or at.model is not self):
+            raise BayestfError("at= needs a Fit of this model; at.model is the model of a loaded one.")
+        return self._graph(collapsed, None if at is None else at._inferred, bool(exact))
+
+
+def of_one_family(results: Iterable[object]) -> list[Inferred]:
+    found = []
+    for result in results:
+        if not isinstance(result, Result):
+            raise BayestfError(f"Results of fit(), sample() or bootstrap() are needed, not {type(result).__name__}.")
+        found.append(result._inferred)
+    if len({inferred.family for inferred in found}) > 1:
+        raise BayestfError("These results are of different kinds of model, and do not compare.")
+    return found

@@ -1,0 +1,79 @@
+"""What every family's saved result shares. docs/saving.md describes the format.
+
+Every key of a saved file is a literal in a `storage` module, so that renaming a field cannot change the format.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayestf.core import priors
+from bayestf.core.priors import Prior
+from bayestf.core.records import Sample
+
+
+class Stored(NamedTuple):
+    plain: dict[str, Any]
+    """What becomes JSON."""
+    groups: dict[str, xr.Dataset]
+
+    def require_own_estimates(self, *pairs: tuple[object, object]) -> None:
+        """Each pair is something of the stored estimates, and the same of the model that was made again."""
+        if any(stored != own for stored, own in pairs):
+            raise ValueError("its estimates do not belong to its model")
+
+
+def picked(source: object, keys: Iterable[str]) -> dict[str, Any]:
+    return {key: getattr(source, key) for key in keys}
+
+
+_PRIORS: dict[str, tuple[type[Prior], tuple[str, ...]]] = {
+    "Normal": (priors.Normal, ("mu", "sigma")),
+    "LogNormal": (priors.LogNormal, ("mu", "sigma")),
+    "HalfNormal": (priors.HalfNormal, ("sigma",)),
+    "HalfStudentT": (priors.HalfStudentT, ("nu", "sigma")),
+    "LogUniform": (priors.LogUniform, ("lower", "upper")),
+    "Beta": (priors.Beta, ("alpha", "beta")),
+    "LKJ": (priors.LKJ, ("eta",)),
+}
+
+
+def pack_priors(named: Mapping[str, Prior]) -> dict[str, Any]:
+    stored_as = {kind: (key, fields) for key, (kind, fields) in _PRIORS.items()}
+    return {
+        name: [stored_as[type(prior)][0], picked(prior, stored_as[type(prior)][1])] for name, prior in named.items()
+    }
+
+
+def unpack_priors(plain: dict[str, Any]) -> dict[str, Prior]:
+    return {name: _PRIORS[key][0](**values) for name, (key, values) in plain["priors"].items()}
+
+
+def with_sample(stored: Stored, sample: Sample | None) -> Stored:
+    """The latent part of the draws lies in ArviZ's groups."""
+    if sample is not None:
+        stored.plain["sample"] = picked(sample, ("kind", "refit", "unit", "discarded"))
+        arrays = stored.groups["bayestf_estimate"]
+        arrays["hyper_draws"] = (("chain", "draw", "hyperparameter"), sample.hyper)
+        if sample.rhat is not None:
+            arrays.update({"rhat": ("quantity", sample.rhat), "ess": ("quantity", sample.ess)})
+    return stored
+
+
+def unpack_sample(stored: Stored, latent_names: Sequence[str]) -> Sample | None:
+    plain, groups = stored
+    if "sample" not in plain:
+        return None
+    arrays, options = groups["bayestf_estimate"], plain["sample"]
+    hyper = arrays["hyper_draws"].to_numpy()
+    parts = [groups["posterior"][name].to_numpy().reshape(*hyper.shape[:2], -1) for name in latent_names]
+    if options["kind"] == "nuts":
+        options = options | {
+            "stats": {str(name): values.to_numpy() for name, values in groups["sample_stats"].data_vars.items()},
+            "unit_loglik": groups["log_likelihood"].to_dataarray().to_numpy()[0],
+            "rhat": arrays["rhat"].to_numpy(),
+            "ess": arrays["ess"].to_numpy(),
+        }
+    return Sample(hyper=hyper, latent=np.concatenate([np.empty((*hyper.shape[:2], 0)), *parts], axis=2), **options)

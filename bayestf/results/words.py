@@ -1,0 +1,69 @@
+"""Words and plain-text layouts that all families share."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from bayestf.core.errors import count
+from bayestf.core.records import Sample, TestResult
+
+_SAMPLE_NAMES = {
+    "nuts": "NUTS",
+    "residual": "residual bootstrap",
+    "parametric": "parametric bootstrap",
+    "case": "case bootstrap",
+    "hessian": "Hessian draws",
+}
+
+
+class Text(str):
+    """Text that shows as itself at a prompt."""
+
+    __repr__ = str.__str__
+
+
+def as_text(lines: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(
+        textwrap.fill(text, 110, initial_indent=f"{heading:<9}", subsequent_indent=" " * 9, break_on_hyphens=False)
+        for heading, text in lines
+    )
+
+
+def table_text(table: pd.DataFrame, **options: bool) -> str:
+    return table.to_string(float_format=lambda value: f"{value:.4g}", na_rep="", **options)
+
+
+def pvalue_words(test: TestResult) -> str:
+    if test.pvalue < 0.001:
+        return "p < 0.001"
+    is_least_possible = round(test.pvalue * (1 + test.simulations)) == 1
+    return f"p {'≤' if is_least_possible else '='} {test.pvalue:.2g}"
+
+
+def sample_line(sample: Sample, name: str) -> str:
+    chains, draws = sample.latent.shape[:2]
+    if sample.rhat is None or sample.ess is None:
+        return f"{name[0].upper()}{name[1:]}: {draws:,} draws, by {sample.unit}"
+    divergences = count(int(sample.stats["diverging"].sum()), "divergence")
+    return (
+        f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
+        f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
+    )
+
+
+def band_name(sample: Sample | None, band: str | None = None) -> str:
+    if sample is None:
+        return "frequentist" if band == "frequentist" else "Bayesian"
+    name = _SAMPLE_NAMES[sample.kind]
+    return f"{name}, refitted" if sample.refit and sample.kind != "hessian" else name
+
+
+def account_lines(account: Sequence[str]) -> list[tuple[str, str]]:
+    """What was left out or filled, as lines of a model's description."""
+    first, *rest = account or ["Nothing was left out or filled."]
+    return [("Account", first), *(("", note) for note in rest)]
+
+
+def chance_words(test: TestResult) -> str:
+    return f"{'is hard to put down to chance' if test.pvalue < 0.05 else 'could be chance'} ({pvalue_words(test)})"

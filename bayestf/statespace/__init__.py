@@ -1,1 +1,0 @@
-"""MARSS models: their matrices, likelihood and graphs."""

@@ -1,0 +1,1 @@
+"""The terms of a linear predictor, with their penalties. Any family can hold them."""

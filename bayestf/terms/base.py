@@ -1,0 +1,150 @@
+"""`Term`: a part of the linear predictor that has a vector of coefficients."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array, Index, Named, Tensor
+from bayestf.core.errors import BayestfError
+from bayestf.core.hyper import Hyper
+from bayestf.numerics.roughness import CurveBasis
+from bayestf.terms.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """A term's columns, with each distinct row of them held once."""
+
+    values: Array
+    """(distinct rows, coefficients)"""
+    of_row: Index
+    multiplier: Array
+    """A factor for each row, such as a driver's `times` covariate."""
+
+    def __matmul__(self, coefficients: Array) -> Array:
+        """The rows' effects of one vector of coefficients, or of the columns of a matrix."""
+        if len(self.of_row) < len(self.values):
+            effects = self.values[self.of_row] @ coefficients
+        else:
+            effects = (self.values @ coefficients)[self.of_row]
+        effects *= self.multiplier if coefficients.ndim == 1 else self.multiplier[:, None]
+        return effects
+
+    def dense(self) -> Array:
+        """(rows, coefficients)"""
+        return self.values[self.of_row] * self.multiplier[:, None]
+
+    def sd(self) -> Array:
+        """The standard deviation of each column."""
+        size, rows = len(self.values), len(self.multiplier)
+        first = np.bincount(self.of_row, self.multiplier, size) @ self.values / rows
+        second = np.bincount(self.of_row, self.multiplier**2, size) @ self.values**2 / rows
+        return np.sqrt(np.maximum(second - first**2, 0) * rows / (rows - 1))
+
+    def take(self, rows: Index) -> "Regressors":
+        return Regressors(self.values, self.of_row[rows], self.multiplier[rows])
+
+
+Chosen: TypeAlias = Mapping[str, float]
+"""What was settled from the data before the fit, such as a degree or a rank, by name."""
+
+
+class NonlinearCurve(ABC):
+    """Coefficients that cannot be integrated out, and so are a function of hyperparameters of their own."""
+
+    hypers: list[Hyper]
+
+    @abstractmethod
+    def coefficients(self, z: Array, variances: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
+        """With the map from a gradient in them to those in z and in their prior `variances`."""
+
+    @abstractmethod
+    def tangent(self, z: Array) -> Array:
+        """Columns that span the ways in which the coefficients can move."""
+
+    @abstractmethod
+    def reported(self, z: Array) -> dict[str, float]:
+        """The parameters as users see them."""
+
+
+class ParametricCurve(NonlinearCurve):
+    """A curve that follows from a few parameters, and has no penalty."""
+
+    @abstractmethod
+    def starts(self, loadings: Array, target: Array) -> list[tuple[dict[str, Any], Array]]:
+        """Natural values with which `loadings` times the curve is close to `target`, each with that fit."""
+
+    @abstractmethod
+    def graph(self, named: Named) -> Tensor:
+        """The curve in PyTensor."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term(ABC):
+    """The coefficients are ``basis.flat·γ + basis.penalized·b``, with a flat prior on γ and the `penalty` on b."""
+
+    dimension: ClassVar[str]
+    """What its coefficients stand for, in PyMC and ArviZ."""
+
+    name: str
+    labels: tuple[object, ...]
+    """Of the coefficients."""
+    columns: Regressors
+    shrinks: bool = False
+    """Whether it asks for the refinements for short panels."""
+
+    @abstractmethod
+    def basis(self, chosen: Chosen) -> CurveBasis: ...
+
+    @abstractmethod
+    def penalty(self, basis: CurveBasis) -> Penalty | None: ...
+
+    def parametric(self, scale: float) -> ParametricCurve | None:
+        """What takes the penalty's place, if the term is not linear. `scale` is the response's spread."""
+        return None
+
+    @abstractmethod
+    def describe(self, chosen: Chosen) -> str:
+        """Its prior or its form, in a few words."""
+
+    @abstractmethod
+    def positions(self, at: object = None) -> pd.Index:
+        """Where its curve is shown: by default, or `at` the user's values."""
+
+    @abstractmethod
+    def to_values(self, positions: pd.Index) -> Array | None:
+        """The matrix from its coefficients to its curve at these positions, or None if they are the curve."""
+
+    @abstractmethod
+    def alternatives(self) -> tuple[Array, Array, list[Array]]:
+        """What a test against zero looks for: the columns, their flat shapes, and roots of plausible priors."""
+
+    @abstractmethod
+    def extrapolates(self, new: Self, estimate: Array) -> tuple[str, Array]:
+        """Words for the term, and which of its `new` rows lie outside the fitted ones."""
+
+    @abstractmethod
+    def unidentified(self) -> BayestfError:
+        """The error for columns that only repeat the rest of the model."""
+
+    @property
+    def rounding(self) -> float:
+        """The size under which a column of its flat part is only rounding error."""
+        return 0.0
+
+    def unpenalized(self, basis: CurveBasis) -> int:
+        """How many parameters only the data can determine."""
+        return basis.flat.shape[1]
+
+    def take(self, rows: Index) -> Self:
+        return replace(self, columns=self.columns.take(rows))
+
+
+def outside_range(fitted: Array, new: Array) -> Array:
+    """Which new values lie beyond their column's fitted range, by more than a tenth of it."""
+    margin = 0.1 * np.ptp(fitted, axis=0) + 1e-9 * np.abs(fitted).max(axis=0)
+    return (new < fitted.min(axis=0) - margin) | (new > fitted.max(axis=0) + margin)

@@ -1,0 +1,90 @@
+"""`DriverCurve`: what the forms of a transfer function share."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError
+from bayestf.numerics.roughness import CurveBasis, curve_basis, shrunk_variances
+from bayestf.terms.base import Chosen, Term, outside_range
+
+
+@dataclass(frozen=True, kw_only=True)
+class DriverCurve(Term):
+    """Σ_j ψ_j·x_j over a driver's window. Its coefficients are the curve ψ. A subclass gives ψ its form."""
+
+    dimension = "position"
+
+    axis: str
+    """What the positions are: "date", "lag" or "position"."""
+    lags: tuple[int, ...]
+    """How many steps back each position lies."""
+    ends: tuple[str, str]
+    shortest_length: float
+    """The fewest positions over which the curve may turn."""
+    form: Any
+    vary: str | None
+    rank: int | None
+
+    @property
+    def lengths(self) -> tuple[float, float]:
+        """The range of a smooth curve's length ℓ."""
+        return self.shortest_length, max(len(self.labels), 2)
+
+    def methods(self, chosen: Chosen) -> str:
+        """`describe`, as it is said in a paper's methods."""
+        return f"constrained to {self.describe(chosen)}"
+
+    def positions(self, at: object = None) -> pd.Index:
+        if at is not None:
+            raise BayestfError("at= is for smooths, and per_sd for drivers, whose positions are fixed.")
+        return pd.Index(self.labels, name=self.axis)
+
+    def to_values(self, positions: pd.Index) -> None:
+        return None
+
+    def alternatives(self) -> tuple[Array, Array, list[Array]]:
+        """Smooth curves of several lengths, whatever the form."""
+        basis = curve_basis(len(self.labels), self.ends, True)
+        lengths = np.geomspace(self.shortest_length, len(self.labels), 5)[:-1]
+        roots = [basis.penalized * np.sqrt(shrunk_variances(basis.roughness, length)) for length in lengths]
+        return self.columns.dense(), basis.flat, roots
+
+    def extrapolates(self, new: Self, estimate: Array) -> tuple[str, Array]:
+        """By the window's sum, and by its effect."""
+        summaries = np.column_stack([np.ones(len(self.labels)), estimate])
+        outside = outside_range(self.columns @ summaries, new.columns @ summaries)
+        return f"the driver {self.name!r}", np.asarray(outside.any(axis=1))
+
+    def unidentified(self) -> BayestfError:
+        return BayestfError(
+            f"The driver {self.name!r} is constant from period to period, or its level or its shape over the "
+            "window only repeats other terms of the model, so its curve cannot be estimated. Check the column "
+            "and the window, or take out the term that it repeats."
+        )
+
+    @property
+    def rounding(self) -> float:
+        """A driver that sums to zero in every window has no level."""
+        values = self.columns.values
+        return 1e-10 * np.abs(self.columns.multiplier).max() * max(values.max(), -values.min())
+
+    def without_mean(self) -> "DriverCurve":
+        return ZeroCurve(**{own.name: getattr(self, own.name) for own in fields(DriverCurve)})
+
+
+class ZeroCurve(DriverCurve):
+    """A mean curve of zero, from which the series may still depart: the null of a test."""
+
+    def basis(self, chosen: Chosen) -> CurveBasis:
+        none = np.zeros((len(self.labels), 0))
+        return CurveBasis(none, none, np.zeros(0))
+
+    def penalty(self, basis: CurveBasis) -> None:
+        return None
+
+    def describe(self, chosen: Chosen) -> str:
+        return "zero"

@@ -1,0 +1,92 @@
+"""A regression beside the dense oracle."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from bayestf.families.regression.inference.estimate import objective
+from tests.families.regression.generalized.cases import dense_laplace, log_density
+from tests.graphs import compiled, evaluate, hyper_point, variables_at
+from tests.oracle import Dense, finite_difference, partly_flat_density
+
+
+def somewhere_inside(regression):
+    z = regression.starts()[0] + 0.3 * np.random.default_rng(3).standard_normal(regression.space.size)
+    for i, lower, upper in regression.space.boxes:
+        z[i] = 0.6 * lower + 0.4 * upper
+    return z
+
+
+def assert_numpy_matches_oracle(regression):
+    z = somewhere_inside(regression)
+    fit, dense = regression.given(z), Dense(regression, z)
+    if regression.distribution:
+        restricted, profile, latent, _ = dense_laplace(regression, z, fit.mode.eta + 0.01)
+    else:
+        (restricted, profile), latent = dense.logliks(), dense.posterior()[0]
+    # The oracle's Laplace approximation has its derivatives from finite differences.
+    tolerance = 2e-4 if regression.distribution else 1e-6
+    for curve, whitened in regression.whitened.items():
+        restricted += dense.log_prior + np.log(whitened.scales(fit.prior[curve.columns])[0]).sum()
+    assert_allclose(regression.log_marginal(z)[0], restricted, atol=tolerance)
+    if not regression.whitened:
+        assert_allclose(regression.log_profile(z)[0], profile, atol=tolerance)
+    assert_allclose(fit.latent(), latent, atol=tolerance / 10)
+    for function in (regression.log_marginal, objective(regression, "reml"), objective(regression, "ml")):
+        assert_allclose(function(z)[1], finite_difference(lambda p, f=function: f(p)[0], z, 1e-4), atol=2e-5, rtol=2e-5)
+
+
+def assert_graph_matches_oracle(model):
+    """Part by part: the data given all else, each curve's prior, and the covariances that the scores give."""
+    regression, graph, rng = model._specification.settled, model.to_pymc(), np.random.default_rng(0)
+    z, design = somewhere_inside(regression), regression.panel.design
+    point = {name: 0.3 * rng.standard_normal(value.shape) for name, value in graph.initial_point().items()}
+    point |= hyper_point(graph, regression.space, z)
+    fixed = ["Intercept", *design.fixed_names[regression.panel.intercepts :], *design.slices]
+    latent_errors = ["latent_error"] if "latent_error" in graph.named_vars else []
+    values = variables_at(graph, [*fixed, *regression.groupings, *latent_errors], point)
+    dense = Dense(regression, z)
+
+    effects = [(values[term.name] - values.get(term.driver, 0)).ravel() for term in regression.random_terms]
+    mean = dense.X @ np.hstack([values[name] for name in fixed]) + dense.Z @ np.hstack([[], *effects])
+    if regression.distribution:
+        expected = log_density(regression, dense.named, mean + values.get("latent_error", 0)).sum()
+    else:
+        expected = stats.multivariate_normal.logpdf(regression.panel.y, mean, dense.errors)
+    assert_allclose(evaluate(graph, graph.logp([*graph.observed_RVs, *graph.potentials]), point), expected, rtol=1e-8)
+
+    for curve in regression.curves:
+        if curve in regression.parametric:
+            assert_allclose(values[curve.name], dense.held[design.slices[curve.name]], atol=1e-10)
+        elif curve.prior:
+            prior = evaluate(graph, graph.logp(graph[curve.name], jacobian=False), point)
+            assert_allclose(prior, partly_flat_density(values[curve.name], *dense.prior_of(curve.term)), rtol=1e-8)
+    if latent_errors:
+        _assert_latent_errors(graph, point, regression.panel.steps, dense)
+    first = 0
+    for term in regression.random_terms:
+        expected = dense.G[first : first + len(term.labels), first : first + len(term.labels)]
+        if regression.whitened:
+            expected = np.diag(dense.named[f"{term.prefix}_cv"] ** 2 * values[term.driver] ** 2)
+        _assert_effects(graph, point, term.name, expected)
+        first += term.grouping.size
+
+
+def _assert_latent_errors(graph, point, steps, dense):
+    scores = point["error_scores"]
+    serial = np.kron(dense.named.get("ar1", 0.0) ** np.abs(steps[:, None] - steps), np.eye(scores.shape[1]))
+    density = evaluate(graph, graph.logp(graph["error_scores"]), point)
+    assert_allclose(density, stats.multivariate_normal.logpdf(scores.ravel(), cov=serial), rtol=1e-8)
+    errors = compiled(graph, graph.replace_rvs_by_values([graph["latent_error"]])[0])
+    root = np.array([errors(point | {"error_scores": one.reshape(scores.shape)}) for one in np.eye(scores.size)])
+    assert_allclose(root.T @ serial @ root, dense.errors, atol=1e-9)
+
+
+def _assert_effects(graph, point, name, expected):
+    key = f"{name}_scores"
+    scores = point[key]
+    assert_allclose(evaluate(graph, graph.logp(graph[key]), point), stats.norm.logpdf(scores).sum())
+    first_level = compiled(graph, graph.replace_rvs_by_values([graph[name][0]])[0])
+    steps = np.eye(scores.size)[: scores.shape[1]].reshape(-1, *scores.shape)
+    root = np.array([first_level(point | {key: scores + step}) - first_level(point) for step in steps]).T
+    assert_allclose(root @ root.T, expected, atol=1e-10)
