@@ -25,7 +25,7 @@ PARTS = {
     "functional": ("errors", "tests", "noise", "bands"),
     "families": ("tails", "fits", "posteriors"),
     "mixing": ("curves", "states", "counts"),
-    "bench_fit": ("main",),
+    "bench_fit": ("main", "optimiser"),
     "bench_sample": ("start", "efficiency"),
     "bench_scale": ("main",),
     "bench_workers": ("main",),

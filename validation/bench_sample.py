@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from bayestf.families.regression.graphs.hypers import errors_and_priors
+from bayestf.families.regression.graphs.explicit import errors_and_priors
 from validation.designs import SHORT, model_of
 from validation.studies import Study, print_table
 
@@ -27,7 +27,7 @@ def non_centred(model):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayestf.families.regression.graphs.hypers import declare
+    from bayestf.families.regression.graphs.explicit import declare
 
     regression = model._specification.regression
     panel, basis = regression.panel, regression.curves[0].basis.penalized

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import bayestf as bt
-from bayestf.cli.build import build_model
-from bayestf.cli.marss import build_marss
+from bayestf.cli.build import build_marss, build_model
 from bayestf.cli.spec import read_spec
 from validation import marss_cases
 from validation.bench_families import chicago

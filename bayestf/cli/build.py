@@ -1,13 +1,13 @@
-"""From a spec to a model."""
+"""From a spec to a model: its tables, its priors, and the constructor of its family."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayestf.cli.inputs import FILE_KEYS, filtered, indexed, read_file, read_priors
-from bayestf.cli.marss import build_marss
 from bayestf.cli.spec import (
     AnySpec,
     CurvesSpec,
@@ -20,19 +20,114 @@ from bayestf.cli.spec import (
     Spec,
     WindowSpec,
 )
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, count
 from bayestf.core.forms import ARMA, Matern, from_text
+from bayestf.core.priors import PRIORS, Prior
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
+from bayestf.data.formula.expression import Evaluator, Source
 from bayestf.data.formula.parser import Formula
 from bayestf.families.functional.data.curves import Curves
 from bayestf.families.functional.regression import FunctionalRegression
 from bayestf.families.gam import GAM
+from bayestf.families.statespace.data.multiseries import Observations
+from bayestf.families.statespace.marss import MARSS
 from bayestf.families.transfer import TransferFunction
+from bayestf.io.cells import FILE_ROW
 from bayestf.io.columns import find_column, matches
 from bayestf.io.dates import date_columns
-from bayestf.io.table import as_list
+from bayestf.io.table import NOTES, as_list, read_table
 from bayestf.io.wide import to_long
-from bayestf.results.result import Model
+from bayestf.results.result import Model, Result
+
+FILE_KEYS = tuple(File.model_fields)
+
+
+def read_file(spec: File, folder: Path) -> pd.DataFrame:
+    return read_table(folder / spec.file, **spec.given(*FILE_KEYS, but=("file", "where")))
+
+
+def filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
+    if spec.where is None:
+        return table
+    source = Source.of(spec.where)
+    evaluator = Evaluator(source, lambda name: find_column(table, name, spec.file))
+    keep = np.broadcast_to(evaluator.numbers(source.parse(source.code)), len(table))
+    evaluator.require_texts_found()
+    if not np.isin(keep[~np.isnan(keep)], (0, 1)).all() or not (keep == 1).any():
+        raise BayestfError(f"where = {spec.where!r} must be a condition that some rows of {spec.file} meet.")
+    kept = table.set_axis(pd.RangeIndex(1, len(table) + 1, name=FILE_ROW))[keep == 1]
+    note = f"{Path(spec.file).name}: {count(len(table) - len(kept), 'row')} left out by where = {spec.where!r}."
+    kept.attrs = {NOTES: (*table.attrs.get(NOTES, ()), note)}
+    return kept
+
+
+def indexed(table: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
+    """A matrix driver's table, with its time and any series column as the index."""
+    if len(names) not in (1, 2) or len({find_column(table, name, what).name for name in names}) < len(names):
+        raise BayestfError(f"The index of {what} must be its time column, or its time and series columns.")
+    return table.set_index([find_column(table, name, what).name for name in names])
+
+
+def read_priors(texts: Mapping[str, str]) -> dict[str, Prior]:
+    return {name: read_prior(name, text) for name, text in texts.items()}
+
+
+def read_prior(name: str, text: str) -> Prior:
+    call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    try:
+        return PRIORS[call[1] if call else ""](*map(float, call[2].split(",") if call else ()))
+    except BayestfError:
+        raise
+    except (KeyError, TypeError, ValueError):
+        forms = ", ".join(f"{key}({', '.join(prior.__match_args__)})" for key, prior in PRIORS.items())
+        raise BayestfError(f"The prior of {name!r}, {text!r}, must be one of {forms}, with numbers.") from None
+
+
+def _columns(table: pd.DataFrame, entries: Sequence[str], what: str) -> pd.DataFrame:
+    """Each entry is a column's name, or an expression such as log(count)."""
+
+    def values(entry: str) -> pd.Series:
+        if matches(table, entry):
+            return find_column(table, entry, what)
+        source = Source.of(entry)
+        found = Evaluator(source, lambda name: find_column(table, name, what)).numbers(source.parse(source.code))
+        return pd.Series(found + np.zeros(len(table)), table.index)
+
+    return pd.DataFrame({entry: values(entry) for entry in entries})
+
+
+def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
+    if spec.forecast.steps and (spec.model.c or spec.model.d):
+        raise BayestfError("A forecast needs the future covariates. Take out [forecast], and use bayestf predict.")
+    own, table = spec.model, filtered(read_file(spec.data, folder), spec.data)
+    notes, table = table.attrs, table.set_index(find_column(table, own.time, spec.data.file).name, drop=False)
+    named = [own.time, *(own.c or ()), *(own.d or ())]
+    rest = [str(name) for name in table.columns if not any(name in matches(table, other) for other in named)]
+    y = _columns(table, own.series or rest, spec.data.file)
+    y.attrs = notes
+    options = own.given(but=("type", "time", "series", "priors"))
+    options |= {key: _columns(table, options[key], spec.data.file) for key in ("c", "d") if key in options}
+    options["priors"] = read_priors(own.priors)
+    if own.trends is not None and (extra := set(options) - {"trends", "R", "d", "D", "standardize", "priors"}):
+        raise BayestfError(f"With trends, the model is a factor analysis, which sets {extra.pop()} itself.")
+    if own.trends is None and own.standardize is not None:
+        raise BayestfError("standardize belongs with trends, in a factor analysis.")
+    return MARSS(y, **options) if own.trends is None else MARSS.dfa(y, **options)
+
+
+def forecast(result: Result, data: Observations, rows: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:
+    """For the times of `rows`, which also hold any covariates."""
+    rows = rows.set_index(find_column(rows, data.axis.name, "The new table").name, drop=False)
+    places = (
+        np.arange(len(rows))
+        if data.axis.kind == "label"
+        else data.axis.places(rows.index, "the new table") - data.axis.size
+    )
+    if (places < 0).any():
+        raise BayestfError(f"{rows.index[places.argmin()]} is not a step after the fitted ones. fitted.csv has those.")
+    c, d = (_columns(rows, part.names, "The new table") if part.names else None for part in (data.c, data.d))
+    table = result.forecast(int(places.max()) + 1, c, d, interval, level=level)
+    return table[table.index.get_level_values(1).isin(data.axis.index(data.axis.size, places.max() + 1)[places])]
 
 
 def build_model(spec: AnySpec, folder: Path) -> Model:

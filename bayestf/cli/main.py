@@ -11,8 +11,8 @@ import pandas as pd
 import typer
 
 import bayestf.data.examples
-from bayestf.cli import marss
-from bayestf.cli.inputs import indexed
+from bayestf.cli import build
+from bayestf.cli.build import indexed
 from bayestf.cli.run import run_spec
 from bayestf.cli.workers import executor_for
 from bayestf.core.errors import BayestfError, BayestfWarning
@@ -113,7 +113,7 @@ def predict(
     if curves and not isinstance(inferred, FunctionalInferred):
         raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
     if isinstance(inferred, StateInferred):
-        predicted = marss.forecast(loaded, inferred.fitted.model.data, rows, interval, level)
+        predicted = build.forecast(loaded, inferred.fitted.model.data, rows, interval, level)
     else:
         drivers = (
             _driver_tables(inferred.fits[0], driver or [], decimal) if isinstance(inferred, PanelInferred) else None

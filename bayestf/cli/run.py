@@ -1,4 +1,4 @@
-"""Running a spec."""
+"""Running a spec, and writing any result's report with its tables."""
 
 import textwrap
 from collections.abc import Callable, Sequence
@@ -9,16 +9,16 @@ from pathlib import Path
 import pandas as pd
 
 from bayestf.cli.build import build_model, model_arguments, unnamed_columns
-from bayestf.cli.output import write_report
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError, listing, warn
-from bayestf.core.files import require_folder
+from bayestf.core.files import require_folder, write_atomically
 from bayestf.families.functional.inferred import FunctionalInferred
 from bayestf.families.hurdle.prediction import PARTS
 from bayestf.families.regression.panel_inferred import PanelInferred
 from bayestf.families.statespace.inferred import StateInferred
 from bayestf.inference import checkpoints
 from bayestf.io.csv_output import write_csv
+from bayestf.results.inferred import Inferred
 from bayestf.results.report import Report
 from bayestf.results.result import Result
 from bayestf.screening.screen import screen
@@ -31,6 +31,16 @@ _TABLES = {
     MarssSpec: StateInferred.table_names,
     FunctionalSpec: FunctionalInferred.table_names,
 }
+
+
+def write_report(out: Path, report: Report, inferred: Inferred, beside: Sequence[Inferred]) -> None:
+    """Each part of a composed model has a folder of its own, with all its tables."""
+    for name, part in inferred.parts.items():
+        write_report(out / name, report.parts[name], part, [other.parts[name] for other in beside])
+    write_atomically(out / "report.html", report.html.encode())
+    compared = list(dict.fromkeys([*beside, inferred]))
+    for name, table in inferred.tables(compared, report).items():
+        write_csv(table, out / f"{name}.csv")
 
 
 def run_spec(

@@ -1,5 +1,6 @@
-"""The rows of a response table, or of a table to predict for: their times, series and columns."""
+"""The rows of a response table, or of a table to predict for: their times and their series."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +9,119 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing
-from bayestf.data.times import Times, read_times
-from bayestf.io.cells import row_number
-from bayestf.io.columns import find_column, matches, to_labels
-from bayestf.io.dates import DateColumns, date_columns
+from bayestf.io.cells import distinct, is_missing, row_name, row_number
+from bayestf.io.columns import find_column, label, matches, to_labels
+from bayestf.io.dates import DateColumns, date_columns, month_day, to_dates, year_of
+
+
+@dataclass(frozen=True)
+class Times:
+    kind: str
+    """"date", "count" or "label"."""
+    values: Array
+    """Days since 1970, the numbers themselves, or places among `labels`."""
+    missing: Array
+    labels: tuple[str, ...] = ()
+
+    @property
+    def dates(self) -> Array:
+        return self.values.astype("datetime64[D]")
+
+    def take(self, rows: Index) -> "Times":
+        return Times(self.kind, self.values[rows], self.missing[rows], self.labels)
+
+    def years(self) -> "Times":
+        """The years of dates. Anything else is left as it is."""
+        return Times("count", year_of(self.dates), self.missing) if self.kind == "date" else self
+
+    def name(self, value: int) -> str:
+        if self.kind == "label":
+            return self.labels[value]
+        return str(np.datetime64(int(value), "D")) if self.kind == "date" else str(value)
+
+    def _grid(self, values: Array) -> tuple[Array, int, str]:
+        """The values from zero in days, months or their own units; the longest step that fits; and its unit."""
+        unit = "day" if self.kind == "date" else ""
+        if self.kind == "date" and len(values) > 1:
+            dates, gaps = values.astype("datetime64[D]"), np.diff(values)
+            months, day = dates.astype("datetime64[M]").astype(int), month_day(dates)[1]
+            if gaps.min() >= 28 and (np.ptp(day) <= 3 or (gaps % 7).any()) and np.diff(months).all():
+                values, unit = months, "month"
+        return values - values[0], max(int(np.gcd.reduce(values - values[0])), 1), unit
+
+    def steps(self, values: Array) -> Array:
+        """Distinct, sorted values as places on an even time axis, whose step is the longest that fits."""
+        values, step, _ = self._grid(values)
+        return values // step
+
+    def step_words(self, values: Array) -> str:
+        _, step, unit = self._grid(values)
+        return count(step, unit) if unit else str(step)
+
+    def places(self, values: Array, new: "Times") -> Array:
+        """Where new times lie on the axis of `steps(values)`. One that cannot be placed lies far from all."""
+        steps = self.steps(values)
+        if self.kind == "label" or new.kind == "label":
+            known = {self.name(value): step for value, step in zip(values, steps, strict=True)}
+            return np.array([known.get(new.name(value), -1e9) for value in new.values], float)
+        if new.kind != self.kind:
+            kinds = {"date": "dates", "count": "whole numbers"}
+            raise BayestfError(f"The fitted times are {kinds[self.kind]}, and the new ones are {kinds[new.kind]}.")
+        slope = steps[-1] / np.ptp(values) if len(values) > 1 else 1.0
+        return np.interp(new.values, values, steps) + slope * (new.values - np.clip(new.values, values[0], values[-1]))
+
+
+def read_times(columns: list[pd.Series], dayfirst: bool | None, *, labels_allowed: bool) -> Times:
+    """Whole numbers are counts, unless they look like YYYYMMDD, YYYYMM or spreadsheet day numbers."""
+    column = columns[0]
+    if len(columns) == 1 and not pd.api.types.is_datetime64_any_dtype(column):
+        codes, values = distinct(column)
+        texts = [label(value) for value in values]
+        whole = [bool(re.fullmatch(r"-?[0-9]{1,15}", text)) for text in texts]
+        odd = [i for i, text in enumerate(texts) if not whole[i] and not is_missing(text)]
+        seasons = [re.fullmatch(r"([0-9]{4})[-/–]([0-9]{2}|[0-9]{4})", texts[i]) for i in odd]
+        if len(odd) > 1 and all(season and (int(season[1]) + 1 - int(season[2])) % 100 == 0 for season in seasons):
+            if labels_allowed:
+                return _labels(column)
+            raise BayestfError(
+                f"Column {column.name!r} names seasons, such as {texts[odd[0]]!r}. Give each row one of its two "
+                "years, and place the window with start_year and end_year."
+            )
+        if not odd:
+            numbers = np.array([int(text) if ok else 0 for text, ok in zip(texts, whole, strict=True)] + [0])
+            missing = ~np.array([*whole, False])[codes]
+            if labels_allowed or not _are_dates(numbers[:-1][whole]):
+                return Times("count", numbers[codes], missing)
+        elif not labels_allowed and 0 < len(odd) < sum(whole):
+            raise BayestfError(
+                f"Column {column.name!r}, {row_name(codes == odd[0], column.index)}: {texts[odd[0]][:60]!r} is "
+                "not a whole number like the others. Correct the row, or take it out if it is a note or a total."
+            )
+    try:
+        if labels_allowed and len(columns) == 1 and pd.api.types.is_float_dtype(column):
+            return _labels(column)
+        dates = to_dates(columns, dayfirst)
+    except BayestfError:
+        if labels_allowed and len(columns) == 1:
+            return _labels(column)
+        raise
+    return Times("date", np.where(np.isnat(dates), 0, dates.astype(int)), np.isnat(dates))
+
+
+def _labels(column: pd.Series) -> Times:
+    codes, labels = to_labels(column)
+    return Times("label", codes, codes < 0, labels)
+
+
+def _are_dates(numbers: Array) -> bool:
+    if not numbers.size or numbers.min() < 1:
+        return False
+    if numbers.min() >= 100_001:
+        months = numbers // 100 % 100 if numbers.min() >= 10_000_101 else numbers % 100
+        return bool(((months >= 1) & (months <= 12)).all())
+    gaps = np.diff(np.sort(numbers))
+    monthly = gaps.size > 2 and bool(np.isin(gaps, (28, 29, 30, 31, 32)).all()) and np.ptp(gaps) > 0
+    return bool(10_000 <= numbers.max() < 80_000 or monthly)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import chardet
 import pandas as pd
@@ -15,7 +15,7 @@ from bayestf.io.header import SAMPLE_ROWS, Row, is_comment
 
 SEPARATORS = ("\t", ";", "|", ",", "  ", " ")
 """In order of preference: a comma may be a decimal mark, and a space part of a name."""
-_GAPS = {" ": r"[^\S\n]+", "  ": r"[^\S\n]{2,}|[^\S\n ]"}
+_GAPS = {" ": r"[ \t\xa0]", "  ": r"[^\S\n]{2,}|[^\S\n ]"}
 _END = "\x01"
 """A control character, which `decode` has refused in the file itself."""
 _WESTERN = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -47,7 +47,11 @@ def likely_separators(text: str) -> list[str]:
     sample = "\n".join(line[0] for line in lines)
     agreeing = {}
     for separator in SEPARATORS:
-        split = rows(sample, separator, strict=False) if separator in sample or separator in _GAPS else ()
+        split = (
+            rows(sample, separator, strict=False)
+            if re.search(_GAPS.get(separator, re.escape(separator)), sample)
+            else ()
+        )
         widths = Counter(len(row.cells) for row in split if len(row.cells) > 1 and not is_comment(row))
         agreeing[separator] = max(widths.values(), default=0)
     most = max(agreeing.values())
@@ -58,41 +62,52 @@ def likely_separators(text: str) -> list[str]:
 
 def rows(text: str, separator: str, *, strict: bool = True) -> Iterator[Row]:
     """The rows that are not blank, with their cells stripped and the line on which each starts."""
-    line = 1
-    for cells in _tokens(text, separator):
-        breaks = "".join(cells).count("\n")
-        if strict and breaks:
-            _require_closed_quotes(cells, separator, line)
-        cells = [cell.strip() for cell in cells]
-        if any(cells):
-            yield Row(line, cells)
+    if separator == "  ":
+        text, separator = "\n".join(_gaps_to_tabs(line.strip()) for line in text.split("\n")), "\t"
+    elif separator == " ":
+        text = text.replace("\xa0", " ")
+    # pandas pads short rows, so each line gets a last cell that marks where it ended.
+    ending, line, has_quotes = f"{separator}{_END}\n", 1, '"' in text
+    for padded in _padded_rows(text, separator, ending):
+        cells, breaks = padded[: padded.index(_END)], 0
+        if has_quotes and _END in "".join(cells):
+            if strict and cells[-1].endswith(ending + _END):
+                raise BayestfError(f"Line {line} opens a quote that is never closed. Close or remove it.")
+            cells = [cell.replace(ending, "\n").partition(_END)[0] for cell in cells]
+            breaks = "".join(cells).count("\n")
+            if strict:
+                _require_closed_quotes(cells, separator, line)
+        if any(stripped := list(map(str.strip, cells))):
+            yield Row(line, stripped)
         line += 1 + breaks
 
 
-def _tokens(text: str, separator: str) -> Iterator[list[str]]:
-    """The cells of each row. pandas pads short rows, so each line gets a last cell that marks where it ended."""
+def _gaps_to_tabs(line: str) -> str:
+    """A gap is a tab, or two or more spaces, outside quotes."""
+    parts = re.split(r'("[^"]*")', line)
+    parts[::2] = [re.sub(_GAPS["  "], "\t", part) for part in parts[::2]]
+    return "".join(parts)
+
+
+def _padded_rows(text: str, separator: str, ending: str) -> Iterator[Sequence[str]]:
     lines = text.split("\n")
-    if separator in _GAPS:
-        quoted_or_gap = re.compile(rf'("[^"]*")|{_GAPS[separator]}')
-        lines = [quoted_or_gap.sub(lambda match: match[1] or "\t", line.strip()) for line in lines]
-        separator = "\t"
-    width = max(line.count(separator) for line in lines) + 2
+    width = 2 + max(len(line.split()) if separator == " " else line.count(separator) for line in lines)
     limits.require_at_most("Cells", width * len(lines), limits.FILE_BYTES, "Keep only the columns that you need.")
-    ending = f"{separator}{_END}\n"
-    marked = io.StringIO(ending.join([*lines, f'{_END}"', ""]))  # the last line closes a quote that was left open
+    if '"' in text:
+        lines.append(f'{_END}"')  # closes a quote that was left open, so that its line can be named
+    marked = io.BytesIO(ending.join([*lines, ""]).encode())
+    del lines
     options = {"names": range(width), "dtype": object, "na_filter": False, "chunksize": 1 + 100_000 // width}
     try:
-        for chunk in pd.read_csv(marked, sep=separator, skipinitialspace=True, index_col=False, **options):
-            for padded in chunk.to_numpy().tolist():
-                cells = padded[: padded.index(_END)]
-                if _END in "".join(cells):
-                    cells = [cell.replace(ending, "\n").partition(_END)[0] for cell in cells]
-                yield cells
+        for chunk in pd.read_csv(
+            marked, sep=r"\s+" if separator == " " else separator, skipinitialspace=True, **options
+        ):
+            yield from zip(*chunk.to_numpy().T.tolist(), strict=True)
     except ValueError as error:
         raise BayestfError(f"It cannot be split into cells ({error}). Look for a quote left open.") from error
 
 
-def _require_closed_quotes(cells: list[str], separator: str, line: int) -> None:
+def _require_closed_quotes(cells: Sequence[str], separator: str, line: int) -> None:
     """A note may run over several lines, but a stray quote would swallow rows of data."""
     inner = [part for cell in cells for part in cell.split("\n")[1:]]
     if any(separator in part and re.search(rf"(^|{re.escape(separator)})-?[0-9]", part) for part in inner):

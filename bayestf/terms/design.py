@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
-from bayestf.data.formula.effects import EffectsBlock
+from bayestf.data.formula.coding import EffectsBlock
 from bayestf.terms.base import Term
 from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.spline import Smooth

@@ -11,7 +11,7 @@ from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import CORRELATION_LIMITS, Bounded, Hyper, sd_hyper, total_size
 from bayestf.core.priors import LKJ
-from bayestf.data.formula.effects import EffectsBlock
+from bayestf.data.formula.coding import EffectsBlock
 from bayestf.numerics.correlation import PartialCorrelations
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.identifiability import hidden_change

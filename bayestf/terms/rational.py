@@ -11,9 +11,9 @@ from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.forms import Rational
 from bayestf.core.hyper import Hyper, Signed
 from bayestf.core.priors import Beta, Normal
+from bayestf.numerics.correlation import stable_coefficients
 from bayestf.numerics.roughness import CurveBasis
 from bayestf.numerics.solvers.arma import filtered
-from bayestf.numerics.stable import stable_coefficients
 from bayestf.terms.base import Chosen, ParametricCurve
 from bayestf.terms.driver_curve import DriverCurve
 

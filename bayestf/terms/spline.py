@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count
-from bayestf.data.formula.smooth_terms import SmoothTerm
+from bayestf.data.formula.parser import SmoothTerm
 from bayestf.data.formula.splines import KINDS, Spline
 from bayestf.io.cells import to_numbers
 from bayestf.io.columns import find_column

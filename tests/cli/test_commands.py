@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayestf as bt
-from bayestf.cli.build import build_model
+from bayestf.cli.build import build_marss, build_model
 from bayestf.cli.main import main
-from bayestf.cli.marss import build_marss
 from bayestf.cli.spec import read_spec
 from tests.support import ROOT, small_tables
 

@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayestf as bt
-from bayestf.families.regression.covariances.base import Covariance
-from bayestf.families.regression.covariances.structures import COVARIANCES
+from bayestf.families.regression.covariances.structures import COVARIANCES, Covariance
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.inference.target import Target

@@ -4,8 +4,7 @@ import numpy as np
 
 from bayestf.core.hyper import Hyper, sd_hyper
 from bayestf.core.priors import Beta
-from bayestf.families.regression.covariances.base import Covariance
-from bayestf.families.regression.covariances.structures import COVARIANCES
+from bayestf.families.regression.covariances.structures import COVARIANCES, Covariance
 
 
 class Chain(Covariance):

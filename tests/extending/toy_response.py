@@ -5,8 +5,7 @@ from scipy import special, stats
 
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import LogNormal
-from bayestf.families.regression.responses.base import Derivatives, ResponseDistribution
-from bayestf.families.regression.responses.links import LOG
+from bayestf.families.regression.responses.base import LOG, Derivatives, ResponseDistribution
 from bayestf.families.regression.responses.registry import RESPONSES
 
 

@@ -12,7 +12,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
 from bayestf.data.drivers.record import Record, State, build_record
 from bayestf.data.formula.expression import Evaluator, Source
-from bayestf.data.times import read_times
+from bayestf.data.rows import read_times
 from bayestf.io.cells import far_out, is_code, missing_codes, row_name, to_numbers
 from bayestf.io.columns import find_column, folded, label, matches, require_table, to_labels
 from bayestf.io.dates import DateColumns, date_columns, to_dates

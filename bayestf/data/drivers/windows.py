@@ -11,8 +11,7 @@ from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.drivers.reach import Reach, calendar_dates, lag_reach
 from bayestf.data.drivers.readings import KEY_SEPARATOR
 from bayestf.data.drivers.record import Record, State
-from bayestf.data.rows import Rows
-from bayestf.data.times import Times, read_times
+from bayestf.data.rows import Rows, Times, read_times
 from bayestf.io.columns import places, to_labels
 
 _REMEDIES = {

@@ -1,9 +1,10 @@
-"""From a formula's terms to columns of numbers."""
+"""From a formula's terms, fixed or random, to columns of numbers."""
 
 import ast
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -14,7 +15,7 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, suggestion
 from bayestf.data.formula.expression import Evaluator, Factor
-from bayestf.data.formula.parser import FEWER, Formula
+from bayestf.data.formula.parser import FEWER, Formula, WrittenEffects
 from bayestf.io.cells import is_missing, is_number
 from bayestf.io.columns import folded, label, places, to_labels
 
@@ -91,6 +92,9 @@ class Coding:
         fewest = sum(math.prod(_fewest_columns(variables[v]) for v in term) for term in terms)
         limits.require_at_most("Columns of the formula", fewest, limits.COEFFICIENTS, FEWER)
         limits.require_memory("The formula", 32.0 * fewest * rows, FEWER)
+        are_plain = all(isinstance(values, np.ndarray) and values.ndim == 1 for values in variables.values())
+        if are_plain and all(len(term) == 1 for term in terms):  # nothing to code, and formulaic takes as long as a fit
+            return [factor.name for term in terms for factor in term.values()], np.column_stack([*variables.values()])
         formula = formulaic.Formula(" + ".join([intercepts, *map(":".join, terms)]), _ordering="none")
         no_data = pd.DataFrame(index=range(rows))
         matrix = formula.get_model_matrix(no_data, context=variables, output="numpy", na_action="ignore")
@@ -208,3 +212,54 @@ def missing_values(column: pd.Series) -> Array:
         return column.isna().to_numpy()
     codes, labels = to_labels(column)
     return codes < 0 if is_text(column) else np.array([*map(is_missing, labels), True])[codes]
+
+
+@dataclass(frozen=True)
+class EffectsBlock:
+    """One term of random effects in the formula, such as (1 + x | site)."""
+
+    term: str
+    group: str
+    labels: tuple[str, ...]
+    """Of the group's levels."""
+    level: Index
+    """-1 for a level that was not fitted."""
+    names: tuple[str, ...]
+    columns: Array
+    correlated: bool
+
+    def take(self, rows: Index) -> "EffectsBlock":
+        return replace(self, level=self.level[rows], columns=self.columns[rows])
+
+
+class EffectsCoding:
+    """The rows that it is made with fix the levels."""
+
+    def __init__(
+        self, term: WrittenEffects, column: Callable[[str], pd.Series], rows: Index, dayfirst: bool | None
+    ) -> None:
+        self.term, self._coding = term, Coding(term.effects, None, dayfirst)
+        self.level, self.labels = self.levels_of(column, rows)
+        if len(self.labels) < 2:
+            raise BayestfError(f"The term {term.name} has only one level in the rows used. Take it out.")
+
+    def levels_of(self, column: Callable[[str], pd.Series], rows: Index) -> tuple[Index, tuple[str, ...]]:
+        """Each row's place among the combinations that occur, and their labels."""
+        codes, labels = zip(*(to_labels(column(name).iloc[rows]) for name in self.term.groups), strict=True)
+        combinations, level = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+
+        def text(combination: Index) -> str:
+            parts = [(*known, "")[code] for known, code in zip(labels, combination, strict=True)]
+            return ":".join(repr(part) if ":" in part and len(parts) > 1 else part for part in parts)
+
+        return level.ravel(), tuple(map(text, combinations))
+
+    def block(self, column: Callable[[str], pd.Series], rows: Index) -> EffectsBlock:
+        term, (level, labels) = self.term, self.levels_of(column, rows)
+        names, columns, _ = self._coding.columns(column, rows)
+        if term.effects.intercept:
+            names, columns = ["Intercept", *names], np.column_stack([np.ones(len(rows)), columns])
+        level = places(labels, self.labels)[level]
+        return EffectsBlock(
+            term.name, ":".join(term.groups), self.labels, level, tuple(names), columns, term.correlated
+        )

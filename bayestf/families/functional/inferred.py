@@ -12,12 +12,11 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, require_choice, warn
 from bayestf.core.records import Sample, TestResult
 from bayestf.families.functional.inference import checks, testing
-from bayestf.families.functional.inference import subjects as subject_tables
-from bayestf.families.functional.inference.bootstrap import FunctionalResampler
-from bayestf.families.functional.inference.crossval import FunctionalHoldout
+from bayestf.families.functional.inference import tables as subject_tables
 from bayestf.families.functional.inference.fitted import FunctionalFitted
-from bayestf.families.functional.inference.parameters import functional_quantities, params_table
 from bayestf.families.functional.inference.prediction import points_table, predict
+from bayestf.families.functional.inference.resampling import FunctionalHoldout, FunctionalResampler
+from bayestf.families.functional.inference.tables import functional_quantities, params_table
 from bayestf.families.functional.reporting import text
 from bayestf.families.functional.reporting.curves import function_view
 from bayestf.inference.crossval import CrossValidation, cross_validate

@@ -13,11 +13,10 @@ from bayestf.families.functional.data.subjects import Study, Subjects
 from bayestf.families.functional.inference.estimate import FunctionalEstimate
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.families.functional.inferred import FunctionalInferred
-from bayestf.families.functional.model.basis import Basis
+from bayestf.families.functional.model.basis import Basis, Slope
 from bayestf.families.functional.model.functional import Functional, Options
 from bayestf.families.functional.model.joint import Settled
-from bayestf.families.functional.model.slope import Slope
-from bayestf.io.stored_table import pack_table, unpack_table
+from bayestf.io.netcdf import pack_table, unpack_table
 from bayestf.results.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
 
 _MARKS = ("subject", "group", "related", "cluster")

@@ -19,7 +19,7 @@ from bayestf.families.hurdle.prediction import (
     overall_residuals,
 )
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.families.regression.fitted.derived import derive_from
+from bayestf.families.regression.fitted.draws import derive_from
 from bayestf.families.regression.inferred import RegressionInferred
 from bayestf.families.regression.panel_inferred import PanelInferred
 from bayestf.families.regression.reporting.curves import DriverView

@@ -5,9 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from bayestf.families.regression.reporting.curves import DriverView
 from bayestf.families.regression.reporting.prose import effect_words
 from bayestf.families.regression.reporting.report import driver_section
-from bayestf.families.regression.responses.links import LOG
-from bayestf.results.page import Block, Section
-from bayestf.results.report import Contents, Report
+from bayestf.families.regression.responses.base import LOG
+from bayestf.results.report import Block, Contents, Report, Section
 
 _LEADS = {"presence": "Presence", "positive": "Where present"}
 

@@ -14,11 +14,9 @@ from bayestf.core.records import TestResult
 from bayestf.families.regression.checks.general import all_findings
 from bayestf.families.regression.fitted import intervals
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.families.regression.fitted.derived import derive_from
-from bayestf.families.regression.fitted.parameters import params_table
+from bayestf.families.regression.fitted.draws import derive_from, replicates_table
+from bayestf.families.regression.fitted.parameters import effects_table, params_table, variation_table
 from bayestf.families.regression.fitted.prediction import predict
-from bayestf.families.regression.fitted.random_effects import effects_table, variation_table
-from bayestf.families.regression.fitted.replicates import replicates_table
 from bayestf.families.regression.fitted.residuals import (
     ljung_box_table,
     r_squared,
@@ -26,12 +24,11 @@ from bayestf.families.regression.fitted.residuals import (
     variogram_table,
     weights_table,
 )
-from bayestf.families.regression.generalized.working import WorkingFit
+from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.bootstrap import resampler_of
-from bayestf.families.regression.inference.commonness import curve_is_common
 from bayestf.families.regression.inference.crossval import RegressionHoldout, Targets
-from bayestf.families.regression.inference.significance import curve_is_zero
-from bayestf.families.regression.model.units import clusters_of
+from bayestf.families.regression.inference.significance import curve_is_common, curve_is_zero
+from bayestf.families.regression.model.settings import clusters_of
 from bayestf.families.regression.panel_inferred import PanelInferred
 from bayestf.families.regression.reporting import text
 from bayestf.families.regression.reporting.curves import view_of
@@ -223,7 +220,7 @@ class RegressionInferred(PanelInferred):
     def plot(
         self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
     ) -> "Figure":
-        from bayestf.families.regression.reporting import maps, plots
+        from bayestf.families.regression.reporting import plots
         from bayestf.results.plots.style import on_new_figure
 
         fitted = self.fitted
@@ -235,8 +232,8 @@ class RegressionInferred(PanelInferred):
             "qq": plots.qq,
             "predictive": plots.predictive,
             "trace": plots.trace,
-            "variogram": maps.variogram,
-            "map": partial(maps.prediction_map, new=new, part=part),
+            "variogram": plots.variogram,
+            "map": partial(plots.prediction_map, new=new, part=part),
         }
         require_choice("kind", kind, ("curve", *drawings))
         if name in drawings and name not in fitted.drivers:

@@ -17,12 +17,10 @@ from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.generalized.model import Generalized, regression_of
 from bayestf.families.regression.generalized.posterior import JointPosterior
-from bayestf.families.regression.inference.choice import with_choices
-from bayestf.families.regression.inference.estimate import CRITERIA, estimate
+from bayestf.families.regression.inference.estimate import CRITERIA, estimate, with_choices
 from bayestf.families.regression.inferred import RegressionInferred
 from bayestf.families.regression.model.regression import Regression
-from bayestf.families.regression.model.settings import Settings
-from bayestf.families.regression.model.units import clusters_of
+from bayestf.families.regression.model.settings import Settings, clusters_of
 from bayestf.families.regression.model.variables import require_distinct_names
 from bayestf.families.regression.reporting import text
 from bayestf.families.regression.responses.registry import RESPONSES
@@ -93,8 +91,7 @@ class Specification:
         return RegressionInferred(replace(fitted, sample=nuts.sample(model, options, seed, run, joint=joint)))
 
     def graph(self, collapsed: bool, at: Any, exact: bool, part: str = "") -> "pm.Model":
-        from bayestf.families.regression.graphs.explicit import collapsed_graph, explicit_graph
-        from bayestf.families.regression.graphs.generalized import generalized_graph
+        from bayestf.families.regression.graphs.explicit import collapsed_graph, explicit_graph, generalized_graph
 
         model, fixed = (self.settled, None) if at is None else (at.fitted.model, at.fitted.estimate.hyper)
         response = self.alignment.description.formula.response.name

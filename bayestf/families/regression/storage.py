@@ -17,7 +17,7 @@ from bayestf.families.regression.inferred import RegressionInferred
 from bayestf.families.regression.model.settings import Settings
 from bayestf.families.regression.model.variables import LATENT_ERROR, latent_variables
 from bayestf.families.regression.specification import Specification
-from bayestf.io.stored_table import as_plain, pack_table, unpack_table
+from bayestf.io.netcdf import as_plain, pack_table, unpack_table
 from bayestf.results.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
 
 _DESCRIPTION = ("time", "series", "cluster", "dayfirst", "yearly", "labels_allowed", "weights", "trials", "presence")

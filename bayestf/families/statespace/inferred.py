@@ -12,10 +12,9 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, require_choice, require_integer, require_seed
 from bayestf.core.records import Sample
 from bayestf.families.statespace.inference import checks, tables
-from bayestf.families.statespace.inference.bootstrap import StateResampler
-from bayestf.families.statespace.inference.crossval import StateHoldout
-from bayestf.families.statespace.inference.derived import state_quantities
 from bayestf.families.statespace.inference.fitted import StateFitted
+from bayestf.families.statespace.inference.resampling import StateHoldout, StateResampler
+from bayestf.families.statespace.inference.tables import state_quantities
 from bayestf.families.statespace.reporting import text
 from bayestf.families.statespace.reporting.curves import StateView
 from bayestf.inference.crossval import CrossValidation, cross_validate

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Self
 
 from bayestf.families.statespace.inference.estimate import StateEstimate, at, default_starts, estimate, starting_points
 from bayestf.families.statespace.inferred import StateInferred
-from bayestf.families.statespace.model.written import Written
+from bayestf.families.statespace.model.statespace import Written
 from bayestf.results.inferred import Inferred
 from bayestf.results.result import Fit, Model
 

@@ -10,7 +10,7 @@ from bayestf.families.statespace.data.multiseries import Covariates, Observation
 from bayestf.families.statespace.inference.estimate import StateEstimate
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.inferred import StateInferred
-from bayestf.families.statespace.model.written import Written
+from bayestf.families.statespace.model.statespace import Written
 from bayestf.results.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
 
 _AXIS = ("name", "kind", "origin", "step", "size", "labels")

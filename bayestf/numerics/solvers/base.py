@@ -1,11 +1,11 @@
-"""The covariance V of the errors of all rows, and what a likelihood needs of it.
+"""The covariance V of the errors of all rows, what a likelihood needs of it, and V for weighted rows.
 
 Rows lie in cells (period t, series s). Cov(e_ts, e_uv) = serial^|t-u| · Ω_sv, and rows that share a
 cell each add independent noise of variance `replicate`. A single series may be ARMA instead. Random effects
 are integrated out, so each of their terms adds ZΓZ' to V.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -102,3 +102,29 @@ class CovarianceSolver(Protocol):
     """A way to work with V that suits one layout, with its sums over the data made once."""
 
     def at(self, values: ErrorValues) -> Precision: ...
+
+
+class ScaledSolver:
+    def __init__(self, base: Callable[[Array], CovarianceSolver], sd: Array, data: Array) -> None:
+        self._base, self._sd = base(data / sd[:, None]), sd
+
+    def at(self, values: ErrorValues) -> Precision:
+        return _ScaledPrecision(self._base.at(values), self._sd)
+
+
+class _ScaledPrecision:
+    def __init__(self, base: Precision, sd: Array) -> None:
+        self._base, self._sd, self.logdet = base, sd, base.logdet + 2 * np.log(sd).sum()
+
+    @property
+    def gram(self) -> Array:
+        return self._base.gram
+
+    def gradient(self, moment: Array) -> ErrorValues:
+        return self._base.gradient(moment)
+
+    def solve(self, columns: Array) -> Array:
+        return self._base.solve(columns / self._sd[:, None]) / self._sd[:, None]
+
+    def entries(self, i: Index, j: Index) -> Array:
+        return self._base.entries(i, j) / (self._sd[i] * self._sd[j])

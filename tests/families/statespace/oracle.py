@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 import bayestf as bt
 from bayestf.families.statespace.data.multiseries import Observations
-from bayestf.families.statespace.model.written import Written
+from bayestf.families.statespace.model.statespace import Written
 
 
 class Joint:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayestf.core.errors import listing
-from bayestf.families.functional.inference import subjects
+from bayestf.families.functional.inference import tables
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.results.findings import Finding, Findings, non_normal_shape, sampling_findings
 
@@ -46,7 +46,7 @@ def _components(fitted: FunctionalFitted) -> Iterator[Finding]:
             f"Along one of β's functions, the curves are {1 - least:.0%} noise, so β is all but unknown there.",
             "Give fewer components, or use smooth=True or sample().",
         )
-    if model.cohort.curves.correlation is None and least < 0.9 and (size := subjects.error_correlation(fitted)) > 0.3:
+    if model.cohort.curves.correlation is None and least < 0.9 and (size := tables.error_correlation(fitted)) > 0.3:
         yield Finding(
             "autocorrelation",
             f"The curves' residuals are autocorrelated ({size:.2f}), so they are not the independent errors for which "
@@ -56,7 +56,7 @@ def _components(fitted: FunctionalFitted) -> Iterator[Finding]:
 
 
 def _residuals(fitted: FunctionalFitted) -> Iterator[Finding]:
-    table = subjects.outliers_table(fitted)
+    table = tables.outliers_table(fitted)
     if len(odd := table[table.pop("outlier")].abs()):
         worst = odd.max(axis=1).sort_values(ascending=False).index
         yield Finding(
@@ -64,6 +64,6 @@ def _residuals(fitted: FunctionalFitted) -> Iterator[Finding]:
             f"Unlike the other subjects: {listing(f'{name} (its {odd.loc[name].idxmax()})' for name in worst)}.",
             "See outliers(), check their data, and fit again without them to see whether they matter.",
         )
-    if fitted.scalar and (shape := non_normal_shape(subjects.residuals_table(fitted)["standardized"].to_numpy())):
+    if fitted.scalar and (shape := non_normal_shape(tables.residuals_table(fitted)["standardized"].to_numpy())):
         remedy = 'Transform the response (log or sqrt), or compare with bootstrap("case").'
         yield Finding("non-normal", f"The residuals are not normal ({shape}).", remedy)

@@ -8,8 +8,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.families.functional.model.functional import Functional, Group
 from bayestf.families.functional.model.stages import Stages
-from bayestf.inference.hyper_draws import HyperNormal
-from bayestf.inference.optimise import hyper_covariance, maximise
+from bayestf.inference.optimise import HyperNormal, hyper_covariance, maximise
 from bayestf.numerics.linalg import blas_threads
 
 CRITERIA = ("ml", "two-stage")

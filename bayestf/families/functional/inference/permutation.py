@@ -14,7 +14,7 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.records import TestResult
 from bayestf.families.functional.model.stages import Stages
-from bayestf.inference.batches import draw_in_batches
+from bayestf.inference.bootstrap import draw_in_batches
 from bayestf.inference.runs import Piece, Run
 from bayestf.numerics.linalg import blas_threads
 

@@ -1,4 +1,7 @@
-"""The mean curves and eigenfunctions, which the likelihood then takes as known."""
+"""The mean curves and eigenfunctions, which the likelihood takes as known; and the basis and prior of β(t).
+
+The basis is scaled so that each coefficient is the standard deviation that its function gives the response.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,13 +11,16 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.curves import Observed
+from bayestf.core.errors import BayestfError
 from bayestf.data.formula.splines import make_spline
-from bayestf.numerics.curves.eigenfunctions import Components, on_a_grid, trapezoid
+from bayestf.numerics.curves.eigenfunctions import Components, bends, on_a_grid, trapezoid
 from bayestf.numerics.curves.reduction import Reduced, reduce_curves
 from bayestf.numerics.curves.sparse_eigenfunctions import with_own_positions
 
 MOST_SPARSE = 10
 _SPLINES, _POINTS = 20, 101
+WIDEST = 2.5
+"""The prior standard deviation of an unpenalized coefficient, in the response's own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,3 +108,49 @@ def _orthonormal(points: Array, found: Components, most: int, constant: bool) ->
     lean = (level.T @ vectors)[0]
     functions *= np.sign(np.where(np.abs(lean) > 0.1, lean, functions[-1] + 1e-300))
     return Basis(points, found.means, functions, np.maximum(sd, 1e-8 * sd.max()) ** 2, found.noise, found.smoothing)
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    functions: Array
+    """ψ, (points, functions)"""
+    penalties: Array
+    """A coefficient's prior precision is 1/WIDEST² + penalty/scale², in the response's units. All are zero if the
+    prior has no scale.
+    """
+
+    @property
+    def size(self) -> int:
+        return len(self.penalties)
+
+    def transfer(self, basis: Basis) -> Array:
+        """Wang's T': from the curves' scores to the integrals of each ψ times the curve."""
+        return (basis.functions.T * basis.weights) @ self.functions
+
+    def precisions(self, log_scale: float) -> Array:
+        return WIDEST**-2 + self.penalties * np.exp(-2 * log_scale)
+
+
+def eigen_slope(basis: Basis, *, ridge: bool) -> Slope:
+    """β in the eigenfunctions. The `ridge` prior gives each of their coefficients the same variance."""
+    return Slope(basis.functions / np.sqrt(basis.variances), ridge * basis.variances.max() / basis.variances)
+
+
+def own_slope(basis: Basis, functions: Array) -> Slope:
+    functions = functions / (np.sqrt(basis.weights @ functions**2) + 1e-300)
+    transfer = Slope(functions, np.zeros(0)).transfer(basis)
+    if np.linalg.svd(transfer, compute_uv=False)[-1] < 1e-6:
+        raise BayestfError(
+            "The curves do not vary along some combination of the functions of basis=, so its effect cannot be "
+            "estimated. Use fewer functions, or more components."
+        )
+    triangle = np.linalg.qr(np.sqrt(basis.variances)[:, None] * transfer).R
+    return Slope(functions @ np.linalg.inv(triangle), np.zeros(len(triangle)))
+
+
+def smoothed(slope: Slope, basis: Basis) -> Slope:
+    """With a penalty on second differences, from the smoothest function on."""
+    bent = bends(basis.points) @ slope.functions
+    roughness, vectors = np.linalg.eigh(bent.T @ bent)
+    roughness = np.maximum(roughness, 1e-14 * roughness[-1] + 1e-300)
+    return Slope(slope.functions @ vectors, roughness / roughness[min(2, slope.size - 1)] * (slope.size > 1))

@@ -13,9 +13,8 @@ from bayestf.core.hyper import HyperSpace
 from bayestf.core.priors import Prior
 from bayestf.data.formula.splines import make_spline
 from bayestf.families.functional.data.subjects import Cohort
-from bayestf.families.functional.model.basis import Basis, find_basis
+from bayestf.families.functional.model.basis import Basis, Slope, eigen_slope, find_basis, own_slope, smoothed
 from bayestf.families.functional.model.joint import JointModel, Settled
-from bayestf.families.functional.model.slope import Slope, eigen_slope, own_slope, smoothed
 from bayestf.families.functional.model.stages import LOG_SCALES, LeastSquares, Stages, choose_functions
 from bayestf.numerics.curves.scores import JointData, Values
 

@@ -11,10 +11,9 @@ from bayestf.core.arrays import Array
 from bayestf.core.curves import Observed
 from bayestf.core.graphs import WithGradient, correlation_factor, hyper_variable, working
 from bayestf.core.names import variable_name
-from bayestf.families.functional.model.basis import Basis
+from bayestf.families.functional.model.basis import WIDEST, Basis
 from bayestf.families.functional.model.functional import Functional
 from bayestf.families.functional.model.joint import JointModel, ScoreCovariance
-from bayestf.families.functional.model.slope import WIDEST
 from bayestf.numerics.curves.scores import JointData, Values
 from bayestf.numerics.linalg import LOG_2PI
 

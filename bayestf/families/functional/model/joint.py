@@ -9,8 +9,7 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import Hyper, HyperSpace
 from bayestf.core.priors import LKJ, Flat, HalfStudentT, Normal, Prior
-from bayestf.families.functional.model.basis import Basis
-from bayestf.families.functional.model.slope import Slope
+from bayestf.families.functional.model.basis import Basis, Slope
 from bayestf.families.functional.model.stages import LOG_SCALES, SCALE_PRIOR
 from bayestf.numerics.correlation import PartialCorrelations
 from bayestf.numerics.curves.scores import Values

@@ -11,8 +11,7 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.priors import HalfStudentT
-from bayestf.families.functional.model.basis import Basis
-from bayestf.families.functional.model.slope import Slope
+from bayestf.families.functional.model.basis import Basis, Slope
 from bayestf.numerics.curves.scores import JointData, Values, curves_alone
 
 LOG_SCALES = np.linspace(-9, 15, 49)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayestf.core.names import variable_name
 from bayestf.families.functional.inference.fitted import FunctionalFitted
-from bayestf.families.functional.inference.parameters import coefficients
+from bayestf.families.functional.inference.tables import coefficients
 from bayestf.results.datasets import DRAWS, sample_groups
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayestf.families.functional.inference import subjects
+from bayestf.families.functional.inference import tables
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.inference.uncertainty import Band
 from bayestf.results.plots.curves import draw_band
@@ -17,9 +17,9 @@ def denoised(figure: Figure, fitted: FunctionalFitted, wanted: object, level: fl
     """By default six subjects, from the lowest first score to the highest."""
     labels, cohort, basis = fitted.subjects.labels, fitted.model.cohort, fitted.model.settled.basis
     if wanted is None:
-        order = np.argsort(subjects.scores_table(fitted.point_fit())[1].to_numpy())
+        order = np.argsort(tables.scores_table(fitted.point_fit())[1].to_numpy())
         wanted = [labels[i] for i in order[np.linspace(0, len(order) - 1, 6).astype(int)]]
-    table = subjects.denoised_table(fitted, wanted, level)
+    table = tables.denoised_table(fitted, wanted, level)
     shown = list(table.index.unique(0)[:12])
     for axes, name in zip(grid := panels(figure, shown, sharey=True), shown, strict=True):
         own, seen = table.loc[name], cohort.curves.take(np.array([place := labels.index(name)]))
@@ -46,7 +46,7 @@ def eigenfunctions(figure: Figure, fitted: FunctionalFitted) -> None:
 
 def covariance(figure: Figure, fitted: FunctionalFitted) -> None:
     for g, axes in enumerate(grid := panels(figure, fitted.model.options.groups, sharey=True)):
-        table = subjects.covariance_table(fitted, g)
+        table = tables.covariance_table(fitted, g)
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.plot(table["sample"], ".", color="black", label="in the data")
         axes.plot(table["model"], color=BLUE, linewidth=2, label="in the fit")
@@ -61,8 +61,8 @@ def covariance(figure: Figure, fitted: FunctionalFitted) -> None:
 def residuals(figure: Figure, fitted: FunctionalFitted) -> None:
     figure.set_size_inches(10, 3.4)
     by_fit, quantiles, odd = figure.subplots(1, 3)
-    table = subjects.residuals_table(fitted)
-    table, scores = table.iloc[:: 1 + len(table) // 5000], subjects.outliers_table(fitted)
+    table = tables.residuals_table(fitted)
+    table, scores = table.iloc[:: 1 + len(table) // 5000], tables.outliers_table(fitted)
     by_fit.plot(
         table["fitted"], table["residual"], ".", color=BLUE, alpha=0.55, markersize=6 if len(table) < 1000 else 2
     )

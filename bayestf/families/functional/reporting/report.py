@@ -6,9 +6,8 @@ from functools import partial
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.families.functional.reporting import plots
 from bayestf.results.curves import Curve
-from bayestf.results.page import Block, Picture, Section
 from bayestf.results.plots.curves import draw_curves
-from bayestf.results.report import pictured
+from bayestf.results.report import Block, Picture, Section, pictured
 
 
 def sections(fitted: FunctionalFitted, slopes: Sequence[tuple[str, Curve]]) -> Iterator[Section]:

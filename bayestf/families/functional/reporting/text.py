@@ -9,7 +9,7 @@ from bayestf.core.records import TestResult
 from bayestf.core.version import __version__
 from bayestf.families.functional.data.curves import Curves
 from bayestf.families.functional.data.subjects import Subjects
-from bayestf.families.functional.inference import subjects as subject_tables
+from bayestf.families.functional.inference import tables as subject_tables
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.families.functional.model.functional import Options
 from bayestf.results.curves import Curve

@@ -9,10 +9,10 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import listing
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import Predictive, normal_scores, of_fitted_rows
-from bayestf.families.regression.generalized.errors import LatentErrors
+from bayestf.families.regression.generalized.laplace import WorkingFit
+from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.generalized.model import Generalized
-from bayestf.families.regression.generalized.working import WorkingFit
-from bayestf.families.regression.responses.links import LOG, LOGIT
+from bayestf.families.regression.responses.base import LOG, LOGIT
 from bayestf.inference import serial
 from bayestf.io.columns import same_partition
 from bayestf.results.findings import ALARM, Finding, non_normal_shape

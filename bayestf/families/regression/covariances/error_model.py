@@ -16,17 +16,16 @@ from bayestf.core.priors import Beta
 from bayestf.families.regression.covariances.structures import COVARIANCES
 from bayestf.families.regression.data.panel import Panel
 from bayestf.io.columns import same_partition
+from bayestf.numerics.correlation import stable_coefficients
 from bayestf.numerics.linalg import add_to_diagonal, inverse
-from bayestf.numerics.solvers import long
+from bayestf.numerics.solvers import serial
 from bayestf.numerics.solvers.added import GappedSolver
 from bayestf.numerics.solvers.arma import ArmaSolver, Process
-from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout
+from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, ScaledSolver
 from bayestf.numerics.solvers.compound import CompoundSolver
 from bayestf.numerics.solvers.grid import GridSolver, PatternCells
-from bayestf.numerics.solvers.scaled import ScaledSolver
 from bayestf.numerics.solvers.serial import SerialCells, uncertain_cells
 from bayestf.numerics.solvers.simulation import simulate_errors
-from bayestf.numerics.stable import stable_coefficients
 
 AR1 = Hyper("ar1", Beta(1, 1), (-9.0, 9.0))
 
@@ -202,8 +201,8 @@ class ErrorModel:
                 "Use ar1=True, or fit one unbroken stretch.",
             )
             return GappedSolver(ArmaSolver, places, size, data)
-        if self.ar1 and long.suits(layout, data.shape[1]):
-            return long.LongSolver(layout, data)
+        if self.ar1 and serial.suits(layout, data.shape[1]):
+            return serial.LongSolver(layout, data)
         if self.ar1:
             limits.require_memory(
                 "ar1=True with this many empty or replicated cells",

@@ -13,11 +13,10 @@ from bayestf.families.regression.covariances.error_model import ErrorModel
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.solvers.added import AddedEffects, AddedSolver, GappedSolver
-from bayestf.numerics.solvers.base import CovarianceSolver
+from bayestf.numerics.solvers.base import CovarianceSolver, ScaledSolver
 from bayestf.numerics.solvers.dense import DenseSolver
 from bayestf.numerics.solvers.grouped import GroupedSolver, SharedByCells, SharedByPeriods, WhiteSolver
 from bayestf.numerics.solvers.kronecker import KroneckerSolver
-from bayestf.numerics.solvers.scaled import ScaledSolver
 
 Groupings = Mapping[str, Grouping]
 

@@ -15,12 +15,10 @@ from bayestf.core.forms import Matern
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.drivers.record import State
 from bayestf.data.drivers.windows import Cut, cut_windows
-from bayestf.data.formula.coding import Coding, missing_values
-from bayestf.data.formula.effects import EffectsCoding
+from bayestf.data.formula.coding import Coding, EffectsCoding, missing_values
 from bayestf.data.formula.parser import Formula
 from bayestf.data.formula.splines import Spline
-from bayestf.data.rows import Rows
-from bayestf.data.times import Times
+from bayestf.data.rows import Rows, Times
 from bayestf.families.regression.data import sites
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.data.smooths import SmoothsCoding

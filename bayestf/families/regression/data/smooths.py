@@ -10,7 +10,7 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count
 from bayestf.data.formula.coding import Coding
-from bayestf.data.formula.smooth_terms import SmoothTerm
+from bayestf.data.formula.parser import SmoothTerm
 from bayestf.data.formula.splines import Spline, make_spline
 from bayestf.data.rows import Rows
 from bayestf.io.columns import same_partition

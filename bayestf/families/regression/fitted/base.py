@@ -18,7 +18,7 @@ from bayestf.families.regression.inference.estimate import Estimate, hyper_cov, 
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import random_variables
-from bayestf.families.regression.responses.links import IDENTITY, Link
+from bayestf.families.regression.responses.base import IDENTITY, Link
 from bayestf.inference.uncertainty import NormalUncertainty, SampledUncertainty, Uncertainty, of_fit_or_draws
 from bayestf.io.columns import folded, label
 from bayestf.numerics.grouping import Grouping

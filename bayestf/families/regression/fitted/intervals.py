@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 from bayestf.core.errors import BayestfError, collected_warnings, require_choice
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.inference.estimate import estimate, estimate_at, optimum
-from bayestf.inference.batches import collect, draw_in_batches, warn_of
+from bayestf.inference.bootstrap import collect, draw_in_batches, warn_of
 from bayestf.inference.runs import Piece, Run
 from bayestf.numerics.likelihood import prior_cov
 

@@ -1,14 +1,16 @@
-"""The table of a regression's parameters."""
+"""The tables of a regression's parameters and random effects."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import require_level
+from bayestf.core.errors import BayestfError, require_level, suggestion
 from bayestf.core.hyper import Bounded, Signed
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.inference.uncertainty import Band, SampledUncertainty
+from bayestf.io.columns import folded
+from bayestf.numerics.grouping import Grouping
 from bayestf.results.curves import on_scale
 
 
@@ -54,3 +56,31 @@ def _delta_method(fitted: Fitted, level: float) -> Band:
             least, most = np.exp(hyper.support) if hyper.support else (hyper.lowest, 1)
             lower[i], upper[i] = np.clip([lower[i], upper[i]], min(least, values[i]), max(most, values[i]))
     return Band(values, se * np.select([signed, bounded], [1, 1 - values**2], values), lower, upper)
+
+
+def effects_table(fitted: Fitted, group: str | None, level: float) -> pd.DataFrame:
+    require_level(level)
+    groups = list(dict.fromkeys(term.group for term in fitted.model.effects))
+    if not groups:
+        raise BayestfError("The formula has no random effects. A series' own curve is curve(name, series=...).")
+    group = groups[0] if group is None and len(groups) == 1 else group
+    terms = [term for term in fitted.model.effects if folded(term.group) == folded(group)]
+    if not terms:
+        raise BayestfError(f"The formula has no random effects by {group!r}. {suggestion(group, groups)}")
+    parts, fixed = [], len(fitted.estimate.mean)
+    for term in terms:
+        index = pd.MultiIndex.from_product([term.levels, term.labels], names=[term.group, "term"])
+        for places in np.array_split(np.arange(len(index)), 1 + len(index) // 250):
+            level_of, effect = np.divmod(places, len(term.labels))
+            picked = Grouping(level_of, len(term.levels), np.eye(len(term.labels))[effect])
+            uncertainty = fitted.combination(np.zeros((len(places), fixed)), {term.name: picked.matrix})
+            parts.append(uncertainty.band(level).table(index[places]))
+    return pd.concat(parts)
+
+
+def variation_table(fitted: Fitted, name: str) -> pd.DataFrame:
+    """Γ at the estimate."""
+    if name not in fitted.model.variations:
+        raise BayestfError(f'All series share the curve of {name!r}. Give the driver vary="smooth" to let it differ.')
+    labels = fitted.term(name).positions()
+    return pd.DataFrame(fitted.conditional.values.random[fitted.model.variations[name].name], labels, labels, copy=True)

@@ -17,7 +17,7 @@ from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import Predictive
 from bayestf.families.regression.generalized.model import Generalized
-from bayestf.families.regression.responses.links import IDENTITY
+from bayestf.families.regression.responses.base import IDENTITY
 from bayestf.inference.uncertainty import Band, mixture_band
 from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import outside_range

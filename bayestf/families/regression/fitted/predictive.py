@@ -11,8 +11,7 @@ from scipy.special import ndtri
 from bayestf.core.arrays import Array
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.generalized.model import Generalized
-from bayestf.families.regression.responses.base import ResponseDistribution
-from bayestf.families.regression.responses.links import IDENTITY, LOG
+from bayestf.families.regression.responses.base import IDENTITY, LOG, ResponseDistribution
 from bayestf.inference.uncertainty import fixed_rng
 
 

@@ -11,7 +11,7 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import normal_scores, of_fitted_rows
 from bayestf.families.regression.inference import diagnostics
 from bayestf.families.regression.inference.diagnostics import standardized_residuals
-from bayestf.families.regression.responses.links import IDENTITY
+from bayestf.families.regression.responses.base import IDENTITY
 from bayestf.numerics.solvers.base import ErrorValues
 from bayestf.numerics.spatial.matern import Correlation, field_variance
 

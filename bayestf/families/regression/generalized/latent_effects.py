@@ -1,19 +1,28 @@
-"""The Gaussian effects on the link scale, each as the Cholesky factor of its covariance times standard values."""
+"""The Gaussian effects on the link scale, and what `errors=` means there."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import blas
 from scipy.spatial.distance import squareform
 
-from bayestf.core.arrays import Array, Index
-from bayestf.families.regression.generalized.errors import LatentErrors
+from bayestf.core.arrays import Array, Index, Named, Pullback, Tensor
+from bayestf.core.forms import Matern
+from bayestf.core.hyper import Hyper, sd_hyper, total_size
+from bayestf.families.regression.covariances.error_model import AR1, ErrorModel, rows_apart
+from bayestf.families.regression.covariances.spatial import SpatialErrors
+from bayestf.families.regression.covariances.structures import Covariance, Independent
+from bayestf.families.regression.data.panel import Panel
+from bayestf.families.regression.responses.base import ResponseDistribution
+from bayestf.io.columns import same_partition
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.likelihood.arrow import Batch, by_level, padded
 from bayestf.numerics.linalg import add_to_diagonal, cholesky
-from bayestf.numerics.solvers.base import ErrorValues
+from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.matern import field_variance
 from bayestf.numerics.spatial.solvers import Blocks
 
@@ -22,6 +31,135 @@ JITTER = 1e-10
 
 Through: TypeAlias = Callable[[Sequence[Array], ErrorValues], ErrorValues]
 """Adds to a gradient in the error values. It takes L'·(the gradient in L) for the factor L of each batch."""
+
+
+class Absent(Covariance):
+    """Ω = 0"""
+
+    words = "absent"
+    correlated = False
+    compound = True
+
+    def hypers(self) -> list[Hyper]:
+        return []
+
+    def covariance(self, z: Array) -> tuple[Array, Pullback]:
+        return np.zeros((self.size, self.size)), lambda grad_cov: np.zeros(0)
+
+    def graph(self, named: Named) -> Tensor:
+        return np.zeros((self.size, self.size))
+
+    def nearest(self, cov: Array) -> dict[str, Any]:
+        return {}
+
+
+class Shared(Covariance):
+    """Ω = σ²11': an effect of each period, the same for all series."""
+
+    words = "normal effects of each period, shared by the series"
+    compound = True
+
+    def hypers(self) -> list[Hyper]:
+        return [sd_hyper("sigma_period", self.scale)]
+
+    def covariance(self, z: Array) -> tuple[Array, Pullback]:
+        variance = math.exp(2 * z[0])
+        return np.full((self.size, self.size), variance), lambda grad_cov: np.array([2 * variance * grad_cov.sum()])
+
+    def nearest(self, cov: Array) -> dict[str, Any]:
+        return {"sigma_period": math.sqrt(cov.mean())}
+
+    def graph(self, named: Named) -> Tensor:
+        return named["sigma_period"] ** 2 * np.ones((self.size, self.size))
+
+
+class LatentErrors(ErrorModel):
+    """An effect of each cell with the covariance Ω, less whatever part of it the family's own noise would repeat.
+
+    `sampling` is about the variance that this noise gives a period's mean, on the link scale.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        labels: tuple[str, ...],
+        structure: str,
+        ar1: bool,
+        scale: float,
+        distribution: ResponseDistribution,
+        sampling: float,
+    ) -> None:
+        super().__init__(rows_apart(np.arange(layout.n_series), layout.n_series), labels, structure, scale, ar1=ar1)
+        self.layout, self.sampling, self._scale, self._own_noise = layout, sampling, scale, distribution.own_noise
+        if not layout.replicates and type(self.structure) is Independent and not ar1:
+            self.structure = Absent(labels, scale)
+        elif not layout.replicates and self.structure.compound and self.structure.correlated and distribution.own_noise:
+            self.structure = Shared(labels, scale)
+        self.hypers = self.structure.hypers()
+        self._cov_size = total_size(self.hypers)
+        if ar1:
+            self.hypers.append(AR1)
+        self.size = total_size(self.hypers)
+
+    @property
+    def of_cells(self) -> bool:
+        return not isinstance(self.structure, Absent | Shared)
+
+    def values(self, z: Array) -> tuple[ErrorValues, Callable[[ErrorValues], Array]]:
+        cov, through = self.structure.covariance(z[: self._cov_size])
+        if not self.ar1:
+            return ErrorValues(cov), lambda grad: through(grad.cov)
+        rho = math.tanh(z[self._cov_size] / 2)
+        return ErrorValues(cov, rho), lambda grad: np.append(through(grad.cov), grad.serial * (1 - rho**2) / 2)
+
+    def reported(self, z: Array) -> dict[str, float]:
+        named = self.structure.reported(z[: self._cov_size])
+        return named | AR1.reported(z[self._cov_size : self.size]) if self.ar1 else named
+
+    def best_average(self, values: ErrorValues) -> tuple[Array, float]:
+        return np.full(len(values.cov), 1 / len(values.cov)), values.cov.mean() + self.sampling
+
+    def through_noise(self, grad: ErrorValues, weights: Array, grad_noise: float) -> ErrorValues:
+        return grad._replace(cov=grad.cov + grad_noise / len(weights) ** 2)
+
+    def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
+        """The family's own noise is always there."""
+        return False
+
+    def repeats(self, level: Index) -> str | None:
+        if np.bincount(level).max() == 1 and self._own_noise:
+            return "each of its levels has one row, so it repeats the family's own noise"
+        if not self.serial and self.of_cells and same_partition(level, self.layout.cell):
+            return "the rows of a period and series share a random effect already, whose standard deviation is sigma"
+        return None if not self.structure.correlated else self._repeats_period(level)
+
+    def guess(self, residuals: Array) -> dict[str, Any]:
+        means = np.bincount(self.layout.period, residuals) / np.bincount(self.layout.period)
+        variance, size = 0.4 * means.var() + (0.03 * self._scale) ** 2, self.layout.n_series
+        return self.structure.nearest(variance * (1 + 0.7 * np.eye(size))) | {"ar1": 0.4}
+
+
+class LatentField(SpatialErrors):
+    """Matérn errors on the link scale. The family's own noise takes the nugget's place, if it has any."""
+
+    def __init__(
+        self, panel: Panel, matern: Matern, ar1: bool, scale: float, distribution: ResponseDistribution
+    ) -> None:
+        super().__init__(panel, replace(matern, nugget=matern.nugget and not distribution.own_noise), ar1, scale)
+        self._twin, self._own_noise = (
+            SpatialErrors(panel, replace(matern, nugget=True), ar1, scale),
+            distribution.own_noise,
+        )
+        self.route = "dense" if self.coupled else "blocks"
+
+    def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
+        return False
+
+    def repeats(self, level: Index) -> str | None:
+        return super().repeats(level) if self.matern.nugget or self._own_noise else None
+
+    def guess(self, residuals: Array) -> dict[str, Any]:
+        return self._twin.guess(residuals)
 
 
 def _root(cov: Array) -> Array:

@@ -15,18 +15,29 @@ from bayestf.core.forms import Rational
 from bayestf.core.hyper import Hyper
 from bayestf.families.regression.covariances.error_model import ErrorModel
 from bayestf.families.regression.data.panel import Panel
-from bayestf.families.regression.generalized.errors import Absent, LatentErrors, LatentField
-from bayestf.families.regression.generalized.laplace import Likelihood, Mode, find_mode, laplace
-from bayestf.families.regression.generalized.latent_effects import Field, Grouped, LatentEffect, panel_effect
+from bayestf.families.regression.generalized.laplace import (
+    Likelihood,
+    Mode,
+    WorkingFit,
+    WorkingSolver,
+    find_mode,
+    laplace,
+)
+from bayestf.families.regression.generalized.latent_effects import (
+    Absent,
+    Field,
+    Grouped,
+    LatentEffect,
+    LatentErrors,
+    LatentField,
+    panel_effect,
+)
 from bayestf.families.regression.generalized.system import Structure, System
-from bayestf.families.regression.generalized.working import WorkingFit, WorkingSolver
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
-from bayestf.families.regression.model.settings import Settings
+from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.model.starts import rescanned, starting_points
-from bayestf.families.regression.model.units import Units
-from bayestf.families.regression.responses.base import ResponseDistribution
-from bayestf.families.regression.responses.links import IDENTITY, LOGIT
+from bayestf.families.regression.responses.base import IDENTITY, LOGIT, ResponseDistribution
 from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import LOG_2PI

@@ -1,5 +1,6 @@
-"""A regression as a PyMC model, with its curves explicit or integrated out."""
+"""A regression as a PyMC model, with normal errors or a link, and its curves explicit or integrated out."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -7,15 +8,58 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayestf.core.arrays import Array
-from bayestf.core.graphs import WithGradient, dims, working
-from bayestf.families.regression.graphs.field import observe_in_space
-from bayestf.families.regression.graphs.hypers import declare, errors_and_priors, fixed_term_priors
+from bayestf.core.arrays import Array, Named, Tensor
+from bayestf.core.graphs import WithGradient, dims, hyper_variable, stable_polynomial, working
+from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.generalized.latent_effects import Absent, LatentErrors
+from bayestf.families.regression.generalized.model import Generalized
+from bayestf.families.regression.graphs.field import field_variable, observe_in_space
 from bayestf.families.regression.graphs.predictor import linear_predictor
 from bayestf.families.regression.model.regression import Regression
-from bayestf.families.regression.model.variables import latent_variables, response_name
+from bayestf.families.regression.model.variables import LATENT_ERROR, latent_variables, response_name
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.solvers.base import ErrorValues
+
+
+def declare(model: Regression, but: Collection[str] = ()) -> Named:
+    return {
+        name: hyper_variable(hyper, dims(hyper.dimension)[0] if hyper.dimension else None)
+        for name, hyper in model.space.hypers.items()
+        if name not in but
+    }
+
+
+def errors_and_priors(model: Regression, named: Named) -> tuple[ErrorValues, dict[str, Tensor]]:
+    """The values of normal errors, and each penalized term's prior covariance."""
+    if model.spatial:
+        return ErrorValues(np.zeros(0)), term_priors(model, named, model.spatial.scale**2)
+    errors, noise = _panel_errors(model.errors, named)
+    return errors, term_priors(model, named, noise)
+
+
+def term_priors(model: Regression, named: Named, noise: Tensor) -> dict[str, Tensor]:
+    return {prior.name: prior.graph(named, noise) for _, prior in model.parameters.penalized}
+
+
+def fixed_term_priors(model: Regression, z: Array) -> dict[str, Tensor]:
+    noise = model.errors.best_average(model.errors.values(z)[0])[1]
+    priors = (prior for _, prior in model.parameters.penalized)
+    return {prior.name: pt.as_tensor(prior.covariance(z[model.parameters.own(prior)], noise)[0]) for prior in priors}
+
+
+def _panel_errors(errors: ErrorModel, named: Named) -> tuple[ErrorValues, Tensor]:
+    """The error values, and the noise variance of a period's best average."""
+    size = errors.layout.n_series
+    cov = pm.Deterministic("error_cov", pt.as_tensor(errors.structure.graph(named)))
+    replicate = named["sigma_replicate"] ** 2 + errors.replicate_floor if errors.layout.replicates else 0.0
+    values = ErrorValues(cov, named["ar1"] if errors.ar1 else 0.0, replicate)
+    if arma := errors.arma:
+        ar, ma = stable_polynomial("ar", named.get("ar"), arma.p), stable_polynomial("ma", named.get("ma"), arma.q, -1)
+        width = max(arma.p, arma.q)
+        rows = [pt.concatenate([ar, np.zeros(width - arma.p)]), pt.concatenate([ma, np.zeros(width - arma.q)])]
+        values = values._replace(arma=pt.stack(rows))
+    cell_cov = cov + replicate * errors.replicate_share * np.eye(size)
+    return values, errors.typical / pt.linalg.solve(cell_cov, np.ones(size), assume_a="pos").sum()
 
 
 def collapsed_graph(model: Regression, fixed: Array | None, part: str = "") -> pm.Model:
@@ -106,3 +150,52 @@ def _simulate(
 ) -> Array:
     errors = model.errors.simulate(_values(cov, serial, replicate), rng, int(np.prod(size or 1)))
     return mean + errors.T.reshape(*(size or ()), -1)
+
+
+def generalized_graph(model: Generalized, response: str, fixed: Array | None, part: str) -> pm.Model:
+    """With `fixed`, the hyperparameters are constants. `latent_error` has a value for each row."""
+    with new_graph(model, part) as graph:
+        named = declare(model) if fixed is None else model.space.values(fixed)
+        errors, noise = _errors(model, named)
+        priors = term_priors(model, named, noise) if fixed is None else fixed_term_priors(model, fixed)
+        eta = linear_predictor(model, named, priors, {}, exact=False)
+        if errors is not None:
+            eta = eta + pm.Deterministic(LATENT_ERROR, errors)
+
+        name, distribution = response_name(model, response), model.distribution
+        y = np.round(model.panel.y).astype(int) if distribution.discrete else model.panel.y
+        kind, arguments = distribution.graph(eta, named)
+        getattr(pm, kind)(name, **arguments, observed=y)
+        if distribution.discrete and np.ndim(distribution.weights):
+            loglik = pm.logp(getattr(pm, kind).dist(**arguments), y)
+            pm.Potential(f"{name}_weights", pt.dot(distribution.weights - 1, loglik))
+    return graph
+
+
+def _errors(model: Generalized, named: Named) -> tuple[Any, Any]:
+    """The latent errors, if there are any; and the variance that signal-to-noise ratios refer to."""
+    errors = model.errors
+    if not isinstance(errors, LatentErrors):
+        field = field_variable(errors, named)
+        if errors.matern.nugget:
+            field += pt.sqrt(named["nugget"]) * pm.Normal("nugget_scores", shape=len(model.panel.y))
+        return field, errors.scale**2
+    if isinstance(errors.structure, Absent):
+        return None, errors.sampling
+    layout, size = errors.layout, errors.layout.n_series if errors.of_cells else 1
+    cov = pt.as_tensor(errors.structure.graph(named))[:size, :size]
+    shape = (len(layout.steps), size)
+    scores = _serial_scores(named["ar1"], layout.steps, shape) if errors.ar1 else pm.Normal("error_scores", shape=shape)
+    cells = pt.dot(scores, pt.linalg.cholesky(cov).T)
+    return cells[layout.period, layout.series if errors.of_cells else 0], cov.mean() + errors.sampling
+
+
+def _serial_scores(rho: Any, steps: Array, shape: tuple[int, int]) -> Any:
+    def logp(scores: Any, carry: Any) -> Any:
+        fresh = (scores[1:] - carry[1:] * scores[:-1]) ** 2 / (1 - carry[1:] ** 2) + pt.log1p(-(carry[1:] ** 2))
+        return -0.5 * ((scores[0] ** 2).sum() + fresh.sum() + np.prod(shape) * LOG_2PI)
+
+    carry = pt.specify_shape(pt.as_tensor(rho) ** np.append(1, np.diff(steps))[:, None] * np.ones(shape), shape)
+    return pm.CustomDist(
+        "error_scores", carry, logp=logp, support_point=lambda rv, size, carry: 0 * carry, signature="(t,s)->(t,s)"
+    )

@@ -9,8 +9,7 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
-from bayestf.families.regression.inference.choice import with_choices
-from bayestf.families.regression.inference.estimate import Estimate, estimate, optimum
+from bayestf.families.regression.inference.estimate import Estimate, estimate, optimum, with_choices
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.crossval import Holdout, count_folds
 from bayestf.terms.design import Design

@@ -9,8 +9,8 @@ from bayestf.families.regression.inference.estimate import Estimate
 from bayestf.families.regression.inference.gcv import errors_likelihood
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
-from bayestf.inference.evidence import evidence_by_laplace, evidence_by_sampling
 from bayestf.inference.optimise import curvature
+from bayestf.inference.target import evidence_by_laplace, evidence_by_sampling
 from bayestf.numerics.linalg import LOG_2PI, blas_threads
 
 MOST_HYPERPARAMETERS = 15

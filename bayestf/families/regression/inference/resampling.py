@@ -10,7 +10,7 @@ from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
-from bayestf.families.regression.model.units import Units
+from bayestf.families.regression.model.settings import Units
 from bayestf.numerics.linalg import cholesky
 from bayestf.numerics.solvers.arma import Process
 from bayestf.numerics.solvers.base import ErrorValues, Layout

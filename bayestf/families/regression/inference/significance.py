@@ -1,12 +1,18 @@
-"""A test that a whole curve is zero, its level included.
+"""Tests, calibrated by simulation: that a whole curve is zero, and that all series share it.
 
 The model is fitted without the curve. Its residuals are whitened and split into period averages and the
 rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
 evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
 curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
 for one series or a balanced panel with one shared driver, and close otherwise.
+
+The score for Γ = εG at ε = 0 is a quadratic form in the residuals of the common-curve fit. It is taken for
+departures from rough to level, and in proportion to the curve; and for departures of all series alike, of one series
+alone, and in proportion to their noise. Each is standardized, and the statistic is the largest.
+Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +20,16 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import TestResult
-from bayestf.families.regression.inference.estimate import optimum
+from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.inference.estimate import objective, optimum, with_choices
+from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
+from bayestf.inference.bootstrap import collect, draw_in_batches, warn_of
+from bayestf.inference.optimise import maximise
+from bayestf.inference.runs import SERIAL, Piece, Run
 from bayestf.numerics.linalg import blas_threads
-from bayestf.terms.random_curves import Multiplicative
+from bayestf.numerics.roughness import shrunk_variances
+from bayestf.terms.random_curves import Multiplicative, SmoothDepartures
 
 SIMULATIONS = 9_999
 _STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
@@ -109,3 +121,54 @@ def _log_bayes_factor(level: Array, shapes: list[Array], residuals: Array, dimen
             explained = np.minimum((signal / (1 + signal)) @ squares / dimensions, 1 - 1e-12)
             total = np.logaddexp(total, -0.5 * (dimensions * np.log1p(-explained) + np.log1p(signal).sum()))
     return total - np.log(len(alternatives) * len(_STRENGTHS))
+
+
+def curve_is_common(model: Regression, name: str, simulations: int, seed: int | None, run: Run = SERIAL) -> TestResult:
+    if model.panel.shape[1] < 2:
+        raise BayestfError("test_common compares the curves of the series, so it needs series= with two or more.")
+    with blas_threads(model.reduction.data.size):
+        null = with_choices(model.with_variation(name, None))
+        z, panel = optimum(null, "reml").z, null.panel
+        fit, departures = (
+            null.given(z),
+            SmoothDepartures(panel.design.drivers[name], panel.design, panel.series_labels, 1.0, {}),
+        )
+        observed = _scores(fit, departures, null.errors)
+    job = partial(_simulated, null, z, fit.columns.panel.y - fit.residuals, departures)
+    simulated, discarded = draw_in_batches(job, simulations, 20, seed, run, "Simulating")
+    warn_of(discarded)
+    scores = np.vstack([observed, simulated])
+    roots = np.cbrt(scores)  # nearly normal, as for any chi-square
+    # The observed data are standardized along with the simulated ones, which keeps them exchangeable.
+    statistics = ((roots - roots.mean(axis=0)) / (roots.std(axis=0) + 1e-300)).max(axis=1)
+    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulations)
+
+
+def _simulated(
+    null: Regression, z: Array, mean: Array, departures: SmoothDepartures, size: int, rng: np.random.Generator
+) -> Piece:
+    def one() -> tuple[Array]:
+        again = null.with_response(null.simulate(z, mean, rng, new_effects=True)[0])
+        found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
+        return (_scores(again.given(found.z), departures, null.errors),)
+
+    return collect(one, size, "compare the models with bt.compare")
+
+
+def _scores(fit: Conditional, departures: SmoothDepartures, errors: ErrorModel) -> Array:
+    """The quadratic forms in each series' pull X_s'V⁻¹r on the curve, less its share of their joint pull."""
+    solved, grouping = fit.precision.solve(fit.residuals[:, None]), departures.grouping
+    pulls = grouping.collect(solved)[:, :, 0]
+    weights = np.broadcast_to(errors.best_average(fit.values)[0], len(pulls))
+    pulls -= weights[:, None] / weights.sum() * pulls.sum(axis=0)
+    vectors, penalty = departures.eigenbasis
+    curve = fit.latent()[fit.columns.panel.design.slices[departures.driver]]
+    lengths = np.geomspace(departures.curve.shortest_length / 4, departures.size, 5)
+    shaped = [pulls @ vectors * np.sqrt(shrunk_variances(penalty.roughness, length)) for length in lengths]
+    shaped.append(pulls @ curve[:, None] / np.sqrt(curve @ departures.driver_cov @ curve + 1e-300))
+    shaped.append(pulls * curve / np.sqrt(curve @ curve + 1e-300))
+    products, squares = np.array([part @ part.T for part in shaped]), np.bincount(grouping.level, solved[:, 0] ** 2)
+    scores = [np.einsum("gss->g", products) / squares.sum(), (np.einsum("gss->gs", products) / squares).max(axis=1)]
+    if not errors.structure.compound:
+        scores.append(np.einsum("gst,st->g", products, fit.values.cov))
+    return np.concatenate(scores)

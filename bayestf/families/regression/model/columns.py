@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,15 +12,16 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count
-from bayestf.core.hyper import require_kind
-from bayestf.core.priors import Normal, Prior
+from bayestf.core.hyper import Hyper, require_kind
+from bayestf.core.priors import Flat, Normal, Prior
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.model.settings import Settings
+from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.likelihood.reduction import DependentColumn, Reduction, reduce_regression
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.roughness import CurveBasis
 from bayestf.numerics.solvers.base import Layout
-from bayestf.terms.base import Regressors, Term
+from bayestf.terms.base import NonlinearCurve, Regressors, Term
 from bayestf.terms.penalties import TermPrior
 
 
@@ -221,3 +222,31 @@ def _is_shared(columns: Regressors, layout: Layout) -> bool:
     # Series may have windows of their own that hold the same numbers.
     fingerprint = sum(math.cos(j) * position for j, position in enumerate(columns.values.T))
     return layout.same_within_periods(np.asarray(fingerprint)[columns.of_row])
+
+
+class WhitenedCurve(NonlinearCurve):
+    """A smooth curve's coefficients, in about their posterior standard deviations. Their prior is in the likelihood."""
+
+    def __init__(self, curve: PlacedTerm, columns: Columns, noise: float) -> None:
+        periods, series = columns.layout.shape
+        flat = columns.reduction.triangle.diagonal()[curve.flat] ** 2 / series
+        power = prior_cov.diagonal(curve.prior.power) if curve.prior else np.zeros(0)
+        self._information = np.append(flat, periods * power) / noise
+        self.hypers = [Hyper(f"{curve.name}_whitened", Flat(), (-1e9, 1e9), len(self._information))]
+
+    def scales(self, variances: Array) -> tuple[Array, Array]:
+        """The coefficients' scales, and the slopes of the penalized ones' logarithms in their prior variances."""
+        flat = len(self._information) - len(variances)
+        scales = (np.pad(1 / variances, (flat, 0)) + self._information) ** -0.5
+        return scales, 0.5 * (scales[flat:] / variances) ** 2
+
+    def coefficients(self, z: Array, variances: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
+        scales, slopes = self.scales(variances)
+        coefficients, flat = scales * z, len(z) - len(slopes)
+        return coefficients, lambda grad: (grad * scales, (grad * coefficients)[flat:] * slopes)
+
+    def tangent(self, z: Array) -> Array:
+        return np.eye(len(z))
+
+    def reported(self, z: Array) -> dict[str, float]:
+        return {}

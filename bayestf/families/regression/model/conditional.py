@@ -1,26 +1,66 @@
 """The penalized least-squares fit at given hyperparameters, which is also the coefficients' posterior.
 
+It is normal, with the mean ΓZ'V⁻¹r for the fixed part's residuals r. Its covariance is never formed whole,
+since 50 curves of 365 days would make that 2.7 GB.
+
 With F = X'V⁻¹X and the prior precision P, the fit is H⁻¹X'V⁻¹y for H = F + P (the paper's 2.5). Its
 Bayesian covariance is H⁻¹ (3.2), and its frequentist one H⁻¹FH⁻¹ (3.1).
 """
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
-from bayestf.families.regression.model.effects import EffectsPosterior, Simulate
 from bayestf.families.regression.model.parameters import Parameters, State
-from bayestf.families.regression.model.units import Units
+from bayestf.families.regression.model.settings import Units
 from bayestf.numerics.likelihood import prior_cov
-from bayestf.numerics.likelihood.penalized import Split
+from bayestf.numerics.likelihood.marginal import Split
 from bayestf.numerics.linalg import LOG_2PI, inverse_root
-from bayestf.numerics.solvers.base import ByPeriod, Precision
+from bayestf.numerics.solvers.base import ByPeriod, ErrorValues, Precision
+from bayestf.numerics.solvers.simulation import simulate_effects
 
+Effects = Mapping[str, Array]
+"""For each term, (levels, width, k)."""
+Simulate = Callable[[ErrorValues, np.random.Generator, int], Array]
 _NO_INFORMATION = 1e-8
+
+
+class EffectsPosterior:
+    """`simulate` draws the errors, if they are not the model's own."""
+
+    def __init__(
+        self, parameters: Parameters, precision: Precision, values: ErrorValues, simulate: Simulate | None = None
+    ) -> None:
+        self._columns, self._terms, self.joined = parameters.columns, parameters.random_terms, parameters.joined
+        self._simulate = simulate or parameters.errors.simulate
+        self._precision, self._values = precision, values
+        self._groupings = {term.name: term.grouping for term in self._terms}
+
+    def predicted(self, residuals: Array) -> dict[str, Array]:
+        """The mean for each column of residuals."""
+        solved = self._precision.solve(residuals) if self._terms else residuals
+        return {
+            name: self._values.random[name] @ grouping.collect(solved) for name, grouping in self._groupings.items()
+        }
+
+    def on_rows(self, effects: Effects) -> Array:
+        """Zu, as (rows, k)."""
+        none = np.zeros((len(self._columns.panel.y), 1))
+        return sum((self._groupings[name].spread(values) for name, values in effects.items()), none)
+
+    def from_prior(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
+        return simulate_effects(self._groupings, self._values, rng, size)
+
+    def draw(self, residuals: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """One exact draw for each column of residuals: a draw from the prior, corrected by what it misses."""
+        size = residuals.shape[1]
+        prior, errors = self.from_prior(rng, size), self._simulate(self._values, rng, size)
+        correction = self.predicted(residuals - self.on_rows(prior) - errors)
+        return {name: prior[name] + correction[name] for name in prior}
 
 
 class Constraint(NamedTuple):

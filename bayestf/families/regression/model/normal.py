@@ -16,15 +16,19 @@ from bayestf.families.regression.covariances.select_solver import select_solver
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.model.compiled_posterior import compiled_posterior, kernel_suits
-from bayestf.families.regression.model.conditional import Conditional, Constraint
-from bayestf.families.regression.model.effects import EffectsPosterior
+from bayestf.families.regression.model.conditional import Conditional, Constraint, EffectsPosterior
 from bayestf.families.regression.model.parameters import State
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.starts import guess_errors, starting_points
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.likelihood.cox_reid import CoxReid
-from bayestf.numerics.likelihood.marginal import SharedLikelihood, restricted_likelihood
-from bayestf.numerics.likelihood.penalized import Integral, Split, penalized_likelihood
+from bayestf.numerics.likelihood.marginal import (
+    Integral,
+    SharedLikelihood,
+    Split,
+    penalized_likelihood,
+    restricted_likelihood,
+)
 from bayestf.numerics.solvers.base import CovarianceSolver, Layout, Precision
 from bayestf.numerics.solvers.simulation import simulate_effects
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging

@@ -15,12 +15,10 @@ from bayestf.families.regression.covariances.error_model import ErrorModel, rows
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.covariances.structures import Independent
 from bayestf.families.regression.data.panel import Panel
-from bayestf.families.regression.model.columns import Columns, PlacedTerm
+from bayestf.families.regression.model.columns import Columns, PlacedTerm, WhitenedCurve
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
-from bayestf.families.regression.model.settings import Settings
-from bayestf.families.regression.model.units import Units
-from bayestf.families.regression.model.whitened import WhitenedCurve
+from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.numerics.solvers.base import Layout
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging

@@ -17,9 +17,9 @@ from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.model.columns import Columns, PlacedTerm
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters
+from bayestf.numerics.correlation import partial_autocorrelations
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import square_root
-from bayestf.numerics.stable import partial_autocorrelations
 from bayestf.terms.base import ParametricCurve
 from bayestf.terms.penalties import TermPrior
 

@@ -12,7 +12,7 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.residuals import practical_range, spatial_errors
 from bayestf.families.regression.reporting.curves import driver_view, series_totals
-from bayestf.families.regression.responses.links import IDENTITY, Link
+from bayestf.families.regression.responses.base import IDENTITY, Link
 from bayestf.inference import features
 from bayestf.inference.uncertainty import Band
 from bayestf.results.words import chance_words, pvalue_words

@@ -5,13 +5,13 @@ from functools import partial
 
 from bayestf.core.records import TestResult
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.families.regression.reporting import maps, plots, prose
+from bayestf.families.regression.reporting import plots, prose
 from bayestf.families.regression.reporting.curves import DriverView, driver_view, series_totals, view_of
 from bayestf.families.regression.reporting.text import unequal_weights
 from bayestf.results.bands import gather_bands
 from bayestf.results.findings import Findings
-from bayestf.results.page import Block, Picture, Section, Table
 from bayestf.results.plots.curves import draw_bands, draw_curves
+from bayestf.results.report import Block, Picture, Section, Table
 
 _WINDOWS_NOTE = (
     "A window is a stretch where a 95% {} band excludes zero. The simultaneous band holds for all positions at once, "
@@ -69,10 +69,12 @@ def sections(fitted: Fitted) -> Iterator[Section]:
 def _spatial_blocks(fitted: Fitted) -> Iterator[Block]:
     spatial = fitted.model.spatial
     if spatial and spatial.matern.y:
-        draw = partial(maps.prediction_map, fitted=fitted, new=None, part=None)
+        draw = partial(plots.prediction_map, fitted=fitted, new=None, part=None)
         yield Picture(draw, "Maps of the kriged values and of their standard errors")
     if spatial and not fitted.model.distribution:
-        yield Picture(partial(maps.variogram, fitted=fitted), "Variograms of the residuals, before and after whitening")
+        yield Picture(
+            partial(plots.variogram, fitted=fitted), "Variograms of the residuals, before and after whitening"
+        )
         yield _VARIOGRAM_NOTE
 
 

@@ -14,10 +14,10 @@ from bayestf.families.regression.data.alignment import Alignment, Description
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.residuals import r_squared, weights_table
-from bayestf.families.regression.generalized.errors import LatentErrors
+from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.reporting.curves import driver_view, series_totals
-from bayestf.families.regression.responses.links import IDENTITY
+from bayestf.families.regression.responses.base import IDENTITY
 from bayestf.results.curves import on_scale
 from bayestf.results.words import account_lines, as_text, band_name, sample_line, table_text
 

@@ -1,17 +1,43 @@
-"""The distribution of a response given its linear predictor η, with the derivatives that Laplace's method needs.
+"""The distribution of a response given its linear predictor η, with its link and its derivatives.
 
 θ holds a distribution's own parameters, all positive. Derivatives in them are in their logarithms.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import Hyper
-from bayestf.families.regression.responses.links import Link
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    """Of the inverse."""
+    predictor_words: str
+    """What η is, with {} for the response's name."""
+    ratio_words: str | None = None
+    """What exp of an effect is, if it means something."""
+    ratio_of_words: str = "{}"
+    """What that ratio multiplies."""
+
+
+def _logistic_density(eta: Array) -> Array:
+    return expit(eta) * expit(-eta)
+
+
+IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, "{}")
+LOG = Link("log", np.log, np.exp, np.exp, "log mean {}", "a ratio of means")
+LOGIT = Link("logit", logit, expit, _logistic_density, "log-odds of {}", "an odds ratio", "the odds of {}")
 
 
 class Derivatives(NamedTuple):

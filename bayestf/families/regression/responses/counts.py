@@ -9,8 +9,7 @@ from scipy.special import digamma, expit, gammaln
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import LogNormal
-from bayestf.families.regression.responses.base import Derivatives, ResponseDistribution
-from bayestf.families.regression.responses.links import LOG, LOGIT
+from bayestf.families.regression.responses.base import LOG, LOGIT, Derivatives, ResponseDistribution
 
 
 class _CountWithoutParameters(ResponseDistribution):

@@ -9,7 +9,7 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError
-from bayestf.data.times import read_times
+from bayestf.data.rows import read_times
 from bayestf.io.columns import label
 from bayestf.io.dates import to_dates
 

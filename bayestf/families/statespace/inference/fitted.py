@@ -10,8 +10,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_level, suggestion
 from bayestf.core.records import Sample
 from bayestf.families.statespace.inference.estimate import NormalApproximation, StateEstimate
-from bayestf.families.statespace.model.statespace import StateSpace
-from bayestf.families.statespace.model.written import Written
+from bayestf.families.statespace.model.statespace import StateSpace, Written
 from bayestf.inference.uncertainty import Band, fixed_rng, mixture_band
 from bayestf.io.columns import folded, label
 from bayestf.numerics.kalman.filter import Moments

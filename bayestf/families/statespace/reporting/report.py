@@ -9,8 +9,7 @@ from bayestf.families.statespace.inference import tables
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.reporting import plots, text
 from bayestf.results.curves import Curve
-from bayestf.results.page import Block, Picture, Table
-from bayestf.results.report import Contents, bands_section, pictured
+from bayestf.results.report import Block, Contents, Picture, Table, bands_section, pictured
 
 
 def state_contents(fitted: StateFitted, bands: list[Curve], ahead: Sequence[pd.DataFrame]) -> Contents:
