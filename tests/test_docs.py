@@ -5,6 +5,7 @@ import importlib
 import inspect
 import re
 import shutil
+from collections import Counter
 
 import pandas as pd
 import pytest
@@ -80,3 +81,14 @@ def test_docstrings(module, tmp_path, monkeypatch):
     result = doctest.testmod(importlib.import_module(module), extraglobs={"bt": bt, "pd": pd})
     assert result.attempted > 0
     assert result.failed == 0
+
+
+def test_the_architecture_names_files_that_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"))
+    folders = [ROOT, ROOT / "bayestf", ROOT / "bayestf/families", ROOT / "bayestf/numerics"]
+    assert named
+    assert [name for name in named if not any((folder / name).exists() for folder in folders)] == []
+
+
+def test_no_folder_has_more_than_20_modules():
+    assert max(Counter(path.parent for path in (ROOT / "bayestf").rglob("*.py")).values()) <= 20

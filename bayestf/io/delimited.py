@@ -44,7 +44,8 @@ def likely_separators(text: str) -> list[str]:
     if declared := re.match(r'"?sep=([ -~\t])"?\n', text):
         return [declared[1]]
     lines = itertools.islice(re.finditer(r"(?m)^.*[^\s,;|].*", text), SAMPLE_ROWS)
-    sample = "\n".join(line[0] for line in lines)
+    # A stray quote must not hide the rows after it.
+    sample = "\n".join(line[0].replace('"', "") if line[0].count('"') % 2 else line[0] for line in lines)
     agreeing = {}
     for separator in SEPARATORS:
         split = (

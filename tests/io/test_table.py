@@ -191,6 +191,7 @@ def test_missing_values(tmp_path, word):
         ('a,s,x\n1,"open,2\n2,b,3\n3,c",4\n4,d,5\n', "Line 2 opens a quote"),
         ('a, b, c\n2.5, "open, 4\nx, y, z\n', "Line 2 opens a quote that is never closed"),
         ('a b c\n"open NA 3\n1 3 3\n', "Line 2 opens a quote that is never closed"),
+        ('a   b\n1   "open\n2   3\n', "Line 2 opens a quote that is never closed"),
         ("a,x,x\n1,2,3\n", "Two columns are named 'x'"),
         ("PK\x03\x04broken", "not a workbook"),
         ("PAR1broken", "not a Parquet"),

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayestf as bt
+from bayestf.io import netcdf
 from tests.support import FIXTURES, LAYOUTS, STRUCTURES, daily, small_model, small_tables, yearly
 from validation.designs import model_of
 
@@ -126,6 +127,24 @@ def test_version_1_files_still_open(name, tmp_path):
     observed = az.from_netcdf(FIXTURES / f"{name}.nc")["observed_data"]
     assert max(values.size for values in observed.values()) == len(result.predict())
     assert "Methods" in result.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def entries(plain, path=()):
+    """Every value of nested JSON, under its path of keys."""
+    if not isinstance(plain, dict | list):
+        return {path: plain}
+    items = plain.items() if isinstance(plain, dict) else enumerate(plain)
+    return {own: value for key, part in items for own, value in entries(part, (*path, key)).items()}
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_1_*.nc")), ids=lambda path: path.stem)
+def test_saving_again_keeps_every_key_and_array(path, tmp_path):
+    """Renaming a field or a class must not rename what is saved."""
+    (old, old_groups), (new, new_groups) = netcdf.read(path), netcdf.read(bt.load(path).save(tmp_path / "again.nc"))
+    saved = entries(new)
+    assert {key: saved.get(key, "absent") for key in entries(old)} == pytest.approx(entries(old), nan_ok=True)
+    for name, group in old_groups.items():
+        assert set(group.variables) <= set(new_groups[name].variables), name
 
 
 @pytest.fixture

@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayestf as bt
+from tests.families.regression.generalized.cases import panel
+from tests.support import FIXTURES
+
+DATA = pd.read_csv(FIXTURES / "simulated_families.csv")
+
+
+@pytest.fixture(scope="module")
+def hurdle():
+    return bt.GAM("hurdle_gamma ~ g + s(x)", DATA, family="hurdle_gamma").fit()
+
+
+def test_a_hurdle_is_its_two_parts(hurdle, tmp_path):
+    presence, positive = hurdle.presence, hurdle.positive
+    assert_allclose(
+        hurdle.predict()["estimate"], presence.predict(DATA)["estimate"] * positive.predict(DATA)["estimate"]
+    )
+    assert hurdle.loglik == presence.loglik + positive.loglik
+    at, absent = [0.2, 0.7], (DATA["hurdle_gamma"] == 0).mean()
+    assert_allclose(
+        hurdle.curve(at=at)["estimate"], (absent * presence.curve(at=at) + positive.curve(at=at))["estimate"]
+    )
+    both = hurdle.derive(lambda p: p["presence_g[T.b]"] + p["positive_g[T.b]"])
+    assert both["se"].item() == pytest.approx(np.hypot(*hurdle.params.filter(like="g[T.b]", axis=0)["se"]), rel=0.05)
+    assert hurdle.cross_validate(3).re > 0.1
+    assert hurdle.test(seed=0).pvalue < 0.001
+    without = hurdle.model.without("s(x)").fit("ml")
+    assert bt.compare({"without": without, "with": hurdle.model.fit("ml")}).index[0] == "with"
+    for result in (hurdle, hurdle.bootstrap(n=20, seed=0)):
+        assert bt.load(result.save(tmp_path / "hurdle.nc")).predict().equals(result.predict())
+
+
+def test_report_of_a_hurdle(tmp_path):
+    page = panel("hurdle_gamma", design={"periods": 31}).fit().report(tmp_path / "report.html").read_text()
+    for words in ("With zeros included", "When c matters (presence part)", "The positive part:"):
+        assert words in page
+    assert page.count("The data beside simulated data") == 2
+
+
+@pytest.mark.sampling
+def test_nuts_on_a_hurdle_panel(tmp_path):
+    import arviz as az
+
+    model = panel("hurdle_gamma", design={"series": 6})
+    post, fit = bt.load(model.sample(200, 150, 1, seed=0, progress=False).save(tmp_path / "post.nc")), model.fit()
+    assert abs(post.total() - fit.total())["estimate"].item() < 0.5 * fit.total()["se"].item()
+    assert {"presence_c", "positive_shape", "positive_latent_error"} <= set(post.idata["posterior"].data_vars)
+    assert post.idata["log_likelihood"]["y"].shape == (1, 200, 24)
+    assert len(az.summary(post.idata, var_names=["positive_c"])) == 12
+    assert {"presence::c", "positive::c", "positive::shape"} <= set(model.to_pymc().named_vars)
+
+
+def test_a_hurdle_points_to_its_parts(hurdle):
+    with pytest.raises(AttributeError, match=r"presence\.simulate"):
+        hurdle.simulate()
+    model = bt.GAM("hurdle_gamma ~ x + offset(log(effort))", DATA, family="hurdle_gamma")
+    assert ["offset" in part for part in repr(model).split("The positive part")] == [False, True]
