@@ -1,6 +1,7 @@
 """The posterior of any model's hyperparameters, in coordinates that suit sampling; and its integral.
 
-Unpenalized coefficients keep their flat prior, so only models that have the same ones compare.
+In that integral, the evidence, unpenalized coefficients keep their flat prior, so only models that have the
+same ones compare.
 """
 
 from functools import partial

@@ -19,9 +19,11 @@ _NAMED = ("-", "--", "-.", ":")
 def draw(figure: Figure, table: pd.DataFrame, curves: pd.DataFrame, scope: screening.Scope) -> None:
     figure.set_size_inches(9.5, 3.8)
     tested, lines = screening.ranked(table).dropna(subset="pvalue"), "position_2" not in curves.index.names
-    *left, right = figure.subplots(1, 1 + lines, width_ratios=[2, 1][: 1 + lines], squeeze=False)[0]
-    for axes in left:
-        _curves(axes, tested, curves, scope.name)
+    if lines:
+        left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+        _curves(left, tested, curves, scope.name)
+    else:
+        right = figure.subplots()
     ranks, found = np.arange(1, len(tested) + 1), tested["discovery"].to_numpy()
     price = 1 if scope.method == "bh" else (1 / np.arange(1, len(table) + 1)).sum()
     right.plot(ranks, scope.fdr * ranks / len(table) / price, "--", color=ORANGE, label="Threshold")

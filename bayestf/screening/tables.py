@@ -102,5 +102,5 @@ def methods(scope: Scope) -> str:
 
 def summary(table: pd.DataFrame, scope: Scope, most: int = 20) -> str:
     shown = ranked(table)[["pvalue", "qvalue", "discovery", "total", "windows", "checks"]].dropna(axis=1, how="all")
-    more = [f"... and {len(table) - most:,} more"] * (len(table) > most)
+    more = [f"... and {len(table) - most:,} more"] if len(table) > most else []
     return "\n".join([textwrap.fill(finding(table, scope), 110), table_text(shown.head(most)), *more])

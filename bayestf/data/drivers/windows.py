@@ -48,7 +48,7 @@ class Cut:
         """What is wrong with the record, one sentence for each kind of fault."""
         subject, faults = f"The driver {self.driver.name!r}", []
         if repeats := self.record.repeats:
-            shown = listing(repeats[:6]) + " and more" * (len(repeats) > 6)
+            shown = f"{listing(repeats[:6])} and more" if len(repeats) > 6 else listing(repeats)
             faults.append(
                 f"{subject} is given twice for {shown}. Keep one reading for each step: "
                 "average hourly ones, or name the column of series with series=."

@@ -2,7 +2,7 @@
 
 Each returns the value, its gradient in the error values, and its gradient in K, the `prior`.
 
-All are -(log |V| + r'V⁻¹r + b'Pb + log |T'HT|) / 2 at the best values of the coefficients that are not held,
+Those with held coefficients are -(log |V| + r'V⁻¹r + b'Pb + log |T'HT|) / 2 at the best values of the others,
 where H = X'V⁻¹X + P and the columns of T span what is integrated out. An infinite variance is no penalty.
 """
 

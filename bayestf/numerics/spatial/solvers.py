@@ -173,6 +173,10 @@ class BlockPrecision:
         return logdets
 
 
+_PASSING_ONLY, _PERSISTENT_ONLY = np.array([1, 1, 1, 0, 1]), np.array([0, 1, 1, 1, 1])
+"""Times `ErrorValues.field`, each sets the other field's variance to zero."""
+
+
 class SiteCovariance:
     """Each field's covariance between the distinct sites."""
 
@@ -181,7 +185,7 @@ class SiteCovariance:
 
     def __call__(self, values: ErrorValues, *, persistent: bool) -> tuple[Array, Callable[[Array], Array]]:
         """The matrix, and the map from a gradient in it to one in `ErrorValues.field`."""
-        alone = values._replace(field=values.field * [not persistent, 1, 1, persistent, 1])
+        alone = values._replace(field=values.field * (_PERSISTENT_ONLY if persistent else _PASSING_ONLY))
         cov, through = self._pairs.at(alone)
 
         def pullback(grad: Array) -> Array:
@@ -206,7 +210,7 @@ class PersistentField:
         self._cov, self.columns = cov, np.eye(len(cov.places.sites))[cov.places.site]
 
     def split(self, values: ErrorValues) -> tuple[ErrorValues, Array]:
-        return values._replace(field=values.field * [1, 1, 1, 0, 1]), self._cov(values, persistent=True)[0]
+        return values._replace(field=values.field * _PASSING_ONLY), self._cov(values, persistent=True)[0]
 
     def join(self, values: ErrorValues, grad_rest: ErrorValues, grad_prior: Array) -> ErrorValues:
         return grad_rest._replace(field=grad_rest.field + self._cov(values, persistent=True)[1](grad_prior))

@@ -55,6 +55,11 @@ def test_columns_are_formulaics(terms):
     assert_allclose(in_order(ours), in_order(theirs), atol=1e-12)
 
 
+def test_an_interaction_alone_gives_each_cell_its_mean():
+    fitted = bt.GAM("y ~ g:h", DATA).fit().predict()["estimate"]
+    assert_allclose(fitted, DATA.groupby(["g", "h"])["y"].transform("mean"))
+
+
 def test_names_and_functions():
     assert list(design("y ~ C(g, ref='b') + x:h")) == [
         "Intercept",

@@ -1,6 +1,6 @@
 """The mean curves and eigenfunctions, which the likelihood takes as known; and the basis and prior of β(t).
 
-The basis is scaled so that each coefficient is the standard deviation that its function gives the response.
+β's basis is scaled so that each coefficient is the standard deviation that its function gives the response.
 """
 
 from dataclasses import dataclass, replace

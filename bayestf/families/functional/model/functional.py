@@ -153,7 +153,7 @@ class Functional:
             )
             for own, data in zip(self.members, _data(cohort, *settled[:2], options.kin), strict=True)
         ]
-        self.suffixes = [f"[{label}]" * (len(self.groups) > 1) for label in options.groups]
+        self.suffixes = [f"[{label}]" if len(self.groups) > 1 else "" for label in options.groups]
         self.space = HyperSpace(
             replace(hyper, name=name + suffix)
             for group, suffix in zip(self.groups, self.suffixes, strict=True)

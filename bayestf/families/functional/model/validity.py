@@ -21,7 +21,7 @@ def require_informed(cohort: Cohort, options: Options, response: str | None) -> 
         _require_points(response, cohort.response, options.response_components or 1)
     needed = len(options.terms) + wanted + (options.response_components or 1) + 4
     for label, own in zip(options.groups, map(cohort.take, members_of(cohort)), strict=True):
-        where = f" in the group {label!r}" * (len(options.groups) > 1)
+        where = f" in the group {label!r}" if len(options.groups) > 1 else ""
         if len(own.design) < needed:
             raise BayestfError(
                 f"Too few subjects{where}: this model needs at least {needed}, and there are {len(own.design)}. Add "

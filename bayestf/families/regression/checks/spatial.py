@@ -6,7 +6,7 @@ import numpy as np
 
 from bayestf.families.regression.covariances.spatial import NU_LIMITS, SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.families.regression.fitted.residuals import ljung_box_table, practical_range
+from bayestf.families.regression.fitted.residuals import field_names, ljung_box_table, practical_range
 from bayestf.families.regression.inference import diagnostics
 from bayestf.results.findings import ALARM, Finding
 
@@ -30,7 +30,7 @@ def additive_findings(fitted: Fitted) -> Iterator[Finding]:
 def _matern(fitted: Fitted, errors: SpatialErrors) -> Iterator[Finding]:
     named, sampled = errors.reported(fitted.estimate.hyper), fitted.is_posterior
     total = named["sigma2"] + named["nugget"] + named.get("sigma2_persistent", 0)
-    for suffix, field in (("", "field"), ("_persistent", "persistent field"))[: 1 + errors.matern.persistent]:
+    for suffix, field in field_names(errors.matern).items():
         reach = practical_range(named[f"range{suffix}"], named["nu"])
         if named[f"sigma2{suffix}"] < 0.01 * total or reach < errors.spacing:
             yield Finding(

@@ -6,6 +6,7 @@ from scipy.spatial.distance import pdist
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_integer
+from bayestf.core.forms import Matern
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import normal_scores, of_fitted_rows
@@ -66,6 +67,11 @@ def spatial_errors(fitted: Fitted) -> SpatialErrors:
     if fitted.model.spatial is None:
         raise BayestfError("The model has no sites. Give it errors=bt.Matern(x, y).")
     return fitted.model.spatial
+
+
+def field_names(matern: Matern) -> dict[str, str]:
+    """Words for each field, by the suffix of its parameters."""
+    return {"": "field", "_persistent": "persistent field"} if matern.persistent else {"": "field"}
 
 
 def practical_range(scale: float, nu: float) -> float:

@@ -1,6 +1,7 @@
 """Laplace's approximation: the mode by reweighted least squares, and the Gaussian model that stands in there.
 
-Through it, bands, predictions and tests are those of the Gaussian regression. As in mgcv, w is the expected weight.
+That model has the response η + score/w and the variance 1/w. Through it, bands, predictions and tests are those of the
+Gaussian regression. As in mgcv, w is the expected weight.
 """
 
 import copy

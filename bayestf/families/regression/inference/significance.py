@@ -1,12 +1,12 @@
 """Tests, calibrated by simulation: that a whole curve is zero, and that all series share it.
 
-The model is fitted without the curve. Its residuals are whitened and split into period averages and the
+For the first, the model is fitted without the curve. Its residuals are whitened and split into period averages and the
 rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
 evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
 curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
 for one series or a balanced panel with one shared driver, and close otherwise.
 
-The score for Γ = εG at ε = 0 is a quadratic form in the residuals of the common-curve fit. It is taken for
+For the second, the score for Γ = εG at ε = 0 is a quadratic form in the common-curve fit's residuals. It is taken for
 departures from rough to level, and in proportion to the curve; and for departures of all series alike, of one series
 alone, and in proportion to their noise. Each is standardized, and the statistic is the largest.
 Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.

@@ -1,10 +1,10 @@
 """The penalized least-squares fit at given hyperparameters, which is also the coefficients' posterior.
 
-It is normal, with the mean ΓZ'V⁻¹r for the fixed part's residuals r. Its covariance is never formed whole,
-since 50 curves of 365 days would make that 2.7 GB.
-
 With F = X'V⁻¹X and the prior precision P, the fit is H⁻¹X'V⁻¹y for H = F + P (the paper's 2.5). Its
 Bayesian covariance is H⁻¹ (3.2), and its frequentist one H⁻¹FH⁻¹ (3.1).
+
+The random effects' posterior is normal, with the mean ΓZ'V⁻¹r for the fixed part's residuals r. Its covariance is never
+formed whole, since 50 curves of 365 days would make that 2.7 GB.
 """
 
 import copy

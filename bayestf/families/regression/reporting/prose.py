@@ -10,7 +10,7 @@ from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word, subje
 from bayestf.data.drivers.reach import calendar_dates
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
-from bayestf.families.regression.fitted.residuals import practical_range, spatial_errors
+from bayestf.families.regression.fitted.residuals import field_names, practical_range, spatial_errors
 from bayestf.families.regression.reporting.curves import driver_view, series_totals
 from bayestf.families.regression.responses.base import IDENTITY, Link
 from bayestf.inference import features
@@ -149,9 +149,9 @@ def spatial_finding(fitted: Fitted) -> list[str]:
     matern = spatial_errors(fitted).matern
     unit = "km" if matern.lonlat else f"(in the units of {matern.x})"
     sentences = ["Errors are allowed to be correlated in space."]
-    for suffix, field in (("", "The field"), ("_persistent", "The persistent field"))[: 1 + matern.persistent]:
+    for suffix, field in field_names(matern).items():
         sentences.append(
-            f"{field} holds {named[f'sigma2{suffix}'] / total:.0%} of their variance, and its correlation falls to "
+            f"The {field} holds {named[f'sigma2{suffix}'] / total:.0%} of their variance, and its correlation falls to "
             f"0.05 at a distance of {practical_range(named[f'range{suffix}'], named['nu']):.3g} {unit}."
         )
     return sentences

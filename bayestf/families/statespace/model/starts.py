@@ -80,9 +80,10 @@ def require_identified(model: StateSpace) -> None:
     ]
     if tied:
         keys = " and ".join(dict.fromkeys(name.partition(".")[0] for name in tied))
+        change = "change together" if len(tied) > 1 else "change"
         raise BayestfError(
-            f"The model is not identified in {keys}: {listing(tied, 8)} can change "
-            f"{'together ' * (len(tied) > 1)}without changing the likelihood. Fix some at a number, or share a name."
+            f"The model is not identified in {keys}: {listing(tied, 8)} can {change} "
+            "without changing the likelihood. Fix some at a number, or share a name."
         )
 
 
