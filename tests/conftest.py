@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +8,8 @@ from bayestf.numerics.linalg import blas_threads
 from tests.support import rainfall_model, small_model
 
 matplotlib.use("Agg")
+# With PyMC loaded there are millions of objects, and the collector would spend a tenth of the time on them.
+gc.set_threshold(100_000, 20, 20)
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

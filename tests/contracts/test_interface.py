@@ -42,7 +42,7 @@ ANSWERED = {
     "scores test test_common total windows",
 }
 NEED_ANOTHER_MODEL = {("regression", "deviance"), ("regression", "variogram"), ("functional", "modes")}
-pytestmark = pytest.mark.filterwarnings("ignore:.* resamples? could not be fitted")
+pytestmark = pytest.mark.filterwarnings("ignore:.* resamples? could not be fitted", "ignore:Q is on its boundary")
 
 
 def public(kind):
@@ -67,6 +67,7 @@ def results_of(family):
 @pytest.mark.parametrize("kind", [bt.Fit, bt.Draws])
 @pytest.mark.parametrize("family", MODELS)
 def test_a_call_is_answered_or_refused_by_name(family, kind, tmp_path):
+    """The reports of draws are slow, and are written from the saved files in tests/results."""
     result, answered = results_of(family)[kind], f"{OF_ALL} {ANSWERED[family]} kind".split()
     assert type(result) is kind
     for name, member in public(kind).items():
@@ -75,7 +76,7 @@ def test_a_call_is_answered_or_refused_by_name(family, kind, tmp_path):
                 getattr(result, name)
             assert not hasattr(result, name)
             assert name not in dir(result)
-        elif name != "idata" and (family, name) not in NEED_ANOTHER_MODEL:
+        elif name != "idata" and (family, name) not in NEED_ANOTHER_MODEL and (kind, name) != (bt.Draws, "report"):
             value = getattr(result, name)
             if inspect.isfunction(member):
                 value = value(**{"path": tmp_path / name} if name in ("report", "save") else ARGUMENTS.get(name, {}))

@@ -36,6 +36,7 @@ def test_lkj_gives_every_pair_the_same_known_marginal():
         assert stats.kstest((pair + 1) / 2, stats.beta(3, 3).cdf).pvalue > 0.001
 
 
+@pytest.mark.filterwarnings("ignore:The error covariance is nearly singular")
 def test_overrides_count_in_the_fit():
     plain = small_model().fit().params["estimate"]
     priors = {

@@ -18,8 +18,6 @@ from bayestf.cli.build import build_model
 from bayestf.cli.spec import parse_spec
 from tests.support import daily, yearly
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
-
 
 def pieces(words, most):
     return st.lists(st.sampled_from(words) | st.text(max_size=2), max_size=most).map("".join)
@@ -70,6 +68,7 @@ FILES = st.one_of(
 
 
 @given(FILES)
+@pytest.mark.filterwarnings("ignore:Line .* has fewer cells")
 def test_tables(tmp_path, content):
     (tmp_path / "t").write_bytes(content)
     with contextlib.suppress(bt.BayestfError):

@@ -146,7 +146,6 @@ def outcomes(name, **where):
     return found
 
 
-@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_every_family_resamples_on_workers_and_resumes(name, pool, tmp_path):
     expected, idle = outcomes(name), Watched(pool)
@@ -157,8 +156,8 @@ def test_every_family_resamples_on_workers_and_resumes(name, pool, tmp_path):
 
 
 @pytest.mark.sampling
-@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 @pytest.mark.parametrize("name", ["panel", "counts", "states", "functional"])
+@pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
 def test_chains_run_on_workers(name, pool):
     here, there = (MODELS[name]().sample(15, 15, 2, 1, False, executor=executor) for executor in (None, pool))
     assert_array_equal(here._sample.latent, there._sample.latent)

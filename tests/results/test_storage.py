@@ -115,6 +115,8 @@ def test_draws_open_in_arviz_and_predict_in_a_fresh_process(small_posterior, tmp
 
 @pytest.mark.sampling
 @pytest.mark.parametrize("name", [path.stem for path in sorted(FIXTURES.glob("format_1_*.nc"))])
+@pytest.mark.filterwarnings("ignore:Filled in 'temp'")
+@pytest.mark.filterwarnings("ignore:This prediction extrapolates")
 def test_version_1_files_still_open(name, tmp_path):
     import arviz as az
 

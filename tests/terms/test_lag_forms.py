@@ -39,7 +39,6 @@ def test_arma_leave_one_out_and_simulation(gaps):
     assert np.abs(np.cov(white) - np.eye(len(white))).max() < 5.5 * np.sqrt(2 / 20_000)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize(("p", "q"), ORDERS)
 def test_arma_likelihood_is_that_of_statsmodels(p, q, gaps):

@@ -12,7 +12,6 @@ from tests.families.functional.cases import CASES, build, tables
 from tests.support import DATA
 from validation.mice import WEEKS, Mice, integrated_error, model_of, spectra, two_groups
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 STATISTICS = ("lr", "wald", "evaluation", "integrated")
 
 
@@ -204,6 +203,7 @@ def test_report_keeps_names_as_text(tmp_path):
 
 
 @pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
 def test_nuts_agrees_with_the_fit(mice, tmp_path):
     import arviz as az
 

@@ -114,7 +114,6 @@ def test_refusals(arguments, message):
         bt.identifiability(*arguments)
 
 
-@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 def test_models_apply_it():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"g": np.repeat(range(30), 2), "x": [0, 1] * 30, "y": rng.normal(size=60)})

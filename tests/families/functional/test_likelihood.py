@@ -8,8 +8,6 @@ from tests.graphs import evaluate, hyper_point, variables_at
 from validation.mice import Mice, model_of
 from validation.thesis_ecme import ecme
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
-
 
 def somewhere(model):
     z = model.starts()[0]

@@ -39,10 +39,11 @@ def test_report_of_a_hurdle(tmp_path):
     page = panel("hurdle_gamma", design={"periods": 31}).fit().report(tmp_path / "report.html").read_text()
     for words in ("With zeros included", "When c matters (presence part)", "The positive part:"):
         assert words in page
-    assert page.count("The data beside simulated data") == 2
+    assert page.count('alt="The data beside simulated data') == 2
 
 
 @pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
 def test_nuts_on_a_hurdle_panel(tmp_path):
     import arviz as az
 

@@ -342,7 +342,6 @@ def test_the_pacific_cod_survey():
         ("zinc ~ 1", {"ar1": True}, "needs time="),
     ],
 )
-@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 def test_refusals(formula, options, message):
     with pytest.raises(bt.BayestfError, match=message):
         bt.GAM(formula, meuse(), **options)

@@ -60,7 +60,6 @@ def test_noise_times_1000_has_the_same_pvalue():
 
 
 @pytest.mark.sampling
-@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 def test_the_posterior_density_does_not_depend_on_units():
     from bayestf.inference.target import Target
 

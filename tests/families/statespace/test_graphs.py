@@ -10,7 +10,7 @@ from tests.graphs import compiled, evaluate, variables_at
 from tests.support import nile, walks
 from validation.state_space import simulated_dfa
 
-pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")]
+pytestmark = pytest.mark.sampling
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -72,6 +72,7 @@ def test_find_map_gives_the_smoothed_states(options):
     assert found["states"].T.ravel() == pytest.approx(fit.states()["estimate"], abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
 def test_nuts_equals_quadrature():
     import arviz as az
 

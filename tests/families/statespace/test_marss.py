@@ -10,8 +10,6 @@ import pytest
 import bayestf as bt
 from tests.support import nile, walks
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
-
 
 @pytest.fixture(scope="module")
 def level():
@@ -51,6 +49,7 @@ def test_forecasts_continue_the_times(index, following):
     assert fit.plot(steps=3).axes
 
 
+@pytest.mark.filterwarnings("ignore:[QR] is on its boundary")
 def test_two_scenarios_share_their_origin():
     rng = np.random.default_rng(0)
     rain = pd.DataFrame({"rain": rng.normal(size=10)}, range(2000, 2010))
@@ -97,6 +96,7 @@ def test_units_change_nothing():
     )
 
 
+@pytest.mark.filterwarnings("ignore:[QR] is on its boundary")
 def test_parameters_that_run_away_are_reported():
     # Two states of one walk leave B and U on a ridge.
     fit = bt.MARSS(walks(), Z=["n", "n", "s"], B="unconstrained", R="diagonal and unequal").fit(starts=6)
@@ -111,6 +111,8 @@ def test_a_variance_of_zero_is_reported():
     assert fit.optima["starts"].sum() == 30
 
 
+@pytest.mark.filterwarnings("ignore:[QR] is on its boundary")
+@pytest.mark.filterwarnings("ignore:Some observations are fitted exactly")
 def test_checks_find_what_is_planted(level):
     rng, t = np.random.default_rng(0), np.arange(80)
 
@@ -227,6 +229,7 @@ def test_bad_data_are_named(y, message):
         bt.MARSS(y)
 
 
+@pytest.mark.filterwarnings("ignore:[QR] is on its boundary")
 def test_saved_results_are_whole(tmp_path):
     rng = np.random.default_rng(0)
     y = walks().rename(columns={"a": "<b>$a/b$</b>"})

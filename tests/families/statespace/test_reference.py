@@ -23,7 +23,6 @@ CASES = [
     "seal_wa_onepop_r_unequal",
 ]
 needs_reference = pytest.mark.skipif(not FOLDER.is_dir(), reason="needs BAYESTF_REFERENCE_DIR")
-pytestmark = pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 
 
 def test_nile():
@@ -46,6 +45,7 @@ def same(ours, theirs):
 
 @needs_reference
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:Z keeps its last value")
 def test_outputs_at_the_stored_estimates(name):
     case, known = read_case(name), {"parameter_uncertainty": False}
     for theirs in filter(None, (case["tight_fit"], case.get("higher_optimum"))):
@@ -81,6 +81,7 @@ def test_outputs_at_the_stored_estimates(name):
 
 @needs_reference
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:[QR] is on its boundary")
 def test_own_starts_reach_the_best_known_optimum(name):
     case = read_case(name)
     best, fit = case.get("higher_optimum") or case["tight_fit"], model_of(case).fit()

@@ -189,6 +189,7 @@ def test_nuts_is_exact_where_laplace_is_not():
 
 
 @pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
 def test_nuts_draws_hold_the_field():
     post = survey("poisson", nu=0.5, nugget=False, formula="y ~ east").sample(60, 100, 1, seed=0, progress=False)
     drawn = post.idata["posterior"]["latent_error"].mean(("chain", "draw")).sortby("row")

@@ -87,7 +87,6 @@ def test_find_map_at_the_gcv_fit_gives_that_fit(window):
     assert_allclose(found["Intercept"], fit.params["estimate"][:4], atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_nuts_on_the_explicit_graph_agrees(small_posterior):
     import arviz as az
     import nutpie

@@ -115,7 +115,7 @@ def test_very_short_windows(days, shrink, ends):
     assert_allclose(model_of(data, c, ends=ends, shrink=shrink).fit().curve()["estimate"], 1, atol=0.15)
 
 
-@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
+@pytest.mark.filterwarnings("ignore:The (optimiser stopped|error covariance is nearly singular)")
 def test_a_nearly_noiseless_panel_can_be_tested():
     for seed in range(6):
         assert model_of(*small_tables(seed=seed, sd=1e-7)).fit().test(seed=1).pvalue < 0.001
