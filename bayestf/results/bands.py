@@ -35,8 +35,8 @@ def bands_table(bands: list[NamedBand]) -> pd.DataFrame:
     rows: dict[str, dict[str, object]] = {}
     for curve, label, pointwise, simultaneous in bands:
         row = rows[label] = {
-            "width": np.mean(pointwise.upper - pointwise.lower),
-            "simultaneous_width": np.mean(simultaneous.upper - simultaneous.lower),
+            "width": np.nanmean(pointwise.upper - pointwise.lower),
+            "simultaneous_width": np.nanmean(simultaneous.upper - simultaneous.lower),
         }
         if curve.is_surface or not curve.has_windows:
             continue

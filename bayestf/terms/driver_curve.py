@@ -34,6 +34,12 @@ class DriverCurve(Term):
         """The range of a smooth curve's length ℓ."""
         return self.shortest_length, max(len(self.labels), 2)
 
+    @property
+    def uninformed(self) -> Array:
+        """The positions at which the driver never varies. A `form` settles those from the others."""
+        values = self.columns.values
+        return (np.ptp(values, axis=0) <= 1e-12 * np.abs(values).max()) & (self.form is None)
+
     def methods(self, chosen: Chosen) -> str:
         """`describe`, as it is said in a paper's methods."""
         return f"constrained to {self.describe(chosen)}"

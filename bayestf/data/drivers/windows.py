@@ -3,16 +3,17 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError, count, listing, suggestion
+from bayestf.core.errors import BayestfError, collected_warnings, count, listing, suggestion
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.drivers.reach import Reach, calendar_dates, lag_reach
 from bayestf.data.drivers.readings import KEY_SEPARATOR
 from bayestf.data.drivers.record import Record, State
 from bayestf.data.rows import Rows, Times, read_times
-from bayestf.io.columns import places, to_labels
+from bayestf.io.columns import matches, places, to_labels
 
 _REMEDIES = {
     "error": 'Complete the record, or choose gaps="interpolate", "climatology" or "drop".',
@@ -189,6 +190,36 @@ def _anchors(driver: Window | Lags, record: Record, rows: Rows, used: Index, shi
     if not record.dated:
         raise BayestfError(f"anchor={driver.anchor!r} needs a driver with dates, and {driver.name!r} has none.")
     return calendar_dates(years, driver.fixed_anchor or 0).astype(int)
+
+
+def anchor_dates(driver: Lags, rows: Rows, used: Index) -> Array | None:
+    """The dates that the rows' lags count back from. None for a record without dates, or of whole years."""
+    if not driver.record.dated or driver.record.step == "year":
+        return None
+    return _anchors(driver, driver.record, rows, used).astype("datetime64[D]")
+
+
+def window_ends(driver: AnyDriver, rows: Rows, used: Index) -> Array | None:
+    """The last date of each row's window. None where it has no dates, or is meant to lie ahead of its row."""
+    if isinstance(driver, Window) and driver.end_year <= 0:
+        return calendar_dates(_anchors(driver, driver.record, rows, used), driver.calendar.last)
+    if not isinstance(driver, Lags) or driver.anchor is None or driver.span[0] < 0:
+        return None
+    dates, days_in_step = anchor_dates(driver, rows, used), {"day": 1, "week": 7}.get(driver.resolved_step, 31)
+    return None if dates is None else dates - driver.span[0] * days_in_step
+
+
+def has_other_readings(driver: AnyDriver, table: pd.DataFrame, rows: Rows, used: Index) -> bool:
+    """Whether a table that was given for another driver also holds this one's column, with other values."""
+    if isinstance(driver, Matrix) or not matches(table, driver.column):
+        return False
+    try:
+        with collected_warnings():
+            own, other = (cut_windows(driver, record, rows, used) for record in (driver.record, driver.read(table)))
+    except BayestfError:
+        return False  # it is no table of this driver
+    covered = other.touched(State.READ, State.FILLED)
+    return not np.allclose(own.windows[own.window_of_row[covered]], other.windows[other.window_of_row[covered]])
 
 
 def _years(times: Times, rows: Rows, used: Index) -> Array:

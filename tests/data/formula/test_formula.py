@@ -60,6 +60,21 @@ def test_an_interaction_alone_gives_each_cell_its_mean():
     assert_allclose(fitted, DATA.groupby(["g", "h"])["y"].transform("mean"))
 
 
+@pytest.mark.parametrize(
+    ("terms", "spanned"),
+    [
+        ("g:h + g:C(n)", lambda g, h, n, x: [g[:, i] * other.T for i in range(3) for other in (h, n)]),
+        ("x:g + x:h", lambda g, h, n, x: [x * g.T, x * h.T]),
+        ("(1 + x):g", lambda g, h, n, x: [g.T, x * g.T]),
+    ],
+)
+def test_terms_span_all_their_levels(terms, spanned):
+    g, h, n = (pd.get_dummies(DATA[name]).to_numpy(float) for name in "ghn")
+    every = np.vstack([np.ones(60), *spanned(g, h, n, DATA["x"].to_numpy())]).T
+    fitted = bt.GAM(f"y ~ {terms}", DATA).fit().predict()["estimate"]
+    assert_allclose(fitted, every @ np.linalg.lstsq(every, DATA["y"])[0], atol=1e-8)
+
+
 def test_names_and_functions():
     assert list(design("y ~ C(g, ref='b') + x:h")) == [
         "Intercept",

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
 from bayestf.core.errors import listing
-from bayestf.data.drivers.kinds import Lags, Window
+from bayestf.families.regression.checks.drivers import driver_findings, timing_findings
 from bayestf.families.regression.checks.responses import family_findings, separation_findings
 from bayestf.families.regression.checks.spatial import additive_findings
 from bayestf.families.regression.checks.structure import structure_findings
@@ -14,20 +16,18 @@ from bayestf.families.regression.fitted.residuals import weights_table
 from bayestf.families.regression.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
 from bayestf.results.findings import ALARM, Finding, Findings, sampling_findings
-from bayestf.terms.rational import RationalCurve
 
 
 def all_findings(fitted: Fitted) -> Findings:
+    checks = (numerical_findings, structure_findings, additive_findings, family_findings)
+    checks_of_data = (_residuals, _series, _dominant_series, driver_findings)
     with blas_threads(fitted.model.reduction.data.size):
-        checks = (numerical_findings, structure_findings, additive_findings, family_findings, _residuals, _series)
-        found = Findings(finding for check in checks for finding in check(fitted))
-        for name in fitted.drivers:
-            found += [*_edges(fitted, name), *_confounding(fitted, name), *_other_years(fitted, name)]
-    return found
+        return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
 
 
 def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
     """The findings that cost nothing, and that are also issued as warnings."""
+    yield from timing_findings(fitted)
     yield from separation_findings(fitted)
     if fitted.sample is not None:
         yield from sampling_findings(fitted.sample)
@@ -133,56 +133,29 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
         )
 
 
-def _edges(fitted: Fitted, name: str) -> Iterator[Finding]:
-    curve, driver = fitted.model.panel.design.drivers[name], fitted.driver(name)
-    if isinstance(curve, RationalCurve):
-        return  # `structure_findings` looks at its tail
-    band = fitted.curve_uncertainty(name, curve.positions()).band(1 - ALARM)
-    size = np.abs(band.estimate)
-    large = ((band.lower > 0) | (band.upper < 0)) & (size > 0.5 * size.max())
-    for side, end in zip((0, -1), curve.ends, strict=True):
-        if side == 0 and isinstance(driver, Lags) and driver.span[0] <= 0 and end == "free":
-            continue  # nothing comes before lag 0
-        # A zero end pulls the last positions down, so look a little further in.
-        depth = 1 if end == "free" else max(2, len(size) // 10)
-        if (large[:depth] if side == 0 else large[-depth:]).any():
-            yield Finding(
-                "edge",
-                f"The curve of {name!r} is still large at the window's edge ({curve.labels[side]}).",
-                'Use ends="free" there, or widen the window.'
-                if end == "zero"
-                else "Widen the window, if the driver can act beyond that point.",
-            )
-
-
-def _confounding(fitted: Fitted, name: str) -> Iterator[Finding]:
-    alignment, null = fitted.alignment, fitted.model.without(*fitted.drivers)
-    times = alignment.period_values.astype(float)
-    patterns = {}
-    if alignment.times.kind != "label":
-        term = str(alignment.rows.time_columns[0].name)
-        if alignment.rows.times.kind == "date" and len(alignment.rows.time_columns) == 1:
-            term = f"years({term})"
-        patterns["trend"] = (times - times.mean())[:, None], f"Add {term} to the formula."
-    if alignment.times.kind == "date" and np.median(np.diff(times)) < 100:
-        angles = np.outer(times, [1, 2]) * 2 * np.pi / 365.25
-        remedy = "Add seasonal terms to the formula, such as C(month(date)), or sin and cos of 2*pi*years(date)."
-        patterns["season"] = np.hstack([np.sin(angles), np.cos(angles)]), remedy
-    for kind, (pattern, remedy) in patterns.items():
-        if diagnostics.shared_pattern(null, fitted.term(name), pattern):
-            message = f"The response and the driver {name!r} share a {kind}, which alone could produce a curve."
-            yield Finding(kind, message, remedy)
-
-
-def _other_years(fitted: Fitted, name: str) -> Iterator[Finding]:
-    driver = fitted.driver(name)
-    if not (isinstance(driver, Window) or (isinstance(driver, Lags) and driver.fixed_anchor is not None)):
+def _dominant_series(fitted: Fitted) -> Iterator[Finding]:
+    """A series that hardly varies passes for a precise one, and so pulls the shared curve to zero."""
+    model, panel = fitted.model, fitted.model.panel
+    if len(panel.series_labels) == 1 or not fitted.drivers or model.distribution or model.spatial:
         return
-    for years, word in ((-1, "earlier"), (1, "later")):
-        gain = diagnostics.gain_from_other_window(fitted.model, *fitted.alignment.shifted(driver, years))
-        if gain > 5:
+    by_series = pd.Series(panel.y - panel.design.offset).groupby(panel.design.series)
+    spreads = by_series.std()[by_series.size() >= 8]
+    still = [panel.series_labels[i] for i, own in spreads.items() if own < 0.2 * spreads.drop(i).median()]
+    weights = weights_table(fitted)
+    heaviest = f"{weights.idxmax()!r} has {weights.max():.0%} of the weight in the shared curve"
+    if still:
+        takes_over = f", and {heaviest}" if weights.idxmax() in still and weights.max() > 0.5 else ""
+        yield Finding(
+            "constant-series",
+            f"The response hardly varies in {listing(map(repr, still))}, beside the other series. That pulls the "
+            f"curve towards zero{takes_over}.",
+            "Leave out a series where nothing was there to respond, or put the series on one scale.",
+        )
+    elif not (model.errors.structure.compound or model.variations):
+        error = weights.max() / diagnostics.weight_scores(model, fitted.conditional)[weights.argmax()]
+        if weights.max() > 2 / 3 and weights.max() - ndtri(1 - ALARM) * error > 1 / len(weights):
             yield Finding(
-                "wrong-year",
-                f"The window of {name!r} fits far better a year {word} (log-likelihood higher by {gain:.0f}).",
-                f"Check which year the response belongs to, or move start_year and end_year by {years:+d}.",
+                "dominant-series",
+                f"{heaviest}, since its errors are the smallest. The curve is all but that series' own.",
+                'Compare with errors="exchangeable", which weights the series equally.',
             )

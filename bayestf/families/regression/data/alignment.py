@@ -14,7 +14,7 @@ from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
 from bayestf.core.forms import Matern
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.drivers.record import State
-from bayestf.data.drivers.windows import Cut, cut_windows
+from bayestf.data.drivers.windows import Cut, cut_windows, has_other_readings
 from bayestf.data.formula.coding import Coding, EffectsCoding, missing_values
 from bayestf.data.formula.parser import Formula
 from bayestf.data.formula.splines import Spline
@@ -305,6 +305,7 @@ class Alignment:
             if State.FILLED in cut.steps:
                 warn(f"Filled in {name!r} for this prediction: {cut.named(State.FILLED)}.")
             curves.append(self._curve(cut, used, rows, used))
+        _warn_of_old_readings(drivers, tables, rows, used)
         return self._design(rows, used, series, curves)
 
     def _note_new_series(self, unseen: list[str]) -> None:
@@ -332,6 +333,15 @@ class Alignment:
         if len(labels) < 3:
             raise BayestfError(f"The column {name!r} makes {count(len(labels), 'cluster')}; at least 3 are needed.")
         return codes, labels
+
+
+def _warn_of_old_readings(drivers: Mapping[str, AnyDriver], tables: Mapping[str, Any], rows: Rows, used: Index) -> None:
+    for (name, driver), (given, table) in itertools.product(drivers.items(), tables.items()):
+        if name not in tables and has_other_readings(driver, table, rows, used):
+            warn(
+                f"{name!r} still has the fitted readings, though the new table of {given!r} has other ones for it. "
+                f"To change both, pass drivers={{{given!r}: table, {name!r}: table}}."
+            )
 
 
 def _sizes(rows: Rows, used: Index, name: str | None, *, whole: bool) -> Array | None:

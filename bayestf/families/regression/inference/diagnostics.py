@@ -7,7 +7,7 @@ from scipy import stats
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.families.regression.inference.estimate import estimate
+from bayestf.families.regression.inference.estimate import estimate, optimum
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference import serial
@@ -149,8 +149,12 @@ def shared_pattern(null: Regression, term: Term, pattern: Array) -> bool:
     def period_residuals(columns: Array) -> Array:
         return group_sums(columns - flat @ (flat.T @ columns), layout.period_starts) / sizes
 
-    basis, singular, _ = np.linalg.svd(period_residuals(pattern[layout.period]), full_matrices=False)
-    basis = basis[:, singular > 0.1 * np.linalg.norm(pattern - pattern.mean(axis=0), axis=0).max()]
+    # A smooth of time has the pattern as surely as a term of the formula does.
+    columns, of_rows = null.reduction.data[:, :-1], pattern[layout.period]
+    beyond = group_sums(of_rows - columns @ (columns.T @ of_rows), layout.period_starts) / sizes
+    _, singular, directions = np.linalg.svd(beyond, full_matrices=False)
+    lacking = directions[singular > 0.1 * np.linalg.norm(pattern - pattern.mean(axis=0), axis=0).max()]
+    basis = np.linalg.qr(period_residuals(of_rows @ lacking.T)).Q
     room = len(sizes) - null.columns.shared_flat - basis.shape[1]
     if not basis.size or room < 3:
         return False
@@ -158,6 +162,36 @@ def shared_pattern(null: Regression, term: Term, pattern: Array) -> bool:
     share = np.minimum(((basis.T @ series) ** 2).sum(axis=0) / ((series**2).sum(axis=0) + 1e-300), 1 - 1e-12)
     follows = (stats.f.sf(share / (1 - share) * room / basis.shape[1], basis.shape[1], room) < 0.01) & (share > 0.08)
     return bool(follows[0] and follows[1:].any())
+
+
+def pattern_of_rows(null: Regression, term: Term, pattern: Array) -> tuple[Evidence, Evidence]:
+    """The shares of the response and of a driver that a pattern (rows, k) explains, beyond the model without it."""
+    fit, terms = null.around(optimum(null, "reml").z), null.reduction.data[:, :-1]
+    size = np.linalg.norm(pattern - pattern.mean(axis=0))
+    vectors, singular, _ = np.linalg.svd(pattern - terms @ (terms.T @ pattern), full_matrices=False)
+    lacking = vectors[:, singular > 0.2 * size + 1e-9]
+    width, room = lacking.shape[1], len(pattern) - null.reduction.n_flat - lacking.shape[1]
+    if not width or room < 3:
+        return Evidence(0.0, 1.0), Evidence(0.0, 1.0)
+
+    def explained(values: Array) -> Evidence:
+        columns = np.column_stack([lacking, values])
+        gram = columns.T @ fit.marginal_solve(columns)
+        share = gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1], gram[-1, :-1]) / (gram[-1, -1] + 1e-300)
+        return Evidence(float(share), float(stats.beta.sf(share, width / 2, room / 2)))
+
+    return explained(fit.columns.reduction.data[:, -1]), explained(_broad_shapes(term)[:, 0])
+
+
+def shares_explained_by_others(columns: Array, fixed: Array) -> Array:
+    """For each column, R² on the rest, once the `fixed` ones are taken out of all. Zero for one that is then empty."""
+    left = columns - fixed @ np.linalg.lstsq(fixed, columns)[0]
+    shares = np.zeros(columns.shape[1])
+    for i in np.flatnonzero(np.linalg.norm(left, axis=0) > 1e-9 * np.linalg.norm(columns, axis=0)):
+        others = np.delete(left, i, axis=1)
+        explained = others @ np.linalg.lstsq(others, left[:, i])[0]
+        shares[i] = explained @ explained / (left[:, i] @ left[:, i])
+    return shares
 
 
 def gain_from_other_window(model: Regression, other: Term, covered: Array) -> float:

@@ -16,7 +16,7 @@ from bayestf.inference.uncertainty import Band
 from bayestf.io.columns import label
 from bayestf.results.curves import Curve
 from bayestf.results.words import band_name
-from bayestf.terms.spline import Smooth
+from bayestf.terms.driver_curve import DriverCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +25,12 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DriverView(Curve):
     driver: AnyDriver
+    uninformed: Array
+    """The positions about which the data say nothing. They have no band, and count in no sum."""
+
+    def band(self, level: float, simultaneous: bool = False) -> Band:
+        estimate, *spread = super().band(level, simultaneous)
+        return Band(estimate, *(np.where(self.uninformed, np.nan, part) for part in spread))
 
     def total(self, start: Any, end: Any, level: float) -> pd.DataFrame:
         labels = self.driver.labels
@@ -32,6 +38,11 @@ class DriverView(Curve):
         last = len(labels) - 1 if end is None else self._place(end)
         if first > last:
             raise BayestfError(f"start={start!r} comes after end={end!r} in the window {labels[0]} to {labels[-1]}.")
+        if self.uninformed[first : last + 1].all():
+            raise BayestfError(
+                f"The driver {self.name!r} never varies from {labels[first]} to {labels[last]}, so the data say "
+                "nothing about its effect there."
+            )
         until = self.driver.calendar.labels(last_days=True)[last] if isinstance(self.driver, Window) else labels[last]
         return self.summed(slice(first, last + 1), level).table(
             pd.Index([f"{labels[first]} to {until}"], name=self.name)
@@ -39,7 +50,7 @@ class DriverView(Curve):
 
     def summed(self, stretch: slice, level: float) -> Band:
         weights = np.zeros((1, len(self.positions)))
-        weights[0, stretch] = 1
+        weights[0, stretch] = ~self.uninformed[stretch]
         return self.uncertainty.of_combinations(weights, level)
 
     def _place(self, wanted: object) -> int:
@@ -114,12 +125,12 @@ def view_of(
         "effect_label": effect_label(fitted, name, fitted.linear_name, per_sd),
         "is_log_ratio": bool(fitted.link.ratio_words),
     }
-    if not isinstance(term, Smooth):
+    if isinstance(term, DriverCurve):
         uncertainty = uncertainty.scaled(term.columns.sd()) if per_sd else uncertainty
-        return DriverView(**shared, uncertainty=uncertainty, driver=fitted.driver(name))
+        return DriverView(**shared, uncertainty=uncertainty, driver=fitted.driver(name), uninformed=term.uninformed)
     if per_sd:
         raise BayestfError(f"per_sd is for drivers, and {name} is a smooth.")
-    return SmoothView(**shared, uncertainty=uncertainty, seen=term.seen)
+    return SmoothView(**shared, uncertainty=uncertainty, seen=fitted.smooths[name].seen)
 
 
 def driver_view(fitted: Fitted, name: str, *, per_sd: bool = False) -> DriverView:
