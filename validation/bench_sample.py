@@ -8,7 +8,6 @@ import time
 
 import numpy as np
 
-from bayestf.families.regression.graphs.explicit import errors_and_priors
 from validation.designs import SHORT, model_of
 from validation.studies import Study, print_table
 
@@ -27,13 +26,13 @@ def non_centred(model):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayestf.families.regression.graphs.explicit import declare
+    from bayestf.families.regression.graphs.explicit import declare, errors_and_priors
 
     regression = model._specification.regression
     panel, basis = regression.panel, regression.curves[0].basis.penalized
     with pm.Model(coords={"series": panel.series_labels, "pair": regression.errors.structure.pair_labels}) as graph:
-        errors, variances = errors_and_priors(regression, declare(regression))
-        psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(variances) * pm.Normal("white", shape=basis.shape[1])))
+        errors, priors = errors_and_priors(regression, declare(regression))
+        psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(priors["c"]) * pm.Normal("white", shape=basis.shape[1])))
         shared = (
             pt.dot(panel.design.terms[0].columns.dense()[:: SHORT.series], psi)
             + pm.Flat("b") * panel.design.fixed[:: SHORT.series, -1]
