@@ -16,6 +16,7 @@ PARTS = {
     "five_bands": ("main",),
     "short_panel": ("main",),
     "no_effect": ("main",),
+    "grid": ("fits", "posteriors", "families"),
     "driver_checks": ("main",),
     "sliding_window": ("main",),
     "calibration": ("main",),

@@ -1,15 +1,16 @@
 """Named hyperparameters, laid out in one vector z on their working scales."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, logit
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.priors import LKJ, PRIORS, HalfStudentT, LogUniform, Prior, logit_beta
 
@@ -117,11 +118,30 @@ def sd_hyper(name: str, scale: float, size: int | None = None, dimension: str | 
     return Hyper(name, HalfStudentT(3, scale), limits, size, dimension=dimension)
 
 
+class JointPrior(ABC):
+    """A prior for some consecutive hyperparameters together, in place of their own."""
+
+    names: ClassVar[tuple[str, ...]]
+    in_fit: bool
+    """Whether `fit` adds `log_density_in_fit` to its criterion."""
+
+    @abstractmethod
+    def log_density(self, z: Array) -> tuple[float, Array]:
+        """Of their entries of z, with its gradient."""
+
+    @abstractmethod
+    def log_density_in_fit(self, z: Array) -> tuple[float, Array]: ...
+
+    @abstractmethod
+    def graph(self, named: Named) -> Tensor:
+        """The potential that turns their own priors into this one."""
+
+
 class HyperSpace:
     """A model's hyperparameters in order, with their joint prior."""
 
-    def __init__(self, hypers: Iterable[Hyper]) -> None:
-        self.hypers = {hyper.name: hyper for hyper in hypers}
+    def __init__(self, hypers: Iterable[Hyper], joint: JointPrior | None = None) -> None:
+        self.hypers, self.joint = {hyper.name: hyper for hyper in hypers}, joint
         self.index: dict[str, int | slice] = {}
         self.bounds: list[tuple[float, float]] = []
         self.boxes: list[tuple[int, float, float]] = []
@@ -133,10 +153,22 @@ class HyperSpace:
             if hyper.support:
                 self.boxes += [(first + i, *hyper.support) for i in range(size)]
         self.size = len(self.bounds)
-        self._all = [(self.index[name], _density(hyper)) for name, hyper in self.hypers.items()]
-        self._in_fit = [
-            (self.index[name], _density_in_fit(hyper)) for name, hyper in self.hypers.items() if hyper.prior_in_fit
-        ]
+        self.separate = [hyper for hyper in self.hypers.values() if not (joint and hyper.name in joint.names)]
+        """Those that have a prior of their own."""
+        self._all = [(self.index[hyper.name], _density(hyper)) for hyper in self.separate]
+        self._in_fit = [(self.index[own.name], _density_in_fit(own)) for own in self.separate if own.prior_in_fit]
+        if joint:
+            places = np.flatnonzero(self.marking(joint.names))
+            together = slice(places[0], places[-1] + 1)
+            self._all.append((together, joint.log_density))
+            self._in_fit += [(together, joint.log_density_in_fit)] if joint.in_fit else []
+
+    def marking(self, names: Iterable[str]) -> Array:
+        """Which entries of z belong to these hyperparameters."""
+        marked = np.zeros(self.size, bool)
+        for name in names:
+            marked[self.index[name]] = True
+        return marked
 
     def values(self, z: Array) -> dict[str, Array]:
         """Natural values by name, for z of shape (..., size)."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ class Band(NamedTuple):
     upper: Array
 
     @classmethod
-    def normal(cls, estimate: Array, se: Array, level: float, df: float = np.inf) -> "Band":
+    def normal(cls, estimate: Array, se: Array, level: float, df: float | Array = np.inf) -> "Band":
         """Student's, if `df` is finite."""
         half = quantile(level, df) * se
         return cls(estimate, se, estimate - half, estimate + half)
@@ -41,9 +41,14 @@ class Band(NamedTuple):
         return pd.DataFrame(self._asdict(), index=index)
 
 
-def quantile(level: float, df: float = np.inf) -> float:
+def quantile(level: float, df: float | Array = np.inf) -> Any:
     """The half-width of an interval, in standard errors."""
-    return stdtrit(df, (1 + level) / 2) if df < np.inf else ndtri((1 + level) / 2)
+    return np.where(np.isinf(df), ndtri((1 + level) / 2), stdtrit(np.minimum(df, 1e9), (1 + level) / 2))[()]
+
+
+def harmonic_mean(df: float | Array) -> float:
+    doubt = np.sum(1 / np.asarray(df))
+    return float(np.size(df) / doubt) if doubt else np.inf
 
 
 def fixed_rng() -> np.random.Generator:
@@ -55,22 +60,35 @@ def fixed_rng() -> np.random.Generator:
 class NormalUncertainty:
     mean: Array
     cov: Array
-    df: float = np.inf
-    """If it is finite, `cov` rests on an estimated variance with so many degrees of freedom: Student's t."""
+    df: float | Array = np.inf
+    """If it is finite, `cov` rests on estimated variances with so many degrees of freedom: Student's t.
+
+    Each entry may have its own. A combination then has their harmonic mean, weighted by what each brings to it.
+    """
 
     def select(self, where: slice) -> "NormalUncertainty":
-        return NormalUncertainty(self.mean[where], self.cov[where, where], self.df)
+        df = self.df[where] if isinstance(self.df, np.ndarray) else self.df
+        return NormalUncertainty(self.mean[where], self.cov[where, where], df)
 
     def scaled(self, factors: Array) -> "NormalUncertainty":
         return NormalUncertainty(self.mean * factors, self.cov * factors * factors[:, None], self.df)
 
     def mapped(self, matrix: Array) -> "NormalUncertainty":
-        return NormalUncertainty(matrix @ self.mean, matrix @ self.cov @ matrix.T, self.df)
+        return NormalUncertainty(matrix @ self.mean, matrix @ self.cov @ matrix.T, self.df_of(matrix))
+
+    def df_of(self, matrix: Array) -> float | Array:
+        """The degrees of freedom of each row of `matrix` times the vector."""
+        if not isinstance(self.df, np.ndarray):
+            return self.df
+        shares = matrix**2 * self.cov.diagonal()
+        doubt = shares @ (1 / self.df)
+        return np.divide(shares.sum(axis=1), doubt, out=np.full(len(matrix), np.inf), where=doubt > 0)
 
     def sample(self, size: int, rng: np.random.Generator | None = None) -> Array:
-        rng = rng or fixed_rng()
+        """The draws are multivariate t, which has one number of degrees of freedom."""
+        rng, df = rng or fixed_rng(), harmonic_mean(self.df)
         steps = rng.standard_normal((size, len(self.mean))) @ square_root(self.cov).T
-        return self.mean + steps * (np.sqrt(self.df / rng.chisquare(self.df, (size, 1))) if self.df < np.inf else 1)
+        return self.mean + steps * (np.sqrt(df / rng.chisquare(df, (size, 1))) if df < np.inf else 1)
 
     def band(self, level: float, *, simultaneous: bool = False) -> Band:
         band = Band.normal(self.mean, np.sqrt(np.maximum(self.cov.diagonal(), 0)), level, self.df)
@@ -79,9 +97,8 @@ class NormalUncertainty:
     def of_combinations(self, matrix: Array, level: float, noise: Array | None = None) -> Band:
         """The band of each row of `matrix` times the vector, plus noise of these variances (1, rows)."""
         variance = np.maximum(((matrix @ self.cov) * matrix).sum(axis=1), 0)
-        return Band.normal(
-            matrix @ self.mean, np.sqrt(variance if noise is None else variance + noise[0]), level, self.df
-        )
+        se = np.sqrt(variance if noise is None else variance + noise[0])
+        return Band.normal(matrix @ self.mean, se, level, self.df_of(matrix))
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,12 @@ class Specification:
         elif panel.shape[1] == 1 and settings.errors != "independent":
             alignment.account.append(f"With one series, {settings.errors} errors are independent ones.")
             settings = replace(settings, errors="independent")
+        elif panel.has_period_effects and settings.errors in ("exchangeable", "unstructured"):
+            simpler = "independent" if settings.errors == "exchangeable" else "diagonal"
+            alignment.account.append(
+                f"The formula's effects of the periods take what the series share, so {settings.errors} errors are {simpler} ones."
+            )
+            settings = replace(settings, errors=simpler)
         _require_suitable_rows(alignment, settings)
 
         clusters = clusters_of(alignment, description.cluster, settings) if description.cluster else None

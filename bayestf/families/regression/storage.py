@@ -46,10 +46,13 @@ def pack_regression(family: str, inferred: RegressionInferred) -> Stored:
     plain |= {
         "smoothing": dict(fitted.model.settings.smoothing),
         "chosen": dict(fitted.model.settings.chosen),
+        "centred": fitted.model.settings.centred,
         "hyperparameters": list(fitted.model.space.hypers),
         "estimate": picked(estimate, _ESTIMATE),
     }
     groups["bayestf_estimate"] = xr.Dataset({key: (dims, getattr(estimate, key)) for key, dims in _ARRAYS.items()})
+    if estimate.refined:
+        groups["bayestf_estimate"]["df"] = ("latent", estimate.df)
     return with_sample(Stored({"family": family} | plain, groups), fitted.sample)
 
 
@@ -57,8 +60,14 @@ def unpack_regression(stored: Stored) -> tuple[Specification, RegressionInferred
     plain, groups = stored
     specification = _unpack_model(plain, groups)
     settings = {name: plain[name] for name in ("smoothing", "chosen") if plain.get(name)}
+    if specification.regression.space.joint and not plain.get("centred"):
+        settings["centred"] = False
+    if specification.regression.errors.shared_ar1 and "ar1_shared" not in plain["hyperparameters"]:
+        settings["shared_ar1"] = False
     model = specification.regression.changed(**settings) if settings else specification.regression
-    values = plain["estimate"] | {name: groups["bayestf_estimate"][name].to_numpy() for name in _ARRAYS}
+    arrays = groups["bayestf_estimate"]
+    values = plain["estimate"] | {name: arrays[name].to_numpy() for name in _ARRAYS}
+    values["df"] = arrays["df"].to_numpy() if "df" in arrays else None
     estimate = Estimate(**values | {"doubts": tuple(values["doubts"])})
     stored.require_own_estimates(
         (plain["hyperparameters"], list(model.space.hypers)),

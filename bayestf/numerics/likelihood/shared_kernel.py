@@ -10,10 +10,14 @@ import numpy as np
 
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.compiled import compiled
+from bayestf.numerics.likelihood.centred_prior import centred_log_density
 
-FLAT, NORMAL, HALF_NORMAL, HALF_STUDENT, BETA = range(5)
+FLAT, NORMAL, HALF_NORMAL, HALF_STUDENT, BETA, POWER = range(6)
 INDEPENDENT, DIAGONAL, EXCHANGEABLE, UNSTRUCTURED = range(4)
 NO_LENGTH = -1
+NOT_CENTRED = 0.0
+
+_centred_log_density = compiled(centred_log_density)
 
 
 @compiled
@@ -33,6 +37,8 @@ def _prior(z: Array, priors: Array, gradient: Array) -> float:
         elif kind == BETA:
             odds = math.exp(z[i])
             total, gradient[i] = total + a * z[i] - (a + b) * math.log1p(odds), a - (a + b) * odds / (1 + odds)
+        elif kind == POWER:
+            total, gradient[i] = total + a * z[i], a
     return total
 
 
@@ -83,10 +89,13 @@ def _inverse_root(matrix: Array) -> tuple[Array, float]:
 
 
 @compiled
-def _likelihood(z: Array, structure: int, curves: Index, columns: Array, data: tuple, gradient: Array) -> float:
+def _likelihood(
+    z: Array, structure: int, centred: float, curves: Index, columns: Array, data: tuple, gradient: Array
+) -> float:
     """Each row of `curves` has the first and last column of a curve, and the places in z of its ratio and length.
 
     The rows of `columns` are the known variances, the roughness and the power of the penalized columns.
+    `centred` is the scale of Ω's centred prior, which is then added.
     """
     scatter, fitted_scatter, penalized, loadings, periods, fitted_columns = data
     size = len(scatter)
@@ -128,6 +137,9 @@ def _likelihood(z: Array, structure: int, curves: Index, columns: Array, data: t
     grad_weights = solved @ penalized - precision * fitted
     pull = within @ grad_weights - (precision * (weights @ grad_weights) + 0.5 * grad_noise) * weights
     twice = within @ scatter @ within - periods * within + np.outer(pull, weights) + np.outer(weights, pull)
+    if centred != NOT_CENTRED:
+        log_prior, grad_prior = _centred_log_density(within, cov_logdet, centred, False)
+        value, twice = value - 2 * log_prior, twice + 2 * grad_prior
     if structure == EXCHANGEABLE:
         gradient[0] += (twice * cov).sum()
         gradient[1] += 0.5 * apart * place * (twice.sum() - np.trace(twice))
@@ -144,6 +156,7 @@ def log_posterior(
     boxes: Array,
     priors: Array,
     structure: int,
+    centred: float,
     curves: Index,
     columns: Array,
     data: tuple,
@@ -154,7 +167,7 @@ def log_posterior(
         i = int(boxes[k, 0])
         places[k] = 1 / (1 + math.exp(-z[i]))
         z[i] = boxes[k, 1] + (boxes[k, 2] - boxes[k, 1]) * places[k]
-    value = _prior(z, priors, gradient) + _likelihood(z, structure, curves, columns, data, gradient)
+    value = _prior(z, priors, gradient) + _likelihood(z, structure, centred, curves, columns, data, gradient)
     for k in range(len(boxes)):
         i, slope = int(boxes[k, 0]), (boxes[k, 2] - boxes[k, 1]) * places[k] * (1 - places[k])
         value, gradient[i] = value + np.log(slope), gradient[i] * slope + 1 - 2 * places[k]

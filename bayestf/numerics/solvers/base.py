@@ -1,8 +1,9 @@
 """The covariance V of the errors of all rows, what a likelihood needs of it, and V for weighted rows.
 
 Rows lie in cells (period t, series s). Cov(e_ts, e_uv) = serial^|t-u| · Ω_sv, and rows that share a
-cell each add independent noise of variance `replicate`. A single series may be ARMA instead. Random effects
-are integrated out, so each of their terms adds ZΓZ' to V.
+cell each add independent noise of variance `replicate`. A single series may be ARMA instead, and
+the series' best average may have a serial correlation of its own. Random effects are integrated out, so each of their
+terms adds ZΓZ' to V.
 """
 
 from collections.abc import Callable, Mapping
@@ -29,6 +30,18 @@ class ErrorValues(NamedTuple):
     """Of Matérn errors: variance, range and ν, then the persistent field's variance and range. A gradient is in
     their logarithms. `serial` then applies to the first field alone, and `replicate` is the nugget.
     """
+    shared_serial: float | None = None
+    """If it is given, the series' best average has this correlation, and `serial` is that of the departures from it."""
+
+    @property
+    def serial_of_average(self) -> float:
+        return self.serial if self.shared_serial is None else self.shared_serial
+
+
+def best_weights(cov: Array) -> tuple[Array, float]:
+    """The weights of the least noisy average of the series, and its variance."""
+    sums = np.linalg.solve(cov, np.ones(len(cov)))
+    return sums / sums.sum(), 1 / sums.sum()
 
 
 @dataclass(frozen=True)

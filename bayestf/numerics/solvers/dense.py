@@ -8,7 +8,7 @@ import numpy as np
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import add_to_diagonal, inverse
-from bayestf.numerics.solvers.base import ErrorValues, Layout
+from bayestf.numerics.solvers.base import ErrorValues, Layout, best_weights
 
 
 class CellCovariance:
@@ -21,16 +21,32 @@ class CellCovariance:
         self._membership = np.eye(layout.n_series)[self._series]
 
     def __call__(self, values: ErrorValues) -> Array:
-        return values.cov[self._series][:, self._series] * (values.serial**self._lags)[self._lag]
+        cov = values.cov[self._series][:, self._series] * (values.serial**self._lags)[self._lag]
+        if values.shared_serial is not None:
+            cov += (
+                best_weights(values.cov)[1] * (values.shared_serial**self._lags - values.serial**self._lags)[self._lag]
+            )
+        return cov
 
-    def gradient(self, values: ErrorValues, grad_matrix: Array) -> tuple[Array, float]:
-        """In Ω and in the serial correlation."""
+    def gradient(self, values: ErrorValues, grad_matrix: Array) -> ErrorValues:
+        """In Ω and in the serial correlations."""
 
         def grad_pair(of_lag: Array) -> Array:
             return self._membership.T @ (grad_matrix * of_lag[self._lag]) @ self._membership
 
-        slopes = self._lags * values.serial ** np.maximum(self._lags - 1, 0)
-        return grad_pair(values.serial**self._lags), float(np.vdot(grad_pair(slopes), values.cov))
+        def grad_slopes(serial: float) -> Array:
+            return grad_pair(self._lags * serial ** np.maximum(self._lags - 1, 0))
+
+        grad_cov, own = grad_pair(values.serial**self._lags), grad_slopes(values.serial)
+        if values.shared_serial is None:
+            return ErrorValues(grad_cov, float(np.vdot(own, values.cov)))
+        weights, variance = best_weights(values.cov)
+        grad_variance = (grad_pair(values.shared_serial**self._lags) - grad_cov).sum()
+        return ErrorValues(
+            grad_cov + grad_variance * np.outer(weights, weights),
+            float(np.vdot(own, values.cov - variance)),
+            shared_serial=variance * grad_slopes(values.shared_serial).sum(),
+        )
 
 
 class DenseSolver:
@@ -67,7 +83,9 @@ class DensePrecision:
             name: grouping.columns.T @ (grad_matrix * solver.together[name]) @ grouping.columns
             for name, grouping in solver.groupings.items()
         }
-        return ErrorValues(*solver.cells.gradient(self._values, grad_matrix), grad_matrix.trace(), random=grad_random)
+        return solver.cells.gradient(self._values, grad_matrix)._replace(
+            replicate=grad_matrix.trace(), random=grad_random
+        )
 
     def solve(self, columns: Array) -> Array:
         return self._inverse @ columns

@@ -85,7 +85,7 @@ class GridPrecision:
         if not self._extra:
             return gradient
         within = (np.vdot(self._solver.within, moment) / self._replicate - self._extra) / (2 * self._replicate)
-        return ErrorValues(gradient.cov, gradient.serial, gradient.replicate + float(within))
+        return gradient._replace(replicate=gradient.replicate + float(within))
 
     def solve(self, columns: Array) -> Array:
         solver = self._solver

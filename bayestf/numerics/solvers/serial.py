@@ -8,9 +8,12 @@ what is seen of them, and M = Q_UU + D,
 
 R⁻¹ is the identity plus, for each pair of neighbouring periods t and u with correlation c,
 (c²(E_tt + E_uu) - c(E_tu + E_ut)) / (1 - c²). So D'V⁻¹D needs only sums over the pairs that share a gap.
+
+Where the best average has a correlation of its own, Q is the sum of two such products, its `Strata`.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,17 +62,77 @@ def _to_both_ends(per_gap: Array) -> Array:
     return np.append(per_gap, 0) + np.append(0, per_gap)
 
 
+class Stratum(NamedTuple):
+    """Some directions among the series, which follow one AR(1). Its arrays have an entry for each gap."""
+
+    within: Array
+    """Its part of Ω⁻¹."""
+    rank: int
+    carry: Array
+    fresh: Array
+    carry_slope: Array
+    """In the serial correlation."""
+
+    @classmethod
+    def of(cls, within: Array, rank: int, serial: float, gaps: Index) -> "Stratum":
+        carry = serial**gaps
+        return cls(within, rank, carry, 1 - carry**2, gaps * serial ** (gaps - 1))
+
+    @property
+    def terms(self) -> tuple[Array, Array]:
+        """What each pair of periods adds to R⁻¹: on its diagonal, and off it."""
+        return self.carry**2 / self.fresh, -self.carry / self.fresh
+
+    @property
+    def term_slopes(self) -> tuple[Array, Array]:
+        common = self.carry_slope / self.fresh**2
+        return 2 * self.carry * common, -(1 + self.carry**2) * common
+
+    @property
+    def logdet_slopes(self) -> Array:
+        return -2 * self.rank * self.carry * self.carry_slope / self.fresh
+
+
+class Strata:
+    """All directions together; or the departures from the best average, and then that average."""
+
+    def __init__(self, values: ErrorValues, gaps: Index) -> None:
+        self._within, self.cov_logdet = inverse(values.cov)
+        series = len(values.cov)
+        if values.shared_serial is None:
+            self.parts = [Stratum.of(self._within, series, values.serial, gaps)]
+        else:
+            sums = self._within.sum(axis=0)
+            average = np.outer(sums, sums) / sums.sum()
+            self.parts = [
+                Stratum.of(self._within - average, series - 1, values.serial, gaps),
+                Stratum.of(average, 1, values.shared_serial, gaps),
+            ]
+
+    def gradient(self, scatters: list[Array], grad_serials: list[float], periods: int) -> ErrorValues:
+        """From the matrices whose inner products with the parts' `within` make the quadratic form."""
+        within = self._within
+        grad_cov = 0.5 * (within @ scatters[0] @ within - periods * within)
+        if len(scatters) == 1:
+            return ErrorValues(grad_cov, grad_serials[0])
+        departures, average = (part.within for part in self.parts)
+        pull = (departures + average / 2) @ (scatters[1] - scatters[0]) @ average
+        return ErrorValues(grad_cov + 0.5 * (pull + pull.T), grad_serials[0], shared_serial=grad_serials[1])
+
+
+def _tridiagonal(on: Array, off: Array, identity: float) -> Tridiagonal:
+    return Tridiagonal(identity + _to_both_ends(on), off)
+
+
 class SerialPrecision:
-    """See `noise_grid.CellPrecision`."""
+    """See `grid.CellPrecision`."""
 
     def __init__(self, cells: SerialCells, values: ErrorValues) -> None:
         self._cells, self._values = cells, values
-        periods, series = cells.shape
-        self._within, within_logdet = inverse(values.cov)
-        self._carry = values.serial**cells.gaps
-        self._fresh = 1 - self._carry**2
-        self._between = Tridiagonal(1 + _to_both_ends(1 / self._fresh - 1), -self._carry / self._fresh)
-        self.logdet = periods * within_logdet + series * np.log(self._fresh).sum()
+        self._strata = Strata(values, cells.gaps)
+        self._products = [(part, _tridiagonal(*part.terms, 1)) for part in self._strata.parts]
+        self.logdet = cells.shape[0] * self._strata.cov_logdet
+        self.logdet += sum(part.rank * np.log(part.fresh).sum() for part in self._strata.parts)
         if cells.t.size:
             self._seen_precision = cells.counts / (values.replicate or 1.0)
             block = np.zeros((cells.t.size,) * 2)
@@ -79,7 +142,11 @@ class SerialPrecision:
             self.logdet += logdet - np.log(self._seen_precision[cells.counts > 0]).sum()
 
     def _full(self, t: Index, s: Index, u: Index, v: Index) -> Array:
-        return self._between.at(t, u) * self._within[s, v]
+        return np.sum([between.at(t, u) * part.within[s, v] for part, between in self._products], axis=0)
+
+    def _full_times(self, grid: Array) -> Array:
+        first, *others = (part.within @ (between @ grid) for part, between in self._products)
+        return sum(others, first)
 
     def _denoised(self, grid: Array) -> Array:
         """The expected errors of all cells, given what is seen."""
@@ -87,11 +154,11 @@ class SerialPrecision:
         if not t.size:
             return grid
         denoised = grid.copy()
-        denoised[t, s] -= self._uncertain_cov @ (self._within @ (self._between @ grid))[t, s]
+        denoised[t, s] -= self._uncertain_cov @ self._full_times(grid)[t, s]
         return denoised
 
     def solve(self, grid: Array) -> Array:
-        return self._within @ (self._between @ self._denoised(grid))
+        return self._full_times(self._denoised(grid))
 
     def entries(self, t: Index, s: Index, u: Index, v: Index) -> Array:
         cells, full = self._cells, self._full(t, s, u, v)
@@ -109,28 +176,30 @@ class SerialPrecision:
         return -np.linalg.slogdet(blocks)[1]
 
     def gradient(self, grid: Array, solved: Array, moment: Array) -> ErrorValues:
-        cells, carry, fresh = self._cells, self._carry, self._fresh
-        periods, series = cells.shape
-        d_carry = cells.gaps * self._values.serial ** (cells.gaps - 1)
-        d_between = Tridiagonal(_to_both_ends(2 * carry * d_carry / fresh**2), -(1 + carry**2) * d_carry / fresh**2)
+        cells = self._cells
         # The expected errors minimise the quadratic form, so their own change drops out of its gradient.
         errors = self._denoised(grid)
         weighted = (errors.reshape(-1, len(moment)) @ moment).reshape(errors.shape)
-        scatter = ((self._between @ errors) @ weighted.transpose(0, 2, 1)).sum(axis=0)
-        grad_serial = np.vdot(d_between @ errors, self._within @ weighted)
-        grad_serial -= 2 * series * (carry * d_carry / fresh).sum()
-        grad_replicate = 0.0
-        if cells.t.size:
-            t, s, i, j = cells.t, cells.s, cells.i, cells.j
-            cov = self._uncertain_cov[i, j]
-            np.add.at(scatter, (s[i], s[j]), cov * self._between.at(t[i], t[j]))
-            grad_serial += cov @ (d_between.at(t[i], t[j]) * self._within[s[i], s[j]])
-        if self._values.replicate:
-            solver = (grid - errors)[cells.t, cells.s]
-            spread = ((solver @ moment) * solver).sum(axis=1) + self._uncertain_cov.diagonal()
-            grad_replicate = (self._seen_precision @ spread - cells.seen.sum()) / (2 * self._values.replicate)
-        grad_cov = 0.5 * (self._within @ scatter @ self._within - periods * self._within)
-        return ErrorValues(grad_cov, -0.5 * float(grad_serial), float(grad_replicate))
+
+        def scatter(between: Tridiagonal) -> Array:
+            total = ((between @ errors) @ weighted.transpose(0, 2, 1)).sum(axis=0)
+            if cells.t.size:
+                t, s, i, j = cells.t, cells.s, cells.i, cells.j
+                np.add.at(total, (s[i], s[j]), self._uncertain_cov[i, j] * between.at(t[i], t[j]))
+            return total
+
+        grad_serials = [
+            -0.5 * float(np.vdot(scatter(_tridiagonal(*part.term_slopes, 0)), part.within) + part.logdet_slopes.sum())
+            for part in self._strata.parts
+        ]
+        gradient = self._strata.gradient([scatter(between) for _, between in self._products], grad_serials, len(grid))
+        if not self._values.replicate:
+            return gradient
+        noise = (grid - errors)[cells.t, cells.s]
+        spread = ((noise @ moment) * noise).sum(axis=1) + self._uncertain_cov.diagonal()
+        return gradient._replace(
+            replicate=float(self._seen_precision @ spread - cells.seen.sum()) / (2 * self._values.replicate)
+        )
 
 
 def suits(layout: Layout, width: int) -> bool:
@@ -155,30 +224,30 @@ class LongSolver(GridSolver):
 
 
 class LongPrecision(GridPrecision):
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, solver: LongSolver, values: ErrorValues) -> None:
         self._solver, self._long, self._values, self._extra = solver, solver, values, 0
-        periods, series = solver.layout.shape
-        self._within, within_logdet = inverse(values.cov)
-        self._carry = carry = values.serial**solver.gaps
-        self._fresh = 1 - carry**2
-        self._weights = np.concatenate([[1], carry**2 / self._fresh, -carry / self._fresh])
-        self.logdet = periods * within_logdet + series * solver.pairs @ np.log(self._fresh)
+        self._strata = Strata(values, solver.gaps)
+        self._weights = [np.concatenate([[1], *part.terms]) for part in self._strata.parts]
+        self.logdet = solver.layout.shape[0] * self._strata.cov_logdet
+        self.logdet += sum(part.rank * solver.pairs @ np.log(part.fresh) for part in self._strata.parts)
 
     @cached_property
     def gram(self) -> Array:
-        width = self._long.grid.shape[2]
-        return ((self._weights[:, None] * self._within.ravel()).ravel() @ self._long.sums).reshape(width, width)
+        width, withins = self._long.grid.shape[2], [part.within.ravel() for part in self._strata.parts]
+        return ((np.transpose(self._weights) @ withins).ravel() @ self._long.sums).reshape(width, width)
 
     def gradient(self, moment: Array) -> ErrorValues:
-        solver, carry, fresh, within = self._long, self._carry, self._fresh, self._within
+        solver = self._long
         periods, series = solver.layout.shape
-        scatters = (solver.sums @ moment.ravel()).reshape(len(self._weights), -1)
-        d_carry = solver.gaps * self._values.serial ** (solver.gaps - 1)
-        d_weights = np.concatenate([2 * carry * d_carry / fresh**2, -(1 + carry**2) * d_carry / fresh**2])
-        grad_serial = (
-            series * solver.pairs @ (carry * d_carry / fresh) - 0.5 * d_weights @ scatters[1:] @ within.ravel()
-        )
-        scatter = (self._weights @ scatters).reshape(series, series)
-        return ErrorValues(0.5 * (within @ scatter @ within - periods * within), float(grad_serial))
+        sums = (solver.sums @ moment.ravel()).reshape(-1, series**2)
+        grad_serials = [
+            -0.5
+            * float(
+                np.concatenate(part.term_slopes) @ sums[1:] @ part.within.ravel() + solver.pairs @ part.logdet_slopes
+            )
+            for part in self._strata.parts
+        ]
+        scatters = [(weights @ sums).reshape(series, series) for weights in self._weights]
+        return self._strata.gradient(scatters, grad_serials, periods)

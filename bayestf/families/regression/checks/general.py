@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from bayestf.core.errors import listing
@@ -138,9 +137,7 @@ def _dominant_series(fitted: Fitted) -> Iterator[Finding]:
     model, panel = fitted.model, fitted.model.panel
     if len(panel.series_labels) == 1 or not fitted.drivers or model.distribution or model.spatial:
         return
-    by_series = pd.Series(panel.y - panel.design.offset).groupby(panel.design.series)
-    spreads = by_series.std()[by_series.size() >= 8]
-    still = [panel.series_labels[i] for i, own in spreads.items() if own < 0.2 * spreads.drop(i).median()]
+    still = panel.still_series()
     weights = weights_table(fitted)
     heaviest = f"{weights.idxmax()!r} has {weights.max():.0%} of the weight in the shared curve"
     if still:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +29,7 @@ from bayestf.numerics.solvers.serial import SerialCells, uncertain_cells
 from bayestf.numerics.solvers.simulation import simulate_errors
 
 AR1 = Hyper("ar1", Beta(1, 1), (-9.0, 9.0))
+SHARED_AR1 = replace(AR1, name="ar1_shared")
 
 
 def automatic_structure(panel: Panel, family: str) -> tuple[str, str]:
@@ -35,6 +37,8 @@ def automatic_structure(panel: Panel, family: str) -> tuple[str, str]:
     periods, series = panel.shape
     if series == 1:
         return "independent", "one series"
+    if panel.has_period_effects:
+        return "independent", "the formula has an effect for each period"
     if family != "gaussian":
         return "exchangeable", "the series share their good and bad periods"
     sizes = f"{count(periods, 'period')} for {series} series"
@@ -45,6 +49,11 @@ def automatic_structure(panel: Panel, family: str) -> tuple[str, str]:
     complete = int(panel.layout.counts.all(axis=1).sum())
     if complete < series + 2:
         return "exchangeable", f"all {series} series are observed together in only {count(complete, 'period')}"
+    if still := panel.still_series():
+        return (
+            "exchangeable",
+            f"{still[0]!r} hardly varies, and would take all the weight in an unstructured covariance",
+        )
     return "unstructured", f"{sizes} is five or more per series"
 
 
@@ -56,7 +65,8 @@ def rows_apart(series: Index, n_series: int) -> Layout:
 class ErrorModel:
     """From hyperparameters to `ErrorValues`. Its own come first in z: Ω's, then AR(1) or ARMA, then replicates.
 
-    A row's error is divided by the square root of its weight.
+    A row's error is divided by the square root of its weight. With `shared_ar1`, what correlated series share has an
+    AR(1) of its own.
     """
 
     def __init__(
@@ -67,6 +77,7 @@ class ErrorModel:
         scale: float,
         *,
         ar1: bool,
+        shared_ar1: bool = False,
         arma: ARMA | None = None,
         weights: Array | None = None,
     ) -> None:
@@ -80,10 +91,11 @@ class ErrorModel:
         self.replicate_floor = (1e-5 * scale) ** 2
 
         self.structure = COVARIANCES[structure if layout.n_series > 1 else "independent"](labels, scale)
+        self.shared_ar1 = ar1 and shared_ar1 and self.structure.correlated
         self.hypers = self.structure.hypers()
         self._cov_size = total_size(self.hypers)
         if ar1:
-            self.hypers.append(AR1)
+            self.hypers += [AR1, SHARED_AR1] if self.shared_ar1 else [AR1]
         if arma:
             orders = {"ar": arma.p, "ma": arma.q}
             self.hypers += [Hyper(name, Beta(1, 1), (-12.0, 12.0), order) for name, order in orders.items() if order]
@@ -95,6 +107,8 @@ class ErrorModel:
         """Refuse errors that these data cannot inform."""
         if self.arma:
             _require_one_series(self, self.arma, shared_columns)
+        if panel.has_period_effects:
+            shared_columns = 1  # the errors are measured between the series
         if self.ar1 and len(panel.steps) < shared_columns + 4:
             raise BayestfError(
                 f"Too few periods: ar1=True needs at least {shared_columns + 4}, not {len(panel.steps)}."
@@ -107,6 +121,7 @@ class ErrorModel:
         serial = math.tanh(z[self._cov_size] / 2) if self.ar1 else 0.0
         if self.arma:
             return _with_arma(self.arma, z[1 : self.size], cov, cov_pullback)
+        shared = math.tanh(z[self._cov_size + 1] / 2) if self.shared_ar1 else None
         replicated = bool(self.layout.replicates)
         excess = math.exp(2 * z[self.size - 1]) if replicated else 0.0
 
@@ -115,17 +130,22 @@ class ErrorModel:
             gradient[: self._cov_size] = cov_pullback(grad.cov)
             if self.ar1:
                 gradient[self._cov_size] = grad.serial * (1 - serial**2) / 2
+            if shared is not None:
+                gradient[self._cov_size + 1] = grad.serial_of_average * (1 - shared**2) / 2
             if replicated:
                 gradient[-1] = 2 * excess * grad.replicate
             return gradient
 
-        return ErrorValues(cov, serial, excess + self.replicate_floor if replicated else 0.0), pullback
+        replicate = excess + self.replicate_floor if replicated else 0.0
+        return ErrorValues(cov, serial, replicate, shared_serial=shared), pullback
 
     def reported(self, z: Array) -> dict[str, float]:
         """The parameters as users see them."""
         named = self.structure.reported(z[: self._cov_size])
         if self.ar1:
             named["ar1"] = Bounded(math.tanh(z[self._cov_size] / 2))
+        if self.shared_ar1:
+            named["ar1_shared"] = Bounded(math.tanh(z[self._cov_size + 1] / 2))
         if self.arma:
             coefficients = self.values(z)[0].arma
             named["sigma_innovation"] = named["sigma"] / math.sqrt(Process(coefficients).variance)
@@ -156,7 +176,7 @@ class ErrorModel:
         scaled, grad_replicate = self.typical * grad_noise * weights, grad.replicate
         if self.layout.replicates:
             grad_replicate += self.replicate_share * float(scaled @ weights)
-        return ErrorValues(grad.cov + scaled[:, None] * weights, grad.serial, grad_replicate, grad.arma, grad.random)
+        return grad._replace(cov=grad.cov + scaled[:, None] * weights, replicate=grad_replicate)
 
     def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
         """Whether some combination of the series has all but no noise."""

@@ -72,7 +72,7 @@ def _kronecker(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator
         for name, grouping in groupings.items()
         if np.array_equal(grouping.level, layout.series) and layout.same_within_periods(grouping.columns)
     }
-    if not designs or layout.replicates:
+    if not designs or layout.replicates or errors.shared_ar1:
         return
     others = {name: grouping for name, grouping in groupings.items() if name not in designs}
     cells = float(periods * series)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.solvers.base import Layout
@@ -51,3 +52,18 @@ class Panel:
         labels = tuple(self.period_labels[i] for i in period[first])
         design = self.design.take(rows)
         return Panel(self.y[rows], design, inverse, distinct, labels, self.series_labels, self.intercepts)
+
+    @cached_property
+    def has_period_effects(self) -> bool:
+        """Whether several series have a coefficient for each period, which leaves only their differences to explain."""
+        covariates, (periods, series) = self.design.fixed[:, self.intercepts :], self.shape
+        if series == 1 or periods == 1 or covariates.shape[1] + 1 < periods:
+            return False
+        return min(self.intercepts, 1) + sum(map(self.layout.same_within_periods, covariates.T)) >= periods
+
+    def still_series(self) -> list[str]:
+        """Those whose response hardly varies, beside the others'."""
+        by_series = pd.Series(self.y - self.design.offset).groupby(self.design.series)
+        spreads = by_series.std()[by_series.size() >= 8]
+        typical = spreads.median() if len(spreads) > 2 else spreads.max()
+        return [self.series_labels[i] for i in spreads.index[spreads < 0.2 * typical]]

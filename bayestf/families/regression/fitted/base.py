@@ -14,7 +14,9 @@ from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.records import Sample
 from bayestf.data.drivers.kinds import AnyDriver
 from bayestf.families.regression.data.alignment import Alignment
-from bayestf.families.regression.inference.estimate import Estimate, hyper_cov, hyper_slopes, widens
+from bayestf.families.regression.inference.averaging import averaged
+from bayestf.families.regression.inference.estimate import Estimate, hyper_cov
+from bayestf.families.regression.inference.widening import carried_cov, hyper_slopes, widens
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import random_variables
@@ -135,9 +137,8 @@ class Fitted:
 
         def normal(band: str) -> NormalUncertainty:
             cov = estimate.frequentist_cov if band == "frequentist" else estimate.bayesian_cov
-            return NormalUncertainty(
-                estimate.mean, cov, len(self.model.panel.y) - estimate.edf if self.is_exact else np.inf
-            )
+            df = len(self.model.panel.y) - estimate.edf if self.is_exact else estimate.df
+            return NormalUncertainty(estimate.mean, cov, np.inf if df is None else df)
 
         estimate = self.estimate
         return of_fit_or_draws(None if self.sample is None else self.draws[:, : len(estimate.mean)], band, normal)
@@ -179,11 +180,15 @@ class Fitted:
         gain = fit.precision.solve(with_data)
         # The error in predicting random effects from the true fixed part is independent of the error in that part.
         left = fixed - gain.T @ design
-        cov += left @ (uncertainty.cov if band == "frequentist" else bayesian) @ left.T - with_data.T @ gain
+        of_fixed = left @ (uncertainty.cov if band == "frequentist" else bayesian) @ left.T
+        cov += of_fixed - with_data.T @ gain
         if slopes is not None and band != "frequentist":
             moves = self.applied(slopes, fixed, random)
-            cov += moves.T @ self.hyper_cov @ moves
-        return NormalUncertainty(mean, (cov + cov.T) / 2)
+            cov += moves.T @ carried_cov(self.model, self.hyper_cov, refined=self.estimate.refined) @ moves
+        # What the fixed part leaves of the variance comes from the noise within levels, which is known best.
+        share = np.clip(of_fixed.diagonal() / np.maximum(cov.diagonal(), 1e-300), 0, 1)
+        doubt = share / uncertainty.df_of(left) + (1 - share) / np.max(uncertainty.df, initial=1)
+        return NormalUncertainty(mean, (cov + cov.T) / 2, 1 / doubt if doubt.all() else np.inf)
 
     def applied(self, vectors: Array, fixed: Array, random: Mapping[str, Any]) -> Array:
         """The combination of each row of `vectors`, which are laid out as `draws` are."""
@@ -202,9 +207,9 @@ class Fitted:
     def _normal_parts(self) -> tuple[Array, Array, Array | None]:
         """The design, the latent part's covariance at fixed hyperparameters, and its slopes in them if they count."""
         fit, slopes = self.conditional, None
-        if widens(self.model, self.estimate.criterion) and not self.known:
+        if self._widens and not self.known:
             with blas_threads(self.model.reduction.data.size):
-                slopes, _ = hyper_slopes(self.model, self.estimate.hyper, fit), self.hyper_cov
+                slopes, _ = hyper_slopes(self.model, self.estimate.hyper, self._at_mode), self.hyper_cov
         return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
 
     @property
@@ -230,7 +235,16 @@ class Fitted:
 
     @cached_property
     def conditional(self) -> Conditional:
+        with blas_threads(self.model.reduction.data.size):
+            return averaged(self.model, self.estimate.hyper, self._at_mode, self.estimate.df)
+
+    @property
+    def _at_mode(self) -> Conditional:
         return self.model.around(self.estimate.hyper)
+
+    @property
+    def _widens(self) -> bool:
+        return widens(self.model, self.estimate.criterion, refined=self.estimate.refined)
 
     @property
     def allows_for(self) -> str:
@@ -242,6 +256,9 @@ class Fitted:
         curves = "curves (random effects included)" if self.model.random_terms else "curves"
         if self.hypers_vary:
             return f"coefficients, {curves}, smoothing and error variances"
-        if self.sample is None and widens(self.model, self.estimate.criterion):
+        if self.sample is None and self.estimate.refined:
+            smoothing = ", smoothing" if self.model.shrinks else ""
+            return f"coefficients, {curves}{smoothing} and error variances (by Student's t)"
+        if self.sample is None and self._widens:
             return f"coefficients, {curves}, smoothing and error variances (to first order)"
         return f"coefficients and {curves}, with smoothing and error variances held at their estimates"

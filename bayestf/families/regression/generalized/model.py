@@ -41,7 +41,7 @@ from bayestf.families.regression.responses.base import IDENTITY, LOGIT, Response
 from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import LOG_2PI
-from bayestf.numerics.solvers.base import Layout
+from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.kriging import ExactKriging
 from bayestf.numerics.spatial.solvers import Blocks
 
@@ -242,6 +242,10 @@ class Generalized(Regression):
     def latent_near(self, z: Array, fit: Any) -> Array:
         system, mode = self.mode(z, fit.mode.eta)
         return self.completed(system, mode.u)
+
+    def gram_near(self, z: Array, errors: ErrorValues, fit: Any) -> Array:
+        weights = np.maximum(self.distribution.information(fit.mode.eta, self.theta(z)), 1e-200)
+        return WorkingSolver(self.structure, weights).at(errors, fit.columns.reduction.data).gram
 
     def simulate(
         self, z: Array, linear: Array, rng: np.random.Generator, *, new_effects: bool

@@ -22,11 +22,14 @@ from bayestf.numerics.solvers.base import ErrorValues
 
 
 def declare(model: Regression, but: Collection[str] = ()) -> Named:
-    return {
+    named = {
         name: hyper_variable(hyper, dims(hyper.dimension)[0] if hyper.dimension else None)
         for name, hyper in model.space.hypers.items()
         if name not in but
     }
+    if model.space.joint:
+        pm.Potential("joint_prior", model.space.joint.graph(named))
+    return named
 
 
 def errors_and_priors(model: Regression, named: Named) -> tuple[ErrorValues, dict[str, Tensor]]:
@@ -53,6 +56,8 @@ def _panel_errors(errors: ErrorModel, named: Named) -> tuple[ErrorValues, Tensor
     cov = pm.Deterministic("error_cov", pt.as_tensor(errors.structure.graph(named)))
     replicate = named["sigma_replicate"] ** 2 + errors.replicate_floor if errors.layout.replicates else 0.0
     values = ErrorValues(cov, named["ar1"] if errors.ar1 else 0.0, replicate)
+    if errors.shared_ar1:
+        values = values._replace(shared_serial=named["ar1_shared"])
     if arma := errors.arma:
         ar, ma = stable_polynomial("ar", named.get("ar"), arma.p), stable_polynomial("ma", named.get("ma"), arma.q, -1)
         width = max(arma.p, arma.q)
@@ -119,29 +124,41 @@ def _observe(model: Regression, name: str, mean: Any, errors: ErrorValues) -> No
         pm.MvNormal(name, mean.reshape(layout.shape), cov=cov, observed=grid, dims=("period", "series"))
     else:
         density = WithGradient(partial(_gaussian, model))
-        serial = errors.arma if model.errors.arma else errors.serial
+        serial = pt.as_tensor(_serial_of(model.errors, errors), dtype="float64")
         pm.CustomDist(
             name,
             pt.specify_shape(mean, len(y)),
             cov,
-            *(pt.as_tensor(v, dtype="float64") for v in (serial, errors.replicate)),
+            serial,
+            pt.as_tensor(errors.replicate, dtype="float64"),
             logp=lambda value, mean, *rest: density(value - mean, *rest)[0],
             random=partial(_simulate, model),
-            signature=f"(n),(s,s),({'p,q' if model.errors.arma else ''}),()->(n)",
+            signature=f"(n),(s,s),({','.join('pq'[: serial.ndim])}),()->(n)",
             observed=y,
         )
 
 
+def _serial_of(errors: ErrorModel, values: ErrorValues) -> Any:
+    """The correlation of AR(1) errors, or both such correlations, or the coefficients of ARMA errors."""
+    if errors.arma:
+        return values.arma
+    return [values.serial, values.shared_serial] if errors.shared_ar1 else values.serial
+
+
 def _values(cov: Array, serial: Array, replicate: Array) -> ErrorValues:
-    """`serial` is the correlation of AR(1) errors, or the coefficients of ARMA ones."""
-    return ErrorValues(cov, arma=serial) if np.ndim(serial) else ErrorValues(cov, float(serial), float(replicate))
+    """The inverse of `_serial_of`."""
+    if np.ndim(serial) == 2:
+        return ErrorValues(cov, arma=serial)
+    if np.ndim(serial) == 1:
+        return ErrorValues(cov, float(serial[0]), float(replicate), shared_serial=float(serial[1]))
+    return ErrorValues(cov, float(serial), float(replicate))
 
 
 def _gaussian(model: Regression, residuals: Array, cov: Array, serial: Array, replicate: Array) -> list[Any]:
     precision = model.errors.solver(residuals[:, None]).at(_values(cov, serial, replicate))
     value = -0.5 * (precision.logdet + precision.gram[0, 0] + len(residuals) * LOG_2PI)
     grad = precision.gradient(np.ones((1, 1)))
-    grad_serial = grad.arma if np.ndim(serial) else grad.serial
+    grad_serial = _serial_of(model.errors, grad)
     return [value, -precision.solve(residuals[:, None])[:, 0], grad.cov, grad_serial, grad.replicate]
 
 

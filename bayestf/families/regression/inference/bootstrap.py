@@ -11,6 +11,7 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice
 from bayestf.families.regression.generalized.model import Generalized
+from bayestf.families.regression.inference.averaging import averaged, averaged_curves
 from bayestf.families.regression.inference.estimate import Estimate, estimate, hyper_normal
 from bayestf.families.regression.inference.resampling import panel_of_units, residual_pool, residual_units
 from bayestf.families.regression.model.conditional import Conditional
@@ -63,10 +64,23 @@ def _require_finite(model: Regression, eta: Array) -> None:
         raise BayestfError("Some coefficient runs off to infinity in it.")
 
 
+def _with_misses(fit: Conditional, effects: dict[str, Array]) -> Array:
+    """The latent estimate, followed by its errors in predicting these random effects."""
+    missed = {name: fit.effects[name][..., None] - effects[name] for name in effects}
+    return fit.random.joined(fit.latent()[:, None], missed)[:, 0]
+
+
 class _AroundTheFit(_OfRegression):
+    @cached_property
+    def _given(self) -> Conditional:
+        return self._like_the_fit(self.model, self.fit.hyper, self.model.around(self.fit.hyper))
+
+    def _like_the_fit(self, model: Regression, z: Array, mode: Conditional) -> Conditional:
+        return averaged(model, z, mode, self.fit.df)
+
     def recentred(self, latent: Array) -> Array:
         """The fitted values are smoothed already, and refitting smooths them again: undo that second bias."""
-        shift = self.model.given(self.fit.hyper).completed_mean() - latent.mean(axis=0)
+        shift = self._given.completed_mean() - latent.mean(axis=0)
         if self.refit:
             for curve in self.model.parametric:
                 shift[self.model.panel.design.slices[curve.name]] = 0  # it must stay the curve of its parameters
@@ -81,10 +95,6 @@ class _NewErrors(_AroundTheFit):
         self.pool = residual_pool(model, fit.hyper) if kind == "residual" else None
         self.unit = residual_units(model).kind if self.pool else self.unit
         self.batch_size = 10 if refit else 100
-
-    @cached_property
-    def _given(self) -> Conditional:
-        return self.model.around(self.fit.hyper)
 
     def _noise(self, rng: np.random.Generator, size: int) -> tuple[Array, dict[str, Array]]:
         """New errors plus new random effects, (rows, size); and those effects."""
@@ -108,9 +118,7 @@ class _NewErrors(_AroundTheFit):
         noise, effects = self._noise(rng, 1)
         model = self.model.with_response(design @ self.fit.mean + design.offset + noise[:, 0])
         z = self._refitted(model)
-        again = model.given(z)
-        missed = {name: again.effects[name][..., None] - effects[name] for name in effects}
-        return _carried(z, model, self.model), again.random.joined(again.latent()[:, None], missed)[:, 0]
+        return _carried(z, model, self.model), _with_misses(self._like_the_fit(model, z, model.given(z)), effects)
 
 
 class _NewResponses(_AroundTheFit):
@@ -134,6 +142,10 @@ class _NewResponses(_AroundTheFit):
         y, effects = self.model.simulate(self.fit.hyper, design @ self.fit.mean + design.offset, rng, new_effects=True)
         again = self.model.with_response(y)
         z = self._refitted(again) if self.refit else self.fit.hyper
+        if self.fit.refined and averaged_curves(again):
+            fit = again.given(z)
+            _require_finite(again, fit.mode.eta)
+            return z, _with_misses(self._like_the_fit(again, z, fit), effects)
         system, mode = again.mode(z)
         _require_finite(again, mode.eta)
         return z, again.completed(system, mode.u, effects)

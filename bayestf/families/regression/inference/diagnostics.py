@@ -37,10 +37,12 @@ def autocorrelation(model: Regression, fit: Conditional) -> Evidence:
         grid = filtered(process.left, process.right, np.bincount(places, grid[:, 0]))[places, None]
     means = np.nanmean(grid, axis=1, keepdims=True)
     found = [Evidence(0.0, 1.0)]
-    for part in (means, grid - means) if grid.shape[1] > 1 else (means,):
+    parts = [] if model.panel.has_period_effects else [(means, fit.values.serial_of_average)]
+    parts += [(grid - means, fit.values.serial)] if grid.shape[1] > 1 else []
+    for part, carry in parts:
         pairs = adjacent
-        if fit.values.serial:
-            part, pairs = part[1:] - fit.values.serial * part[:-1], adjacent[1:] & adjacent[:-1]
+        if carry:
+            part, pairs = part[1:] - carry * part[:-1], adjacent[1:] & adjacent[:-1]
         part = np.nan_to_num(part)
         # Summed within periods first, so that correlated series do not count as independent evidence.
         products = (part[1:] * part[:-1]).sum(axis=1)[pairs]
@@ -57,7 +59,8 @@ def ljung_box(model: Regression, fit: Conditional, lags: int) -> tuple[Array, Ar
     Under `ar1` they are of the means' innovations. Absent periods count as steps.
     """
     means = serial.period_means(fit.errors, model.panel.period, model.panel.steps)
-    means = means[1:] - fit.values.serial * means[:-1] if fit.values.serial else means
+    carry = fit.values.serial_of_average
+    means = means[1:] - carry * means[:-1] if carry else means
     return serial.ljung_box(means, lags, model.errors.ar1)
 
 
@@ -88,7 +91,7 @@ def standardized_residuals(fit: Conditional) -> Array:
 def non_normality(model: Regression, fit: Conditional) -> tuple[float, float, float]:
     """Skewness, excess kurtosis and Shapiro-Wilk's p-value: of the rows or the period means, whichever is worse."""
     parts = [standardized_residuals(fit)]
-    if len(fit.residuals) > len(model.panel.steps):
+    if len(fit.residuals) > len(model.panel.steps) and not model.panel.has_period_effects:
         parts.append(np.nanmean(_cell_means(model, fit.errors), axis=1))
     results = [(0.0, 0.0, 1.0)]
     for part in parts:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from bayestf.core.priors import LKJ, LogNormal
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.inference import gcv
+from bayestf.families.regression.inference.averaging import averaged
+from bayestf.families.regression.inference.widening import (
+    carried_cov,
+    degrees_of_freedom,
+    hyper_slopes,
+    is_refined,
+    widens,
+)
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
@@ -61,28 +69,43 @@ class Estimate:
     """Where the fit did not do what was asked, in plain words."""
     covariance: str | None = None
     """How Matérn errors were estimated, if GCV chose the smoothing: "reml" or "ml"."""
+    df: Array | None = None
+    """The degrees of freedom of each entry of `mean`. None for a plain fit at the mode, with normal intervals."""
+
+    @property
+    def refined(self) -> bool:
+        return self.df is not None
 
 
 def estimate(model: Regression, criterion: str, covariance: str | None = None, *, widen: bool = True) -> Estimate:
-    """Fit the model. `widen=False` skips the costly part of the bands, for fits that need none."""
+    """Fit the model. `widen=False` skips averaging and the costly part of the bands, where the mode will do."""
+    refined = widen and is_refined(model, criterion)
     covariance = (covariance or "reml") if model.spatial and not model.distribution and criterion == "gcv" else None
     with blas_threads(model.reduction.data.size):
         try:
             z, converged, doubts = _hyperparameters(model, criterion, covariance)
-            found = estimate_at(model, criterion, z, widen=widen and widens(model, criterion))
+            found = estimate_at(
+                model, criterion, z, widen=widen and widens(model, criterion, refined=refined), refined=refined
+            )
         except np.linalg.LinAlgError as error:
             raise BayestfError(UNWORKABLE) from error
     return replace(found, converged=converged, doubts=doubts, covariance=covariance)
 
 
-def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool) -> Estimate:
-    """`widen` adds the uncertainty of z to the Bayesian covariance."""
+def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, refined: bool = False) -> Estimate:
+    """`widen` adds the uncertainty of z to the Bayesian covariance. See `is_refined` for the other option."""
     with blas_threads(model.reduction.data.size):
-        fit = model.around(z)
+        mode, df = model.around(z), None
+        cov = cache(partial(hyper_cov, model, criterion, z))
+        if refined and model.has_one_variance and not model.shrinks:
+            df = np.full(len(model.columns.prior_mean), len(model.panel.y) - mode.influence.sum())
+        elif refined:
+            df = degrees_of_freedom(model, z, mode, cov())
+        fit = averaged(model, z, mode, df)
         bayesian, frequentist = fit.latent_cov()
         if widen:
-            slopes = hyper_slopes(model, z, fit)[:, : len(bayesian)]
-            bayesian = bayesian + slopes.T @ hyper_cov(model, criterion, z) @ slopes
+            slopes = hyper_slopes(model, z, mode)[:, : len(bayesian)]
+            bayesian = bayesian + slopes.T @ carried_cov(model, cov(), refined=refined) @ slopes
         loglik, parameters = _loglik(model, criterion, z, fit)
         random_edf, score = fit.random_edf(), fit.score_by_cv
     term_edf = {c.name: float(fit.influence[c.penalized_places].sum()) + c.basis.flat.shape[1] for c in model.curves}
@@ -98,12 +121,8 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool) -> 
         parameters=parameters,
         gcv=float(score),
         converged=True,
+        df=df,
     )
-
-
-def widens(model: Regression, criterion: str) -> bool:
-    """Whether the Bayesian band includes the uncertainty of the hyperparameters."""
-    return model.shrinks and criterion in ("reml", "ml")
 
 
 def objective(model: Regression, criterion: str) -> Objective:
@@ -185,15 +204,6 @@ def _guarded_reml(model: Regression) -> Optimum:
     guards = {f"{curve.name}_snr": LogNormal(0, 3) for curve in model.curves} | {"corr": LKJ(2)}
     priors = {name: prior for name, prior in guards.items() if name in model.space.hypers}
     return optimum(model.changed(priors={**priors, **model.settings.priors}), "reml")
-
-
-def hyper_slopes(model: Regression, z: Array, fit: Conditional) -> Array:
-    """How the latent estimate and the random effects move with each entry of z, (size, latent).
-
-    With the covariance of z, they give what its uncertainty adds to theirs, to first order (Kass and Steffey).
-    """
-    steps = 1e-4 * np.eye(len(z))
-    return np.array([model.latent_near(z + h, fit) - model.latent_near(z - h, fit) for h in steps]) / 2e-4
 
 
 def _loglik(model: Regression, criterion: str, z: Array, fit: Conditional) -> tuple[float, float]:

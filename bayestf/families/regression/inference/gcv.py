@@ -40,7 +40,10 @@ def published_iteration(model: NormalRegression, z: Array) -> Array | None:
 def _iterate(model: NormalRegression, z: Array, *, local: bool) -> Array | None:
     errors = model.errors
     periods, series = model.layout.shape
-    start = errors.structure.nearest(np.eye(series) * model.columns.spread**2 / errors.typical) | {"ar1": 0.0}
+    start = errors.structure.nearest(np.eye(series) * model.columns.spread**2 / errors.typical) | {
+        "ar1": 0.0,
+        "ar1_shared": 0.0,
+    }
     z = model.space.working(model.space.values(z) | start)
     rows = len(model.panel.y)
 
@@ -65,7 +68,8 @@ def _iterate(model: NormalRegression, z: Array, *, local: bool) -> Array | None:
             return None
         z = _same_smoothing(model, moved, values, new)
         whiten = inverse_root(values.cov)[0]
-        if max(np.abs(whiten @ new.cov @ whiten.T - np.eye(series)).max(), abs(new.serial - values.serial)) < 1e-6:
+        serial_change = abs(new.serial - values.serial) + abs(new.serial_of_average - values.serial_of_average)
+        if max(np.abs(whiten @ new.cov @ whiten.T - np.eye(series)).max(), serial_change) < 1e-6:
             return z
     return None
 

@@ -11,9 +11,9 @@ from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.settings import Units
-from bayestf.numerics.linalg import cholesky
+from bayestf.numerics.linalg import cholesky, group_sums
 from bayestf.numerics.solvers.arma import Process
-from bayestf.numerics.solvers.base import ErrorValues, Layout
+from bayestf.numerics.solvers.base import ErrorValues, Layout, best_weights
 
 
 class Innovations:
@@ -53,6 +53,32 @@ class Innovations:
         return innovations + (means - fresh)[self._cell]
 
 
+class SplitInnovations:
+    """The same, where each period's best average has a correlation of its own."""
+
+    def __init__(self, layout: Layout, values: ErrorValues) -> None:
+        periods = np.arange(len(layout.steps))
+        patterns, pattern = np.unique(layout.counts > 0, axis=0, return_inverse=True)
+        weights = np.zeros(patterns.shape)
+        for row, seen in zip(weights, patterns, strict=True):
+            row[seen] = best_weights(values.cov[np.ix_(seen, seen)])[0]
+        self._weights = (weights[pattern.ravel()] / np.maximum(layout.counts, 1)).reshape(-1, 1)[layout.cell]
+        self._layout, self._own = layout, Innovations(layout, values)
+        one_series = Layout(periods, 0 * periods, layout.steps, 1)
+        self._shared = Innovations(one_series, ErrorValues(np.ones((1, 1)), values.serial_of_average))
+
+    def of(self, errors: Array) -> Array:
+        average, period = self._average(errors), self._layout.period
+        return self._own.of(errors - average[period]) + self._shared.of(average)[period]
+
+    def errors(self, innovations: Array) -> Array:
+        average, period = self._average(innovations), self._layout.period
+        return self._own.errors(innovations - average[period]) + self._shared.errors(average)[period]
+
+    def _average(self, rows: Array) -> Array:
+        return group_sums(self._weights * rows, self._layout.period_starts)
+
+
 class ArmaInnovations:
     """The same for ARMA errors, by the Cholesky factor of their correlation, which allows for absent periods."""
 
@@ -80,7 +106,7 @@ class SpatialInnovations:
 class WeightedInnovations:
     """Those of rows that are first brought to a weight of one."""
 
-    def __init__(self, inner: Innovations | ArmaInnovations, sd: Array) -> None:
+    def __init__(self, inner: Innovations | SplitInnovations | ArmaInnovations, sd: Array) -> None:
         self._inner, self._sd = inner, sd[:, None]
 
     def of(self, errors: Array) -> Array:
@@ -90,7 +116,7 @@ class WeightedInnovations:
         return self._inner.errors(innovations) * self._sd
 
 
-AnyInnovations = Innovations | ArmaInnovations | SpatialInnovations | WeightedInnovations
+AnyInnovations = Innovations | SplitInnovations | ArmaInnovations | SpatialInnovations | WeightedInnovations
 FEWEST_PERIODS = 10
 """Fewer are too few to resample whole, and the model makes the whitened rows independent too."""
 
@@ -108,7 +134,8 @@ def residual_pool(model: NormalRegression, z: Array) -> "ResidualPool":
     if model.spatial:
         white = SpatialInnovations(model.spatial, values)
         return ResidualPool(None, units, _restored_white(model.around(z), units, white), white)
-    plain = (ArmaInnovations if model.errors.arma else Innovations)(model.layout, values)
+    first_order = SplitInnovations if model.errors.shared_ar1 else Innovations
+    plain = (ArmaInnovations if model.errors.arma else first_order)(model.layout, values)
     innovations = plain if model.errors.row_sd is None else WeightedInnovations(plain, model.errors.row_sd)
     residuals = _restored_innovations(model, z, units, innovations)
     if model.settings.apart and model.settings.errors == "independent":
@@ -136,7 +163,9 @@ def _restored_innovations(model: NormalRegression, z: Array, units: Units, innov
     values, residuals = fit.values, innovations.of(fit.errors[:, None])
     if model.random_terms:
         # What the random effects take is worked out for errors without serial correlation.
-        unserial = model.around(z, fit.state._replace(errors=values._replace(serial=0.0, arma=0 * values.arma)))
+        unserial = model.around(
+            z, fit.state._replace(errors=values._replace(serial=0.0, arma=0 * values.arma, shared_serial=None))
+        )
     else:
         spread = innovations.of(fit.fitted_root)
     for _, rows in units.batches:

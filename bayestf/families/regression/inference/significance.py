@@ -4,7 +4,8 @@ For the first, the model is fitted without the curve. Its residuals are whitened
 rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
 evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
 curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
-for one series or a balanced panel with one shared driver, and close otherwise.
+for one series or a balanced panel with one shared driver, and close otherwise. Rare events have too long a tail for
+their variance to be estimated, so there it is never taken to be less than their distribution's own.
 
 For the second, the score for Γ = εG at ε = 0 is a quadratic form in the common-curve fit's residuals. It is taken for
 departures from rough to level, and in proportion to the curve; and for departures of all series alike, of one series
@@ -21,6 +22,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import TestResult
 from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.estimate import objective, optimum, with_choices
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
@@ -79,24 +81,30 @@ def _parts(null: Regression, driver: Array) -> list[_Part]:
     gram = columns.T @ solved
     floor = 1e-10 * gram[:-1, :-1].trace()
     rows, periods = len(columns), len(null.panel.steps)
+    part_of = partial(_part, floor=floor, least_variance=1.0 if _is_sparse(fit) else 0.0)
     room = rows - null.reduction.n_flat
     # With very many periods the variance of their averages is as good as known.
     if not null.columns.shared_flat < periods < rows or periods == 1 or rows * periods > 2e7 or periods > 1_000:
-        return [_part(gram, room, floor)]
+        return [part_of(gram, room)]
     membership = (null.panel.period[:, None] == np.arange(periods)).astype(float)
     values, vectors = np.linalg.eigh(membership.T @ fit.marginal_solve(membership))
     keep = values > 1e-9 * values[-1]
     averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ (membership.T @ solved)
     between = averages.T @ averages
-    parts = [_part(between, len(averages), floor), _part(gram - between, room - len(averages), floor)]
+    parts = [part_of(between, len(averages)), part_of(gram - between, room - len(averages))]
     return [part for part in parts if part.residuals.size]
 
 
-def _part(gram: Array, dimensions: int, floor: float) -> _Part:
+def _is_sparse(fit: Conditional) -> bool:
+    """Whether a fifth of the rows are counts whose variance is under a half."""
+    return isinstance(fit, WorkingFit) and fit.response.distribution.discrete and np.mean(fit.row_weights < 0.5) > 0.2
+
+
+def _part(gram: Array, dimensions: int, floor: float, least_variance: float) -> _Part:
     values, vectors = np.linalg.eigh(gram[:-1, :-1])
     keep = (values > floor) & (np.arange(len(values))[::-1] < dimensions)
     root, vectors = np.sqrt(values[keep]), vectors[:, keep]
-    scale = np.sqrt(max(gram[-1, -1], 1e-300) / max(dimensions, 1))
+    scale = np.sqrt(max(gram[-1, -1] / max(dimensions, 1), least_variance, 1e-300))
     return _Part((vectors * root).T, gram[-1, :-1] @ vectors / root / scale, dimensions)
 
 

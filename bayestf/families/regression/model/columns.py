@@ -84,7 +84,14 @@ class Columns:
         self.shared_flat = min(panel.intercepts, 1) + len(shared_covariates - set(self.normals))
         """How many unpenalized columns only differences between periods can inform."""
         self.shared_flat += sum(itertools.compress(unpenalized, shared_terms))
-        needs_periods = settings.errors_by_period or (any(shared_terms) and len(panel.steps) < len(panel.y))
+        between_periods = settings.errors_by_period and not panel.has_period_effects
+        needs_periods = between_periods or (any(shared_terms) and len(panel.steps) < len(panel.y))
+        if panel.has_period_effects and any(shared_terms):
+            name = design.terms[shared_terms.index(True)].name
+            raise BayestfError(
+                f"The formula has an effect for each period, and {name!r} is the same for all series within one, so "
+                "nothing is left for it to explain. Use a trend in their place, or give each series its own driver."
+            )
         self._require_room(len(self.free) + sum(unpenalized), needs_periods)
 
         self.reduction = self._reduce(np.repeat(np.arange(len(widths)), widths))

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayestf.core import priors
 from bayestf.core.arrays import Array
+from bayestf.families.regression.covariances.centred import CentredPrior
 from bayestf.families.regression.covariances.structures import Diagonal, Exchangeable, Independent, Unstructured
 from bayestf.families.regression.model.parameters import Parameters
 from bayestf.numerics.likelihood.marginal import SharedLikelihood
@@ -54,6 +55,12 @@ def compiled_posterior(
             rows[:, 1:] = hyper.prior.shapes(len(rows))[:, None]
         else:
             rows[:, 1:] = astuple(hyper.prior)
+    centred = shared_kernel.NOT_CENTRED
+    if isinstance(space.joint, CentredPrior):
+        # What is left of the separate priors is the Jacobian from z to Ω.
+        prior_table[space.index["sigma"], :2] = shared_kernel.POWER, space.joint.structure.size + 1
+        prior_table[space.index["corr"], 1:] = space.joint.jacobian_powers[:, None]
+        centred = float(space.joint.structure.scale)
 
     columns, curves = np.tile(parameters.columns.known_variances, (3, 1)), []
     for own, prior in parameters.penalized:
@@ -65,5 +72,15 @@ def compiled_posterior(
 
     covariance = getattr(shared_kernel, _COVARIANCES[type(parameters.errors.structure)])
     boxes = np.array(space.boxes, float).reshape(-1, 3)
-    arguments = (centre, axes, boxes, prior_table, covariance, np.array(curves, np.int64), columns, shared.arrays)
+    arguments = (
+        centre,
+        axes,
+        boxes,
+        prior_table,
+        covariance,
+        centred,
+        np.array(curves, np.int64),
+        columns,
+        shared.arrays,
+    )
     return lambda x: shared_kernel.log_posterior(x, *arguments)

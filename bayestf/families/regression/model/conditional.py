@@ -19,7 +19,7 @@ from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Units
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.likelihood.marginal import Split
-from bayestf.numerics.linalg import LOG_2PI, inverse_root
+from bayestf.numerics.linalg import LOG_2PI, inverse_root, square_root
 from bayestf.numerics.solvers.base import ByPeriod, ErrorValues, Precision
 from bayestf.numerics.solvers.simulation import simulate_effects
 
@@ -94,7 +94,8 @@ class Conditional:
         self.score = expansion.T @ gram[:-1, -1]
         self.penalty = np.pad(prior_cov.precision(state.prior)[0], (self._reduction.n_flat, 0))
         """P, a vector or a matrix."""
-        self._constrained = constraint is not None
+        self._inverts_curvature = constraint is None
+        self._bayesian: Array | None = None
         curvature = prior_cov.add(self.information.copy(), self.penalty)
         if constraint is None:
             self.root = inverse_root(curvature)[0].T
@@ -112,19 +113,28 @@ class Conditional:
         moved.mean = self.mean + self.root @ (pull @ self.root)
         return moved
 
+    def averaged(self, smoother: Array, bayesian: Array) -> "Conditional":
+        """With `smoother` in place of H⁻¹, and this Bayesian covariance. Call it before anything is cached."""
+        mixed = copy.copy(self)
+        mixed.root, mixed.mean = square_root(smoother), smoother @ self.score
+        mixed._inverts_curvature, mixed._bayesian = False, bayesian
+        return mixed
+
     def latent(self, coefficients: Array | None = None) -> Array:
         matrix, shift = self.columns.to_latent
         return matrix @ (self.mean if coefficients is None else coefficients) + shift
 
     def latent_cov(self) -> tuple[Array, Array]:
         """The Bayesian and the frequentist covariance."""
-        half = self.columns.to_latent[0] @ self.root
-        return half @ half.T, half @ (self.root.T @ self.information @ self.root) @ half.T
+        matrix = self.columns.to_latent[0]
+        half = matrix @ self.root
+        bayesian = half @ half.T if self._bayesian is None else matrix @ self._bayesian @ matrix.T
+        return bayesian, half @ (self.root.T @ self.information @ self.root) @ half.T
 
     @cached_property
     def influence(self) -> Array:
         """Each coefficient's share of the effective degrees of freedom: the diagonal of H⁻¹F."""
-        if self._constrained:
+        if not self._inverts_curvature:
             return (self.root * (self.information @ self.root)).sum(axis=1)
         return 1 - (self.root * prior_cov.times(self.penalty, self.root)).sum(axis=1)
 

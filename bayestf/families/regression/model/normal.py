@@ -29,7 +29,7 @@ from bayestf.numerics.likelihood.marginal import (
     penalized_likelihood,
     restricted_likelihood,
 )
-from bayestf.numerics.solvers.base import CovarianceSolver, Layout, Precision
+from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, Precision
 from bayestf.numerics.solvers.simulation import simulate_effects
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.design import Design
@@ -53,6 +53,7 @@ class NormalRegression(Regression):
             settings.errors,
             self.scale,
             ar1=settings.ar1,
+            shared_ar1=settings.shared_ar1 and not any(curve.vary for curve in panel.design.drivers.values()),
             arma=settings.arma,
             weights=panel.design.weights,
         )
@@ -148,9 +149,14 @@ class NormalRegression(Regression):
         grad_errors = self.errors.through_noise(grad.errors, weights, grad_noise)
         if self.settings.ar1:
             # The weights are learned from the innovations, whose variance is 1 - ρ² of the errors'.
-            rho, n_weights = state.errors.serial, self.layout.n_series - 1
+            rho, n_weights = state.errors.serial_of_average, self.layout.n_series - 1
             adjustment += 0.5 * n_weights * math.log(1 - rho**2)
-            grad_errors = grad_errors._replace(serial=grad_errors.serial - n_weights * rho / (1 - rho**2))
+            slope = grad_errors.serial_of_average - n_weights * rho / (1 - rho**2)
+            grad_errors = (
+                grad_errors._replace(shared_serial=slope)
+                if self.errors.shared_ar1
+                else grad_errors._replace(serial=slope)
+            )
         return value + adjustment, pullback(State(grad_errors, grad.prior + grad_prior, grad.nonlinear))
 
     def likelihood(self, criterion: str) -> Callable[[Array], tuple[float, Array]]:
@@ -163,6 +169,11 @@ class NormalRegression(Regression):
         periods, series = self.layout.shape
         means = self.columns.period_means[:, self.reduction.n_flat : -1]
         return CoxReid(means, self.reduction.loadings, series - 1, periods - self.columns.shared_flat)
+
+    @property
+    def spent_on_weights(self) -> float:
+        periods, series = self.layout.shape
+        return 0.0 if self._cox_reid is None else (series - 1) / (periods - self.columns.shared_flat)
 
     def starts(self) -> list[Array]:
         points = starting_points(self.parameters, partial(guess_errors, self.parameters))
@@ -198,6 +209,9 @@ class NormalRegression(Regression):
             return step[:, 0]
         random = EffectsPosterior(self.parameters, precision, state.errors)
         return random.joined(step, random.predicted(fit.residuals[:, None] - self.panel.design @ step))[:, 0]
+
+    def gram_near(self, z: Array, errors: ErrorValues, fit: Conditional) -> Array:
+        return self.solver.at(errors).gram
 
     def mean_of(self, linear: Array, design: Design | None = None) -> Array:
         return linear

@@ -9,7 +9,9 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import Hyper, HyperSpace, reported_values, total_size
 from bayestf.core.priors import LKJ, Prior
+from bayestf.families.regression.covariances.centred import CentredPrior
 from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.covariances.structures import Unstructured
 from bayestf.families.regression.model.columns import Columns, PlacedTerm
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.solvers.base import ErrorValues
@@ -46,6 +48,8 @@ class Parameters:
         random_terms: Sequence[RandomTerm],
         response_hypers: Sequence[Hyper],
         priors: Mapping[str, Prior],
+        *,
+        centred: bool,
     ) -> None:
         self.columns, self.errors, self.response_hypers = columns, errors, response_hypers
         self.nonlinear_terms, self.random_terms = nonlinear_terms, random_terms
@@ -54,7 +58,8 @@ class Parameters:
         self._known_prior = np.diag(columns.known_variances) if is_dense else columns.known_variances
 
         hypers = list(errors.hypers)
-        if any(curve.term.shrinks for curve in columns.curves):
+        shrinks = any(curve.term.shrinks for curve in columns.curves)
+        if shrinks:
             hypers = [replace(hyper, prior_in_fit=True) if isinstance(hyper.prior, LKJ) else hyper for hyper in hypers]
         parts: list[Part] = [*(prior for _, prior in self.penalized), *nonlinear_terms.values(), *random_terms]
         self._own: dict[Part, slice] = {}
@@ -63,7 +68,12 @@ class Parameters:
             hypers += part.hypers
         hypers += response_hypers
         self.names = [hyper.name for hyper in hypers]
-        self.space = HyperSpace(hyper.overridden(priors) for hyper in hypers)
+        if "ar1" in priors:
+            priors = {"ar1_shared": priors["ar1"], **priors}
+        joint = None
+        if centred and type(errors.structure) is Unstructured and not set(CentredPrior.names) & set(priors):
+            joint = CentredPrior(errors.structure, in_fit=shrinks)
+        self.space = HyperSpace((hyper.overridden(priors) for hyper in hypers), joint)
 
     def own(self, part: Part) -> slice:
         """Its entries of z."""
@@ -79,6 +89,12 @@ class Parameters:
     def smoothing_names(self) -> list[str]:
         """Of all the penalties' hyperparameters."""
         return [hyper.name for _, prior in self.penalized for hyper in prior.hypers]
+
+    @property
+    def variance_names(self) -> list[str]:
+        """Of the hyperparameters that describe the noise and the random effects, and no curve."""
+        random = (hyper for term in self.random_terms for hyper in term.hypers)
+        return [hyper.name for hyper in (*self.errors.hypers, *random, *self.response_hypers)]
 
     def state(self, z: Array) -> tuple[State, Callable[[State], Array]]:
         """The state, and the map from a gradient in it to one in z."""

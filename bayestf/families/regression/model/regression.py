@@ -20,7 +20,7 @@ from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.responses.base import ResponseDistribution
-from bayestf.numerics.solvers.base import Layout
+from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.base import NonlinearCurve, ParametricCurve
 from bayestf.terms.design import Design
@@ -57,7 +57,13 @@ class Regression(ABC):
         self.groupings = {term.name: term.grouping for term in self.random_terms}
         self.nonlinear_terms = {curve: part for curve in self.curves if (part := self._nonlinear(curve))}
         self.parameters = Parameters(
-            self.columns, self.errors, self.nonlinear_terms, self.random_terms, self._response_hypers(), settings.priors
+            self.columns,
+            self.errors,
+            self.nonlinear_terms,
+            self.random_terms,
+            self._response_hypers(),
+            settings.priors,
+            centred=settings.centred and self.distribution is None,
         )
         self.space = self.parameters.space
 
@@ -112,6 +118,10 @@ class Regression(ABC):
     @abstractmethod
     def latent_near(self, z: Array, fit: Conditional) -> Array:
         """The latent estimate and random effects at a z close to the fit's: to first order, and up to a constant."""
+
+    @abstractmethod
+    def gram_near(self, z: Array, errors: ErrorValues, fit: Conditional) -> Array:
+        """D'V⁻¹D at a z close to the fit's, whose error values these are."""
 
     @abstractmethod
     def mean_of(self, linear: Array, design: Design | None = None) -> Array:
@@ -179,6 +189,11 @@ class Regression(ABC):
     def shrinks(self) -> bool:
         """Whether the refinements for short panels apply. Without them the method is the papers' own."""
         return any(curve.term.shrinks for curve in self.curves)
+
+    @property
+    def spent_on_weights(self) -> float:
+        """The share of the periods' degrees of freedom that REML sets aside for estimating the series' weights."""
+        return 0.0
 
     @property
     def has_one_variance(self) -> bool:

@@ -31,6 +31,10 @@ class Settings:
     """Whether rows of the same period and series are independent, and not replicates."""
     family: str = "gaussian"
     """The name of a `ResponseDistribution`."""
+    centred: bool = True
+    """Whether unstructured errors have the `CentredPrior` by default. Results of format version 1 do not."""
+    shared_ar1: bool = True
+    """Whether, under `ar1`, what the series share has a persistence of its own. Not in format version 1 either."""
 
     @property
     def errors_by_period(self) -> bool:

@@ -177,6 +177,8 @@ def guess_errors(parameters: Parameters, residuals: Array, used: float) -> dict[
 
     values = errors.structure.nearest(cov)
     values["ar1"] = 0.9 * np.vdot(grid[1:], grid[:-1]) / (np.vdot(grid, grid) + 1e-300)
+    means = grid.mean(axis=1)
+    values["ar1_shared"] = 0.9 * (means[1:] @ means[:-1]) / (means @ means + 1e-300)
     within = ((residuals - grid.ravel()[layout.cell]) ** 2).sum() / max(layout.replicates, 1)
     values["sigma_replicate"] = math.sqrt(within + errors.replicate_floor)
     return values

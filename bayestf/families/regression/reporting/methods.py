@@ -8,6 +8,7 @@ from bayestf.core.errors import count, joined
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import Lags, Window, step_word
 from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.inference.averaging import averaged_curves
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.reporting.prose import stretch_words
 from bayestf.families.regression.reporting.text import criterion_name, hyper_priors, matern_words
@@ -56,6 +57,8 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
         yield f"Rows were weighted by {description.weights}."
     if model.errors.size:
         serial = ", and first-order autoregressive between periods" if model.settings.ar1 else ""
+        if model.errors.shared_ar1:
+            serial += ", with one correlation for what the series shared and another for their departures from it"
         yield f"{'Latent errors' if model.distribution else 'Errors'} were {_error_words(model)}{serial}."
     if model.layout.replicates:
         yield "Replicates of a period and series shared a random effect."
@@ -133,6 +136,8 @@ def _inference_methods(fitted: Fitted) -> str:
         text += " counted over periods, with the errors held at their restricted maximum likelihood estimate"
     elif fitted.model.shrinks and estimate.criterion in ("reml", "ml"):
         text += " with a weak prior on the signal-to-noise ratio"
+        if estimate.refined and averaged_curves(fitted.model):
+            text += ", and each curve was then averaged over the posterior of its smoothing and length"
     if fixed := fitted.model.settings.smoothing:
         text += f", except that λ was fixed ({', '.join(f'{name}: {value:g}' for name, value in fixed.items())})"
     bands = "a normal approximation to the posterior"

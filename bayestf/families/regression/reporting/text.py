@@ -46,6 +46,8 @@ def describe(alignment: Alignment, model: Regression) -> list[tuple[str, str]]:
         errors += f" (chosen automatically: {model.settings.errors_reason})"
     if model.settings.ar1:
         errors += ", with AR(1) between periods"
+    if model.errors.shared_ar1:
+        errors += " (ar1_shared for what the series share, and ar1 for their departures from it)"
     if model.errors.serial:
         errors += f"; one step in time is {alignment.times.step_words(alignment.period_values)}"
     normals = [f"{design.fixed_names[i]} ~ {prior}" for i, prior in model.columns.normals.items()]
@@ -117,9 +119,9 @@ def matern_words(errors: SpatialErrors) -> str:
 
 
 def hyper_priors(model: Regression) -> list[str]:
-    return [
-        f"{name} ~ {hyper.prior}" for name, hyper in model.space.hypers.items() if not isinstance(hyper.prior, Flat)
-    ]
+    joint = model.space.joint
+    together = [f"{' and '.join(joint.names)} {joint}"] if joint else []
+    return together + [f"{own.name} ~ {own.prior}" for own in model.space.separate if not isinstance(own.prior, Flat)]
 
 
 def _term(driver: AnyDriver) -> str:

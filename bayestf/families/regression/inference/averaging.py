@@ -1,0 +1,124 @@
+"""The fit averaged over each smooth curve's signal-to-noise ratio and length, as the posterior is.
+
+Each curve is averaged with the others' smoothing at the mode, and the other coefficients follow it by regression. The
+result is still linear in the response, so residuals, degrees of freedom and the frequentist band keep their meaning.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.hyper import Hyper
+from bayestf.families.regression.model.columns import PlacedTerm
+from bayestf.families.regression.model.conditional import Conditional
+from bayestf.families.regression.model.regression import Regression
+from bayestf.inference.uncertainty import harmonic_mean
+from bayestf.numerics.likelihood import prior_cov
+from bayestf.numerics.likelihood.smoothing_mixture import Mixture, Noise, smoothing_mixture
+from bayestf.numerics.linalg import inverse
+
+_STEPS = np.arange(-24.0, 24.0, 0.5)
+"""From the mode, in the log of the signal-to-noise ratio."""
+_LENGTHS = 8
+
+
+class _Change(NamedTuple):
+    """What averaging over one curve adds, in working coefficients."""
+
+    inverse: Array
+    """To H⁻¹."""
+    cov: Array
+    """To the Bayesian covariance."""
+
+
+def averaged_curves(model: Regression) -> list[PlacedTerm]:
+    if model.nonlinear_terms:
+        return []
+    return [curve for curve, _ in model.parameters.free_smoothing if curve.term.shrinks]
+
+
+def averaged_names(model: Regression) -> list[str]:
+    """Of the hyperparameters that are averaged over."""
+    return [hyper.name for curve in averaged_curves(model) for hyper in _hypers(model, curve)]
+
+
+def _hypers(model: Regression, curve: PlacedTerm) -> list[Hyper]:
+    """The ratio; and the length, unless the user's prior for it has no bounds."""
+    assert curve.prior is not None
+    ratio, *own = (model.space.hypers[hyper.name] for hyper in curve.prior.hypers)
+    return [ratio, *own] if len(own) == 1 and own[0].support and not own[0].size else [ratio]
+
+
+def averaged(model: Regression, z: Array, fit: Conditional, df: Array | None) -> Conditional:
+    """`fit` is that at the mode z. `df` are the latent vector's degrees of freedom: without them, nothing is done."""
+    if df is None or not (curves := averaged_curves(model)):
+        return fit
+    changes = [_change(model, z, fit, curve, _noise(model, curve, df)) for curve in curves]
+    at_mode = fit.root @ fit.root.T
+    smoother = _joined(fit.root, [change.inverse for change in changes]) + at_mode
+    return fit.averaged(smoother, _joined(fit.root, [change.cov for change in changes]) + at_mode)
+
+
+def _joined(root: Array, changes: list[Array]) -> Array:
+    """Their sum. Where several curves narrow the same direction, it is narrowed no further than one narrows any."""
+    if len(changes) == 1:
+        return changes[0]
+    whiten = np.linalg.inv(root)
+    white = [whiten @ change @ whiten.T for change in changes]
+    values, vectors = np.linalg.eigh(np.sum(white, axis=0))
+    values = np.maximum(values, min(np.linalg.eigvalsh(own)[0] for own in white))
+    return (root @ vectors * values) @ (root @ vectors).T
+
+
+def _noise(model: Regression, curve: PlacedTerm, df: Array) -> Noise:
+    """A shared driver is measured against the noise between periods, and any other against that of all rows."""
+    own = harmonic_mean(df[model.panel.design.slices[curve.name]])
+    if curve.shared:
+        return Noise(own, model.spent_on_weights)
+    return Noise(max(own, len(model.panel.y) - model.reduction.n_flat), 0.0)
+
+
+def _change(model: Regression, z: Array, fit: Conditional, curve: PlacedTerm, noise: Noise) -> _Change:
+    own, reduction = curve.penalized_places, fit.columns.reduction
+    rest = np.setdiff1d(np.arange(len(fit.score)), own)
+    curvature = prior_cov.add(fit.information.copy(), fit.penalty)
+    rest_cov = inverse(curvature[np.ix_(rest, rest)])[0]
+    mixture = _mixture(model, z, fit, curve, noise, reduction.expansion[:, rest], rest_cov)
+
+    follows = np.zeros((len(fit.score), len(own)))
+    follows[own], follows[rest] = np.eye(len(own)), -rest_cov @ curvature[np.ix_(rest, own)]
+    at_mode = fit.root[own] @ fit.root[own].T
+    cov = follows @ (mixture.cov - at_mode) @ follows.T
+    # The curve's level has no penalty, and shares only the noise's scale.
+    level = reduction.restoration[0][curve.flat][:, rest]
+    with_level = rest_cov @ level.T
+    cov[np.ix_(rest, rest)] += (mixture.scale - 1) * with_level @ np.linalg.solve(level @ with_level, with_level.T)
+    return _Change(follows @ (mixture.inverse - at_mode) @ follows.T, cov)
+
+
+def _mixture(
+    model: Regression, z: Array, fit: Conditional, curve: PlacedTerm, noise: Noise, rest: Array, rest_cov: Array
+) -> Mixture:
+    """`rest` takes the other coefficients to the reduced columns, and `rest_cov` is their covariance given these."""
+    reduction, gram = fit.columns.reduction, fit.precision.gram
+    crossed = gram[reduction.n_flat :, :-1] @ rest
+    left = gram[reduction.n_flat :, reduction.n_flat :] - crossed @ rest_cov @ crossed.T
+    values, vectors = np.linalg.eigh(left[:-1, :-1])
+    keep = values > 1e-12 * values[-1]
+    root, vectors = np.sqrt(values[keep]), vectors[:, keep]
+    rotation, loadings = np.linalg.qr((vectors * root).T @ reduction.loadings[:, curve.columns])
+    data = (left[-1, :-1] @ vectors / root) @ rotation
+
+    assert curve.prior is not None
+    (ratio, *length), at_mode = _hypers(model, curve), z[model.parameters.own(curve.prior)]
+    points = [at_mode[1:]]
+    if length and length[0].support:
+        points = list(np.linspace(*length[0].support, 2 * _LENGTHS + 1)[1::2, None])
+    variance = model.errors.best_average(fit.values)[1]
+    shapes = [curve.prior.covariance(np.append(0.0, point), variance)[0] for point in points]
+
+    lowest, highest = ratio.support or ratio.limits
+    logs = np.array([log for log in at_mode[0] + _STEPS if lowest <= log <= highest])
+    mode = prior_cov.block(fit.prior, curve.columns)
+    return smoothing_mixture(loadings, data, mode, shapes, np.exp(logs), ratio.prior.log_density(logs)[0], noise)

@@ -1,0 +1,71 @@
+"""The posterior of one term's penalized coefficients b, averaged over its smoothing and over the noise's scale.
+
+With all else integrated out, the data are u = Ab + e, where e ~ N(0, s²I) and b ~ N(0, s²ρK). One eigendecomposition of
+AKA' serves every ratio ρ, and s² is integrated out exactly, so a fine grid costs little more than one fit.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.numerics.likelihood import prior_cov
+
+
+class Noise(NamedTuple):
+    """What is known of s², which is one at the mode."""
+
+    df: float
+    spent: float
+    """The share of the log determinant that Cox and Reid's adjustment gives back."""
+
+
+class Mixture(NamedTuple):
+    mean: Array
+    inverse: Array
+    """The mean of the components' covariances at s² = 1. Times A'u, it gives `mean`."""
+    cov: Array
+    scale: float
+    """The mean of s²."""
+
+
+def smoothing_mixture(
+    loadings: Array, data: Array, mode: Array, shapes: Sequence[Array], ratios: Array, log_prior: Array, noise: Noise
+) -> Mixture:
+    """`loadings` is A and `data` is u. `mode` is b's covariance at the mode, and each of `shapes` a K of equal weight.
+
+    `log_prior` is that of each of `ratios`.
+    """
+    spectra = [_spectrum(loadings, shape) for shape in shapes]
+    values = np.array([own for own, _ in spectra])
+    along = np.array([data @ vectors for _, vectors in spectra])
+    kept = 1 / (1 + ratios[:, None] * values[:, None])
+    left = (kept * along[:, None] ** 2).sum(axis=2)
+
+    mode_values, mode_vectors = _spectrum(loadings, mode)
+    at_mode = ((data @ mode_vectors) ** 2 / (1 + mode_values)).sum()
+    df = min(noise.df, 1e7)
+    whole = max(df, at_mode)
+    scales = np.maximum(1 + (left - at_mode) / whole, 1e-12)
+    log_weights = log_prior + 0.5 * ((1 - noise.spent) * np.log(kept).sum(axis=2) - df * np.log(scales))
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+
+    size = loadings.shape[1]
+    inverse, cov, means = np.zeros((size, size)), np.zeros((size, size)), []
+    for i, (shape, (_, vectors)) in enumerate(zip(shapes, spectra, strict=True)):
+        reach, gains = prior_cov.times(shape, loadings.T @ vectors), ratios[:, None] * kept[i]
+        means.append((gains * along[i]) @ reach.T)
+        for total, own in ((inverse, weights[i] * ratios), (cov, weights[i] * scales[i] * ratios)):
+            prior_cov.add(total, own.sum() * shape)
+            total -= (reach * (own @ gains)) @ reach.T
+    mean = weights.ravel() @ np.vstack(means)
+    departures = np.vstack(means) - mean
+    cov += (departures.T * weights.ravel()) @ departures
+    return Mixture(mean, inverse, cov, float(np.vdot(weights, scales)))
+
+
+def _spectrum(loadings: Array, cov: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(prior_cov.loaded(loadings, cov) @ loadings.T)
+    return np.maximum(values, 0), vectors
