@@ -84,7 +84,9 @@ class Dense:
             weights = impulse_response([1, *listed(named, "ma")], listed(named, "ar"), 3000)
             return named["sigma_innovation"] ** 2 * np.correlate(weights, weights, "full")[2999:][lags]
         replicate = named.get("sigma_replicate", 0.0) ** 2
-        return omega[series][:, series] * named.get("ar1", 0.0) ** lags + replicate * np.eye(len(time))
+        shared = 1 / np.linalg.inv(omega).sum() if "ar1_shared" in named else 0.0
+        own = (omega - shared)[series][:, series] * named.get("ar1", 0.0) ** lags
+        return own + shared * named.get("ar1_shared", 0.0) ** lags + replicate * np.eye(len(time))
 
     def _omega(self, structure, labels):
         named, apart = self.named, np.abs(np.subtract.outer(range(len(labels)), range(len(labels))))

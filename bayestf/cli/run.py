@@ -81,7 +81,13 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
     if isinstance(spec, MarssSpec) and not fit.edf:
         kinds, sample = [], False
 
-    beside = [fit, *(fit.bootstrap(kind, spec.bootstrap.n, **spec.bootstrap.given("refit"), **where) for kind in kinds)]
+    beside = [
+        fit,
+        *(
+            fit.bootstrap(kind, spec.bootstrap.n, **spec.bootstrap.given("refit", "calibrate"), **where)
+            for kind in kinds
+        ),
+    ]
     report = _written(spec, out, fit, beside)
     if sample:
         say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")

@@ -115,6 +115,7 @@ class BootstrapSpec(Section):
     kinds: list[Literal["residual", "parametric", "case", "hessian"]] = ["residual", "parametric"]
     n: int = Field(default=1000, ge=2)
     refit: bool = False
+    calibrate: bool = False
 
 
 class SampleSpec(Section):

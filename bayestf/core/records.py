@@ -24,6 +24,9 @@ class Sample:
     """Of the hyperparameters, then of the entries of the latent part."""
     ess: Array | None = None
     """The lesser of bulk and tail effective sample size, in the same order."""
+    units: int | None = None
+    """How many a bootstrap had to resample, where too few would make its bands too narrow."""
+    calibrated: bool = False
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
@@ -61,6 +62,8 @@ class Resampler(ABC):
     """Whether the hyperparameters are estimated again in each draw."""
     unit: str
     """What is resampled."""
+    units: int | None = None
+    """How many there are, if too few would make the bands too narrow."""
     width: int
     """Of a draw's latent part."""
     remedy: str
@@ -83,4 +86,5 @@ def bootstrap(resampler: Resampler, n: int, seed: int | None, run: Run) -> Sampl
     limits.require_memory(f"{n:,} bootstrap draws", 32.0 * n * resampler.width, "Ask for fewer.")
     hyper, latent, discarded = draw_in_batches(resampler.batch, n, resampler.batch_size, seed, run)
     latent = resampler.recentred(latent)
-    return Sample(resampler.kind, hyper[None], latent[None], resampler.refit, resampler.unit, discarded)
+    sample = Sample(resampler.kind, hyper[None], latent[None], resampler.refit, resampler.unit, discarded)
+    return replace(sample, units=resampler.units)

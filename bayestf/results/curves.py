@@ -55,6 +55,11 @@ class Curve(ABC):
         return self.has_windows
 
     @property
+    def ends(self) -> pd.Index:
+        """Where each position ends."""
+        return self.positions
+
+    @property
     def sites(self) -> Array | None:
         """Where a surface was observed, if that is worth showing."""
         return None
@@ -82,7 +87,7 @@ class Curve(ABC):
         peaks = [stretch.start + int(np.abs(band.estimate[stretch]).argmax()) for stretch in stretches]
         where = {
             "start": self.positions[[stretch.start for stretch in stretches]],
-            "end": self.positions[[stretch.stop - 1 for stretch in stretches]],
+            "end": self.ends[[stretch.stop - 1 for stretch in stretches]],
             "sign": np.sign(band.estimate[peaks]).astype(int),
             "peak": self.positions[peaks],
             "peak_effect": band.estimate[peaks],

@@ -10,6 +10,10 @@ from bayestf.core.records import Sample
 
 ALARM = 0.01
 """About each check's rate of false alarms, so that a sound model seldom sets any of them off."""
+LEAST_AUTOCORRELATION = 0.05
+"""It makes the variance of a mean a tenth larger."""
+FEWEST_UNITS = 20
+"""Under these, an interval that ignores the error in their variance covers less than 93%."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,13 @@ def sampling_findings(sample: Sample) -> Iterator[Finding]:
             "discarded",
             f"{count(sample.discarded, 'resample')} could not be fitted, and others were drawn in their place.",
             "The intervals leave out what those resamples would have added. Compare them with sample()'s.",
+        )
+    if sample.units is not None and sample.units < FEWEST_UNITS and not sample.calibrated:
+        yield Finding(
+            "few-units",
+            f"This bootstrap rests on {count(sample.units, sample.unit)}. With fewer than {FEWEST_UNITS} its bands are "
+            "too narrow, since it takes their scatter for the true one.",
+            "Use bootstrap(calibrate=True), or the fit's own band.",
         )
     if sample.rhat is None or sample.ess is None:
         return

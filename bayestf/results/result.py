@@ -147,6 +147,7 @@ class Fit(Result, FitStatistics, FitTests):
         executor: Executor | None = None,
         *,
         cluster: str | None = None,
+        calibrate: bool = False,
         checkpoint: Folder = None,
         progress: bool = True,
     ) -> Draws:
@@ -164,6 +165,9 @@ class Fit(Result, FitStatistics, FitTests):
             Estimate smoothing and variances again each time. By default only a MARSS model does.
         cluster
             For a regression: a column whose groups are resampled whole.
+        calibrate
+            For a regression: widen the draws by as much as the same bootstrap needs to cover 95% in data simulated
+            from the fit. It takes 200 more fits, each with a small bootstrap.
         executor, checkpoint, progress
             Any `concurrent.futures.Executor`; a folder that keeps finished pieces, so that the run can resume; and
             whether a long run shows a bar.
@@ -180,6 +184,7 @@ class Fit(Result, FitStatistics, FitTests):
         require_integer("n", n, 2)
         if refit is not None:
             require_flag("refit", refit)
+        require_flag("calibrate", calibrate)
         return Draws(self.model, self._forward("bootstrap", locals() | {"n": int(n)}))
 
 

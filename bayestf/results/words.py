@@ -56,7 +56,8 @@ def band_name(sample: Sample | None, band: str | None = None) -> str:
     if sample is None:
         return "frequentist" if band == "frequentist" else "Bayesian"
     name = _SAMPLE_NAMES[sample.kind]
-    return f"{name}, refitted" if sample.refit and sample.kind != "hessian" else name
+    name = f"{name}, refitted" if sample.refit and sample.kind != "hessian" else name
+    return f"{name}, calibrated" if sample.calibrated else name
 
 
 def account_lines(account: Sequence[str]) -> list[tuple[str, str]]:

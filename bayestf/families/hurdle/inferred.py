@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,10 +12,11 @@ from scipy.special import chdtrc
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import TestResult
+from bayestf.families.hurdle.curves import overall_curve
 from bayestf.families.hurdle.prediction import (
     HurdleHoldout,
     Parts,
-    overall_curve,
+    overall_field,
     overall_prediction,
     overall_residuals,
 )
@@ -114,10 +116,30 @@ class HurdleInferred(PanelInferred):
     def derive(self, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
         return derive_from({f"{name}_": part.fitted for name, part in self.parts.items()}, function, level)
 
-    def plot(self, name: str | None, kind: str, simultaneous: bool, level: float, **view: Any) -> "Figure":
+    def plot(
+        self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
+    ) -> "Figure":
+        from bayestf.results.plots.style import on_new_figure
+
+        if name == "map" and name not in self.term_names:
+            kind, name = name, None
+        if kind == "map" or (kind == "curve" and not self.term_names and self.presence.fitted.model.spatial):
+            return on_new_figure(partial(self._map, new=new, part=part))
         if kind != "curve":
             raise BayestfError(self.refusal(f"plot(kind={kind!r})"))
+        if new is not None or part is not None:
+            raise BayestfError('new= and part= belong with kind="map".')
         return self.curve_figure(name, level, simultaneous, **view)
+
+    def _map(self, figure: "Figure", new: pd.DataFrame | None, part: str | None) -> None:
+        from bayestf.families.regression.reporting.plots import prediction_map
+
+        def predicted(new: pd.DataFrame, part: str) -> pd.DataFrame:
+            if part == "field":
+                return overall_field(self._both, new)
+            return overall_prediction(self._both, new, None, "confidence", 0.95, part, "link")
+
+        prediction_map(figure, self.presence.fitted, new, part, predicted, self.positive.fitted.linear_name)
 
     @property
     def r2(self) -> float:
@@ -138,10 +160,17 @@ class HurdleInferred(PanelInferred):
         return HurdleHoldout(self._both, folds)
 
     def bootstrap(
-        self, kind: str | None, n: int, refit: bool | None, seed: int | None, run: Run, cluster: str | None = None
+        self,
+        kind: str | None,
+        n: int,
+        refit: bool | None,
+        seed: int | None,
+        run: Run,
+        cluster: str | None = None,
+        calibrate: bool = False,
     ) -> Self:
         pairs = zip(self.parts.values(), two_seeds(seed), strict=True)
-        return type(self)(*(part.bootstrap(kind, n, refit, own, run, cluster) for part, own in pairs))
+        return type(self)(*(part.bootstrap(kind, n, refit, own, run, cluster, calibrate) for part, own in pairs))
 
     def contents(
         self, compared: Sequence[Self], skill: CrossValidation | None, parts: Mapping[str, Report]

@@ -5,18 +5,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, logit
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import collected_warnings, require_choice
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.families.regression.fitted.prediction import fitted_rows, linear_band, predictive_of
+from bayestf.families.regression.fitted.prediction import (
+    fitted_rows,
+    linear_band,
+    link_variances,
+    predictive_of,
+    warn_of_unbounded,
+)
 from bayestf.families.regression.fitted.predictive import normal_scores, of_fitted_rows
 from bayestf.families.regression.fitted.residuals import rows_table
 from bayestf.families.regression.inference.crossval import RegressionHoldout, Targets
-from bayestf.families.regression.reporting.curves import DriverView, SmoothView, effect_label, view_of
+from bayestf.families.regression.responses.averages import averaged_mean
+from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.inference.crossval import Holdout
-from bayestf.inference.uncertainty import Band, NormalUncertainty, SampledUncertainty, Uncertainty, fixed_rng
+from bayestf.inference.uncertainty import Band, fixed_rng
 from bayestf.results.curves import on_scale
 
 PARTS = ("presence", "positive")
@@ -43,35 +50,32 @@ class Parts(NamedTuple):
         return self.presence.alignment.rows.table.iloc[self.presence.alignment.used]
 
 
-def overall_curve(parts: Parts, name: str, band: str | None, per_sd: bool, at: object) -> DriverView | SmoothView:
-    """A small change d in the log-odds moves the log of the chance by (1 - chance)·d, here at the mean chance."""
-    curve = view_of(parts.presence, name, band, per_sd=per_sd, at=at)
-    odds, amount = (part.curve_uncertainty(name, curve.positions, band) for part in parts)
-    share = 1 - parts.presence.model.panel.y.mean()
-    both: Uncertainty
-    if isinstance(odds, NormalUncertainty) and isinstance(amount, NormalUncertainty):
-        both = NormalUncertainty(share * odds.mean + amount.mean, share**2 * odds.cov + amount.cov)
-    else:
-        assert isinstance(odds, SampledUncertainty) and isinstance(amount, SampledUncertainty)
-        both = SampledUncertainty(share * odds.draws + amount.draws)
-    return replace(
-        curve,
-        uncertainty=both.scaled(parts.presence.term(name).columns.sd()) if per_sd else both,
-        effect_label=effect_label(parts.presence, name, parts.positive.linear_name, per_sd),
-    )
+def log_chance(log_odds: Array, variance: Any) -> Array:
+    """The log of the mean chance, for log-odds that are normal."""
+    if not np.any(variance):
+        return log_expit(log_odds)
+    return np.log(averaged_mean(RESPONSES["binomial"](), np.maximum(log_odds, -600), variance))
 
 
 def overall_prediction(
     parts: Parts, new: pd.DataFrame | None, drivers: Any, interval: str, level: float, part: str, scale: str
 ) -> pd.DataFrame:
-    """A confidence interval is normal on the log scale, by the delta method."""
+    """A confidence interval adds the squares of the parts' half-widths, on the log scale."""
     require_choice("part", part, ("total", "smooth"))
     new = fitted_rows(parts.presence) if new is None else new
-    odds, presence_design = linear_band(parts.presence, new, drivers, interval, level, part)
-    size, positive_design = linear_band(parts.positive, new, drivers, interval, level, part)
+    odds, presence_design = linear_band(parts.presence.for_means, new, drivers, interval, level, part)
+    size, positive_design = linear_band(parts.positive.for_means, new, drivers, interval, level, part)
     assert presence_design is not None and positive_design is not None
-    log_mean, se = log_expit(odds.estimate) + size.estimate, np.hypot(expit(-odds.estimate) * odds.se, size.se)
-    table = on_scale(Band.normal(log_mean, se, level).table(new.index), scale, True)
+    noisy = interval == "prediction"
+    of_odds = link_variances(parts.presence, odds, presence_design, noisy, part)
+    of_size = link_variances(parts.positive, size, positive_design, noisy, part)
+    log_mean = log_chance(odds.estimate, sum(of_odds)) + size.estimate + sum(of_size) / 2
+    log_median = log_chance(odds.estimate, of_odds.unseen) + size.estimate + of_size.unseen / 2
+    # Towards a chance of one its logarithm stops rising, which the delta method would miss.
+    at_ends = [log_chance(end, of_odds.unseen) - log_chance(odds.estimate, of_odds.unseen) for end in odds[2:]]
+    lower, upper = (np.hypot(own, end - size.estimate) for own, end in zip(at_ends, size[2:], strict=True))
+    band = Band(log_mean, np.hypot(expit(-odds.estimate) * odds.se, size.se), log_median - lower, log_median + upper)
+    table = on_scale(band.table(new.index), scale, True)
 
     if interval == "prediction" and scale == "response":
         chance = predictive_of(parts.presence, odds, presence_design).moments()[0]
@@ -90,7 +94,16 @@ def overall_prediction(
     table.attrs["uncertainty"] = (
         f"{100 * level:g}% {interval} intervals for {subject}, zeros included. They allow for {allowed}."
     )
+    warn_of_unbounded(parts.presence, table)
     return table
+
+
+def overall_field(parts: Parts, new: pd.DataFrame) -> pd.DataFrame:
+    """What both fields do to the log of the mean, for a row with the data's mean chance of presence."""
+    odds, size = (linear_band(own, new, None, "confidence", 0.95, "field")[0] for own in parts)
+    usual = logit(parts.presence.model.panel.y.mean())
+    estimate = log_expit(usual + odds.estimate) - log_expit(usual) + size.estimate
+    return Band.normal(estimate, np.hypot(expit(-usual - odds.estimate) * odds.se, size.se), 0.95).table(new.index)
 
 
 def overall_residuals(parts: Parts) -> pd.DataFrame:

@@ -21,11 +21,12 @@ from bayestf.families.regression.fitted.residuals import (
     ljung_box_table,
     r_squared,
     residuals_table,
-    variogram_table,
     weights_table,
 )
+from bayestf.families.regression.fitted.variograms import variogram_table
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.bootstrap import resampler_of
+from bayestf.families.regression.inference.calibration import calibrated
 from bayestf.families.regression.inference.crossval import RegressionHoldout, Targets
 from bayestf.families.regression.inference.significance import curve_is_common, curve_is_zero
 from bayestf.families.regression.model.settings import clusters_of
@@ -174,8 +175,8 @@ class RegressionInferred(PanelInferred):
     def residuals(self, standardized: bool) -> pd.Series:
         return residuals_table(self.fitted)["standardized" if standardized else "residual"]
 
-    def variogram(self, bins: int) -> pd.DataFrame:
-        return variogram_table(self.fitted, bins)
+    def variogram(self, bins: int, x: str | None, y: str | None) -> pd.DataFrame:
+        return variogram_table(self.fitted, bins, x, y)
 
     def ljung_box(self, lags: int | None) -> pd.DataFrame:
         return ljung_box_table(self.fitted, lags)
@@ -212,10 +213,19 @@ class RegressionInferred(PanelInferred):
         return PanelInferred.cross_validate(self._clustered(cluster), folds, run)
 
     def bootstrap(
-        self, kind: str | None, n: int, refit: bool | None, seed: int | None, run: Run, cluster: str | None = None
+        self,
+        kind: str | None,
+        n: int,
+        refit: bool | None,
+        seed: int | None,
+        run: Run,
+        cluster: str | None = None,
+        calibrate: bool = False,
     ) -> Self:
-        resampler = resampler_of(self._clustered(cluster).fitted.model, self.fitted.estimate, kind, bool(refit))
-        return replace(self, fitted=replace(self.fitted, sample=resampled(resampler, n, seed, run)))
+        model, fit = self._clustered(cluster).fitted.model, self.fitted.estimate
+        sample = resampled(resampler_of(model, fit, kind, bool(refit)), n, seed, run)
+        sample = calibrated(model, fit, sample, seed, run) if calibrate else sample
+        return replace(self, fitted=replace(self.fitted, sample=sample))
 
     def plot(
         self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any

@@ -46,7 +46,7 @@ class Specification:
         elif panel.has_period_effects and settings.errors in ("exchangeable", "unstructured"):
             simpler = "independent" if settings.errors == "exchangeable" else "diagonal"
             alignment.account.append(
-                f"The formula's effects of the periods take what the series share, so {settings.errors} errors are {simpler} ones."
+                f"With an effect for each period in the formula, {settings.errors} errors are {simpler} ones."
             )
             settings = replace(settings, errors=simpler)
         _require_suitable_rows(alignment, settings)

@@ -188,6 +188,11 @@ class StateInferred(Inferred):
             raise BayestfError(
                 f"{labels} were fitted to different data, so they do not compare. A DFA z-scores its own."
             )
+        if len({own.diffuse * len(own.states) for own in (self.fitted.model, other.fitted.model)}) > 1:
+            raise BayestfError(
+                f"{labels} have different numbers of diffuse states, so their likelihoods are in different units. Use "
+                "cross_validate(), or estimate x0 in both."
+            )
 
     def loo_units(self) -> tuple[Index, Index]:
         steps = np.arange(np.isfinite(self.fitted.model.data.y).any(axis=1).sum())

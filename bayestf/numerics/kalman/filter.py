@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayestf.core.arrays import Array
+from bayestf.numerics.kalman.vague import VagueStart
 from bayestf.numerics.linalg import LOG_2PI
 
 
@@ -22,6 +23,8 @@ class System(NamedTuple):
     V0: Array
     at_first: bool
     """Whether x0 and V0 belong to the first step, and not to the one before."""
+    diffuse: bool = False
+    """Whether nothing is known of the start. Its variance is then infinite, whatever V0 is."""
 
     def propagate(self, start: Array, inputs: Array) -> Array:
         from bayestf.numerics.kalman import kernels
@@ -67,6 +70,11 @@ def _moments(mean: Array, cov: Array) -> Moments:
     return Moments(mean, np.maximum(np.einsum("tii->ti", cov), 0))
 
 
+def _spread(columns: Array) -> Array:
+    """The covariance that the columns after the first stand for."""
+    return columns[..., 1:] @ columns[..., 1:].mT
+
+
 class Kalman:
     """The filter's results for y, which is (steps, n) with NaN where it is missing; and on demand the smoother's."""
 
@@ -74,36 +82,99 @@ class Kalman:
         from bayestf.numerics.kalman import kernels
 
         self.system, self.y, self._kernels = system, y, kernels
-        self.loglik, *found = kernels.forward(y, *system)
+        self._x0, self._V0 = system.x0, system.V0
+        self._vague = VagueStart.of(system.V0[0], system.Z, y, diffuse=system.diffuse)
+        if self._vague:
+            self._x0, self._V0 = np.hstack([system.x0[0], self._vague.columns])[None], self._vague.rest[None]
+        self.loglik, *found = kernels.forward(y, *system[:6], self._x0, self._V0, system.at_first)
         self._means, self._covs, self._surprises, self._totals, self.precisions, self._gains = found
+        self._unturned = self._means, self._surprises
+        if self._vague:
+            self._integrate(self._vague)
+
+    def _integrate(self, vague: VagueStart) -> None:
+        """From here on, the first column is that at the start's estimate."""
+        try:
+            turn, added = vague.given_all(self._surprises, self.precisions)
+        except np.linalg.LinAlgError:
+            self.loglik = -np.inf
+            return
+        # Filtering again, and not subtracting squares, keeps the likelihood's digits.
+        system, self._x0 = self.system, self._x0 @ turn
+        self.loglik = (
+            added + self._kernels.forward(self.y, *system[:6], self._x0[..., :1].copy(), self._V0, system.at_first)[0]
+        )
+        self._means, self._surprises = self._means @ turn, self._surprises @ turn
+
+    @property
+    def start_is_determined(self) -> bool:
+        return self._vague is None or self._vague.is_determined(self._unturned[1], self.precisions)
+
+    @property
+    def generator(self) -> System:
+        """The system to simulate from. A diffuse one starts where the data say that it did."""
+        return self.system._replace(x0=self._x0[..., :1].copy(), diffuse=False) if self.system.diffuse else self.system
 
     def smooth_into(self, grad: tuple[Array, ...]) -> tuple[Array, ...]:
         """Add the gradient in each of the system's matrices to `grad`."""
         system, filtered = self.system, (self._means, self._covs, self._surprises, self.precisions, self._gains)
-        return self._kernels.backward(system.B, system.Z, system.x0, system.V0, system.at_first, filtered, grad)
+        return self._kernels.backward(system.B, system.Z, self._x0, self._V0, system.at_first, filtered, grad)
 
     @cached_property
     def _smoothed(self) -> tuple[Array, ...]:
-        return self.smooth_into(tuple(np.zeros_like(matrix) for matrix in self.system[:8]))
+        found = self.smooth_into(tuple(np.zeros_like(matrix) for matrix in self.system[:8]))
+        if self._vague is None:
+            return found
+        means, covs, pulls, bends, crosses, shocks = found
+        crosses = crosses - pulls[..., 1:] @ means[..., 1:].mT
+        shocks = np.dstack([shocks[..., 0], shocks[..., -1] - (shocks[..., 1:-1] ** 2).sum(axis=2)])
+        return means[..., :1], covs + _spread(means), pulls[..., :1], bends - _spread(pulls), crosses, shocks
+
+    @cached_property
+    def _turns(self) -> Array:
+        assert self._vague is not None
+        return self._vague.given_the_past(self._unturned[1], self.precisions)
+
+    def _filtered(self) -> tuple[Array, Array]:
+        """The states' means and covariances, given the steps up to each."""
+        if self._vague is None:
+            return self._means, self._covs
+        means = self._unturned[0] @ self._turns[1:]
+        return means[..., :1], self._covs + _spread(means)
+
+    def _ahead(self) -> tuple[Array, Array]:
+        """The means of Zx + A and the covariances of y, given the steps before each."""
+        means, surprises = self._unturned
+        predicted = means - self._gains.mT @ surprises
+        if self._vague is None:
+            return self.system.observe(predicted), self._totals
+        predicted = predicted @ self._turns[:-1]
+        spread = _spread(along(self.system.Z, len(self.y)) @ predicted)
+        return self.system.observe(predicted[..., :1]), self._totals + spread
+
+    def _known(self, mean: Array, cov: Array) -> Moments:
+        """NaN where the steps so far leave a diffuse start open."""
+        moments = _moments(mean, cov)
+        if self._vague is None:
+            return moments
+        unknown = self._vague.still_unknown(moments.variance)
+        return Moments(*(np.where(unknown, np.nan, part) for part in moments))
 
     def states(self, kind: str = "smoothed", rotation: Array | None = None) -> Moments:
-        means, covs = self._smoothed[:2] if kind == "smoothed" else (self._means, self._covs)
+        means, covs = self._smoothed[:2] if kind == "smoothed" else self._filtered()
         if rotation is not None:
             means, covs = rotation.T @ means, rotation.T @ covs @ rotation
-        return _moments(means[..., 0], covs)
+        return _moments(means[..., 0], covs) if kind == "smoothed" else self._known(means[..., 0], covs)
 
     def fitted(self, kind: str = "smoothed", *, noisy: bool = False) -> Moments:
         """Of Zx + A, and if `noisy` of a new observation. "ahead" is given the steps before."""
         steps, system = len(self.y), self.system
         loads, noise = along(system.Z, steps), along(system.R, steps)
         if kind == "ahead":
-            return _moments(system.observe(self._predicted), self._totals - (not noisy) * noise)
-        means, covs = self._smoothed[:2] if kind == "smoothed" else (self._means, self._covs)
-        return _moments(system.observe(means), loads @ covs @ loads.transpose(0, 2, 1) + noisy * noise)
-
-    @property
-    def _predicted(self) -> Array:
-        return self._means - self._gains.transpose(0, 2, 1) @ self._surprises
+            mean, totals = self._ahead()
+            return self._known(mean, totals - (not noisy) * noise)
+        means, covs = self._smoothed[:2] if kind == "smoothed" else self._filtered()
+        return self._known(system.observe(means), loads @ covs @ loads.transpose(0, 2, 1) + noisy * noise)
 
     def filled(self) -> Moments:
         """Of y itself: a missing value also learns from the noise of the series that were seen."""
@@ -115,7 +186,8 @@ class Kalman:
 
     def innovations(self) -> Moments:
         """The errors of predicting each step from those before, and their variances."""
-        return _moments(np.where(np.isnan(self.y), np.nan, self._surprises[..., 0]), self._totals)
+        mean, totals = self._ahead()
+        return self._known(self.y - mean, totals)
 
     def shocks(self) -> Array:
         """For each state and step, the z-score of a sudden jump (De Jong and Penzer, 1998)."""
@@ -132,7 +204,7 @@ class Kalman:
 
     def draw_states(self, rng: np.random.Generator) -> Array:
         """One draw given the data, by Durbin and Koopman's simulation smoother."""
-        states, y = self.system.simulate(len(self.y), rng)
+        states, y = self.generator.simulate(len(self.y), rng)
         return self.states().mean + states - Kalman(self.system, y + 0 * self.y).states().mean
 
     @cached_property
@@ -141,6 +213,7 @@ class Kalman:
         return self._totals * seen[:, None] * seen[..., None]
 
     def white_innovations(self) -> Array:
+        """A vague start is held at its estimate."""
         return (roots(self._seen_totals, -0.5) @ self._surprises)[..., 0] + 0 * self.y
 
     @cached_property
@@ -151,5 +224,5 @@ class Kalman:
         """The data whose `white_innovations` these are (Stoffer and Wall, 1991)."""
         system, surprises = self.system, self._colours @ np.nan_to_num(white)[..., None]
         updates = self._gains.transpose(0, 2, 1) @ surprises
-        means = system.propagate(system.x0[0] + system.at_first * updates[0], updates)
+        means = system.propagate(self._x0[0, :, :1] + system.at_first * updates[0], updates)
         return system.observe(means - updates) + surprises[..., 0] + 0 * self.y

@@ -2,6 +2,8 @@
 
 Every matrix has time as its first axis, and its last slice serves all later steps. With `at_first`, x0 and V0 belong
 to the first step (MARSS's tinitx = 1).
+
+x0 may have further columns, which follow the same recursions without data: see `vague.py`.
 """
 
 import math
@@ -92,8 +94,8 @@ def forward(
     y: Array, B: Array, U: Array, Q: Array, Z: Array, A: Array, R: Array, x0: Array, V0: Array, at_first: bool
 ) -> tuple[float, Array, Array, Array, Array, Array, Array]:
     """The log-likelihood; the filtered means and covariances; the surprises v, their covariance F, F⁻¹, and K'."""
-    (steps, n), m = y.shape, B.shape[1]
-    means, covs, surprises = np.zeros((steps, m, 1)), np.zeros((steps, m, m)), np.zeros((steps, n, 1))
+    (steps, n), (m, width) = y.shape, x0.shape[1:]
+    means, covs, surprises = np.zeros((steps, m, width)), np.zeros((steps, m, m)), np.zeros((steps, n, width))
     totals, inverses, gains = np.zeros((steps, n, n)), np.zeros((steps, n, n)), np.zeros((steps, n, m))
     work, cross, factor, root, loglik = np.zeros((m, m)), np.zeros((n, m)), np.zeros((n, n)), np.zeros((n, n)), 0.0
     mean, cov = x0[0], V0[0]
@@ -104,7 +106,8 @@ def forward(
             _copy(cov, spread)
         else:
             move, work[:] = B[min(t, len(B) - 1)], 0
-            _copy(mean, U[min(t, len(U) - 1)])
+            for i in range(m):
+                mean[i, 0] = U[min(t, len(U) - 1), i, 0]
             _add(mean, 1.0, move, before)
             _copy(cov, Q[min(t, len(Q) - 1)])
             _add(work, 1.0, move, spread)
@@ -115,7 +118,9 @@ def forward(
         _add_crossed(totals[t], 1.0, cross, loads)
         _add(surprise, -1.0, loads, mean)
         for i in range(n):
-            surprise[i, 0] = 0 if math.isnan(y[t, i]) else surprise[i, 0] + y[t, i] - A[min(t, len(A) - 1), i, 0]
+            surprise[i, 0] += y[t, i] - A[min(t, len(A) - 1), i, 0]
+            if math.isnan(y[t, i]):
+                surprise[i] = 0
         loglik += _whiten(totals[t], surprise, y[t], factor, root)
         _add_transposed(inverses[t], 1.0, root, root)
         _add(gains[t], 1.0, inverses[t], cross)
@@ -138,11 +143,12 @@ def backward(
     """
     means, covs, surprises, inverses, gains = filtered
     grad_B, grad_U, grad_Q, grad_Z, grad_A, grad_R, grad_x0, grad_V0 = grad
-    steps, n, m = gains.shape
-    smoothed, variances, shocks = means.copy(), covs.copy(), np.zeros((steps, m, 2))
-    pulls, bends, crosses = np.zeros((steps, n, 1)), inverses.copy(), gains.copy()
-    r, N, work, other = np.zeros((m, 1)), np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m))
-    wide, rest, earlier = np.zeros((n, m)), np.zeros((n, m)), np.zeros((m, 1))
+    (steps, n, m), width = gains.shape, means.shape[2]
+    smoothed, variances, shocks = means.copy(), covs.copy(), np.zeros((steps, m, width + 1))
+    pulls, bends, crosses = np.zeros((steps, n, width)), inverses.copy(), gains.copy()
+    r, N, work, other = np.zeros((m, width)), np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m))
+    wide, rest, earlier = np.zeros((n, m)), np.zeros((n, m)), np.zeros((m, width))
+    pull = np.zeros((m, width))
     for t in range(steps - 1, -1, -1):
         loads, gain, cov, e = Z[min(t, len(Z) - 1)], gains[t], covs[t], pulls[t]
         work[:], wide[:] = 0, 0
@@ -154,13 +160,15 @@ def backward(
         _add(e, -1.0, gain, r)
         _add(wide, 1.0, gain, N)
         _add_crossed(bends[t], 1.0, wide, gain)
-        own = grad_Z[min(t, len(grad_Z) - 1)]
+        own, of_noise = grad_Z[min(t, len(grad_Z) - 1)], grad_R[min(t, len(grad_R) - 1)]
+        _add_crossed(own, 1.0, e, smoothed[t])
+        _add_crossed(of_noise, 0.5, e, e)
         for i in range(n):
             grad_A[min(t, len(grad_A) - 1), i, 0] += e[i, 0]
             for j in range(m):
-                own[i, j] += e[i, 0] * smoothed[t, j, 0] - crosses[t, i, j]
+                own[i, j] -= crosses[t, i, j]
             for j in range(n):
-                grad_R[min(t, len(grad_R) - 1), i, j] += (e[i, 0] * e[j, 0] - bends[t, i, j]) / 2
+                of_noise[i, j] -= bends[t, i, j] / 2
         # N becomes Z'F⁻¹Z + (I - KZ)'N(I - KZ).
         rest[:], work[:] = 0, 0
         _add(rest, 0.5, bends[t], loads)
@@ -175,29 +183,33 @@ def backward(
         if t == 0 and at_first:
             break
         move, cov = B[min(t, len(B) - 1)], covs[t - 1] if t else V0[0]
+        _copy(pull, r)
         for i in range(m):
-            shocks[t, i, 0], shocks[t, i, 1], r[i, 0] = r[i, 0], N[i, i], 0
-            grad_U[min(t, len(grad_U) - 1), i, 0] += shocks[t, i, 0]
+            for k in range(width):
+                shocks[t, i, k], r[i, k] = pull[i, k], 0
+            shocks[t, i, width] = N[i, i]
+            grad_U[min(t, len(grad_U) - 1), i, 0] += pull[i, 0]
             for j in range(i + 1):
                 N[i, j] = N[j, i] = (N[i, j] + N[j, i]) / 2
+        of_noise = grad_Q[min(t, len(grad_Q) - 1)]
+        _add_crossed(of_noise, 0.5, pull, pull)
         for i in range(m):
             for j in range(m):
-                grad_Q[min(t, len(grad_Q) - 1), i, j] += (shocks[t, i, 0] * shocks[t, j, 0] - N[i, j]) / 2
-                r[j, 0] += move[i, j] * shocks[t, i, 0]
+                of_noise[i, j] -= N[i, j] / 2
+        _add_transposed(r, 1.0, move, pull)
         _copy(earlier, means[t - 1] if t else x0[0])
         _add(earlier, 1.0, cov, r)
         own, other[:] = grad_B[min(t, len(grad_B) - 1)], 0
-        for i in range(m):
-            for j in range(m):
-                own[i, j] += shocks[t, i, 0] * earlier[j, 0]
+        _add_crossed(own, 1.0, pull, earlier)
         _add(other, 1.0, N, move)
         _add(own, -1.0, other, cov)
         N[:] = 0
         _add_transposed(N, 1.0, move, other)
+    _add_crossed(grad_V0[0], 0.5, r, r)
     for i in range(m):
         grad_x0[0, i, 0] += r[i, 0]
         for j in range(m):
-            grad_V0[0, i, j] += (r[i, 0] * r[j, 0] - N[i, j]) / 2
+            grad_V0[0, i, j] -= N[i, j] / 2
     return smoothed, variances, pulls, bends, crosses, shocks
 
 

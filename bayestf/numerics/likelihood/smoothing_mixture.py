@@ -45,9 +45,9 @@ def smoothing_mixture(
 
     mode_values, mode_vectors = _spectrum(loadings, mode)
     at_mode = ((data @ mode_vectors) ** 2 / (1 + mode_values)).sum()
-    df = min(noise.df, 1e7)
-    whole = max(df, at_mode)
-    scales = np.maximum(1 + (left - at_mode) / whole, 1e-12)
+    whole = min(noise.df, 1e7)
+    df = max(whole - 1, whole / 2)  # the prior of s is flat, and not that of its logarithm
+    scales = np.maximum(1 + (left - at_mode) / max(whole, at_mode), 1e-12) * whole / df
     log_weights = log_prior + 0.5 * ((1 - noise.spent) * np.log(kept).sum(axis=2) - df * np.log(scales))
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()

@@ -114,8 +114,8 @@ class SharedByCells:
         return values, self._cov(values)
 
     def join(self, values: ErrorValues, grad_rest: ErrorValues, grad_prior: Array) -> ErrorValues:
-        grad_cov, grad_serial = self._cov.gradient(values, grad_prior)
-        return grad_rest._replace(cov=grad_cov, serial=grad_serial)
+        grad = self._cov.gradient(values, grad_prior)
+        return grad_rest._replace(cov=grad.cov, serial=grad.serial, shared_serial=grad.shared_serial)
 
 
 class SharedByPeriods:

@@ -106,13 +106,15 @@ class FitStatistics(Calls):
         return self._forward("smooths", locals())
 
     @optional
-    def variogram(self, bins: int = 15) -> pd.DataFrame:
-        """The semivariance of the residuals under Matérn errors.
+    def variogram(self, bins: int = 15, x: str | None = None, y: str | None = None) -> pd.DataFrame:
+        """The semivariance of the residuals: under Matérn errors, or to see whether a model needs them.
 
         Parameters
         ----------
         bins
             Of distance, up to half the survey's extent.
+        x, y
+            The columns of coordinates, for a model without a field. Usual names such as `lon` and `lat` are found.
 
         Returns
         -------

@@ -8,6 +8,7 @@ import numpy as np
 from bayestf.core.errors import count, listing
 from bayestf.data.drivers.kinds import Lags, Window
 from bayestf.data.drivers.windows import anchor_dates, window_ends
+from bayestf.families.regression.checks.remedies import either
 from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.inference import diagnostics
@@ -144,7 +145,9 @@ def _anchor(fitted: Fitted, name: str) -> Iterator[Finding]:
             "anchor",
             f"The response and the driver {name!r} both follow the day of the year of {anchor}, which alone could "
             "produce a curve.",
-            "Add that day of the year to the formula, or give the driver anomalies=True.",
+            either(
+                "add that day of the year to the formula", not driver.anomalies and "give the driver anomalies=True"
+            ),
         )
 
 

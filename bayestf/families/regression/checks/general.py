@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from bayestf.core.errors import listing
 from bayestf.families.regression.checks.drivers import driver_findings, timing_findings
+from bayestf.families.regression.checks.remedies import either, more_time, sampling, simpler_errors
 from bayestf.families.regression.checks.responses import family_findings, separation_findings
 from bayestf.families.regression.checks.spatial import additive_findings
 from bayestf.families.regression.checks.structure import structure_findings
@@ -14,7 +15,7 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import weights_table
 from bayestf.families.regression.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
-from bayestf.results.findings import ALARM, Finding, Findings, sampling_findings
+from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings, sampling_findings
 
 
 def all_findings(fitted: Fitted) -> Findings:
@@ -39,7 +40,7 @@ def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
         yield Finding(
             "convergence",
             "The optimiser stopped before it reached an optimum.",
-            'Use a simpler error structure, such as errors="exchangeable", or use sample().',
+            either(simpler_errors(fitted), "take terms out of the model", sampling(fitted)),
         )
     yield from _singular(fitted, fitted.estimate.hyper)
 
@@ -57,8 +58,16 @@ def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
             "singular",
             "The error covariance is nearly singular: some combination of the series is fitted almost exactly, "
             "so the bands may be too narrow.",
-            'Look for series that repeat one another. Otherwise use errors="exchangeable" and shrink=True'
-            + (', and vary="smooth" or none.' if fitted.model.variations else "."),
+            either(
+                "look for series that repeat one another",
+                simpler_errors(fitted),
+                any(
+                    curve.prior and curve.name in fitted.drivers and not curve.term.shrinks
+                    for curve in fitted.model.curves
+                )
+                and "use shrink=True",
+                bool(fitted.model.variations) and "leave out vary=",
+            ),
         )
     if errors.layout.replicates and values.replicate < 1e-6 * fitted.model.columns.spread**2:
         yield Finding(
@@ -74,8 +83,13 @@ def _residuals(fitted: Fitted) -> Iterator[Finding]:
         return
     serial = diagnostics.autocorrelation(model, fit)
     by_means = (model.spatial or model.settings.apart) and len(fit.errors) > len(model.panel.steps)
-    if serial.pvalue < ALARM and abs(serial.size) > 0.1 and fitted.alignment.times.kind != "label" and not by_means:
-        trend, remedy = "a trend or seasonal terms to the formula", "Use ar1=True"
+    if (
+        serial.pvalue < ALARM
+        and abs(serial.size) > LEAST_AUTOCORRELATION
+        and fitted.alignment.times.kind != "label"
+        and not by_means
+    ):
+        remedy = "Use ar1=True"
         if model.errors.serial:
             single = len(fit.errors) == len(model.panel.steps) and model.layout.n_series == 1
             remedy = "Use errors=bt.ARMA(p, q) with higher orders" if single else "Add the response's own past"
@@ -83,7 +97,7 @@ def _residuals(fitted: Fitted) -> Iterator[Finding]:
             "autocorrelation",
             f"The residuals are autocorrelated ({serial.size:.2f} from one period to the next), so the bands "
             "may be the wrong width.",
-            f"{remedy}, or add {trend}.",
+            either(remedy, more_time(fitted)),
         )
     skewness, kurtosis, pvalue = diagnostics.non_normality(model, fit)
     if pvalue < ALARM and (abs(skewness) > 0.5 or abs(kurtosis) > 1):
@@ -92,7 +106,11 @@ def _residuals(fitted: Fitted) -> Iterator[Finding]:
             "non-normal",
             f"The residuals are not normal (skewness {skewness:.1f}, excess kurtosis {kurtosis:.1f}); the "
             f"largest is in {fitted.alignment.rows.name(worst)}.",
-            'Check that row, transform the response (log or sqrt), or give family=, such as "student_t".',
+            either(
+                "check that row",
+                fitted.response.isidentifier() and "transform the response (log or sqrt)",
+                'give family=, such as "student_t"',
+            ),
         )
 
 

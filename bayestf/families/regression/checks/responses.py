@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 from scipy import stats
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import listing
+from bayestf.families.regression.checks.remedies import either, more_time, time_name
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import Predictive, normal_scores, of_fitted_rows
 from bayestf.families.regression.generalized.laplace import WorkingFit
@@ -15,7 +17,11 @@ from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.responses.base import LOG, LOGIT
 from bayestf.inference import serial
 from bayestf.io.columns import same_partition
-from bayestf.results.findings import ALARM, Finding, non_normal_shape
+from bayestf.numerics.linalg import add_to_diagonal, cholesky
+from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, non_normal_shape
+
+_MOST_WHITENED = 2_000
+"""Periods, whose covariance is formed whole."""
 
 
 def separation_findings(fitted: Fitted) -> Iterator[Finding]:
@@ -52,6 +58,7 @@ def family_findings(fitted: Fitted) -> Iterator[Finding]:
     if not found and isinstance(model.errors, LatentErrors) and not model.errors.of_cells:
         yield from _shape(fitted, normal_scores(given.uniform_residuals(y)))
     if fitted.timed:
+        yield from _autocorrelation(fitted, model, fit)
         yield from _periods(fitted, model, fit)
 
 
@@ -99,20 +106,44 @@ def _shape(fitted: Fitted, scores: Array) -> Iterator[Finding]:
         )
 
 
-def _periods(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Iterator[Finding]:
-    panel, time = model.panel, " and ".join(str(column.name) for column in fitted.alignment.rows.time_columns)
-    periods, room = len(panel.steps), len(panel.steps) - model.columns.shared_flat
-    if not model.errors.ar1 and room >= 8 and fitted.alignment.times.kind != "label":
+def _autocorrelation(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Iterator[Finding]:
+    panel, errors = model.panel, model.errors
+    if len(panel.steps) - model.columns.shared_flat < 8 or fitted.alignment.times.kind == "label":
+        return
+    if not errors.ar1:
         scores = normal_scores(of_fitted_rows(fitted).uniform_residuals(panel.y))
-        means = serial.period_means(scores, panel.period, panel.steps)
-        size, _, pvalue = (part[0] for part in serial.ljung_box(means, 1, 0))
-        if pvalue < ALARM and abs(size) > 0.1:
-            yield Finding(
-                "autocorrelation",
-                f"The residuals are autocorrelated ({size:.2f} from one period to the next), so the bands may be the "
-                "wrong width.",
-                f"Use ar1=True, or add a trend or a smooth of {time} to the formula.",
-            )
+        means, remedy = serial.period_means(scores, panel.period, panel.steps), "use ar1=True"
+    elif isinstance(errors, LatentErrors) and len(panel.steps) <= _MOST_WHITENED:
+        means = serial.period_means(_white_means(model, fit), np.arange(len(panel.steps)), panel.steps)
+        # Effects of the cells have one persistence for all. The negative binomial's noise takes their place.
+        has_cells = errors.of_cells and panel.shape[1] > 1 and model.settings.family == "poisson"
+        remedy = 'use family="negative_binomial"' if has_cells else "add the response's own past"
+    else:
+        return
+    size, _, pvalue = (part[0] for part in serial.ljung_box(means, 1, 0))
+    if pvalue < ALARM and abs(size) > LEAST_AUTOCORRELATION:
+        yield Finding(
+            "autocorrelation",
+            f"The residuals are autocorrelated ({size:.2f} from one period to the next), so the bands may be the "
+            "wrong width.",
+            either(remedy, more_time(fitted)),
+        )
+
+
+def _white_means(model: Generalized, fit: WorkingFit) -> Array:
+    """The periods' mean working residuals, with the correlation that AR(1) errors give them taken out."""
+    layout, noise = model.layout, 1 / fit.row_weights
+    weights = 1 / (noise + fit.values.cov.diagonal()[layout.series])
+    weights /= np.bincount(layout.period, weights)[layout.period]
+    shares = np.bincount(layout.cell, weights, layout.counts.size).reshape(layout.shape)
+    cov = shares @ fit.values.cov @ shares.T * fit.values.serial ** np.abs(layout.steps[:, None] - layout.steps)
+    root = cholesky(add_to_diagonal(cov, np.bincount(layout.period, weights**2 * noise)))
+    return scipy.linalg.solve_triangular(root, np.bincount(layout.period, weights * fit.errors), lower=True)
+
+
+def _periods(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Iterator[Finding]:
+    panel = model.panel
+    periods, room = len(panel.steps), len(panel.steps) - model.columns.shared_flat
     shared = model.errors.structure.correlated or any(
         same_partition(g.level, panel.period) for g in model.groupings.values()
     )
@@ -126,5 +157,5 @@ def _periods(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Iterator[Fi
         yield Finding(
             "period-effect",
             "The rows of a period are high or low together, more than these errors allow, so bands are too narrow.",
-            'Use errors="exchangeable".' if panel_errors else f"Add (1 | {time}) to the formula.",
+            'Use errors="exchangeable".' if panel_errors else f"Add (1 | {time_name(fitted)}) to the formula.",
         )

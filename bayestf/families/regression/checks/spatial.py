@@ -4,10 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayestf.families.regression.checks.remedies import either, more_time, time_name
 from bayestf.families.regression.covariances.spatial import NU_LIMITS, SpatialErrors
+from bayestf.families.regression.data.sites import is_in_degrees
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import field_names, ljung_box_table, practical_range
+from bayestf.families.regression.fitted.variograms import coordinate_names, neighbour_correlation
 from bayestf.families.regression.inference import diagnostics
+from bayestf.io.columns import same_partition
 from bayestf.results.findings import ALARM, Finding
 
 
@@ -23,8 +27,24 @@ def additive_findings(fitted: Fitted) -> Iterator[Finding]:
             )
     if model.spatial:
         yield from _matern(fitted, model.spatial)
+    else:
+        yield from _ignored_field(fitted)
     if (model.spatial or model.settings.apart) and fitted.timed and not model.distribution:
         yield from _periods(fitted)
+
+
+def _ignored_field(fitted: Fitted) -> Iterator[Finding]:
+    if (names := coordinate_names(fitted)) is None or fitted.model.errors.structure.free_weights:
+        return
+    size, pvalue = neighbour_correlation(fitted, *names)
+    if pvalue < ALARM and size > 0.05:
+        lonlat = ", lonlat=True" if is_in_degrees(fitted.alignment.table, *names) else ""
+        yield Finding(
+            "spatial-correlation",
+            f"The residuals of rows that lie close in {names[0]} and {names[1]} are alike (correlation {size:.2f}), "
+            "which these errors ignore, so the bands may be too narrow.",
+            f"Look at variogram(), and use errors=bt.Matern({names[0]!r}, {names[1]!r}{lonlat}).",
+        )
 
 
 def _matern(fitted: Fitted, errors: SpatialErrors) -> Iterator[Finding]:
@@ -67,7 +87,6 @@ def _matern(fitted: Fitted, errors: SpatialErrors) -> Iterator[Finding]:
 
 def _periods(fitted: Fitted) -> Iterator[Finding]:
     model, periods = fitted.model, len(fitted.model.panel.steps)
-    time = " and ".join(str(column.name) for column in fitted.alignment.rows.time_columns)
     if (
         periods - model.columns.shared_flat >= 6
         and fitted.alignment.times.kind != "label"
@@ -75,17 +94,21 @@ def _periods(fitted: Fitted) -> Iterator[Finding]:
     ):
         test = ljung_box_table(fitted, None)
         if test["pvalue"].iloc[-1] < ALARM:
-            remedy = "Use ar1=True, or add" if model.spatial and not model.errors.ar1 else "Add"
             yield Finding(
                 "autocorrelation",
                 f"The periods' mean residuals are autocorrelated (Ljung-Box p = {test['pvalue'].iloc[-1]:.2g} up to "
                 f"lag {len(test)}), so the bands may be the wrong width.",
-                f"{remedy} a trend or a smooth of {time} to the formula.",
+                either(bool(model.spatial) and not model.errors.ar1 and "use ar1=True", more_time(fitted)),
             )
     coupled = model.spatial is not None and model.spatial.coupled
-    if not coupled and len(model.panel.y) > periods and diagnostics.period_effect(model, fitted.conditional) < ALARM:
+    has_effect = any(same_partition(own.level, model.panel.period) for own in model.groupings.values())
+    if (
+        not (coupled or has_effect)
+        and len(model.panel.y) > periods
+        and diagnostics.period_effect(model, fitted.conditional) < ALARM
+    ):
         yield Finding(
             "period-effect",
             "The rows of a period are high or low together, more than these errors allow, so bands are too narrow.",
-            f"Add (1 | {time}) to the formula.",
+            f"Add (1 | {time_name(fitted)}) to the formula.",
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import count, listing
+from bayestf.families.regression.checks.remedies import either, sampling
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.results.findings import Finding
@@ -22,9 +23,9 @@ def structure_findings(fitted: Fitted) -> Iterator[Finding]:
     fit = fitted if fitted.sample is None else fitted.point_fit()
     params = params_table(fit, 0.95)
     for variation in model.variations.values():
-        yield from _variation(variation, params)
+        yield from _variation(fitted, variation, params)
     for term in model.effects:
-        yield from _effects(term, params)
+        yield from _effects(fitted, term, params)
     for lag in model.nonlinear_terms.values():
         if isinstance(lag, RationalLag):
             yield from _rational(fit, lag)
@@ -43,13 +44,13 @@ def _vanishes(row: pd.Series) -> bool:
     return not row["se"] < row["estimate"]
 
 
-def _variation(term: RandomCurve, params: pd.DataFrame) -> Iterator[Finding]:
+def _variation(fitted: Fitted, term: RandomCurve, params: pd.DataFrame) -> Iterator[Finding]:
     size = params.loc[f"{term.prefix}_{term.size_parameter}"]
     if _vanishes(size):
         yield Finding(
             "no-variation",
             f"The data cannot tell the series' curves of {term.driver!r} apart from one another and from the noise.",
-            "Leave out vary= for a common curve, or use sample(), whose bands allow for variation that may be there.",
+            either("leave out vary= for a common curve", sampling(fitted, ", whose bands allow for what may be there")),
         )
     elif isinstance(term, Multiplicative) and size["estimate"] > 1:
         yield Finding(
@@ -70,11 +71,11 @@ def _variation(term: RandomCurve, params: pd.DataFrame) -> Iterator[Finding]:
         yield Finding(
             "few-levels",
             f"{len(term.levels)} series say little about how much the curves of {term.driver!r} vary.",
-            "Use sample(), which allows for that, or fit the series apart.",
+            either(sampling(fitted, ", which allows for that"), "fit the series apart"),
         )
 
 
-def _effects(term: FormulaEffects, params: pd.DataFrame) -> Iterator[Finding]:
+def _effects(fitted: Fitted, term: FormulaEffects, params: pd.DataFrame) -> Iterator[Finding]:
     named = term.reported(np.zeros(term.parameters))
     vanishing = [label for label in term.labels if _vanishes(params.loc[f"{term.group}_sd[{label}]"])]
     correlations = params.loc[[name for name in named if name.startswith(f"{term.group}_corr[")]]
@@ -82,7 +83,7 @@ def _effects(term: FormulaEffects, params: pd.DataFrame) -> Iterator[Finding]:
         yield Finding(
             "no-variation",
             f"In {term.term}, the data cannot tell the variation of {listing(vanishing)} from zero.",
-            "Take that effect out of the term, or use sample().",
+            either("take that effect out of the term", sampling(fitted)),
         )
     elif correlations["se"].isna().any():
         yield Finding(
@@ -94,7 +95,7 @@ def _effects(term: FormulaEffects, params: pd.DataFrame) -> Iterator[Finding]:
         yield Finding(
             "few-levels",
             f"{term.term} has {count(len(term.levels), 'level')}, which say little about their variance.",
-            "Make the group an ordinary factor, or use sample().",
+            either("make the group an ordinary factor", sampling(fitted)),
         )
 
 

@@ -11,6 +11,7 @@ from bayestf.core.arrays import Array, Index
 from bayestf.numerics.solvers.base import Layout
 from bayestf.terms.base import Term
 from bayestf.terms.design import Design
+from bayestf.terms.spline import Smooth
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,16 @@ class Panel:
         if series == 1 or periods == 1 or covariates.shape[1] + 1 < periods:
             return False
         return min(self.intercepts, 1) + sum(map(self.layout.same_within_periods, covariates.T)) >= periods
+
+    def smooths_of_time(self) -> list[Smooth]:
+        """Those whose covariate rises or falls from period to period."""
+        found = []
+        for smooth in self.design.smooths.values():
+            values = smooth.x[smooth.columns.of_row]
+            steps = np.diff(values[self.layout.period_starts], axis=0)
+            if self.layout.same_within_periods(values) and ((steps >= 0).all() or (steps <= 0).all()):
+                found.append(smooth)
+        return found
 
     def still_series(self) -> list[str]:
         """Those whose response hardly varies, beside the others'."""

@@ -44,6 +44,8 @@ class Fitted:
     """The series whose own curves stand in for the mean curves."""
     known: bool = False
     """Whether the hyperparameters are taken as known, whatever the model."""
+    centred: bool = False
+    """Whether the latent values are at their mean, and not at their mode."""
 
     @property
     def response(self) -> str:
@@ -109,6 +111,16 @@ class Fitted:
 
     def point_fit(self) -> "Fitted":
         return replace(self, sample=None)
+
+    @property
+    def for_means(self) -> "Fitted":
+        """The same, as mean responses need it."""
+        return self._centred if self.sample is None and self.model.averages_over_effects and not self.centred else self
+
+    @cached_property
+    def _centred(self) -> "Fitted":
+        moved = replace(self, centred=True)
+        return replace(moved, estimate=replace(self.estimate, mean=moved.conditional.latent()))
 
     def of_series(self, series: object) -> "Fitted":
         """The same, with this series' own curves. None leaves the mean curves."""
@@ -240,7 +252,7 @@ class Fitted:
 
     @property
     def _at_mode(self) -> Conditional:
-        return self.model.around(self.estimate.hyper)
+        return (self.model.at_mean if self.centred else self.model.around)(self.estimate.hyper)
 
     @property
     def _widens(self) -> bool:

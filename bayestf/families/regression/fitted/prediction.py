@@ -5,7 +5,7 @@ rows. So a prediction is linear in β and u, and its variance is theirs plus tha
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,13 @@ from scipy.spatial import KDTree
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
+from bayestf.families.regression.checks.responses import separation_findings
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import Predictive
 from bayestf.families.regression.generalized.model import Generalized
-from bayestf.families.regression.responses.base import IDENTITY
+from bayestf.families.regression.responses.averages import WIDEST, averaged_mean
+from bayestf.families.regression.responses.base import IDENTITY, LOG
 from bayestf.inference.uncertainty import Band, mixture_band
 from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import outside_range
@@ -37,13 +39,34 @@ def predict(
 ) -> pd.DataFrame:
     require_choice("scale", scale, ("link", "response"))
     new = fitted_rows(fitted) if new is None else new
-    band, design = linear_band(fitted, new, tables, interval, level, part)
     on_link = (scale == "link" or part == "field") and fitted.link != IDENTITY
+    band, design = linear_band(fitted if on_link else fitted.for_means, new, tables, interval, level, part)
     if fitted.model.distribution and design is not None and not on_link:
-        band = _of_response(predictive_of(fitted, band, design), band, interval == "prediction", level)
+        band = _of_response(fitted, band, design, interval == "prediction", part, level)
     table = band.table(new.index)
     table.attrs["uncertainty"] = f"{100 * level:g}% {_in_words(fitted, design, interval, part, on_link)}"
+    warn_of_unbounded(fitted, table)
     return table
+
+
+def warn_of_unbounded(fitted: Fitted, table: pd.DataFrame) -> None:
+    if not (rows := np.flatnonzero(np.isinf(table[["lower", "upper"]]).any(axis=1))).size:
+        return
+    reasons = [finding.message for finding in separation_findings(fitted)]
+    reason = reasons[0] if reasons else "The data say next to nothing about the terms there."
+    warn(f"The interval has no bound in row {listing(rows + 1, 4)}. {reason}")
+
+
+def typical_words(fitted: Fitted) -> str:
+    """How the mean, which predictions give, differs from the response at a latent error of zero."""
+    variance = _noise_variances(fitted)[:, -1].mean() if fitted.model.averages_over_effects else 0.0
+    if fitted.model.spatial or variance < 1e-3:
+        return ""
+    typical = f"has {-np.expm1(-variance / 2):.1%} less" if fitted.link == LOG else "has a chance further from a half"
+    return (
+        f"A prediction is the mean over good and bad periods. A typical period, whose latent error is zero, {typical}; "
+        'scale="link" gives that one.'
+    )
 
 
 def _in_words(fitted: Fitted, design: Design | None, interval: str, part: str, on_link: bool) -> str:
@@ -57,6 +80,8 @@ def _in_words(fitted: Fitted, design: Design | None, interval: str, part: str, o
     said = f"{interval} intervals for {subject}. They allow for {', and for '.join(allowed)}."
     if design is not None and _has_new_levels(design):
         said += " A new series or level has the mean effects, and the variation around them."
+    if not on_link and (typical := typical_words(fitted)):
+        said += f" {typical}"
     weights = fitted.alignment.description.weights
     if interval == "prediction" and weights and design is not None and design.weights is None:
         said += f" The new rows have no column {weights!r}, so each has a weight of one."
@@ -108,16 +133,44 @@ def predictive_of(fitted: Fitted, linear: Band, design: Design) -> Predictive:
     return Predictive(model.distribution_of(design), linear.estimate, linear.se, model.theta(fitted.hyper_draws))
 
 
-def _of_response(response: Predictive, linear: Band, noisy: bool, level: float) -> Band:
-    """The estimate is the mean at a latent error of zero: that of a typical period."""
+class LinkVariances(NamedTuple):
+    """What a mean response is averaged over, for each row."""
+
+    known: Array
+    """The uncertainty of the linear predictor."""
+    unseen: Array
+    """The latent errors that it leaves out."""
+
+
+def link_variances(fitted: Fitted, linear: Band, design: Design, noisy: bool, part: str) -> LinkVariances:
+    """A fit without latent effects gives the mean at its estimate, as other software does."""
+    model, unseen, none = fitted.model, np.zeros(len(linear.se)), np.zeros(len(linear.se))
+    if not (model.averages_over_effects or fitted.is_posterior):
+        return LinkVariances(none, none)
+    if model.spatial and part != "smooth":
+        unseen += np.mean([model.errors.values(z)[0].replicate for z in fitted.hyper_draws])
+    else:
+        unseen += _noise_variances(fitted).mean(axis=0)[design.series]
+    # A field's variance is bounded by its own, however far the site.
+    widest = WIDEST + (_noise_variances(fitted).mean() if model.spatial else 0)
+    if _has_new_levels(design):
+        widest = widest + _new_level_variances(fitted, design, fitted.estimate.hyper[None])[0]
+    return LinkVariances(np.clip(linear.se**2 - noisy * unseen, 0, widest), unseen)
+
+
+def _of_response(fitted: Fitted, linear: Band, design: Design, noisy: bool, part: str, level: float) -> Band:
+    response, (known, unseen) = (
+        predictive_of(fitted, linear, design),
+        link_variances(fitted, linear, design, noisy, part),
+    )
     distribution = response.distribution
     with np.errstate(over="ignore"):
-        mean = distribution.mean(linear.estimate)
+        mean = averaged_mean(distribution, linear.estimate, known + unseen)
         if noisy:
-            return Band(
-                mean, np.sqrt(response.moments()[1]), *map(response.quantile, [(1 - level) / 2, (1 + level) / 2])
-            )
-        return Band(mean, distribution.mean_slope(linear.estimate) * linear.se, *map(distribution.mean, linear[2:]))
+            ends = map(response.quantile, [(1 - level) / 2, (1 + level) / 2])
+            return Band(mean, np.sqrt(response.moments()[1]), *ends)
+        slope = averaged_mean(distribution, linear.estimate, known + unseen, slope=True)
+        return Band(mean, slope * linear.se, *(averaged_mean(distribution, end, unseen) for end in linear[2:]))
 
 
 def _has_new_levels(design: Design) -> bool:

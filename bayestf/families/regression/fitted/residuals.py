@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import pdist
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_integer
@@ -13,8 +12,7 @@ from bayestf.families.regression.fitted.predictive import normal_scores, of_fitt
 from bayestf.families.regression.inference import diagnostics
 from bayestf.families.regression.inference.diagnostics import standardized_residuals
 from bayestf.families.regression.responses.base import IDENTITY
-from bayestf.numerics.solvers.base import ErrorValues
-from bayestf.numerics.spatial.matern import Correlation, field_variance
+from bayestf.numerics.spatial.matern import Correlation
 
 
 def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
@@ -28,8 +26,14 @@ def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
     return table.iloc[np.argsort(alignment.used)]
 
 
+def fitted_means(fitted: Fitted) -> Array:
+    """With the random effects at their estimates, and averaged over the latent errors."""
+    model, fit = fitted.model, fitted.conditional
+    return model.mean_of(fit.linear, None, of_fitted_rows(fitted).sd ** 2 if model.averages_over_effects else 0.0)
+
+
 def residuals_table(fitted: Fitted) -> pd.DataFrame:
-    y, mean = fitted.model.panel.y, fitted.model.mean_of(fitted.conditional.linear)
+    y, mean = fitted.model.panel.y, fitted_means(fitted)
     return rows_table(
         fitted, {"observed": y, "fitted": mean, "residual": y - mean, "standardized": standardized(fitted)}
     )
@@ -47,7 +51,7 @@ def r_squared(fitted: Fitted) -> float:
     model, design = fitted.model, fitted.model.panel.design
     y, series = model.panel.y, design.series
     weights = np.ones(len(y)) if design.weights is None else design.weights
-    left = y - model.mean_of(fitted.conditional.linear)
+    left = y - fitted_means(fitted)
     if fitted.link == IDENTITY:
         y, size = y - design.offset, np.ones(len(y))
     else:
@@ -78,32 +82,6 @@ def practical_range(scale: float, nu: float) -> float:
     """The distance at which the correlation has fallen to 0.05."""
     distances = np.geomspace(0.01, 100, 400)
     return scale * float(np.interp(-0.05, -Correlation(distances, nu, 1.0).at(1.0, nu)[0], distances))
-
-
-def semivariance(errors: SpatialErrors, values: ErrorValues, distances: Array) -> Array:
-    """The model's, for two rows of one period."""
-    return field_variance(values) + values.replicate - errors.places.covariance(distances).at(values)[0]
-
-
-def variogram_table(fitted: Fitted, bins: int) -> pd.DataFrame:
-    """Half the mean squared difference of the residuals of two rows of a period, up to half the survey's extent."""
-    require_integer("bins", bins, 2, 1000)
-    errors, fit = spatial_errors(fitted), fitted.conditional
-    if fitted.model.distribution:
-        raise BayestfError('A variogram needs normal errors. See params for the field, and plot(kind="map").')
-    both = np.column_stack([fit.errors, errors.factor(fit.values).whiten(fit.errors[:, None])])
-    sums, reach = np.zeros((4, bins)), errors.places.extent / 2
-    for rows in (rows for pattern in errors.places.patterns for rows in pattern):
-        rows = rows[:: 1 + len(rows) // 2500]
-        distances = pdist(errors.places.points[rows])
-        place = np.minimum(distances / reach * bins, bins).astype(int)
-        parts = [None, distances, *(pdist(column[rows, None], "sqeuclidean") / 2 for column in both.T)]
-        sums += [np.bincount(place, part, bins + 1)[:bins] for part in parts]
-    pairs, distance, residual, whitened = sums[:, sums[0] > 0]
-    distance /= pairs
-    columns = {"pairs": pairs.astype(int), "residual": residual / pairs}
-    columns |= {"model": semivariance(errors, fit.values, distance), "whitened": whitened / pairs}
-    return pd.DataFrame(columns, pd.Index(distance, name="distance"))
 
 
 def default_lags(fitted: Fitted) -> int:

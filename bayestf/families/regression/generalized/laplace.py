@@ -17,6 +17,7 @@ from bayestf.families.regression.generalized.system import Structure, System
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Units
+from bayestf.families.regression.responses.averages import WIDEST
 from bayestf.families.regression.responses.base import Derivatives, ResponseDistribution
 from bayestf.numerics.likelihood.arrow import Arrow, Factor
 from bayestf.numerics.linalg import inverse_root
@@ -145,14 +146,28 @@ class WorkingFit(Conditional):
     """Its residuals and errors are the working model's. `mode` has the latent errors too."""
 
     def __init__(
-        self, parameters: Parameters, system: System, response: Likelihood, mode: Mode, units: Callable[[], Units]
+        self,
+        parameters: Parameters,
+        system: System,
+        response: Likelihood,
+        mode: Mode,
+        units: Callable[[], Units],
+        shift: Array | float = 0.0,
     ) -> None:
-        self.system, self.response, self.mode = system, response, mode
+        self.system, self.response, self.mode, self._parameters = system, response, mode, parameters
         self.row_weights = np.maximum(response.distribution.information(mode.eta, response.theta), 1e-200)
         noise, working = WorkingSolver(system.structure, self.row_weights), copy.copy(parameters)
-        working.columns = parameters.columns.with_response(mode.eta + mode.derivatives.score / self.row_weights)
+        working.columns = parameters.columns.with_response(mode.eta + mode.derivatives.score / self.row_weights + shift)
         precision = noise.at(system.state.errors, working.columns.reduction.data)
         super().__init__(working, precision, system.state, None, units, noise.simulate)
+
+    def at_mean(self) -> "WorkingFit":
+        """With the latent values at their posterior mean, to second order. A skewed likelihood sets it off the mode."""
+        distribution, y, theta, _ = self.response
+        factor = Factor(self.system.arrow, self.row_weights)
+        variances = np.minimum(factor.variances(factor.spread()), WIDEST)
+        shift = -0.5 * variances * distribution.weight_slope(y, self.mode.eta, theta) / self.row_weights
+        return WorkingFit(self._parameters, self.system, self.response, self.mode, self._units, shift)
 
     @cached_property
     def _component_edf(self) -> dict[str | None, float]:

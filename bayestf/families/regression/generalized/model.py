@@ -37,6 +37,7 @@ from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.model.starts import rescanned, starting_points
+from bayestf.families.regression.responses.averages import averaged_mean
 from bayestf.families.regression.responses.base import IDENTITY, LOGIT, ResponseDistribution
 from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.numerics.likelihood import prior_cov
@@ -172,8 +173,12 @@ class Generalized(Regression):
         other.panel = replace(self.panel, y=y)
         return other
 
-    def mean_of(self, linear: Array, design: Any = None) -> Array:
-        return (self.distribution if design is None else self.distribution_of(design)).mean(linear)
+    def mean_of(self, linear: Array, design: Any = None, variance: Array | float = 0.0) -> Array:
+        return averaged_mean(self.distribution if design is None else self.distribution_of(design), linear, variance)
+
+    @property
+    def averages_over_effects(self) -> bool:
+        return self.distribution.link != IDENTITY and bool(self._components)
 
     def distribution_of(self, design: Any) -> ResponseDistribution:
         return type(self.distribution)(design.weights, design.trials)
@@ -238,6 +243,9 @@ class Generalized(Regression):
 
     def around(self, z: Array) -> WorkingFit:
         return self.given(z)
+
+    def at_mean(self, z: Array) -> WorkingFit:
+        return self.given(z).at_mean() if self.averages_over_effects else self.given(z)
 
     def latent_near(self, z: Array, fit: Any) -> Array:
         system, mode = self.mode(z, fit.mode.eta)

@@ -40,6 +40,10 @@ class _OfRegression(Resampler):
     def __init__(self, model: Regression, fit: Estimate, kind: str, refit: bool) -> None:
         self.model, self.fit, self.kind, self.refit = model, fit, kind, refit
         self.unit = model.units.kind
+        if kind == "case" or (kind == "residual" and residual_units(model) is model.units):
+            self.units = len(model.units.labels)
+        elif kind == "parametric" and model.units.kind == "period" and any(curve.shared for curve in model.curves):
+            self.units = len(model.units.labels) if model.errors.size else None
         self.width = len(fit.mean) + sum(grouping.size for grouping in model.groupings.values())
 
     def _refitted(self, model: Regression) -> Array:

@@ -9,6 +9,7 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
+from bayestf.families.regression.inference.averaging import averaged
 from bayestf.families.regression.inference.estimate import Estimate, estimate, optimum, with_choices
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.crossval import Holdout, count_folds
@@ -28,11 +29,19 @@ class Targets(NamedTuple):
     def of(cls, model: Regression, folds: int | str | None) -> "Targets":
         """Folds are runs of consecutive units, so that neighbours in time seldom straddle one.
 
-        Sites and rows have no such order, and are dealt out in turn.
+        Sites and rows have no such order, and are dealt out in turn. So are short runs under a smooth of time, which
+        could not be carried across a long one.
         """
         panel, units = model.panel, model.units
         size = count_folds(folds, len(units.labels), units.kind)
-        fold = units.of_row % size if units.kind in ("site", "row") else units.of_row * size // len(units.labels)
+        if panel.has_period_effects and units.kind == "row":
+            fold = (panel.period + panel.design.series) % size
+        elif units.kind in ("site", "row"):
+            fold = units.of_row % size
+        elif knots := max((len(smooth.labels) for smooth in panel.smooths_of_time()), default=0):
+            fold = units.of_row // max(len(units.labels) // max(4 * knots, size), 1) % size
+        else:
+            fold = units.of_row * size // len(units.labels)
         return cls(panel.design, panel.steps[panel.period], fold, np.arange(len(panel.y)))
 
 
@@ -40,7 +49,7 @@ class RegressionHoldout(Holdout):
     """A row whose series or level occurs in no other fold cannot be predicted."""
 
     def __init__(self, model: Regression, fit: Estimate, targets: Targets) -> None:
-        self._model, self._method, self._targets = model, (fit.criterion, fit.covariance), targets
+        self._model, self._method, self._targets = model, (fit.criterion, fit.covariance, fit.df), targets
         self._baseline = model.baseline()
         self._baseline_design = _cut_to(targets.design, self._baseline.panel.design)
         self.fold, self.observed = targets.fold, model.panel.y
@@ -52,7 +61,7 @@ class RegressionHoldout(Holdout):
         try:
             return (
                 _predict(self._model, *self._method, train, design.take(test), steps[test]),
-                _predict(self._baseline, "reml", None, train, self._baseline_design.take(test), steps[test]),
+                _predict(self._baseline, "reml", None, None, train, self._baseline_design.take(test), steps[test]),
             )
         except BayestfError as error:
             units = self._model.units
@@ -60,7 +69,7 @@ class RegressionHoldout(Holdout):
             raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
 
     def hindsight(self) -> Array:
-        return _mean(self._baseline, optimum(self._baseline, "reml").z, self._baseline_design, None)
+        return _mean(self._baseline, optimum(self._baseline, "reml").z, None, self._baseline_design, None)
 
 
 def _cut_to(design: Design, other: Design) -> Design:
@@ -71,7 +80,7 @@ def _cut_to(design: Design, other: Design) -> Design:
 
 
 def _predict(
-    model: Regression, criterion: str, covariance: str | None, train: Index, new: Design, steps: Array
+    model: Regression, criterion: str, covariance: str | None, df: Array | None, train: Index, new: Design, steps: Array
 ) -> Array:
     design = model.panel.design
     # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
@@ -81,18 +90,25 @@ def _predict(
     priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
     trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
     z = estimate(trained, criterion, covariance, widen=False).hyper
-    return np.where(unknown, np.nan, _mean(trained, z, new, steps))
+    return np.where(unknown, np.nan, _mean(trained, z, df, new, steps))
 
 
-def _mean(model: Regression, z: Array, new: Design, steps: Array | None) -> Array:
-    """Given the rows' `steps`, any field is kriged."""
-    fit = model.given(z)
+def _mean(model: Regression, z: Array, df: Array | None, new: Design, steps: Array | None) -> Array:
+    """Given the rows' `steps`, any field is kriged. `df` are the full fit's, with which the smoothing is averaged."""
+    fit = averaged(model, z, model.at_mean(z) if model.distribution else model.given(z), df)
     linear = new @ fit.latent() + new.offset
-    linear += sum(term.grouping_of(new).spread(fit.effects[term.name])[:, 0] for term in model.random_terms)
+    variance = fit.values.cov.diagonal()[0 * new.series if model.spatial else new.series] + fit.values.replicate
+    for term in model.random_terms:
+        rows = term.grouping_of(new)
+        linear += rows.spread(fit.effects[term.name])[:, 0]
+        unseen = np.append(model.groupings[term.name].counts, 0)[rows.level] == 0
+        variance = variance + unseen * rows.prior_variances(fit.values.random[term.name])
     if model.spatial and new.sites is not None and steps is not None:
-        for rows in np.array_split(np.arange(len(steps)), 1 + len(steps) // 250):
-            linear[rows] += model.kriging(new.sites[rows], steps[rows], fit)(fit.values)[0] @ fit.errors
-    return model.mean_of(linear, new)
+        for part in np.array_split(np.arange(len(steps)), 1 + len(steps) // 250):
+            weights, left = model.kriging(new.sites[part], steps[part], fit)(fit.values)
+            linear[part] += weights @ fit.errors
+            variance[part] += left - fit.values.cov[0, 0]
+    return model.mean_of(linear, new, variance)
 
 
 def _unidentified(train: Array, test: Array) -> tuple[list[int], Array]:

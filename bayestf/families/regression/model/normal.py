@@ -213,7 +213,7 @@ class NormalRegression(Regression):
     def gram_near(self, z: Array, errors: ErrorValues, fit: Conditional) -> Array:
         return self.solver.at(errors).gram
 
-    def mean_of(self, linear: Array, design: Design | None = None) -> Array:
+    def mean_of(self, linear: Array, design: Design | None = None, variance: Array | float = 0.0) -> Array:
         return linear
 
     def with_response(self, y: Array) -> Self:

@@ -115,6 +115,10 @@ class Regression(ABC):
     def around(self, z: Array) -> Conditional:
         """As `given`, but nonlinear terms are uncertain too, to first order."""
 
+    def at_mean(self, z: Array) -> Conditional:
+        """As `around`, but centred on the latent values' mean where `averages_over_effects`."""
+        return self.around(z)
+
     @abstractmethod
     def latent_near(self, z: Array, fit: Conditional) -> Array:
         """The latent estimate and random effects at a z close to the fit's: to first order, and up to a constant."""
@@ -124,8 +128,8 @@ class Regression(ABC):
         """D'V⁻¹D at a z close to the fit's, whose error values these are."""
 
     @abstractmethod
-    def mean_of(self, linear: Array, design: Design | None = None) -> Array:
-        """The mean response for a linear predictor, of the fitted rows or of others."""
+    def mean_of(self, linear: Array, design: Design | None = None, variance: Array | float = 0.0) -> Array:
+        """The mean response for a linear predictor that has this variance, of the fitted rows or of others."""
 
     @abstractmethod
     def with_response(self, y: Array) -> Self: ...
@@ -191,6 +195,11 @@ class Regression(ABC):
         return any(curve.term.shrinks for curve in self.curves)
 
     @property
+    def averages_over_effects(self) -> bool:
+        """Whether latent effects pass through a link, so that the mean response is not that at their best values."""
+        return False
+
+    @property
     def spent_on_weights(self) -> float:
         """The share of the periods' degrees of freedom that REML sets aside for estimating the series' weights."""
         return 0.0
@@ -219,6 +228,8 @@ class Regression(ABC):
             return self._clusters or Units.of_sites(self.spatial.places.site)
         if self.settings.apart and len(self.panel.steps) == len(self.panel.y):
             return self._clusters or Units(self.panel.period, self.panel.period_labels, "row")
+        if self.panel.has_period_effects and not self.errors.serial and not self.spatial:
+            return self._clusters or Units.of_cells(self.panel)
         return self._clusters or Units.of_periods(self.panel, blocks=self.errors.serial)
 
     @property

@@ -60,6 +60,13 @@ class Units:
         return cls(panel.period // length, tuple(f"{run[0]} to {run[-1]}" for run in runs), "block")
 
     @classmethod
+    def of_cells(cls, panel: Panel) -> "Units":
+        """Each series in each period, where a whole period would take its own coefficient with it."""
+        _, first, cell = np.unique(panel.layout.cell, return_index=True, return_inverse=True)
+        pairs = zip(panel.period[first], panel.design.series[first], strict=True)
+        return cls(cell, tuple(f"{panel.period_labels[t]} ({panel.series_labels[s]})" for t, s in pairs), "row")
+
+    @classmethod
     def of_sites(cls, site: Index) -> "Units":
         return cls(site, tuple(str(i + 1) for i in range(site.max() + 1)), "site")
 

@@ -32,6 +32,13 @@ class DriverView(Curve):
         estimate, *spread = super().band(level, simultaneous)
         return Band(estimate, *(np.where(self.uninformed, np.nan, part) for part in spread))
 
+    @property
+    def ends(self) -> pd.Index:
+        """A week or a month ends on its last day."""
+        return (
+            pd.Index(self.driver.calendar.labels(last_days=True)) if isinstance(self.driver, Window) else self.positions
+        )
+
     def total(self, start: Any, end: Any, level: float) -> pd.DataFrame:
         labels = self.driver.labels
         first = 0 if start is None else self._place(start)
@@ -43,9 +50,8 @@ class DriverView(Curve):
                 f"The driver {self.name!r} never varies from {labels[first]} to {labels[last]}, so the data say "
                 "nothing about its effect there."
             )
-        until = self.driver.calendar.labels(last_days=True)[last] if isinstance(self.driver, Window) else labels[last]
         return self.summed(slice(first, last + 1), level).table(
-            pd.Index([f"{labels[first]} to {until}"], name=self.name)
+            pd.Index([f"{labels[first]} to {self.ends[last]}"], name=self.name)
         )
 
     def summed(self, stretch: slice, level: float) -> Band:

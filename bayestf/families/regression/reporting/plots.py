@@ -1,5 +1,6 @@
 """A regression's own figures: the series' curves, residuals, simulated data, traces, maps and variograms."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayestf.core.errors import BayestfError
+from bayestf.families.regression.data.sites import is_in_degrees
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.draws import replicates
 from bayestf.families.regression.fitted.prediction import predict
-from bayestf.families.regression.fitted.residuals import semivariance, spatial_errors, standardized, variogram_table
+from bayestf.families.regression.fitted.residuals import spatial_errors, standardized
+from bayestf.families.regression.fitted.variograms import coordinate_names, semivariance, variogram_table
 from bayestf.families.regression.reporting.curves import view_of
 from bayestf.inference.uncertainty import Band, fixed_rng
 from bayestf.io.cells import to_numbers
@@ -135,8 +138,18 @@ def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous
     figure.supylabel(plain(curve.effect_label), fontsize="medium", multialignment="center")
 
 
-def prediction_map(figure: Figure, fitted: Fitted, new: pd.DataFrame | None, part: str | None) -> None:
-    """Without `new`: on a grid near the sites, in the last period; and of the field, if the formula needs more."""
+def prediction_map(
+    figure: Figure,
+    fitted: Fitted,
+    new: pd.DataFrame | None,
+    part: str | None,
+    predicted: Callable[[pd.DataFrame, str], pd.DataFrame] | None = None,
+    outcome: str | None = None,
+) -> None:
+    """Without `new`: on a grid near the sites, in the last period; and of the field, if the formula needs more.
+
+    `predicted` gives a part of another `outcome` than the fit's own linear predictor.
+    """
     matern, alignment = spatial_errors(fitted).matern, fitted.alignment
     if matern.y is None:
         raise BayestfError("A map needs two coordinates. For a transect, plot the table of predict().")
@@ -149,14 +162,15 @@ def prediction_map(figure: Figure, fitted: Fitted, new: pd.DataFrame | None, par
             new[column.name], when = column.iloc[alignment.used[-1]], f", {alignment.panel.period_labels[-1]}"
         needed = {*map(folded, [*description.covariates, *filter(None, [description.series])])}
         part = part or ("total" if needed <= {*map(folded, new)} else "field")
-    table = predict(fitted, new, None, "confidence", 0.95, part or "total", "link")
+    part = part or "total"
+    table = predicted(new, part) if predicted else predict(fitted, new, None, "confidence", 0.95, part, "link")
     points = pd.DataFrame({name: to_numbers(find_column(new, name, "The new table")) for name in matern.columns})
     if points.duplicated().any():
         raise BayestfError("A map needs one row for each place. Give it the rows of one period.")
     points[matern.x] = points[matern.x] % 360 if wraps else points[matern.x]
-    subject = {"smooth": "Smooth part of", "field": "Field in"}.get(part or "", "Predicted")
+    subject = {"smooth": "Smooth part of", "field": "Field in"}.get(part, "Predicted")
     titles = (
-        plain(f"{subject} {fitted.linear_name}{when}"),
+        plain(f"{subject} {outcome or fitted.linear_name}{when}"),
         f"Standard error ({band_name(fitted.sample)}), and the sites",
     )
     stretch = 1 / np.cos(np.radians(np.clip(sites[:, 1].mean(), -80, 80))) if matern.lonlat else 1
@@ -166,16 +180,21 @@ def prediction_map(figure: Figure, fitted: Fitted, new: pd.DataFrame | None, par
 
 
 def variogram(figure: Figure, fitted: Fitted) -> None:
-    errors, table = spatial_errors(fitted), variogram_table(fitted, 15)
+    errors, table = fitted.model.spatial, variogram_table(fitted, 15)
     figure.set_size_inches(10, 3.8)
     before, after = figure.subplots(1, 2, sharex=True)
-    distances = np.linspace(1e-6, 1, 200) * errors.places.extent / 2
     sizes = 10 + 50 * table["pairs"] / table["pairs"].max()
-    before.plot(
-        distances, semivariance(errors, fitted.conditional.values, distances), color=ORANGE, label="fitted Matérn"
-    )
+    if errors:
+        distances = np.linspace(1e-6, 1, 200) * errors.places.extent / 2
+        fitted_line = semivariance(errors, fitted.conditional.values, distances)
+        before.plot(distances, fitted_line, color=ORANGE, label="fitted Matérn")
+        x, in_km = errors.matern.x, errors.matern.lonlat
+    else:
+        before.axhline(table["model"].iloc[0], color=ORANGE, label="no correlation in space")
+        x, y = coordinate_names(fitted) or ("", "")
+        in_km = is_in_degrees(fitted.alignment.table, x, y)
     after.axhline(1, color=GREY, linestyle="--", label="white noise")
-    unit = "km" if errors.matern.lonlat else f"units of {errors.matern.x}"
+    unit = "km" if in_km else f"units of {x}"
     for axes, column, title in ((before, "residual", "Residuals"), (after, "whitened", "After whitening")):
         axes.scatter(table.index, table[column], sizes, color=BLUE, label="observed (area shows the number of pairs)")
         axes.set(xlabel=plain(f"Distance ({unit})"), ylabel="Semivariance", xlim=0, ylim=(0, 1.15 * axes.get_ylim()[1]))

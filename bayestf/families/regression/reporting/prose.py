@@ -5,13 +5,14 @@ import re
 
 import numpy as np
 
+from bayestf.core.errors import joined
 from bayestf.core.records import TestResult
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word, subject_words
 from bayestf.data.drivers.reach import calendar_dates
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.residuals import field_names, practical_range, spatial_errors
-from bayestf.families.regression.reporting.curves import driver_view, series_totals
+from bayestf.families.regression.reporting.curves import DriverView, driver_view, series_totals
 from bayestf.families.regression.responses.base import IDENTITY, Link
 from bayestf.inference import features
 from bayestf.inference.uncertainty import Band
@@ -72,40 +73,60 @@ def _typical_change(fitted: Fitted, name: str) -> float:
 
 
 def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
-    """Which positions matter, by how much, and how sure that is."""
+    """The overall effect and the stretches that carry it; then where it is clearest, and how sure that is."""
     curve, whole = driver_view(fitted, name), slice(None)
     subject, band = subject_words(curve.driver), curve.band(0.95, True)
     sure = bool(features.stretches(band))
     if not sure and test.pvalue < 0.05:
         band = curve.band(0.95)
+    overall = f"the whole window, one unit more goes with {_effect(fitted, name, whole)}."
+    carried = _carrying(curve, band) if sure or test.pvalue < 0.05 else []
+
     sentences = []
-    for stretch in sorted(features.stretches(band), key=lambda stretch: -abs(band.estimate[stretch].sum())):
-        direction = "higher" if band.estimate[stretch.start] > 0 else "lower"
-        when = stretch_words(curve.driver, stretch)
+    for stretch in carried:
+        direction = "higher" if band.estimate[stretch].sum() > 0 else "lower"
+        said = f"Higher {subject} {stretch_words(curve.driver, stretch)} goes with {direction} {fitted.response}"
         where = "there" if stretch.stop - stretch.start == 1 else "throughout that stretch"
         sentences += [
-            f"Higher {subject} {when} goes with {direction} {fitted.response}."
-            if sure
-            else f"Higher {subject} goes with {direction} {fitted.response}, most clearly {when}.",
+            f"{said}." if sentences else f"{said}; over {overall}",
             f"One unit more {where} goes with {_effect(fitted, name, stretch)}.",
         ]
-    if sentences and not sure:
+    if not carried:
+        related = f"{fitted.response} is related to {subject}, but these data cannot say when it acts."
+        unclear = f"These data show no clear effect of {subject} on {fitted.response}."
+        sentences = [related if test.pvalue < 0.05 else unclear, f"Over {overall}"]
+    elif not sure:
         sentences.append(
-            f"The timing is uncertain: it rests on the pointwise band, and no {step_word(curve.driver)} "
-            "stands out under the stricter simultaneous one."
+            f"The timing is uncertain: no {step_word(curve.driver)} stands out under the simultaneous band."
         )
-    elif not sentences and test.pvalue < 0.05:
-        sentences = [f"{fitted.response} is related to {subject}, but these data cannot say when it acts."]
-    elif not sentences:
-        sentences = [f"These data show no clear effect of {subject} on {fitted.response}."]
+    elif (clearest := features.stretches(band)) != sorted(carried, key=lambda stretch: stretch.start):
+        sentences.append(f"The evidence is clearest {joined([stretch_words(curve.driver, own) for own in clearest])}.")
+
     typical = _typical_change(fitted, name)
     apart = ", apart from the model's other terms" if fitted.alignment.description.formula.terms else ""
-    sentences += [
-        f"Over the whole window, one unit more goes with {_effect(fitted, name, whole)}.",
+    return [
+        *sentences,
         f"A typical change in the window's mean, {typical:.3g} (one standard deviation{apart}), goes with "
         f"{_effect(fitted, name, whole, typical)}.",
+        f"Taken as a whole, the curve {chance_words(test)}.",
     ]
-    return [*sentences, f"Taken as a whole, the curve {chance_words(test)}."]
+
+
+def _carrying(curve: DriverView, band: Band) -> list[slice]:
+    """The whole stretches around those that the band sets apart from zero. That of a clear total comes first."""
+    values, total = np.where(curve.uninformed, 0, band.estimate), curve.summed(slice(None), 0.95)
+    found = []
+    for clear in features.stretches(band):
+        own = features.carrying(values, np.sign(values[clear.start]), features.run_around(values, clear.start))
+        own = slice(min(own.start, clear.start), max(own.stop, clear.stop))
+        if found and own.start < found[-1].stop:
+            earlier = found.pop()
+            own = slice(min(earlier.start, own.start), max(earlier.stop, own.stop))
+        found.append(own)
+    sign = int(total.lower[0] > 0) - int(total.upper[0] < 0)
+    if sign and not any(sign * values[own].sum() > 0 for own in found):
+        found.append(features.carrying(values, sign))
+    return sorted(found, key=lambda own: (sign * values[own].sum() < 0, -abs(values[own].sum())))
 
 
 def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:

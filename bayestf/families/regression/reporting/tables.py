@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import effects_table
-from bayestf.families.regression.fitted.residuals import residuals_table, variogram_table
+from bayestf.families.regression.fitted.residuals import residuals_table
+from bayestf.families.regression.fitted.variograms import variogram_table
 from bayestf.families.regression.reporting.curves import driver_view, view_of
 from bayestf.results.bands import bands_table, gather_bands
 from bayestf.results.curves import Curve, with_position_columns

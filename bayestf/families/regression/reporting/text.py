@@ -13,6 +13,7 @@ from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.data.alignment import Alignment, Description
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
+from bayestf.families.regression.fitted.prediction import typical_words
 from bayestf.families.regression.fitted.residuals import r_squared, weights_table
 from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.model.regression import Regression
@@ -181,6 +182,8 @@ def summary(fitted: Fitted, description: list[tuple[str, str]], smooths: pd.Data
     parts = [as_text(description), table_text(params_table(fitted, level))]
     if (weights := unequal_weights(fitted)) is not None:
         parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
+    if typical := typical_words(fitted):
+        parts.append(typical)
     if len(smooths):
         untested = "" if "pvalue" in smooths else "\nWith so many rows, each p-value is left to test()."
         parts.append(f"Smooths\n{table_text(smooths.rename_axis(None))}{untested}")

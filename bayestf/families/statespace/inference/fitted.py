@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_level, suggestion
@@ -93,7 +94,7 @@ class StateFitted:
             means, variances = found.transpose(1, 0, 3, 2).reshape(2, len(found), -1)
             if self.sample is not None:
                 return mixture_band(means, variances, level)
-            variance = np.fmax(variance, np.nanmean(variances + (means - mean) ** 2, axis=0))
+            variance = np.fmax(variance, pd.DataFrame(variances + (means - mean) ** 2).mean().to_numpy())
         return Band.normal(mean, np.sqrt(variance), level)
 
     def state_draws(self, uncertain: bool = True, most: int = 2000) -> tuple[Array, Array]:

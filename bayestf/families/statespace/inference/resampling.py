@@ -61,7 +61,7 @@ class StateResampler(Resampler):
 
 def simulated(fitted: Kalman, rng: np.random.Generator) -> Array:
     """New data, missing where the real data are."""
-    return fitted.system.simulate(len(fitted.y), rng)[1] + 0 * fitted.y
+    return fitted.generator.simulate(len(fitted.y), rng)[1] + 0 * fitted.y
 
 
 def _resampled(fitted: Kalman, white: Array, rng: np.random.Generator) -> Array:

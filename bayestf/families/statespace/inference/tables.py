@@ -60,11 +60,16 @@ def _long(band: Band, kind: str, names: Sequence[str], times: pd.Index, said: st
     return table
 
 
+def _why_empty(band: Band) -> str:
+    reason = " They are empty until the data have settled the diffuse start."
+    return reason if np.isnan(band.estimate).any() else ""
+
+
 def states_table(fitted: StateFitted, kind: str, level: float, uncertain: bool, rotate: bool) -> pd.DataFrame:
     require_choice("kind", kind, ("smoothed", "filtered"))
     model = fitted.model
     band = fitted.band(lambda theta: model.kalman(theta).states(kind, fitted.rotation(theta, rotate)), level, uncertain)
-    said = f"{100 * level:g}% intervals for the {kind} states. {fitted.allows_for(uncertain)}"
+    said = f"{100 * level:g}% intervals for the {kind} states. {fitted.allows_for(uncertain)}{_why_empty(band)}"
     return _long(band, "state", model.states, model.data.axis.index(), said)
 
 
@@ -73,7 +78,7 @@ def fitted_table(fitted: StateFitted, kind: str, interval: str, level: float, un
     require_choice("interval", interval, _INTERVALS)
     model = fitted.model
     band = fitted.band(lambda theta: model.kalman(theta).fitted(kind, noisy=interval == "prediction"), level, uncertain)
-    said = f"{100 * level:g}% {interval} intervals for the series. {fitted.allows_for(uncertain)}"
+    said = f"{100 * level:g}% {interval} intervals for the series. {fitted.allows_for(uncertain)}{_why_empty(band)}"
     return _long(band, "series", model.data.names, model.data.axis.index(), said)
 
 
@@ -99,7 +104,7 @@ def future_assembly(
         future[key] = extended(future[key], values, data.axis.size, steps)
     if held := [key for key, matrix in future.items() if len(matrix.fixed) == data.axis.size]:
         warn(f"{' and '.join(held)} keeps its last value in this forecast. matrices= can give its future ones.")
-    return Assembly(future, data.future("c", c, steps), data.future("d", d, steps), model.tinitx)
+    return Assembly(future, data.future("c", c, steps), data.future("d", d, steps), model.tinitx, model.diffuse)
 
 
 def forecast_table(
@@ -150,7 +155,7 @@ def simulations(fitted: StateFitted, n: int, rng: np.random.Generator, *, missin
     data = fitted.model.data
     limits.require_memory(f"{n} simulations", 32.0 * n * data.y.size, "Ask for fewer.")
     thetas = fitted.thetas(fitted.sample.hyper.size) if fitted.sample else fitted.estimate.theta[None]
-    systems = (fitted.model.assembly.system(thetas[i]) for i in rng.integers(len(thetas), size=n))
+    systems = (fitted.model.kalman(thetas[i]).generator for i in rng.integers(len(thetas), size=n))
     sets = np.array([system.simulate(len(data.y), rng)[1] for system in systems])
     if missing:
         sets[:, np.isnan(data.y)] = np.nan

@@ -53,6 +53,9 @@ def explicit_graph(model: StateSpace, fixed: Array | None) -> pm.Model:
             return (root * pm.Normal(name, shape=(size, len(model.states)))[:, None, :]).sum(axis=2)
 
         start = matrix("x0")[0, :, 0] + noise("V0", "initial_scores", 1)[0]
+        if model.diffuse:
+            first = model.kalman(example).states().mean[0]
+            start = first + pm.Flat("initial_offsets", dims="state")
         inputs = matrix("U")[..., 0] + noise("Q", "state_scores", steps)
         inputs = inputs + times("C", data.c.values) if data.c.names else inputs
         states = pm.Deterministic("states", _propagated(model, matrix("B"), start, inputs), dims=("time", "state"))

@@ -119,7 +119,7 @@ def _linear_form(name: str, text: str) -> dict[str, float]:
 class Assembly:
     """The covariates c and d, which may reach beyond the data, become part of U and A."""
 
-    def __init__(self, matrices: Mapping[str, Linear], c: Array, d: Array, tinitx: int) -> None:
+    def __init__(self, matrices: Mapping[str, Linear], c: Array, d: Array, tinitx: int, diffuse: bool) -> None:
         edges = np.cumsum([0, *(len(matrix.labels) for matrix in matrices.values())])
         parts = {}
         for (key, matrix), first in zip(matrices.items(), edges, strict=False):
@@ -133,7 +133,7 @@ class Assembly:
         whole = scipy.sparse.vstack(maps, "csr")
         self._fixed, self._slopes = whole[:, [0]].toarray().ravel(), whole[:, 1:]
         self._slopes = self._slopes.toarray() if math.prod(whole.shape) < 20_000 else self._slopes
-        self._transposed, self._at_first = self._slopes.T, bool(tinitx)
+        self._transposed, self._start = self._slopes.T, (bool(tinitx), diffuse)
         spans = itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *map(math.prod, shapes)]).tolist()))
         self._pieces = list(zip(spans, shapes, strict=True))
 
@@ -141,7 +141,7 @@ class Assembly:
         return tuple([entries[span].reshape(shape) for span, shape in self._pieces])
 
     def system(self, theta: Array) -> System:
-        return System._make((*self._split(self._fixed + self._slopes @ theta), self._at_first))
+        return System._make((*self._split(self._fixed + self._slopes @ theta), *self._start))
 
     def loglik(self, theta: Array, y: Array) -> tuple[float, Array]:
         """With its exact gradient."""

@@ -59,6 +59,24 @@ def _is(spec: object, word: str) -> bool:
     return isinstance(spec, str) and spec == word
 
 
+def is_diffuse(given: Mapping[str, Any]) -> bool:
+    return _is(given.get("V0"), "diffuse")
+
+
+def require_suits_diffuse(matrices: Mapping[str, Linear], states: Sequence[str]) -> None:
+    if matrices["x0"].labels:
+        raise BayestfError(
+            'With V0="diffuse" the start is integrated out, so x0 has nothing to estimate. Leave x0 out.'
+        )
+    loads = matrices["Z"]
+    unscaled = loads.free.any(axis=(0, 1)) & ~((loads.fixed != 0) & ~loads.free).any(axis=(0, 1))
+    if unscaled.any():
+        raise BayestfError(
+            f'With V0="diffuse" the likelihood grows without bound as the loadings of {states[unscaled.argmax()]} '
+            "shrink. Fix one of them in Z, or give V0 numbers."
+        )
+
+
 def as_cells(key: str, spec: Any) -> Array:
     """Numbers as floats, and anything else as objects."""
     spec = spec.to_numpy() if isinstance(spec, pd.DataFrame | pd.Series | pd.Categorical | pd.Index) else spec
@@ -143,7 +161,7 @@ def _of_word(key: str, word: str, rows: Sequence[str], columns: Sequence[str]) -
     words = ["zero", "unconstrained", *([] if key in VECTORS else _SQUARE_WORDS)]
     words += [] if key in VARIANCES else ["equal", "unequal"]
     if word not in words:
-        others = {"A": ["scaling"], "Z": ["onestate"]}.get(key, [])
+        others = {"A": ["scaling"], "Z": ["onestate"], "V0": ["diffuse"]}.get(key, [])
         raise BayestfError(
             f"{key}={word!r} is not known. {suggestion(word, words + others)} Or write it as a list of rows."
         )

@@ -64,10 +64,15 @@ def require_identified(model: StateSpace) -> None:
         )
     with blas_threads(0), np.errstate(all="ignore"):
         theta = starting_point(model, rng)
+        if model.diffuse and not model.kalman(theta).start_is_determined:
+            raise BayestfError(
+                'With V0="diffuse" the data must determine every first state, and here some state, or a combination '
+                "of them, never reaches the series. Take it out, or give V0 numbers."
+            )
         if not np.isfinite(model.loglik(theta)[0]):
             raise BayestfError(_impossible(model))
         theta[model.slices["x0"]] += rng.normal(size=size)[model.slices["x0"]] * model.scales.units[model.slices["x0"]]
-        system = model.assembly.system(theta)
+        system = model.kalman(theta).generator
         scores = [model.assembly.loglik(theta, system.simulate(len(y), rng)[1] + 0 * y)[1] for _ in range(size + 5)]
     if not size or not np.isfinite(scores).all():
         return

@@ -15,7 +15,14 @@ from bayestf.core.priors import Prior, checked_priors
 from bayestf.families.statespace.data.multiseries import Observations
 from bayestf.families.statespace.model.coordinates import Roots, Scales, Working
 from bayestf.families.statespace.model.linear import Assembly, Linear
-from bayestf.families.statespace.model.specification import VARIANCES, as_cells, dfa_matrices, read_matrices
+from bayestf.families.statespace.model.specification import (
+    VARIANCES,
+    as_cells,
+    dfa_matrices,
+    is_diffuse,
+    read_matrices,
+    require_suits_diffuse,
+)
 from bayestf.families.statespace.model.variances import Blocks
 from bayestf.numerics.kalman.filter import Kalman
 
@@ -28,7 +35,9 @@ class StateSpace:
         states: tuple[str, ...],
         tinitx: int,
         priors: Mapping[str, Prior],
+        diffuse: bool = False,
     ) -> None:
+        self.diffuse = diffuse
         self.data, self.matrices, self.states, self.tinitx, self.priors = data, matrices, states, tinitx, priors
         self.names = [name for matrix in matrices.values() for name in matrix.names]
         limits.require_at_most("Parameters", len(self.names), limits.STATE_PARAMETERS, "Give Q, R or B more structure.")
@@ -39,7 +48,7 @@ class StateSpace:
         self.blocks, self.scales = Blocks(), Scales(matrices, data)
         for key in VARIANCES:
             self.blocks.add(matrices[key], self.slices[key].start)
-        self.assembly = Assembly(matrices, data.c.values, data.d.values, tinitx)
+        self.assembly = Assembly(matrices, data.c.values, data.d.values, tinitx, diffuse)
         self.working = Working(self.names, self.blocks, self.scales, priors)
         for name in priors:
             if name not in (known := self.working.space.hypers):
@@ -173,10 +182,14 @@ class Written:
     @cached_property
     def model(self) -> StateSpace:
         implied = dfa_matrices(len(self.data.names), self.trends) if self.trends else {}
+        diffuse = is_diffuse(self.matrices)
+        implied |= {"V0": "zero", "x0": self.matrices.get("x0", "zero")} if diffuse else {}
         matrices, states = read_matrices({**self.matrices, **implied}, self.data)
+        if diffuse:
+            require_suits_diffuse(matrices, states)
         if self.trends:
             states = tuple(f"X{j + 1}" for j in range(self.trends))
-        return StateSpace(self.data, matrices, states, self.tinitx, self.priors)
+        return StateSpace(self.data, matrices, states, 1 if diffuse else self.tinitx, self.priors, diffuse)
 
     def without(self, name: str) -> "Written":
         data, matrices = self.data, dict(self.matrices)

@@ -46,8 +46,11 @@ def describe(model: StateSpace) -> list[tuple[str, str]]:
     lines = [("Model", _equations(model)), ("Data", _sizes(model))]
     lines += [("", f"{key}: {listing(part.names)}") for key, part in (("c", data.c), ("d", data.d)) if part.names]
     when = "at the first step" if model.tinitx else "one step before the first"
-    lines.append(("States", f"{listing(model.states)}; N(x0, V0) {when}"))
-    lines += [(key, _matrix_words(matrix)) for key, matrix in model.matrices.items() if matrix.fixed.size]
+    lines.append(("States", f"{listing(model.states)}; {'diffuse' if model.diffuse else 'N(x0, V0)'} {when}"))
+    shown = [
+        key for key, own in model.matrices.items() if own.fixed.size and not (model.diffuse and key in ("x0", "V0"))
+    ]
+    lines += [(key, _matrix_words(model.matrices[key])) for key in shown]
     lines.append(("Priors", f"for sample(): {listing(_priors(model), 12)}" if model.names else "none: all is fixed"))
     return lines + account_lines(data.account)
 

@@ -1,0 +1,84 @@
+"""A bootstrap that is calibrated by a second one around it, as Hansen (2006, chapter 5) proposes.
+
+Data are simulated from the fit, each set with its own plausible curves, and are fitted and bootstrapped as the real
+ones were. The draws are stretched by as much as those bootstraps needed to cover the truth 95% of the time. That allows
+for few units, for estimated weights, and on average over a curve for the bias of smoothing.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, collected_warnings
+from bayestf.core.records import Sample
+from bayestf.families.regression.inference.bootstrap import resampler_of
+from bayestf.families.regression.inference.estimate import Estimate, estimate
+from bayestf.families.regression.model.regression import Regression
+from bayestf.inference.bootstrap import collect, draw_in_batches
+from bayestf.inference.runs import Piece, Run
+from bayestf.inference.uncertainty import NormalUncertainty, quantile
+
+DATA_SETS = 200
+_LEVEL = 0.95
+_INNER_DRAWS = 30
+"""Where each needs a fit. They give a standard error, and Student's t allows for their number."""
+
+
+def calibrated(model: Regression, fit: Estimate, sample: Sample, seed: int | None, run: Run) -> Sample:
+    if sample.kind == "hessian" or model.parametric:
+        raise BayestfError('calibrate= is for the "residual", "parametric" and "case" bootstraps of linear curves.')
+    job = partial(_scores, model, fit, sample.kind, sample.refit)
+    scores, discarded = draw_in_batches(job, DATA_SETS, 10, None if seed is None else seed + 1, run, "Calibrating")
+
+    design, size = model.panel.design, len(fit.mean)
+    latent = sample.latent[0].copy()
+    centre = latent[:, :size].mean(axis=0)
+    moves = latent[:, :size] - centre
+    fixed = slice(0, len(design.fixed_names))
+    moves[:, fixed] *= _stretch(scores[:, fixed], axis=0)
+    for i, (name, where) in enumerate(design.slices.items()):
+        pointwise = _stretch(scores[:, where])
+        if name in design.drivers:
+            moves[:, where] = _with_own_total(moves[:, where], pointwise, _stretch(scores[:, size + i]))
+        else:
+            moves[:, where] *= pointwise
+    latent[:, :size] = centre + moves
+    return replace(sample, latent=latent[None], discarded=sample.discarded + discarded, calibrated=True)
+
+
+def _stretch(scores: Array, axis: int | None = None) -> Array:
+    """Never less than one, so that chance in the simulations cannot narrow a band."""
+    return np.maximum(np.quantile(np.abs(scores), _LEVEL, axis=axis) / quantile(_LEVEL), 1)
+
+
+def _with_own_total(moves: Array, pointwise: Array, of_total: Array) -> Array:
+    """A curve's total is smoothed less than its positions are, so it needs a stretch of its own."""
+    totals = moves.sum(axis=1)
+    along = np.outer(totals, totals @ moves) / (totals @ totals + 1e-300)
+    wanted = pointwise**2 * (moves**2).sum() - of_total**2 * (along**2).sum()
+    return of_total * along + np.sqrt(max(wanted / (((moves - along) ** 2).sum() + 1e-300), 1)) * (moves - along)
+
+
+def _scores(model: Regression, fit: Estimate, kind: str, refit: bool, size: int, rng: np.random.Generator) -> Piece:
+    """The errors of each simulated set in its bootstrap's standard errors: the latent vector, then each term's sum."""
+    design = model.panel.design
+
+    def with_sums(latent: Array) -> Array:
+        return np.column_stack([latent, *(latent[:, where].sum(axis=1) for where in design.slices.values())])
+
+    def one() -> tuple[Array]:
+        truth = NormalUncertainty(fit.mean, fit.bayesian_cov).sample(1, rng)
+        again = model.with_response(
+            model.simulate(fit.hyper, design @ truth[0] + design.offset, rng, new_effects=True)[0]
+        )
+        again = again.clustered(model.units) if model.units.kind == "cluster" else again
+        resampler = resampler_of(again, estimate(again, fit.criterion, fit.covariance), kind, refit)
+        number = max(resampler.batch_size, _INNER_DRAWS)
+        draws = with_sums(resampler.recentred(resampler.batch(number, rng)[1])[:, : len(fit.mean)])
+        errors = (draws.mean(axis=0) - with_sums(truth)[0]) / (draws.std(axis=0, ddof=1) + 1e-300)
+        return (errors * quantile(_LEVEL) / quantile(_LEVEL, number - 1),)
+
+    with collected_warnings():
+        return collect(one, size, "use sample()")

@@ -1,0 +1,24 @@
+"""The mean of a response whose linear predictor is normal."""
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from bayestf.core.arrays import Array
+from bayestf.families.regression.responses.base import IDENTITY, LOG, ResponseDistribution
+
+WIDEST = 4.0
+"""An estimate's variance counts up to this. Beyond it the normal tail, which no data have seen, would set the mean."""
+
+
+def averaged_mean(
+    distribution: ResponseDistribution, eta: Array, variance: Array | float, *, slope: bool = False
+) -> Array:
+    """Or its `slope` in η."""
+    function = distribution.mean_slope if slope else distribution.mean
+    if distribution.link == IDENTITY or not np.any(variance):
+        return function(eta)
+    if distribution.link == LOG:
+        return function(eta + variance / 2)
+    scores, weights = roots_hermitenorm(32)
+    terms = (weight * function(eta + score * np.sqrt(variance)) for score, weight in zip(scores, weights, strict=True))
+    return sum(terms, np.zeros(1)) / weights.sum()
