@@ -53,7 +53,14 @@ def assert_graph_matches_oracle(model):
         expected = log_density(regression, dense.named, mean + values.get("latent_error", 0)).sum()
     else:
         expected = stats.multivariate_normal.logpdf(regression.panel.y, mean, dense.errors)
-    assert_allclose(evaluate(graph, graph.logp([*graph.observed_RVs, *graph.potentials]), point), expected, rtol=1e-8)
+    likelihood = [
+        *graph.observed_RVs,
+        *(potential for potential in graph.potentials if potential.name != "joint_prior"),
+    ]
+    assert_allclose(evaluate(graph, graph.logp(likelihood), point), expected, rtol=1e-8)
+    if joint := regression.space.joint:
+        prior = evaluate(graph, graph.logp([graph["sigma"], graph["corr_partial"], graph["joint_prior"]]), point)
+        assert_allclose(prior, joint.log_density(z[regression.space.marking(joint.names)])[0], rtol=1e-8)
 
     for curve in regression.curves:
         if curve in regression.parametric:

@@ -76,6 +76,7 @@ def test_the_cases_hold_every_class():
     used = {ZeroCurve}  # it has no coefficients, and is only ever the null of a test
     for regression in (model_for(case)._specification.settled for case in CASES):
         parts = [regression.errors.structure, regression.distribution, *regression.random_terms]
+        parts.append(regression.for_sampling().errors.structure)
         parts += [*regression.panel.design.terms, *(prior.penalty for _, prior in regression.parameters.penalized)]
         used |= set(map(type, parts))
     for kind in (Term, RandomTerm, Penalty, Covariance, ResponseDistribution):
@@ -96,7 +97,7 @@ def test_graph(case):
 @pytest.mark.parametrize("case", [case for case in CASES if not case.startswith(("family", "vary"))])
 def test_kernel(case):
     regression = model_for(case)._specification.settled
-    target = Target(regression)
+    target = Target(regression.for_sampling())
     fastest = target.fastest()
     assert (fastest is not target) == (case in COMPILED)
     for x in np.random.default_rng(0).standard_normal((2, regression.space.size)) if case in COMPILED else ():

@@ -29,7 +29,9 @@ def test_tables(rainfall_fit):
     curve = rainfall_fit.curve("soi", level=0.8)
     assert list(curve.columns) == list(rainfall_fit.params.columns) == list(rainfall_fit.total().columns) == COLUMNS
     assert list(curve.index[[0, 11, 12, 23]]) == ["01-01 (-1)", "12-01 (-1)", "01-01", "12-01"]
-    assert_allclose(curve["upper"] - curve["estimate"], stats.norm.ppf(0.9) * curve["se"])
+    # The years, less the intercept, the curve's level and three weights.
+    df = rainfall_fit.residuals().size / 4 - 5
+    assert_allclose(curve["upper"] - curve["estimate"], stats.t.ppf(0.9, df) * curve["se"], rtol=1e-3)
     assert_allclose(rainfall_fit.total("soi", "06-01", "11-30")["estimate"], curve["estimate"].iloc[17:23].sum())
     assert_allclose(rainfall_fit.total("soi", end="03-15 (-1)")["estimate"], curve["estimate"].iloc[:3].sum())
     sd = bt.example_data()["soi"]["soi"].to_numpy().reshape(-1, 12)[1:].std(axis=0, ddof=1)

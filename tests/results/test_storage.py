@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayestf as bt
+from bayestf.families.regression.fitted.prediction import fitted_rows
 from bayestf.io import netcdf
 from tests.support import FIXTURES, LAYOUTS, STRUCTURES, daily, small_model, small_tables, yearly
 from validation.designs import model_of
@@ -124,11 +125,35 @@ def test_version_1_files_still_open(name, tmp_path):
         bt.load(FIXTURES / f"{name}.nc"),
         json.loads((FIXTURES / "format_1.json").read_text())[name],
     )
-    assert_allclose(result.predict(interval="prediction")[:3], expected["predict"], rtol=1e-9)
+    if name in ("format_1_counts_nuts", "format_1_hurdle"):
+        # That release predicted the response at the mean of the linear predictor, and not the mean response.
+        parts = [result.presence, result.positive] if name == "format_1_hurdle" else [result]
+        rows = fitted_rows(parts[0]._inferred.fitted)[:3]
+        typical = [part._inferred.fitted.link.inverse(part.predict(rows, scale="link")["estimate"]) for part in parts]
+        assert_allclose(np.prod(typical, axis=0), np.array(expected["predict"])[:, 0], rtol=1e-9)
+    else:
+        assert_allclose(result.predict(interval="prediction")[:3], expected["predict"], rtol=1e-9)
     assert_allclose(result.params["estimate"], expected["params"], rtol=1e-9)
     observed = az.from_netcdf(FIXTURES / f"{name}.nc")["observed_data"]
     assert max(values.size for values in observed.values()) == len(result.predict())
     assert "Methods" in result.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", [path.stem for path in sorted(FIXTURES.glob("format_2_*.nc"))])
+def test_version_2_files_still_open(name):
+    result, expected = bt.load(FIXTURES / f"{name}.nc"), json.loads((FIXTURES / "format_2.json").read_text())[name]
+    assert_allclose(result.predict(interval="prediction")[:3], expected["predict"], rtol=1e-7)
+    assert_allclose(result.params["estimate"], expected["params"], rtol=1e-9)
+
+
+def test_a_version_1_fit_keeps_its_estimates_and_refits_as_today():
+    old = bt.load(FIXTURES / "format_1_fit.nc")
+    stored = netcdf.read(FIXTURES / "format_1_fit.nc")[1]["bayestf_estimate"]
+    fitted = old._inferred.fitted
+    assert_allclose(fitted.conditional.latent(), stored["mean"], atol=1e-9)
+    assert_allclose(fitted.uncertainty().cov, stored["bayesian_cov"])
+    assert not fitted.estimate.refined
+    assert old.model.fit()._inferred.fitted.estimate.refined
 
 
 def entries(plain, path=()):
@@ -139,7 +164,7 @@ def entries(plain, path=()):
     return {own: value for key, part in items for own, value in entries(part, (*path, key)).items()}
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_1_*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_*.nc")), ids=lambda path: path.stem)
 def test_saving_again_keeps_every_key_and_array(path, tmp_path):
     """Renaming a field or a class must not rename what is saved."""
     (old, old_groups), (new, new_groups) = netcdf.read(path), netcdf.read(bt.load(path).save(tmp_path / "again.nc"))
@@ -167,8 +192,8 @@ def test_damage_is_noticed(saved):
 
 def test_newer_and_foreign_files(saved):
     with h5netcdf.File(saved, "a") as file:
-        file.attrs["bayestf_format"] = 2
-    with pytest.raises(bt.BayestfError, match=r"format version 2.*upgrade"):
+        file.attrs["bayestf_format"] = 3
+    with pytest.raises(bt.BayestfError, match=r"format version 3.*upgrade"):
         bt.load(saved)
     h5netcdf.File(saved, "w").close()
     with pytest.raises(bt.BayestfError, match="not a saved bayestf result"):

@@ -94,15 +94,18 @@ class Specification:
         for finding in separation_findings(fitted):
             raise BayestfError(f"With flat priors, this posterior does not exist. {finding}")
         joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
-        return RegressionInferred(replace(fitted, sample=nuts.sample(model, options, seed, run, joint=joint)))
+        sampled = model.for_sampling()
+        sample = nuts.sample(sampled, options, seed, run, joint=joint)
+        return RegressionInferred(replace(fitted, sample=replace(sample, hyper=sampled.usual_hyper(sample.hyper))))
 
     def graph(self, collapsed: bool, at: Any, exact: bool, part: str = "") -> "pm.Model":
-        from bayestf.families.regression.graphs.explicit import collapsed_graph, explicit_graph, generalized_graph
+        from bayestf.families.regression.graphs.explicit import Held, collapsed_graph, explicit_graph, generalized_graph
 
-        model, fixed = (self.settled, None) if at is None else (at.fitted.model, at.fitted.estimate.hyper)
+        model = self.settled if at is None else at.fitted.model
+        fixed = None if at is None else Held(at.fitted.estimate.hyper, at.fitted.conditional)
         response = self.alignment.description.formula.response.name
         if collapsed:
-            return collapsed_graph(model, fixed, part)
+            return collapsed_graph(model, fixed.z if fixed else None, part)
         if isinstance(model, Generalized):
             return generalized_graph(model, response, fixed, part)
         return explicit_graph(model, response, fixed, exact=exact)

@@ -57,3 +57,28 @@ def log_constant(size: int, scale: float) -> float:
     weights = -contrasts * math.log(WEIGHT_SD * math.sqrt(2 * math.pi))
     shape = math.lgamma(contrasts**2 / 2) - float(multigammaln(contrasts / 2, contrasts))
     return 2 * half_t + weights + shape - (1 + contrasts / 2) * math.log(size)
+
+
+def natural_factor(z: Array, contrasts: Array) -> tuple[Array, Array]:
+    """F, for which Ω = FF', from the coordinates of `covariances.natural`; and the contrasts' unit triangle."""
+    size = len(contrasts)
+    triangle, place = np.eye(size - 1), 2 * size - 1
+    for i in range(1, size - 1):
+        triangle[i, :i] = z[place : place + i]
+        place += i
+    factor = np.ones((size, size))
+    factor[:, 1:] = (contrasts - z[size : 2 * size - 1]) @ triangle
+    return factor * np.exp(z[:size]), triangle
+
+
+def through_natural_factor(grad_factor: Array, factor: Array, triangle: Array, z: Array, contrasts: Array) -> Array:
+    """From a gradient in F to one in those coordinates."""
+    size, place = len(contrasts), 2 * len(contrasts) - 1
+    gradient, unscaled = np.zeros(size * (size + 1) // 2), grad_factor[:, 1:] * np.exp(z[1:size])
+    gradient[:size] = (grad_factor * factor).sum(axis=0)
+    gradient[size:place] = -triangle @ unscaled.sum(axis=0)
+    grad_triangle = (contrasts - z[size:place]).T @ unscaled
+    for i in range(1, size - 1):
+        gradient[place : place + i] = grad_triangle[i, :i]
+        place += i
+    return gradient

@@ -10,14 +10,15 @@ import numpy as np
 
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.compiled import compiled
-from bayestf.numerics.likelihood.centred_prior import centred_log_density
+from bayestf.numerics.likelihood.centred_prior import centred_log_density, natural_factor, through_natural_factor
 
 FLAT, NORMAL, HALF_NORMAL, HALF_STUDENT, BETA, POWER = range(6)
-INDEPENDENT, DIAGONAL, EXCHANGEABLE, UNSTRUCTURED = range(4)
+INDEPENDENT, DIAGONAL, EXCHANGEABLE, UNSTRUCTURED, NATURAL = range(5)
 NO_LENGTH = -1
-NOT_CENTRED = 0.0
 
 _centred_log_density = compiled(centred_log_density)
+_natural_factor = compiled(natural_factor)
+_through_natural_factor = compiled(through_natural_factor)
 
 
 @compiled
@@ -90,16 +91,17 @@ def _inverse_root(matrix: Array) -> tuple[Array, float]:
 
 @compiled
 def _likelihood(
-    z: Array, structure: int, centred: float, curves: Index, columns: Array, data: tuple, gradient: Array
+    z: Array, structure: int, natural: tuple, curves: Index, columns: Array, data: tuple, gradient: Array
 ) -> float:
     """Each row of `curves` has the first and last column of a curve, and the places in z of its ratio and length.
 
     The rows of `columns` are the known variances, the roughness and the power of the penalized columns.
-    `centred` is the scale of Ω's centred prior, which is then added.
+    `natural` has the contrasts and the prior's scale for that structure, whose prior is added here.
     """
     scatter, fitted_scatter, penalized, loadings, periods, fitted_columns = data
     size = len(scatter)
-    factor, reach = _factor(z, structure, size)
+    contrasts, scale = natural
+    factor, reach = _natural_factor(z, contrasts) if structure == NATURAL else _factor(z, structure, size)
     cov, apart, place = factor @ factor.T, 0.0, 0.0
     if structure == EXCHANGEABLE:
         place = 1 / (1 + math.exp(-z[1]))
@@ -137,10 +139,12 @@ def _likelihood(
     grad_weights = solved @ penalized - precision * fitted
     pull = within @ grad_weights - (precision * (weights @ grad_weights) + 0.5 * grad_noise) * weights
     twice = within @ scatter @ within - periods * within + np.outer(pull, weights) + np.outer(weights, pull)
-    if centred != NOT_CENTRED:
-        log_prior, grad_prior = _centred_log_density(within, cov_logdet, centred, False)
-        value, twice = value - 2 * log_prior, twice + 2 * grad_prior
-    if structure == EXCHANGEABLE:
+    if structure == NATURAL:
+        log_prior, grad_prior = _centred_log_density(within, cov_logdet, scale, False)
+        value -= 2 * log_prior
+        own = _through_natural_factor((twice + 2 * grad_prior) @ factor, factor, reach, z, contrasts)
+        gradient[: len(own)] += own
+    elif structure == EXCHANGEABLE:
         gradient[0] += (twice * cov).sum()
         gradient[1] += 0.5 * apart * place * (twice.sum() - np.trace(twice))
     else:
@@ -156,7 +160,7 @@ def log_posterior(
     boxes: Array,
     priors: Array,
     structure: int,
-    centred: float,
+    natural: tuple,
     curves: Index,
     columns: Array,
     data: tuple,
@@ -167,7 +171,7 @@ def log_posterior(
         i = int(boxes[k, 0])
         places[k] = 1 / (1 + math.exp(-z[i]))
         z[i] = boxes[k, 1] + (boxes[k, 2] - boxes[k, 1]) * places[k]
-    value = _prior(z, priors, gradient) + _likelihood(z, structure, centred, curves, columns, data, gradient)
+    value = _prior(z, priors, gradient) + _likelihood(z, structure, natural, curves, columns, data, gradient)
     for k in range(len(boxes)):
         i, slope = int(boxes[k, 0]), (boxes[k, 2] - boxes[k, 1]) * places[k] * (1 - places[k])
         value, gradient[i] = value + np.log(slope), gradient[i] * slope + 1 - 2 * places[k]

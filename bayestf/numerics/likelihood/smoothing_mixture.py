@@ -2,6 +2,8 @@
 
 With all else integrated out, the data are u = Ab + e, where e ~ N(0, s²I) and b ~ N(0, s²ρK). One eigendecomposition of
 AKA' serves every ratio ρ, and s² is integrated out exactly, so a fine grid costs little more than one fit.
+
+The mixture's mean is linear in u, given the weights. So one `equivalent` normal prior gives that same mean.
 """
 
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.numerics.likelihood import prior_cov
+from bayestf.numerics.linalg import inverse_root
 
 
 class Noise(NamedTuple):
@@ -22,10 +25,10 @@ class Noise(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    mean: Array
-    inverse: Array
-    """The mean of the components' covariances at s² = 1. Times A'u, it gives `mean`."""
-    cov: Array
+    equivalent: Array
+    """The prior covariance, at s² = 1."""
+    more_cov: Array
+    """What the mixture's covariance has beyond that of the posterior under the equivalent prior."""
     scale: float
     """The mean of s²."""
 
@@ -52,18 +55,22 @@ def smoothing_mixture(
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
 
-    size = loadings.shape[1]
-    inverse, cov, means = np.zeros((size, size)), np.zeros((size, size)), []
+    # `cov` is the mean C of the components' covariances at s² = 1, `crossed` is CA', and `unexplained` is I - ACA'.
+    rank, size = loadings.shape
+    cov, more_cov = np.zeros((2, size, size))
+    crossed, unexplained, means = np.zeros((size, rank)), np.zeros((rank, rank)), []
     for i, (shape, (_, vectors)) in enumerate(zip(shapes, spectra, strict=True)):
         reach, gains = prior_cov.times(shape, loadings.T @ vectors), ratios[:, None] * kept[i]
         means.append((gains * along[i]) @ reach.T)
-        for total, own in ((inverse, weights[i] * ratios), (cov, weights[i] * scales[i] * ratios)):
+        for total, own in ((cov, weights[i] * ratios), (more_cov, weights[i] * (scales[i] - 1) * ratios)):
             prior_cov.add(total, own.sum() * shape)
             total -= (reach * (own @ gains)) @ reach.T
-    mean = weights.ravel() @ np.vstack(means)
-    departures = np.vstack(means) - mean
-    cov += (departures.T * weights.ravel()) @ departures
-    return Mixture(mean, inverse, cov, float(np.vdot(weights, scales)))
+        crossed += (reach * (weights[i] @ gains)) @ vectors.T
+        unexplained += (vectors * (weights[i] @ kept[i])) @ vectors.T
+    departures = np.vstack(means) - crossed @ data
+    more_cov += (departures.T * weights.ravel()) @ departures
+    half = crossed @ inverse_root(unexplained)[0].T
+    return Mixture(cov + half @ half.T, more_cov, float(np.vdot(weights, scales)))
 
 
 def _spectrum(loadings: Array, cov: Array) -> tuple[Array, Array]:

@@ -231,7 +231,7 @@ class LongPrecision(GridPrecision):
         self._strata = Strata(values, solver.gaps)
         self._weights = [np.concatenate([[1], *part.terms]) for part in self._strata.parts]
         self.logdet = solver.layout.shape[0] * self._strata.cov_logdet
-        self.logdet += sum(part.rank * solver.pairs @ np.log(part.fresh) for part in self._strata.parts)
+        self.logdet += sum(part.rank * float(solver.pairs @ np.log(part.fresh)) for part in self._strata.parts)
 
     @cached_property
     def gram(self) -> Array:

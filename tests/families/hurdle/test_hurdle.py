@@ -21,10 +21,9 @@ def test_a_hurdle_is_its_two_parts(hurdle, tmp_path):
         hurdle.predict()["estimate"], presence.predict(DATA)["estimate"] * positive.predict(DATA)["estimate"]
     )
     assert hurdle.loglik == presence.loglik + positive.loglik
-    at, absent = [0.2, 0.7], (DATA["hurdle_gamma"] == 0).mean()
-    assert_allclose(
-        hurdle.curve(at=at)["estimate"], (absent * presence.curve(at=at) + positive.curve(at=at))["estimate"]
-    )
+    at = [0.2, 0.7]
+    totals = [hurdle.predict(DATA.assign(x=x))["estimate"].sum() for x in at]
+    assert_allclose(np.diff(hurdle.curve(at=at)["estimate"]), np.diff(np.log(totals)), atol=1e-6)
     both = hurdle.derive(lambda p: p["presence_g[T.b]"] + p["positive_g[T.b]"])
     assert both["se"].item() == pytest.approx(np.hypot(*hurdle.params.filter(like="g[T.b]", axis=0)["se"]), rel=0.05)
     assert hurdle.cross_validate(3).re > 0.1
@@ -61,3 +60,23 @@ def test_a_hurdle_points_to_its_parts(hurdle):
         hurdle.simulate()
     model = bt.GAM("hurdle_gamma ~ x + offset(log(effort))", DATA, family="hurdle_gamma")
     assert ["offset" in part for part in repr(model).split("The positive part")] == [False, True]
+
+
+def test_a_hurdle_with_fields_has_a_map():
+    rng = np.random.default_rng(0)
+    east, north = rng.uniform(size=(2, 80))
+    rich = np.sin(5 * east)
+    amount = rng.gamma(4, np.exp(rich) / 4) * (rng.random(80) < 0.6 + 0.35 * rich)
+    data = pd.DataFrame({"east": east, "north": north, "density": amount})
+    fit = bt.GAM("density ~ 1", data, family="hurdle_gamma", errors=bt.Matern("east", "north", nu=1.5)).fit()
+    for part, title in ((None, "Predicted log mean density"), ("field", "Field in log mean density")):
+        assert fit.plot(kind="map", part=part).axes[0].get_title() == title
+
+
+@pytest.mark.filterwarnings("ignore:Some rows are predicted perfectly")
+def test_an_interval_without_a_bound_says_why():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"year": np.repeat([1, 2], 40), "n": np.append(rng.poisson(3, 40), np.zeros(40))})
+    fit = bt.GAM("n ~ C(year)", data, family="poisson").fit()
+    with pytest.warns(bt.BayestfWarning, match="no bound in row 1. Some rows are predicted perfectly"):
+        assert fit.predict(data[-1:])["upper"].item() > 1e12

@@ -128,7 +128,7 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 'Use errors="exchangeable" or "unstructured".',
             )
     for name in (name for name in fitted.drivers if name not in model.variations):
-        pvalue, each = diagnostics.departures_from_curve(model, fit, name)
+        pvalue, each = diagnostics.departures_from_curve(model, fitted.at_mode, name)
         if pvalue < ALARM:
             apart = [labels[i] for i in np.argsort(each) if each[i] <= max(each.min(), ALARM / len(labels))]
             yield Finding(

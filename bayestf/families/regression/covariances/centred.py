@@ -55,7 +55,7 @@ class CentredPrior(JointPrior):
 
         size, scale, sigma, partial = self.structure.size, self.structure.scale, named["sigma"], named["corr"]
         contrasts, log_left = size - 1, pt.log1p(-(partial**2))
-        precision = pt.linalg.solve(self.structure.graph(named), np.eye(size), assume_a="pos")
+        precision = pt.linalg.inv(self.structure.graph(named))
         total = precision.sum()
         square = ((precision.sum(axis=0) / total) ** 2).sum()
         trace = pt.diagonal(precision).sum() - square * total

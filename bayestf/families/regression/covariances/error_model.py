@@ -14,7 +14,7 @@ from bayestf.core.errors import BayestfError, count
 from bayestf.core.forms import ARMA
 from bayestf.core.hyper import Bounded, Hyper, Signed, sd_hyper, total_size
 from bayestf.core.priors import Beta
-from bayestf.families.regression.covariances.structures import COVARIANCES
+from bayestf.families.regression.covariances.structures import COVARIANCES, Covariance, Independent
 from bayestf.families.regression.data.panel import Panel
 from bayestf.io.columns import same_partition
 from bayestf.numerics.correlation import stable_coefficients
@@ -73,7 +73,7 @@ class ErrorModel:
         self,
         layout: Layout,
         labels: tuple[str, ...],
-        structure: str,
+        structure: str | type[Covariance],
         scale: float,
         *,
         ar1: bool,
@@ -90,7 +90,8 @@ class ErrorModel:
         # Identical replicates would otherwise make the likelihood unbounded.
         self.replicate_floor = (1e-5 * scale) ** 2
 
-        self.structure = COVARIANCES[structure if layout.n_series > 1 else "independent"](labels, scale)
+        kind = COVARIANCES[structure] if isinstance(structure, str) else structure
+        self.structure = kind(labels, scale) if layout.n_series > 1 else Independent(labels, scale)
         self.shared_ar1 = ar1 and shared_ar1 and self.structure.correlated
         self.hypers = self.structure.hypers()
         self._cov_size = total_size(self.hypers)

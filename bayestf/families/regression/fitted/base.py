@@ -199,7 +199,8 @@ class Fitted:
             cov += moves.T @ carried_cov(self.model, self.hyper_cov, refined=self.estimate.refined) @ moves
         # What the fixed part leaves of the variance comes from the noise within levels, which is known best.
         share = np.clip(of_fixed.diagonal() / np.maximum(cov.diagonal(), 1e-300), 0, 1)
-        doubt = share / uncertainty.df_of(left) + (1 - share) / np.max(uncertainty.df, initial=1)
+        through = np.where(fixed.any(axis=1, keepdims=True), fixed, left)
+        doubt = share / uncertainty.df_of(through) + (1 - share) / np.max(uncertainty.df, initial=1)
         return NormalUncertainty(mean, (cov + cov.T) / 2, 1 / doubt if doubt.all() else np.inf)
 
     def applied(self, vectors: Array, fixed: Array, random: Mapping[str, Any]) -> Array:
@@ -221,7 +222,7 @@ class Fitted:
         fit, slopes = self.conditional, None
         if self._widens and not self.known:
             with blas_threads(self.model.reduction.data.size):
-                slopes, _ = hyper_slopes(self.model, self.estimate.hyper, self._at_mode), self.hyper_cov
+                slopes, _ = hyper_slopes(self.model, self.estimate.hyper, self.at_mode), self.hyper_cov
         return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
 
     @property
@@ -248,11 +249,12 @@ class Fitted:
     @cached_property
     def conditional(self) -> Conditional:
         with blas_threads(self.model.reduction.data.size):
-            return averaged(self.model, self.estimate.hyper, self._at_mode, self.estimate.df)
+            fit = averaged(self.model, self.estimate.hyper, self.at_mode, self.estimate.df)
+            return fit.at_mean() if self.centred else fit
 
     @property
-    def _at_mode(self) -> Conditional:
-        return (self.model.at_mean if self.centred else self.model.around)(self.estimate.hyper)
+    def at_mode(self) -> Conditional:
+        return self.model.around(self.estimate.hyper)
 
     @property
     def _widens(self) -> bool:

@@ -50,7 +50,8 @@ def predict(
 
 
 def warn_of_unbounded(fitted: Fitted, table: pd.DataFrame) -> None:
-    if not (rows := np.flatnonzero(np.isinf(table[["lower", "upper"]]).any(axis=1))).size:
+    beyond_reason = 1e12 * max(np.abs(fitted.model.panel.y).max(), 1)
+    if not (rows := np.flatnonzero((table[["lower", "upper"]].abs() > beyond_reason).any(axis=1))).size:
         return
     reasons = [finding.message for finding in separation_findings(fitted)]
     reason = reasons[0] if reasons else "The data say next to nothing about the terms there."

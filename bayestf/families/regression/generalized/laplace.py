@@ -167,7 +167,9 @@ class WorkingFit(Conditional):
         factor = Factor(self.system.arrow, self.row_weights)
         variances = np.minimum(factor.variances(factor.spread()), WIDEST)
         shift = -0.5 * variances * distribution.weight_slope(y, self.mode.eta, theta) / self.row_weights
-        return WorkingFit(self._parameters, self.system, self.response, self.mode, self._units, shift)
+        moved = WorkingFit(self._parameters, self.system, self.response, self.mode, self._units, shift)
+        moved.more_cov = self.more_cov
+        return moved
 
     @cached_property
     def _component_edf(self) -> dict[str | None, float]:

@@ -34,6 +34,7 @@ from bayestf.families.regression.generalized.latent_effects import (
 )
 from bayestf.families.regression.generalized.system import Structure, System
 from bayestf.families.regression.model.normal import NormalRegression
+from bayestf.families.regression.model.parameters import State
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.model.starts import rescanned, starting_points
@@ -226,8 +227,8 @@ class Generalized(Regression):
         except np.linalg.LinAlgError:
             return [first, *others]
 
-    def mode(self, z: Array, start: Array | None = None) -> tuple[System, Mode]:
-        system = System(self.structure, self.state(z))
+    def mode(self, z: Array, start: Array | None = None, state: State | None = None) -> tuple[System, Mode]:
+        system = System(self.structure, state or self.state(z))
         return system, find_mode(system.arrow, self.response(z), start)[0]
 
     def completed(self, system: System, u: Array, less: dict[str, Array] | None = None) -> Array:
@@ -237,15 +238,12 @@ class Generalized(Regression):
         return self.parameters.joined((matrix @ system.coefficients(u) + shift)[:, None], effects)[:, 0]
 
     def given(self, z: Array) -> WorkingFit:
+        return self.around(z)
+
+    def around(self, z: Array, state: State | None = None) -> WorkingFit:
         """The normal approximation at the mode."""
-        system, mode = self.mode(z)
+        system, mode = self.mode(z, state=state)
         return WorkingFit(self.parameters, system, self.response(z), mode, partial(getattr, self, "units"))
-
-    def around(self, z: Array) -> WorkingFit:
-        return self.given(z)
-
-    def at_mean(self, z: Array) -> WorkingFit:
-        return self.given(z).at_mean() if self.averages_over_effects else self.given(z)
 
     def latent_near(self, z: Array, fit: Any) -> Array:
         system, mode = self.mode(z, fit.mode.eta)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,8 +15,10 @@ from bayestf.families.regression.generalized.latent_effects import Absent, Laten
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.graphs.field import field_variable, observe_in_space
 from bayestf.families.regression.graphs.predictor import linear_predictor
+from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import LATENT_ERROR, latent_variables, response_name
+from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.solvers.base import ErrorValues
 
@@ -44,10 +46,15 @@ def term_priors(model: Regression, named: Named, noise: Tensor) -> dict[str, Ten
     return {prior.name: prior.graph(named, noise) for _, prior in model.parameters.penalized}
 
 
-def fixed_term_priors(model: Regression, z: Array) -> dict[str, Tensor]:
-    noise = model.errors.best_average(model.errors.values(z)[0])[1]
-    priors = (prior for _, prior in model.parameters.penalized)
-    return {prior.name: pt.as_tensor(prior.covariance(z[model.parameters.own(prior)], noise)[0]) for prior in priors}
+class Held(NamedTuple):
+    """A fit whose hyperparameters are constants in a graph."""
+
+    z: Array
+    fit: Conditional
+
+    def term_priors(self, model: Regression) -> dict[str, Tensor]:
+        blocks = {prior.name: prior_cov.block(self.fit.prior, own) for own, prior in model.parameters.penalized}
+        return {name: pt.as_tensor(np.ascontiguousarray(block)) for name, block in blocks.items()}
 
 
 def _panel_errors(errors: ErrorModel, named: Named) -> tuple[ErrorValues, Tensor]:
@@ -81,7 +88,7 @@ def collapsed_graph(model: Regression, fixed: Array | None, part: str = "") -> p
     return graph
 
 
-def explicit_graph(model: Regression, response: str, fixed: Array | None, *, exact: bool) -> pm.Model:
+def explicit_graph(model: Regression, response: str, fixed: Held | None, *, exact: bool) -> pm.Model:
     """With `fixed`, the hyperparameters are constants, and so are the nonlinear terms."""
     with new_graph(model, "") as graph:
         if fixed is None:
@@ -89,12 +96,8 @@ def explicit_graph(model: Regression, response: str, fixed: Array | None, *, exa
             errors, priors = errors_and_priors(model, named)
             curves = {curve.name: part.graph(named) for curve, part in model.parametric.items()}
         else:
-            named, errors, priors = (
-                model.space.values(fixed),
-                model.state(fixed).errors,
-                fixed_term_priors(model, fixed),
-            )
-            latent, slices = model.given(fixed).latent(), model.panel.design.slices
+            named, errors, priors = model.space.values(fixed.z), fixed.fit.values, fixed.term_priors(model)
+            latent, slices = fixed.fit.latent(), model.panel.design.slices
             curves = {curve.name: pt.as_tensor(latent[slices[curve.name]]) for curve in model.nonlinear_terms}
         name, mean = response_name(model, response), linear_predictor(model, named, priors, curves, exact=exact)
         if model.spatial:
@@ -169,12 +172,12 @@ def _simulate(
     return mean + errors.T.reshape(*(size or ()), -1)
 
 
-def generalized_graph(model: Generalized, response: str, fixed: Array | None, part: str) -> pm.Model:
+def generalized_graph(model: Generalized, response: str, fixed: Held | None, part: str) -> pm.Model:
     """With `fixed`, the hyperparameters are constants. `latent_error` has a value for each row."""
     with new_graph(model, part) as graph:
-        named = declare(model) if fixed is None else model.space.values(fixed)
+        named = declare(model) if fixed is None else model.space.values(fixed.z)
         errors, noise = _errors(model, named)
-        priors = term_priors(model, named, noise) if fixed is None else fixed_term_priors(model, fixed)
+        priors = term_priors(model, named, noise) if fixed is None else fixed.term_priors(model)
         eta = linear_predictor(model, named, priors, {}, exact=False)
         if errors is not None:
             eta = eta + pm.Deterministic(LATENT_ERROR, errors)

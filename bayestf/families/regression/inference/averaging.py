@@ -1,10 +1,8 @@
 """The fit averaged over each smooth curve's signal-to-noise ratio and length, as the posterior is.
 
-Each curve is averaged with the others' smoothing at the mode, and the other coefficients follow it by regression. The
-result is still linear in the response, so residuals, degrees of freedom and the frequentist band keep their meaning.
+Each curve is averaged with the others' smoothing at the mode. Its mean is then that under one equivalent normal prior,
+so the result is still a penalized fit: residuals, degrees of freedom and the frequentist band keep their meaning.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,17 +21,8 @@ _STEPS = np.arange(-24.0, 24.0, 0.5)
 _LENGTHS = 8
 
 
-class _Change(NamedTuple):
-    """What averaging over one curve adds, in working coefficients."""
-
-    inverse: Array
-    """To H⁻¹."""
-    cov: Array
-    """To the Bayesian covariance."""
-
-
 def averaged_curves(model: Regression) -> list[PlacedTerm]:
-    if model.nonlinear_terms:
+    if model.parametric:
         return []
     return [curve for curve, _ in model.parameters.free_smoothing if curve.term.shrinks]
 
@@ -50,25 +39,36 @@ def _hypers(model: Regression, curve: PlacedTerm) -> list[Hyper]:
     return [ratio, *own] if len(own) == 1 and own[0].support and not own[0].size else [ratio]
 
 
-def averaged(model: Regression, z: Array, fit: Conditional, df: Array | None) -> Conditional:
-    """`fit` is that at the mode z. `df` are the latent vector's degrees of freedom: without them, nothing is done."""
+def averaged(model: Regression, z: Array, mode: Conditional, df: Array | None) -> Conditional:
+    """`mode` is the fit at z. `df` are the latent vector's degrees of freedom: without them, nothing is done."""
     if df is None or not (curves := averaged_curves(model)):
-        return fit
-    changes = [_change(model, z, fit, curve, _noise(model, curve, df)) for curve in curves]
-    at_mode = fit.root @ fit.root.T
-    smoother = _joined(fit.root, [change.inverse for change in changes]) + at_mode
-    return fit.averaged(smoother, _joined(fit.root, [change.cov for change in changes]) + at_mode)
+        return mode
+    prior = np.diag(mode.prior) if mode.prior.ndim == 1 else mode.prior.copy()
+    curvature = prior_cov.add(mode.information.copy(), mode.penalty)
+    more_cov = np.zeros_like(curvature)
+    for curve in curves:
+        own, reduction = curve.penalized_places, mode.columns.reduction
+        rest = np.setdiff1d(np.arange(len(curvature)), own)
+        rest_cov = inverse(curvature[np.ix_(rest, rest)])[0]
+        mixture = _mixture(model, z, mode, curve, _noise(model, curve, df), reduction.expansion[:, rest], rest_cov)
+        prior[curve.columns, curve.columns] = mixture.equivalent
 
+        # The other coefficients follow the curve by regression. Its level has no penalty, and shares only the scale.
+        follows = np.zeros((len(curvature), len(own)))
+        follows[own], follows[rest] = np.eye(len(own)), -rest_cov @ curvature[np.ix_(rest, own)]
+        level = reduction.restoration[0][curve.flat][:, rest]
+        with_level = rest_cov @ level.T
+        more_cov += follows @ mixture.more_cov @ follows.T
+        more_cov[np.ix_(rest, rest)] += (
+            (mixture.scale - 1) * with_level @ np.linalg.solve(level @ with_level, with_level.T)
+        )
 
-def _joined(root: Array, changes: list[Array]) -> Array:
-    """Their sum. Where several curves narrow the same direction, it is narrowed no further than one narrows any."""
-    if len(changes) == 1:
-        return changes[0]
-    whiten = np.linalg.inv(root)
-    white = [whiten @ change @ whiten.T for change in changes]
-    values, vectors = np.linalg.eigh(np.sum(white, axis=0))
-    values = np.maximum(values, min(np.linalg.eigvalsh(own)[0] for own in white))
-    return (root @ vectors * values) @ (root @ vectors).T
+    fit = model.around(z, mode.state._replace(prior=prior))
+    if model.whitened:
+        # z holds such a curve still, so it is moved by as much as the new prior would move a free one.
+        fit.mean = fit.mean + fit.relaxed().mean - mode.relaxed().mean
+    fit.more_cov = more_cov
+    return fit
 
 
 def _noise(model: Regression, curve: PlacedTerm, df: Array) -> Noise:
@@ -77,24 +77,6 @@ def _noise(model: Regression, curve: PlacedTerm, df: Array) -> Noise:
     if curve.shared:
         return Noise(own, model.spent_on_weights)
     return Noise(max(own, len(model.panel.y) - model.reduction.n_flat), 0.0)
-
-
-def _change(model: Regression, z: Array, fit: Conditional, curve: PlacedTerm, noise: Noise) -> _Change:
-    own, reduction = curve.penalized_places, fit.columns.reduction
-    rest = np.setdiff1d(np.arange(len(fit.score)), own)
-    curvature = prior_cov.add(fit.information.copy(), fit.penalty)
-    rest_cov = inverse(curvature[np.ix_(rest, rest)])[0]
-    mixture = _mixture(model, z, fit, curve, noise, reduction.expansion[:, rest], rest_cov)
-
-    follows = np.zeros((len(fit.score), len(own)))
-    follows[own], follows[rest] = np.eye(len(own)), -rest_cov @ curvature[np.ix_(rest, own)]
-    at_mode = fit.root[own] @ fit.root[own].T
-    cov = follows @ (mixture.cov - at_mode) @ follows.T
-    # The curve's level has no penalty, and shares only the noise's scale.
-    level = reduction.restoration[0][curve.flat][:, rest]
-    with_level = rest_cov @ level.T
-    cov[np.ix_(rest, rest)] += (mixture.scale - 1) * with_level @ np.linalg.solve(level @ with_level, with_level.T)
-    return _Change(follows @ (mixture.inverse - at_mode) @ follows.T, cov)
 
 
 def _mixture(

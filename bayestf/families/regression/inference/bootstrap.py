@@ -16,6 +16,7 @@ from bayestf.families.regression.inference.estimate import Estimate, estimate, h
 from bayestf.families.regression.inference.resampling import panel_of_units, residual_pool, residual_units
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.normal import NormalRegression
+from bayestf.families.regression.model.parameters import State
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.bootstrap import BOOTSTRAP_KINDS, Resampler
 from bayestf.inference.runs import Piece
@@ -46,6 +47,20 @@ class _OfRegression(Resampler):
             self.units = len(model.units.labels) if model.errors.size else None
         self.width = len(fit.mean) + sum(grouping.size for grouping in model.groupings.values())
 
+    @cached_property
+    def _given(self) -> Conditional:
+        return self._averaged(self.model, self.fit.hyper)
+
+    def _averaged(self, model: Regression, z: Array) -> Conditional:
+        """As the fit was."""
+        return averaged(model, z, model.around(z), self.fit.df)
+
+    def _smoothed(self, state: State, source: Regression, z: Array) -> State:
+        """If the fit was averaged: with its equivalent prior or, when refitting, with that of `source` at z."""
+        if not (self.fit.refined and averaged_curves(self.model)):
+            return state
+        return state._replace(prior=(self._averaged(source, z) if self.refit else self._given).prior)
+
     def _refitted(self, model: Regression) -> Array:
         self._require_replicates(model)
         z = estimate(model, self.fit.criterion, self.fit.covariance, widen=False).hyper
@@ -68,20 +83,7 @@ def _require_finite(model: Regression, eta: Array) -> None:
         raise BayestfError("Some coefficient runs off to infinity in it.")
 
 
-def _with_misses(fit: Conditional, effects: dict[str, Array]) -> Array:
-    """The latent estimate, followed by its errors in predicting these random effects."""
-    missed = {name: fit.effects[name][..., None] - effects[name] for name in effects}
-    return fit.random.joined(fit.latent()[:, None], missed)[:, 0]
-
-
 class _AroundTheFit(_OfRegression):
-    @cached_property
-    def _given(self) -> Conditional:
-        return self._like_the_fit(self.model, self.fit.hyper, self.model.around(self.fit.hyper))
-
-    def _like_the_fit(self, model: Regression, z: Array, mode: Conditional) -> Conditional:
-        return averaged(model, z, mode, self.fit.df)
-
     def recentred(self, latent: Array) -> Array:
         """The fitted values are smoothed already, and refitting smooths them again: undo that second bias."""
         shift = self._given.completed_mean() - latent.mean(axis=0)
@@ -122,7 +124,9 @@ class _NewErrors(_AroundTheFit):
         noise, effects = self._noise(rng, 1)
         model = self.model.with_response(design @ self.fit.mean + design.offset + noise[:, 0])
         z = self._refitted(model)
-        return _carried(z, model, self.model), _with_misses(self._like_the_fit(model, z, model.given(z)), effects)
+        again = self._averaged(model, z)
+        missed = {name: again.effects[name][..., None] - effects[name] for name in effects}
+        return _carried(z, model, self.model), again.random.joined(again.latent()[:, None], missed)[:, 0]
 
 
 class _NewResponses(_AroundTheFit):
@@ -146,11 +150,7 @@ class _NewResponses(_AroundTheFit):
         y, effects = self.model.simulate(self.fit.hyper, design @ self.fit.mean + design.offset, rng, new_effects=True)
         again = self.model.with_response(y)
         z = self._refitted(again) if self.refit else self.fit.hyper
-        if self.fit.refined and averaged_curves(again):
-            fit = again.given(z)
-            _require_finite(again, fit.mode.eta)
-            return z, _with_misses(self._like_the_fit(again, z, fit), effects)
-        system, mode = again.mode(z)
+        system, mode = again.mode(z, state=self._smoothed(again.state(z), again, z))
         _require_finite(again, mode.eta)
         return z, again.completed(system, mode.u, effects)
 
@@ -178,7 +178,8 @@ class _Cases(_OfRegression):
             # A unit that is there twice would pass for proof that there is no noise, so each counts once here.
             source = self.model.changed(panel.take(np.flatnonzero(np.isin(units.of_row, chosen))))
             z = self._refitted(source)
-        fit = resample.around(_carried(z, source, resample))
+        carried = _carried(z, source, resample)
+        fit = resample.around(carried, self._smoothed(resample.state(carried), source, z))
         _require_finite(resample, fit.linear)
         return _carried(z, source, self.model), fit.relaxed().latent()
 

@@ -9,8 +9,8 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
-from bayestf.families.regression.inference.averaging import averaged
-from bayestf.families.regression.inference.estimate import Estimate, estimate, optimum, with_choices
+from bayestf.families.regression.inference.estimate import Estimate, point_fit, with_choices
+from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.crossval import Holdout, count_folds
 from bayestf.terms.design import Design
@@ -49,7 +49,7 @@ class RegressionHoldout(Holdout):
     """A row whose series or level occurs in no other fold cannot be predicted."""
 
     def __init__(self, model: Regression, fit: Estimate, targets: Targets) -> None:
-        self._model, self._method, self._targets = model, (fit.criterion, fit.covariance, fit.df), targets
+        self._model, self._method, self._targets = model, (fit.criterion, fit.covariance), targets
         self._baseline = model.baseline()
         self._baseline_design = _cut_to(targets.design, self._baseline.panel.design)
         self.fold, self.observed = targets.fold, model.panel.y
@@ -61,7 +61,7 @@ class RegressionHoldout(Holdout):
         try:
             return (
                 _predict(self._model, *self._method, train, design.take(test), steps[test]),
-                _predict(self._baseline, "reml", None, None, train, self._baseline_design.take(test), steps[test]),
+                _predict(self._baseline, "reml", None, train, self._baseline_design.take(test), steps[test]),
             )
         except BayestfError as error:
             units = self._model.units
@@ -69,7 +69,7 @@ class RegressionHoldout(Holdout):
             raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
 
     def hindsight(self) -> Array:
-        return _mean(self._baseline, optimum(self._baseline, "reml").z, None, self._baseline_design, None)
+        return _mean(self._baseline, point_fit(self._baseline, "reml"), self._baseline_design, None)
 
 
 def _cut_to(design: Design, other: Design) -> Design:
@@ -80,7 +80,7 @@ def _cut_to(design: Design, other: Design) -> Design:
 
 
 def _predict(
-    model: Regression, criterion: str, covariance: str | None, df: Array | None, train: Index, new: Design, steps: Array
+    model: Regression, criterion: str, covariance: str | None, train: Index, new: Design, steps: Array
 ) -> Array:
     design = model.panel.design
     # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
@@ -89,13 +89,12 @@ def _predict(
     pinned, unknown = _unidentified(design.fixed[train][:, free] / sizes, new.fixed[:, free] / sizes)
     priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
     trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
-    z = estimate(trained, criterion, covariance, widen=False).hyper
-    return np.where(unknown, np.nan, _mean(trained, z, df, new, steps))
+    return np.where(unknown, np.nan, _mean(trained, point_fit(trained, criterion, covariance), new, steps))
 
 
-def _mean(model: Regression, z: Array, df: Array | None, new: Design, steps: Array | None) -> Array:
-    """Given the rows' `steps`, any field is kriged. `df` are the full fit's, with which the smoothing is averaged."""
-    fit = averaged(model, z, model.at_mean(z) if model.distribution else model.given(z), df)
+def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None) -> Array:
+    """Given the rows' `steps`, any field is kriged."""
+    fit = fit.at_mean() if model.averages_over_effects else fit
     linear = new @ fit.latent() + new.offset
     variance = fit.values.cov.diagonal()[0 * new.series if model.spatial else new.series] + fit.values.replicate
     for term in model.random_terms:

@@ -1,7 +1,7 @@
 """The penalized-likelihood fit of a regression, and the degrees and ranks that are chosen before it."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -13,7 +13,7 @@ from bayestf.core.priors import LKJ, LogNormal
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.inference import gcv
-from bayestf.families.regression.inference.averaging import averaged
+from bayestf.families.regression.inference.averaging import averaged, averaged_curves
 from bayestf.families.regression.inference.widening import (
     carried_cov,
     degrees_of_freedom,
@@ -95,12 +95,8 @@ def estimate(model: Regression, criterion: str, covariance: str | None = None, *
 def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, refined: bool = False) -> Estimate:
     """`widen` adds the uncertainty of z to the Bayesian covariance. See `is_refined` for the other option."""
     with blas_threads(model.reduction.data.size):
-        mode, df = model.around(z), None
-        cov = cache(partial(hyper_cov, model, criterion, z))
-        if refined and model.has_one_variance and not model.shrinks:
-            df = np.full(len(model.columns.prior_mean), len(model.panel.y) - mode.influence.sum())
-        elif refined:
-            df = degrees_of_freedom(model, z, mode, cov())
+        mode, cov = model.around(z), cache(partial(hyper_cov, model, criterion, z))
+        df = _degrees_of_freedom(model, z, mode, cov) if refined else None
         fit = averaged(model, z, mode, df)
         bayesian, frequentist = fit.latent_cov()
         if widen:
@@ -123,6 +119,21 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, ref
         converged=True,
         df=df,
     )
+
+
+def _degrees_of_freedom(model: Regression, z: Array, mode: Conditional, cov: Callable[[], Array]) -> Array:
+    if model.has_one_variance and not model.shrinks:
+        return np.full(len(model.columns.prior_mean), len(model.panel.y) - mode.influence.sum())
+    return degrees_of_freedom(model, z, mode, cov())
+
+
+def point_fit(model: Regression, criterion: str, covariance: str | None = None) -> Conditional:
+    """The fit that `estimate` has, without its bands."""
+    z = estimate(model, criterion, covariance, widen=False).hyper
+    if not (is_refined(model, criterion) and averaged_curves(model)):
+        return model.given(z)
+    mode = model.around(z)
+    return averaged(model, z, mode, degrees_of_freedom(model, z, mode, hyper_cov(model, criterion, z)))
 
 
 def objective(model: Regression, criterion: str) -> Objective:

@@ -22,7 +22,7 @@ def proper_evidence(model: Regression) -> float:
     """Under the priors of `sample`. For a Matérn with very many rows, sampling would be slow and needless."""
     is_large = model.spatial and max(np.bincount(model.panel.period).max(), len(model.panel.y) / 10) > _MANY_ROWS
     with blas_threads(model.reduction.data.size):
-        return evidence_by_laplace(model) if is_large else evidence_by_sampling(model)
+        return evidence_by_laplace(model) if is_large else evidence_by_sampling(model.for_sampling())
 
 
 def laplace_evidence(model: Regression, fit: Estimate) -> float:

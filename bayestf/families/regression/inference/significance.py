@@ -97,7 +97,11 @@ def _parts(null: Regression, driver: Array) -> list[_Part]:
 
 def _is_sparse(fit: Conditional) -> bool:
     """Whether a fifth of the rows are counts whose variance is under a half."""
-    return isinstance(fit, WorkingFit) and fit.response.distribution.discrete and np.mean(fit.row_weights < 0.5) > 0.2
+    return (
+        isinstance(fit, WorkingFit)
+        and fit.response.distribution.discrete
+        and float(np.mean(fit.row_weights < 0.5)) > 0.2
+    )
 
 
 def _part(gram: Array, dimensions: int, floor: float, least_variance: float) -> _Part:

@@ -8,6 +8,7 @@ import numpy as np
 from bayestf.core import priors
 from bayestf.core.arrays import Array
 from bayestf.families.regression.covariances.centred import CentredPrior
+from bayestf.families.regression.covariances.natural import Natural, NaturalPrior
 from bayestf.families.regression.covariances.structures import Diagonal, Exchangeable, Independent, Unstructured
 from bayestf.families.regression.model.parameters import Parameters
 from bayestf.numerics.likelihood.marginal import SharedLikelihood
@@ -19,6 +20,7 @@ _COVARIANCES = {
     Diagonal: "DIAGONAL",
     Exchangeable: "EXCHANGEABLE",
     Unstructured: "UNSTRUCTURED",
+    Natural: "NATURAL",
 }
 _PRIORS = {
     priors.LogUniform: "FLAT",
@@ -36,9 +38,10 @@ def kernel_suits(parameters: Parameters) -> bool:
     return (
         bool(term_priors)
         and not parameters.nonlinear_terms
+        and not isinstance(parameters.space.joint, CentredPrior)
         and type(parameters.errors.structure) in _COVARIANCES
         and all(type(prior.penalty) in (Roughness, ShrunkRoughness) and not prior.smoothing for prior in term_priors)
-        and all(type(hyper.prior) in _PRIORS for hyper in parameters.space.hypers.values())
+        and all(type(hyper.prior) in _PRIORS for hyper in parameters.space.separate)
     )
 
 
@@ -48,19 +51,20 @@ def compiled_posterior(
     from bayestf.numerics.likelihood import shared_kernel
 
     space, prior_table = parameters.space, np.ones((parameters.space.size, 3))
-    for name, hyper in space.hypers.items():
-        rows = np.atleast_2d(prior_table[space.index[name]])
+    prior_table[:, 0] = shared_kernel.FLAT
+    for hyper in space.separate:
+        rows = np.atleast_2d(prior_table[space.index[hyper.name]])
         rows[:, 0] = getattr(shared_kernel, _PRIORS[type(hyper.prior)])
         if isinstance(hyper.prior, priors.LKJ):
             rows[:, 1:] = hyper.prior.shapes(len(rows))[:, None]
         else:
             rows[:, 1:] = astuple(hyper.prior)
-    centred = shared_kernel.NOT_CENTRED
-    if isinstance(space.joint, CentredPrior):
+    natural = (np.zeros((1, 1)), 0.0)
+    if isinstance(joint := space.joint, NaturalPrior):
         # What is left of the separate priors is the Jacobian from z to Ω.
-        prior_table[space.index["sigma"], :2] = shared_kernel.POWER, space.joint.structure.size + 1
-        prior_table[space.index["corr"], 1:] = space.joint.jacobian_powers[:, None]
-        centred = float(space.joint.structure.scale)
+        prior_table[space.index["spreads"], 0] = shared_kernel.POWER
+        prior_table[space.index["spreads"], 1] = joint.jacobian_powers
+        natural = (joint.structure.contrasts, float(joint.structure.scale))
 
     columns, curves = np.tile(parameters.columns.known_variances, (3, 1)), []
     for own, prior in parameters.penalized:
@@ -78,7 +82,7 @@ def compiled_posterior(
         boxes,
         prior_table,
         covariance,
-        centred,
+        natural,
         np.array(curves, np.int64),
         columns,
         shared.arrays,

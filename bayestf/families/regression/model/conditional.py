@@ -19,7 +19,7 @@ from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Units
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.likelihood.marginal import Split
-from bayestf.numerics.linalg import LOG_2PI, inverse_root, square_root
+from bayestf.numerics.linalg import LOG_2PI, inverse_root
 from bayestf.numerics.solvers.base import ByPeriod, ErrorValues, Precision
 from bayestf.numerics.solvers.simulation import simulate_effects
 
@@ -94,8 +94,9 @@ class Conditional:
         self.score = expansion.T @ gram[:-1, -1]
         self.penalty = np.pad(prior_cov.precision(state.prior)[0], (self._reduction.n_flat, 0))
         """P, a vector or a matrix."""
-        self._inverts_curvature = constraint is None
-        self._bayesian: Array | None = None
+        self.more_cov: Array | None = None
+        """What averaging over the smoothing adds to the Bayesian covariance."""
+        self._constrained = constraint is not None
         curvature = prior_cov.add(self.information.copy(), self.penalty)
         if constraint is None:
             self.root = inverse_root(curvature)[0].T
@@ -113,12 +114,9 @@ class Conditional:
         moved.mean = self.mean + self.root @ (pull @ self.root)
         return moved
 
-    def averaged(self, smoother: Array, bayesian: Array) -> "Conditional":
-        """With `smoother` in place of H⁻¹, and this Bayesian covariance. Call it before anything is cached."""
-        mixed = copy.copy(self)
-        mixed.root, mixed.mean = square_root(smoother), smoother @ self.score
-        mixed._inverts_curvature, mixed._bayesian = False, bayesian
-        return mixed
+    def at_mean(self) -> "Conditional":
+        """With the latent values at their posterior mean, which is their mode where the errors are normal."""
+        return self
 
     def latent(self, coefficients: Array | None = None) -> Array:
         matrix, shift = self.columns.to_latent
@@ -128,13 +126,13 @@ class Conditional:
         """The Bayesian and the frequentist covariance."""
         matrix = self.columns.to_latent[0]
         half = matrix @ self.root
-        bayesian = half @ half.T if self._bayesian is None else matrix @ self._bayesian @ matrix.T
+        bayesian = half @ half.T + (0 if self.more_cov is None else matrix @ self.more_cov @ matrix.T)
         return bayesian, half @ (self.root.T @ self.information @ self.root) @ half.T
 
     @cached_property
     def influence(self) -> Array:
         """Each coefficient's share of the effective degrees of freedom: the diagonal of H⁻¹F."""
-        if not self._inverts_curvature:
+        if self._constrained:
             return (self.root * (self.information @ self.root)).sum(axis=1)
         return 1 - (self.root * prior_cov.times(self.penalty, self.root)).sum(axis=1)
 

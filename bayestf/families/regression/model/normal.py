@@ -12,6 +12,7 @@ import scipy.linalg
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import Hyper
 from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.covariances.natural import Natural
 from bayestf.families.regression.covariances.select_solver import select_solver
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.data.panel import Panel
@@ -50,7 +51,7 @@ class NormalRegression(Regression):
         return ErrorModel(
             layout,
             panel.series_labels,
-            settings.errors,
+            Natural if settings.natural else settings.errors,
             self.scale,
             ar1=settings.ar1,
             shared_ar1=settings.shared_ar1 and not any(curve.vary for curve in panel.design.drivers.values()),

@@ -7,10 +7,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from bayestf.core.arrays import Array
-from bayestf.core.hyper import Hyper, HyperSpace, reported_values, total_size
+from bayestf.core.hyper import Hyper, HyperSpace, JointPrior, reported_values, total_size
 from bayestf.core.priors import LKJ, Prior
 from bayestf.families.regression.covariances.centred import CentredPrior
 from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.covariances.natural import Natural, NaturalPrior
 from bayestf.families.regression.covariances.structures import Unstructured
 from bayestf.families.regression.model.columns import Columns, PlacedTerm
 from bayestf.numerics.likelihood import prior_cov
@@ -70,7 +71,7 @@ class Parameters:
         self.names = [hyper.name for hyper in hypers]
         if "ar1" in priors:
             priors = {"ar1_shared": priors["ar1"], **priors}
-        joint = None
+        joint: JointPrior | None = NaturalPrior(errors.structure) if isinstance(errors.structure, Natural) else None
         if centred and type(errors.structure) is Unstructured and not set(CentredPrior.names) & set(priors):
             joint = CentredPrior(errors.structure, in_fit=shrinks)
         self.space = HyperSpace((hyper.overridden(priors) for hyper in hypers), joint)

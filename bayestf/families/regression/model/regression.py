@@ -12,6 +12,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.hyper import Hyper, total_size
 from bayestf.families.regression.covariances.error_model import ErrorModel, rows_apart
+from bayestf.families.regression.covariances.natural import Natural
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.covariances.structures import Independent
 from bayestf.families.regression.data.panel import Panel
@@ -112,12 +113,8 @@ class Regression(ABC):
         """The posterior of the coefficients and random effects, with any nonlinear terms as z has them."""
 
     @abstractmethod
-    def around(self, z: Array) -> Conditional:
-        """As `given`, but nonlinear terms are uncertain too, to first order."""
-
-    def at_mean(self, z: Array) -> Conditional:
-        """As `around`, but centred on the latent values' mean where `averages_over_effects`."""
-        return self.around(z)
+    def around(self, z: Array, state: State | None = None) -> Conditional:
+        """As `given`, but nonlinear terms are uncertain too, to first order. `state` takes the place of z's own."""
 
     @abstractmethod
     def latent_near(self, z: Array, fit: Conditional) -> Array:
@@ -168,6 +165,17 @@ class Regression(ABC):
 
     def clustered(self, clusters: Units) -> Self:
         return type(self)(self.panel, self.settings, clusters)
+
+    def for_sampling(self) -> Self:
+        """The same posterior, in the coordinates that suit NUTS and the evidence's integral."""
+        return self.changed(natural=True) if self.space.joint else self
+
+    def usual_hyper(self, hyper: Array) -> Array:
+        """Draws (..., size) from `for_sampling`, in the coordinates of the model that it came from."""
+        if not isinstance(structure := self.errors.structure, Natural):
+            return hyper
+        draws, size = hyper.reshape(-1, self.space.size), structure.space.size
+        return np.hstack([structure.usual(draws[:, :size]), draws[:, size:]]).reshape(hyper.shape)
 
     def without(self, *names: str) -> Self:
         """The same model of the same rows, less these drivers or smooths."""

@@ -33,6 +33,8 @@ class Settings:
     """The name of a `ResponseDistribution`."""
     centred: bool = True
     """Whether unstructured errors have the `CentredPrior` by default. Results of format version 1 do not."""
+    natural: bool = False
+    """Whether such errors are in the coordinates that suit NUTS."""
     shared_ar1: bool = True
     """Whether, under `ar1`, what the series share has a persistence of its own. Not in format version 1 either."""
 

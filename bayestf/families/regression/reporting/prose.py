@@ -82,7 +82,7 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     overall = f"the whole window, one unit more goes with {_effect(fitted, name, whole)}."
     carried = _carrying(curve, band) if sure or test.pvalue < 0.05 else []
 
-    sentences = []
+    sentences: list[str] = []
     for stretch in carried:
         direction = "higher" if band.estimate[stretch].sum() > 0 else "lower"
         said = f"Higher {subject} {stretch_words(curve.driver, stretch)} goes with {direction} {fitted.response}"
@@ -115,7 +115,7 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
 def _carrying(curve: DriverView, band: Band) -> list[slice]:
     """The whole stretches around those that the band sets apart from zero. That of a clear total comes first."""
     values, total = np.where(curve.uninformed, 0, band.estimate), curve.summed(slice(None), 0.95)
-    found = []
+    found: list[slice] = []
     for clear in features.stretches(band):
         own = features.carrying(values, np.sign(values[clear.start]), features.run_around(values, clear.start))
         own = slice(min(own.start, clear.start), max(own.stop, clear.stop))

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayestf as bt
+from bayestf.families.regression.fitted.prediction import predict
 from tests.families.regression.generalized.cases import CASES, dense_laplace, panel, survey
 from tests.oracle import Dense, assert_gradients, somewhere
 from tests.support import FIXTURES, grouped_tables, small_tables
@@ -83,8 +84,10 @@ def test_a_count_panel_keeps_its_year_effect():
 
 def test_prediction_intervals_are_the_mixtures_quantiles():
     fit = panel("negative_binomial", design={"rho": 0.9}).fit()
-    found, link = (fit.predict(interval="prediction", scale=scale) for scale in ("response", "link"))
-    assert_allclose(found["estimate"], np.exp(link["estimate"]))
+    found = fit.predict(interval="prediction")
+    link = predict(fit._inferred.fitted.for_means, None, None, "prediction", 0.95, "total", "link")
+    assert_allclose(found["estimate"], np.exp(link["estimate"] + link["se"] ** 2 / 2))
+    assert_allclose(found["estimate"], fit.predict()["estimate"])
     theta = fit.params.loc["theta", "estimate"]
     for (_, row), (_, eta) in zip(found[::9].iterrows(), link[::9].iterrows(), strict=True):
 

@@ -45,7 +45,7 @@ def test_the_compiled_posterior_is_the_plain_one(errors, shrink):
     model = bt.TransferFunction(
         "y ~ b + s(year)", data, time="year", series="site", drivers=drivers, errors=errors, priors=priors
     )
-    target = Target(model._specification.regression)
+    target = Target(model._specification.regression.for_sampling())
     compiled = target.fastest()
     assert compiled is not target
     for x in np.random.default_rng(0).standard_normal((3, model._specification.regression.space.size)):
