@@ -1,10 +1,11 @@
-"""How often each check of a driver finds the fault that it is for, and how often a sound twin has any finding."""
+"""How often each of these checks finds the fault that it is for, and how often a sound twin has any finding."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
 
 import bayestf as bt
 from validation.studies import Study, percent, print_table
@@ -19,13 +20,15 @@ def weather(rng: np.random.Generator, years: int) -> pd.DataFrame:
     return pd.DataFrame({"date": dates, "temp": season + lfilter([1], [1, -0.7], rng.normal(0, 2, len(dates)))})
 
 
-def responses(rng: np.random.Generator, table: pd.DataFrame, month: int = 5, column: str = "temp") -> pd.DataFrame:
+def responses(
+    rng: np.random.Generator, table: pd.DataFrame, month: int = 5, column: str = "temp", noise: float = 1
+) -> pd.DataFrame:
     """Sites that answer to one month's mean, with a shared and an own error."""
     days = table[table["date"].dt.month == month]
     signal = days.groupby(days["date"].dt.year)[column].mean().iloc[1:]
     data = pd.DataFrame({"year": np.repeat(signal.index, SITES), "site": np.tile(list("abcd"), len(signal))})
-    shared = 0.15 * (signal - signal.mean()) / signal.std() + rng.normal(0, 0.1, len(signal))
-    return data.assign(y=np.repeat(shared.to_numpy(), SITES) + rng.normal(0, 0.15, len(data)))
+    shared = 0.15 * (signal - signal.mean()) / signal.std() + rng.normal(0, 0.1 * noise, len(signal))
+    return data.assign(y=np.repeat(shared.to_numpy(), SITES) + rng.normal(0, 0.15 * noise, len(data)))
 
 
 def weeks(table: pd.DataFrame, column: str = "temp", **options: object) -> bt.Window:
@@ -92,10 +95,30 @@ def absent_at_one_site(rng, years, faulty):
 
 
 def one_precise_site(rng, years, faulty):
+    """In the sound twin it answers to the same month as the others."""
     table = weather(rng, years)
     data = responses(rng, table)
-    data["y"] += rng.normal(0, 0.7, len(data)) * ((data["site"] != "b") | (not faulty))
-    return model(data, weeks(table), errors="diagonal" if faulty else "auto")
+    may, march = (responses(rng, table, month, noise=0)["y"] for month in (5, 3))
+    precise = data["site"] == "b"
+    data["y"] = 8 * may.where(~precise, march if faulty else may) + rng.normal(0, np.where(precise, 0.15, 0.6))
+    return model(data, weeks(table), errors="diagonal")
+
+
+def survey_of_a_field(rng, years, faulty):
+    """Sixteen plots for each year, all in one survey."""
+    places = rng.uniform(0, 100, (4 * SITES * years, 2))
+    field = np.linalg.cholesky(np.exp(-cdist(places, places) / 15)) @ rng.normal(size=len(places))
+    data = pd.DataFrame(places, columns=["easting", "northing"]).assign(
+        z=faulty * field + rng.normal(0, 0.7, len(field))
+    )
+    return bt.GAM("z ~ easting", data)
+
+
+def persistent_counts(rng, years, faulty):
+    """Monthly counts, whose good and bad months come in runs. The sound twin has `ar1`."""
+    eta = 2 + lfilter([1], [1, -0.6], rng.normal(0, 0.35, 12 * years))
+    data = pd.DataFrame({"month": np.arange(len(eta)), "n": rng.poisson(np.exp(eta))})
+    return bt.GAM("n ~ 1", data, time="month", family="negative_binomial", ar1=not faulty)
 
 
 CASES = {
@@ -106,7 +129,9 @@ CASES = {
     "Mean and minimum temperature together": (mean_and_minimum, {"collinear"}),
     "`times=` an altitude of about 800": (times_altitude, {"uncentred"}),
     "A species that is absent from one site": (absent_at_one_site, {"constant-series"}),
-    "One site that is far less noisy": (one_precise_site, {"dominant-series", "constant-series"}),
+    "A precise site that answers to another month": (one_precise_site, {"dominant-series", "series-differ"}),
+    "A field that the errors ignore": (survey_of_a_field, {"spatial-correlation"}),
+    "Counts that come in runs": (persistent_counts, {"autocorrelation"}),
 }
 
 

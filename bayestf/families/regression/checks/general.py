@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayestf.core.errors import listing
 from bayestf.families.regression.checks.drivers import driver_findings, timing_findings
@@ -12,15 +11,18 @@ from bayestf.families.regression.checks.responses import family_findings, separa
 from bayestf.families.regression.checks.spatial import additive_findings
 from bayestf.families.regression.checks.structure import structure_findings
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.families.regression.fitted.residuals import weights_table
+from bayestf.families.regression.fitted.residuals import DOMINANT, weights_table
 from bayestf.families.regression.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
 from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings, sampling_findings
 
+_SIGNS = 0.03
+"""The p-value under which the series show signs of having different curves."""
+
 
 def all_findings(fitted: Fitted) -> Findings:
     checks = (numerical_findings, structure_findings, additive_findings, family_findings)
-    checks_of_data = (_residuals, _series, _dominant_series, driver_findings)
+    checks_of_data = (_residuals, _series, _constant_series, driver_findings)
     with blas_threads(fitted.model.reduction.data.size):
         return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
 
@@ -127,8 +129,11 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 "ignore, so the bands are too narrow.",
                 'Use errors="exchangeable" or "unstructured".',
             )
-    for name in (name for name in fitted.drivers if name not in model.variations):
-        pvalue, each = diagnostics.departures_from_curve(model, fitted.at_mode, name)
+    common = [name for name in fitted.drivers if name not in model.variations]
+    tests = {name: diagnostics.departures_from_curve(model, fitted.at_mode, name) for name in common}
+    if tests:
+        yield from _weights(fitted, *min(tests.values(), key=lambda test: test[0]))
+    for name, (pvalue, each) in tests.items():
         if pvalue < ALARM:
             apart = [labels[i] for i in np.argsort(each) if each[i] <= max(each.min(), ALARM / len(labels))]
             yield Finding(
@@ -136,41 +141,44 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 f"Not all series share the curve of {name!r}. Most unlike the rest: {listing(apart, 3)}.",
                 'Give the driver vary="smooth", or read the curve as a weighted average.',
             )
-    if model.spatial or model.variations or model.distribution or not fitted.drivers:
+
+
+def _weights(fitted: Fitted, any_differs: float, each_differs: np.ndarray) -> Iterator[Finding]:
+    """Unequal weights are efficient if the series share the curve. Given signs that they don't, they mislead."""
+    model = fitted.model
+    if model.spatial or model.variations or model.distribution or model.errors.structure.compound:
         return
+    weights, remedy = weights_table(fitted), 'Compare with errors="exchangeable", which weights the series equally.'
+    if weights.max() > DOMINANT and each_differs[weights.argmax()] < _SIGNS:
+        yield Finding(
+            "dominant-series",
+            f"{weights.idxmax()!r} has {weights.max():.0%} of the weight in the shared curve, since its errors are the "
+            "smallest. The curve is all but its own, and the other series seem to respond otherwise.",
+            remedy,
+        )
     # Chance alone gives small negative weights to many sound fits.
-    weights = weights_table(fitted)[diagnostics.weight_scores(model, fit) < -1.645]
-    if len(weights):
-        negative = listing(f"{label} ({weight:.2f})" for label, weight in weights.items())
+    negative = weights[diagnostics.weight_scores(model, fitted.conditional) < -1.645]
+    if len(negative) and any_differs < _SIGNS:
+        named = listing(f"{label} ({weight:.2f})" for label, weight in negative.items())
         yield Finding(
             "negative-weight",
-            f"The error covariance gives negative weight to {negative}. That is efficient if the series share "
-            "the curve exactly, and misleading if they do not.",
-            'Compare with errors="exchangeable", which weights them equally.',
+            f"The error covariance gives negative weight to {named}. That is efficient if the series share the curve "
+            "exactly, and they seem not to.",
+            remedy,
         )
 
 
-def _dominant_series(fitted: Fitted) -> Iterator[Finding]:
+def _constant_series(fitted: Fitted) -> Iterator[Finding]:
     """A series that hardly varies passes for a precise one, and so pulls the shared curve to zero."""
-    model, panel = fitted.model, fitted.model.panel
-    if len(panel.series_labels) == 1 or not fitted.drivers or model.distribution or model.spatial:
+    model = fitted.model
+    if not fitted.drivers or model.distribution or model.spatial or not (still := model.panel.still_series()):
         return
-    still = panel.still_series()
-    weights = weights_table(fitted)
-    heaviest = f"{weights.idxmax()!r} has {weights.max():.0%} of the weight in the shared curve"
-    if still:
-        takes_over = f", and {heaviest}" if weights.idxmax() in still and weights.max() > 0.5 else ""
-        yield Finding(
-            "constant-series",
-            f"The response hardly varies in {listing(map(repr, still))}, beside the other series. That pulls the "
-            f"curve towards zero{takes_over}.",
-            "Leave out a series where nothing was there to respond, or put the series on one scale.",
-        )
-    elif not (model.errors.structure.compound or model.variations):
-        error = weights.max() / diagnostics.weight_scores(model, fitted.conditional)[weights.argmax()]
-        if weights.max() > 2 / 3 and weights.max() - ndtri(1 - ALARM) * error > 1 / len(weights):
-            yield Finding(
-                "dominant-series",
-                f"{heaviest}, since its errors are the smallest. The curve is all but that series' own.",
-                'Compare with errors="exchangeable", which weights the series equally.',
-            )
+    weights, takes_over = weights_table(fitted), ""
+    if weights.idxmax() in still and weights.max() > 0.5:
+        takes_over = f", and {weights.idxmax()!r} has {weights.max():.0%} of the weight in the shared curve"
+    yield Finding(
+        "constant-series",
+        f"The response hardly varies in {listing(map(repr, still))}, beside the other series. That pulls the "
+        f"curve towards zero{takes_over}.",
+        "Leave out a series where nothing was there to respond, or put the series on one scale.",
+    )

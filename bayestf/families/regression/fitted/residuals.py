@@ -14,6 +14,9 @@ from bayestf.families.regression.inference.diagnostics import standardized_resid
 from bayestf.families.regression.responses.base import IDENTITY
 from bayestf.numerics.spatial.matern import Correlation
 
+DOMINANT = 2 / 3
+"""A series with more of the weight than this is named."""
+
 
 def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
     """Values of the fitted rows, after their time, series and site, in the data's order and with its index."""

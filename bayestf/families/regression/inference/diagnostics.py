@@ -88,9 +88,18 @@ def standardized_residuals(fit: Conditional) -> Array:
     return fit.precision.solve(fit.residuals[:, None])[:, 0] / np.sqrt(fit.precision.entries(rows, rows))
 
 
+def _series_variances(model: Regression, scores: Array) -> Array:
+    """Each series' mean square, or one for a series with too few rows to tell."""
+    series = model.panel.design.series
+    sizes = np.bincount(series)
+    return np.where(sizes >= 8, np.bincount(series, scores**2) / np.maximum(sizes, 1) + 1e-300, 1.0)
+
+
 def non_normality(model: Regression, fit: Conditional) -> tuple[float, float, float]:
     """Skewness, excess kurtosis and Shapiro-Wilk's p-value: of the rows or the period means, whichever is worse."""
-    parts = [standardized_residuals(fit)]
+    # Series that differ only in their noise would pass for heavy tails.
+    scores = standardized_residuals(fit)
+    parts = [scores / np.sqrt(_series_variances(model, scores))[model.panel.design.series]]
     if len(fit.residuals) > len(model.panel.steps) and not model.panel.has_period_effects:
         parts.append(np.nanmean(_cell_means(model, fit.errors), axis=1))
     results = [(0.0, 0.0, 1.0)]
@@ -122,6 +131,9 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
     keep = values > 1e-8 * np.vdot(shapes, fit.precision.solve(shapes))
     common = (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
 
+    variances, sizes = _series_variances(model, standardized_residuals(fit)), np.bincount(design.series)
+    is_pooled = model.errors.structure.compound and not model.distribution
+
     def pvalue(*series: int) -> float:
         columns = np.hstack([shapes * (design.series == one)[:, None] for one in series])
         # What all series do alike is no difference between them, so it is partialled out.
@@ -129,10 +141,22 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
         values, vectors = np.linalg.eigh(columns.T @ fit.marginal_solve(columns))
         keep = values > 1e-6 * np.vdot(columns, fit.precision.solve(columns)) / len(series)
         score = (((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum()
-        return float(stats.chi2.sf(score, keep.sum())) if keep.any() else 1.0
+        if not keep.any():
+            return 1.0
+        return _score_pvalue(score, keep.sum(), variances[list(series)] * is_pooled, sizes[list(series)])
 
     each = np.array([pvalue(series) for series in range(count)])
     return min(count * each.min(), pvalue(*range(count)) if count <= 50 else 1.0), each
+
+
+def _score_pvalue(score: float, df: int, variances: Array, sizes: Array) -> float:
+    """One variance for all series is too small for a noisy one, so those are judged by their own `variances`."""
+    squares, room = variances @ sizes, sizes.sum() - df
+    if squares > 0 and room > 0:
+        unequal = (variances**2 @ sizes) * sizes.sum() / squares**2
+        if (scale := unequal * (squares - score) / room) > 1:
+            return float(stats.f.sf(score / (scale * df), df, room))
+    return float(stats.chi2.sf(score, df))
 
 
 def weight_scores(model: Regression, fit: Conditional) -> Array:

@@ -4,8 +4,8 @@ For the first, the model is fitted without the curve. Its residuals are whitened
 rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
 evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
 curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
-for one series or a balanced panel with one shared driver, and close otherwise. Rare events have too long a tail for
-their variance to be estimated, so there it is never taken to be less than their distribution's own.
+for one series or a balanced panel with one shared driver, and close otherwise. Under a family each residual counts
+in that variance as it does in the statistic, by its information. Most rows of rare events have next to none.
 
 For the second, the score for Γ = εG at ε = 0 is a quadratic form in the common-curve fit's residuals. It is taken for
 departures from rough to level, and in proportion to the curve; and for departures of all series alike, of one series
@@ -81,34 +81,39 @@ def _parts(null: Regression, driver: Array) -> list[_Part]:
     gram = columns.T @ solved
     floor = 1e-10 * gram[:-1, :-1].trace()
     rows, periods = len(columns), len(null.panel.steps)
-    part_of = partial(_part, floor=floor, least_variance=1.0 if _is_sparse(fit) else 0.0)
+    of_rows = _reweighting(solved[:, -1], fit.row_weights) if isinstance(fit, WorkingFit) else 1.0
     room = rows - null.reduction.n_flat
     # With very many periods the variance of their averages is as good as known.
     if not null.columns.shared_flat < periods < rows or periods == 1 or rows * periods > 2e7 or periods > 1_000:
-        return [part_of(gram, room)]
+        return [_part(gram, room, floor, of_rows)]
     membership = (null.panel.period[:, None] == np.arange(periods)).astype(float)
-    values, vectors = np.linalg.eigh(membership.T @ fit.marginal_solve(membership))
+    information = membership.T @ fit.marginal_solve(membership)
+    of_periods = _reweighting(solved[:, -1] @ membership, information.diagonal()) if null.distribution else 1.0
+    values, vectors = np.linalg.eigh(information)
     keep = values > 1e-9 * values[-1]
     averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ (membership.T @ solved)
     between = averages.T @ averages
-    parts = [part_of(between, len(averages)), part_of(gram - between, room - len(averages))]
+    parts = [
+        _part(between, len(averages), floor, of_periods),
+        _part(gram - between, room - len(averages), floor, of_rows),
+    ]
     return [part for part in parts if part.residuals.size]
 
 
-def _is_sparse(fit: Conditional) -> bool:
-    """Whether a fifth of the rows are counts whose variance is under a half."""
-    return (
-        isinstance(fit, WorkingFit)
-        and fit.response.distribution.discrete
-        and float(np.mean(fit.row_weights < 0.5)) > 0.2
-    )
+def _reweighting(scores: Array, information: Array) -> float:
+    """The variance of these scores' sum, over what their mean standardized square makes it.
+
+    It is at least one, since residuals outside the sphere of the simulated ones would be significant for that alone.
+    """
+    information = np.maximum(information, 1e-12 * information.max())
+    return max(float(scores @ scores / information.sum() / (np.mean(scores**2 / information) + 1e-300)), 1.0)
 
 
-def _part(gram: Array, dimensions: int, floor: float, least_variance: float) -> _Part:
+def _part(gram: Array, dimensions: int, floor: float, reweighting: float) -> _Part:
     values, vectors = np.linalg.eigh(gram[:-1, :-1])
     keep = (values > floor) & (np.arange(len(values))[::-1] < dimensions)
     root, vectors = np.sqrt(values[keep]), vectors[:, keep]
-    scale = np.sqrt(max(gram[-1, -1] / max(dimensions, 1), least_variance, 1e-300))
+    scale = np.sqrt(max(reweighting * gram[-1, -1], 1e-300) / max(dimensions, 1))
     return _Part((vectors * root).T, gram[-1, :-1] @ vectors / root / scale, dimensions)
 
 

@@ -7,7 +7,7 @@ from bayestf.core.records import TestResult
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.reporting import plots, prose
 from bayestf.families.regression.reporting.curves import DriverView, driver_view, series_totals, view_of
-from bayestf.families.regression.reporting.text import unequal_weights
+from bayestf.families.regression.reporting.text import dominance_words, unequal_weights
 from bayestf.results.bands import gather_bands
 from bayestf.results.findings import Findings
 from bayestf.results.plots.curves import draw_bands, draw_curves
@@ -35,7 +35,7 @@ _VARIOGRAM_NOTE = (
 
 def findings(fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str, TestResult]) -> list[list[str]]:
     """From the tests that each curve is `zero`, and that it is `common` to the series."""
-    found = {name: prose.finding(fitted, name, zero[name]) for name in fitted.drivers}
+    found = {name: prose.finding(fitted, name, zero[name]) + dominance_words(fitted) for name in fitted.drivers}
     for name, test in common.items():
         found[name] += prose.variation_finding(fitted, name, test)
     paragraphs = [*found.values(), *(prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths)]

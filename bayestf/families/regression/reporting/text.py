@@ -14,7 +14,7 @@ from bayestf.families.regression.data.alignment import Alignment, Description
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.prediction import typical_words
-from bayestf.families.regression.fitted.residuals import r_squared, weights_table
+from bayestf.families.regression.fitted.residuals import DOMINANT, r_squared, weights_table
 from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.reporting.curves import driver_view, series_totals
@@ -178,10 +178,19 @@ def unequal_weights(fitted: Fitted) -> pd.Series | None:
     return weights if np.ptp(weights) > 1e-9 else None
 
 
+def dominance_words(fitted: Fitted) -> list[str]:
+    if (weights := unequal_weights(fitted)) is None or weights.max() <= DOMINANT:
+        return []
+    return [
+        f"The curve is mostly that of {weights.idxmax()}, whose small errors give it {weights.max():.0%} of the weight."
+    ]
+
+
 def summary(fitted: Fitted, description: list[tuple[str, str]], smooths: pd.DataFrame, level: float) -> str:
     parts = [as_text(description), table_text(params_table(fitted, level))]
     if (weights := unequal_weights(fitted)) is not None:
         parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
+    parts += dominance_words(fitted)
     if typical := typical_words(fitted):
         parts.append(typical)
     if len(smooths):
