@@ -39,6 +39,7 @@ class Dense:
     """
 
     def __init__(self, regression, z):
+        self.chosen = regression.settings.chosen
         panel, self.named = regression.panel, regression.space.values(z) | regression.parameters.reported(z)
         self.design, self.chosen, self.X = panel.design, regression.settings.chosen, panel.design.dense()
         size, fixed = self.X.shape[1], len(panel.design.fixed_names)
@@ -118,7 +119,12 @@ class Dense:
         if hasattr(block, "spline"):
             roughness = block.spline.roughness
             cov = np.linalg.pinv(np.diag(roughness))
-            return cov / named[f"{block.name}_smoothing"], np.eye(count)[:, roughness == 0]
+            flat = np.eye(count)[:, roughness == 0]
+            if shapes := self.chosen.get(f"{block.name}_unpenalized"):
+                flat = np.linalg.qr(np.hstack([flat, np.eye(count)[:, roughness > 0] @ np.transpose(shapes)])).Q
+                across = np.eye(count) - flat @ flat.T
+                cov = across @ cov @ across
+            return cov / named[f"{block.name}_smoothing"], flat
         if isinstance(block.form, bt.Rational):
             return None, None
         if isinstance(block.form, Wandering):

@@ -18,6 +18,7 @@ PARTS = {
     "no_effect": ("main",),
     "grid": ("fits", "posteriors", "families"),
     "driver_checks": ("main",),
+    "analyses": ("main",),
     "sliding_window": ("main",),
     "calibration": ("main",),
     "random_curves": ("bands", "gains", "test"),

@@ -32,6 +32,14 @@ class CurveBasis:
     def all(self) -> Array:
         return np.hstack([self.flat, self.penalized])
 
+    def freeing(self, shapes: Array) -> "CurveBasis":
+        """With a flat prior along these combinations of the penalized columns, and the same prior across them."""
+        rotation, number = np.linalg.qr(shapes, mode="complete").Q, shapes.shape[1]
+        # Singular values of the covariance's root keep the accuracy that its eigenvalues would lose.
+        vectors, singular, _ = np.linalg.svd(rotation[:, number:].T / np.sqrt(self.roughness), full_matrices=False)
+        flat = np.hstack([self.flat, self.penalized @ rotation[:, :number]])
+        return CurveBasis(flat, self.penalized @ rotation[:, number:] @ vectors, singular**-2)
+
 
 def polynomial_basis(size: int, ends: tuple[str, str], degree: int) -> CurveBasis:
     """Almon's polynomials, none of them penalized. They vanish one step outside a "zero" end."""

@@ -49,7 +49,7 @@ class Regressors:
         return Regressors(self.values, self.of_row[rows], self.multiplier[rows])
 
 
-Chosen: TypeAlias = Mapping[str, float]
+Chosen: TypeAlias = Mapping[str, Any]
 """What was settled from the data before the fit, such as a degree or a rank, by name."""
 
 
@@ -139,6 +139,11 @@ class Term(ABC):
     def unpenalized(self, basis: CurveBasis) -> int:
         """How many parameters only the data can determine."""
         return basis.flat.shape[1]
+
+    def broad_sums(self) -> Array:
+        """Each row's columns summed with level, sloping and humped weights."""
+        size = len(self.labels)
+        return self.columns @ np.polynomial.legendre.legvander(np.linspace(-1, 1, size), min(size - 1, 2))
 
     def take(self, rows: Index) -> Self:
         return replace(self, columns=self.columns.take(rows))

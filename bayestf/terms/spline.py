@@ -54,13 +54,20 @@ class Smooth(Term):
 
     def basis(self, chosen: Chosen) -> CurveBasis:
         identity, flat = np.eye(len(self.labels)), self.spline.roughness == 0
-        return CurveBasis(identity[:, flat], identity[:, ~flat], self.spline.roughness[~flat])
+        basis = CurveBasis(identity[:, flat], identity[:, ~flat], self.spline.roughness[~flat])
+        shapes = chosen.get(f"{self.name}_unpenalized")
+        return basis.freeing(np.transpose(shapes)) if shapes else basis
 
     def penalty(self, basis: CurveBasis) -> Penalty:
         return Roughness(basis.roughness)
 
     def describe(self, chosen: Chosen) -> str:
-        return f"a {KINDS[self.spline.kind]} with {count(len(self.labels), 'coefficient')}"
+        words = f"a {KINDS[self.spline.kind]} with {count(len(self.labels), 'coefficient')}"
+        return (
+            f"{words}, unpenalized in the shapes that it shares with a driver"
+            if chosen.get(f"{self.name}_unpenalized")
+            else words
+        )
 
     def positions(self, at: object = None) -> pd.Index:
         """100 values over the covariate's range, or a 30 × 30 grid near the data."""

@@ -40,7 +40,16 @@ def dense_beside_others():
     return bt.TransferFunction("y ~ b + s(year, k=5)", data, time="year", series="site", drivers=drivers, priors=priors)
 
 
+def beside_a_confounded_smooth():
+    data, c = small_tables(periods=40)
+    model = model_of(data, c.add(np.sin(np.arange(40) / 5), axis=0), "y ~ s(year, k=8)")
+    assert model._specification.settled.settings.chosen
+    return model
+
+
 CASES = {
+    "confounded smooth": beside_a_confounded_smooth,
+    "shared persistence": partial(small_model, "unbalanced", ar1=True),
     **{f"errors {name}": partial(small_model, errors=name) for name in COVARIANCES},
     **{f"form {kind.__name__}": partial(with_form, kind) for kind in CURVES},
     **{f"vary {name}": partial(varying_model, name, ends="free") for name in VARIATIONS},

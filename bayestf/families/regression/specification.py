@@ -40,7 +40,7 @@ class Specification:
         if settings.errors == "auto":
             errors, reason = automatic_structure(panel, settings.family)
             settings = replace(settings, errors=errors, errors_reason=reason)
-        elif panel.shape[1] == 1 and settings.errors != "independent":
+        elif panel.shape[1] == 1 and settings.errors != "independent" and not _is_automatic(settings):
             alignment.account.append(f"With one series, {settings.errors} errors are independent ones.")
             settings = replace(settings, errors="independent")
         elif panel.has_period_effects and settings.errors in ("exchangeable", "unstructured"):
@@ -128,6 +128,11 @@ class Specification:
         left = {*regression_of(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
         priors = {key: prior for key, prior in settings.priors.items() if key in left}
         return Specification(alignment, replace(settings, priors=priors))
+
+
+def _is_automatic(settings: Settings) -> bool:
+    """Whether "auto" gave one series of counts an effect of each period."""
+    return settings.errors == "diagonal" and settings.errors_reason is not None
 
 
 def _require_suitable_rows(alignment: Alignment, settings: Settings) -> None:

@@ -12,6 +12,7 @@ import bayestf as bt
 from bayestf.families.regression.reporting.prose import finding
 from bayestf.inference.features import carrying
 from tests.support import DATA, daily, small_model, small_tables, spring_model
+from validation import analyses, driver_checks
 from validation.designs import model_of
 
 
@@ -198,3 +199,24 @@ def test_calibration_turns_a_normal_interval_into_students():
     )
     # The 95% point of 200 simulations has a standard error of a tenth here.
     assert calibrated / plain == pytest.approx(stats.t.ppf(0.975, 4) / stats.norm.ppf(0.975), rel=0.25)
+
+
+def test_a_smooth_of_time_does_not_leave_its_season_to_the_driver(tmp_path):
+    answers = [analyses.daily_deaths(np.random.default_rng(seed)) for seed in range(10)]
+    scores = [(own.interval["estimate"] - own.truth) / own.interval["se"] for own in answers]
+    assert np.square(scores).sum() < stats.chi2.isf(0.001, 10)
+    fit = answers[0].fit
+    assert "unpenalized in the shapes that it shares" in fit.summary()
+    assert bt.load(fit.save(tmp_path / "fit.nc")).params.equals(fit.params)
+
+
+def test_a_short_series_of_counts_has_an_effect_of_each_year(tmp_path):
+    fit = analyses.yearly_count(np.random.default_rng(0)).fit
+    assert "an effect of each period" in fit.summary()
+    assert bt.load(fit.save(tmp_path / "fit.nc")).params.loc["sigma"].equals(fit.params.loc["sigma"])
+
+
+def test_a_precise_site_is_named_and_doubted_only_if_it_differs():
+    differs, agrees = (driver_checks.one_precise_site(np.random.default_rng(0), 30, own).fit() for own in (True, False))
+    assert "dominant-series" in kinds(differs) - kinds(agrees)
+    assert "The curve is mostly that of b" in agrees.summary()

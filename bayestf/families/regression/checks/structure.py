@@ -9,6 +9,7 @@ from bayestf.core.errors import count, listing
 from bayestf.families.regression.checks.remedies import either, sampling
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
+from bayestf.io.columns import same_partition
 from bayestf.results.findings import Finding
 from bayestf.terms.effects import FormulaEffects
 from bayestf.terms.random_curves import General, Multiplicative, PerPosition, RandomCurve
@@ -79,7 +80,9 @@ def _effects(fitted: Fitted, term: FormulaEffects, params: pd.DataFrame) -> Iter
     named = term.reported(np.zeros(term.parameters))
     vanishing = [label for label in term.labels if _vanishes(params.loc[f"{term.group}_sd[{label}]"])]
     correlations = params.loc[[name for name in named if name.startswith(f"{term.group}_corr[")]]
-    if vanishing:
+    # Beside a shared driver, an effect of the period keeps the rows from counting as independent weather.
+    panel, is_shared = fitted.model.panel, any(curve.shared for curve in fitted.model.curves)
+    if vanishing and not (is_shared and same_partition(term.grouping.level, panel.period)):
         yield Finding(
             "no-variation",
             f"In {term.term}, the data cannot tell the variation of {listing(vanishing)} from zero.",

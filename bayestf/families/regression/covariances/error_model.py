@@ -30,12 +30,17 @@ from bayestf.numerics.solvers.simulation import simulate_errors
 
 AR1 = Hyper("ar1", Beta(1, 1), (-9.0, 9.0))
 SHARED_AR1 = replace(AR1, name="ar1_shared")
+_SHORT_SERIES = 200
 
 
 def automatic_structure(panel: Panel, family: str) -> tuple[str, str]:
     """The structure that `errors="auto"` stands for, and why."""
     periods, series = panel.shape
     if series == 1:
+        has_no_noise = family == "poisson" or (panel.design.trials is not None and panel.design.trials.max() > 1)
+        shrinks = any(curve.shrinks for curve in panel.design.drivers.values())
+        if has_no_noise and shrinks and len(panel.y) == periods <= _SHORT_SERIES:
+            return "diagonal", "the curve of a short series could take up overdispersion unseen"
         return "independent", "one series"
     if panel.has_period_effects:
         return "independent", "the formula has an effect for each period"

@@ -15,7 +15,7 @@ from bayestf.core.forms import Matern
 from bayestf.core.hyper import Hyper, sd_hyper, total_size
 from bayestf.families.regression.covariances.error_model import AR1, ErrorModel, rows_apart
 from bayestf.families.regression.covariances.spatial import SpatialErrors
-from bayestf.families.regression.covariances.structures import Covariance, Independent
+from bayestf.families.regression.covariances.structures import Covariance
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.io.columns import same_partition
@@ -91,7 +91,7 @@ class LatentErrors(ErrorModel):
     ) -> None:
         super().__init__(rows_apart(np.arange(layout.n_series), layout.n_series), labels, structure, scale, ar1=ar1)
         self.layout, self.sampling, self._scale, self._own_noise = layout, sampling, scale, distribution.own_noise
-        if not layout.replicates and type(self.structure) is Independent and not ar1:
+        if not layout.replicates and type(self.structure) is Independent and structure != "diagonal" and not ar1:
             self.structure = Absent(labels, scale)
         elif not layout.replicates and self.structure.compound and self.structure.correlated and distribution.own_noise:
             self.structure = Shared(labels, scale)

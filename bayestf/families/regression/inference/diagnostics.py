@@ -111,19 +111,13 @@ def non_normality(model: Regression, fit: Conditional) -> tuple[float, float, fl
     return min(results, key=lambda result: result[2])
 
 
-def _broad_shapes(term: Term) -> Array:
-    """The rows' driver summed with level, sloping and humped weights."""
-    size = len(term.labels)
-    return term.columns @ np.polynomial.legendre.legvander(np.linspace(-1, 1, size), min(size - 1, 2))
-
-
 def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tuple[float, Array]:
     """Score tests that the series' curves differ in level, slope, hump or strength: a p-value for any
     difference, and one for each series.
     """
     design, count = model.panel.design, model.panel.shape[1]
     term = design.term(name)
-    shapes = np.column_stack([_broad_shapes(term), term.columns @ fit.latent()[design.slices[name]]])
+    shapes = np.column_stack([term.broad_sums(), term.columns @ fit.latent()[design.slices[name]]])
     shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
     solved = fit.precision.solve(fit.residuals[:, None])[:, 0]
     common_solved = fit.marginal_solve(shapes)
@@ -131,8 +125,9 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
     keep = values > 1e-8 * np.vdot(shapes, fit.precision.solve(shapes))
     common = (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
 
-    variances, sizes = _series_variances(model, standardized_residuals(fit)), np.bincount(design.series)
-    is_pooled = model.errors.structure.compound and not model.distribution
+    variances, sizes = np.zeros(count), np.bincount(design.series)
+    if model.errors.structure.compound and not model.distribution:
+        variances = _series_variances(model, standardized_residuals(fit))
 
     def pvalue(*series: int) -> float:
         columns = np.hstack([shapes * (design.series == one)[:, None] for one in series])
@@ -143,7 +138,7 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
         score = (((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum()
         if not keep.any():
             return 1.0
-        return _score_pvalue(score, keep.sum(), variances[list(series)] * is_pooled, sizes[list(series)])
+        return _score_pvalue(score, keep.sum(), variances[list(series)], sizes[list(series)])
 
     each = np.array([pvalue(series) for series in range(count)])
     return min(count * each.min(), pvalue(*range(count)) if count <= 50 else 1.0), each
@@ -185,7 +180,7 @@ def shared_pattern(null: Regression, term: Term, pattern: Array) -> bool:
     room = len(sizes) - null.columns.shared_flat - basis.shape[1]
     if not basis.size or room < 3:
         return False
-    series = period_residuals(np.column_stack([null.reduction.data[:, -1], _broad_shapes(term)]))
+    series = period_residuals(np.column_stack([null.reduction.data[:, -1], term.broad_sums()]))
     share = np.minimum(((basis.T @ series) ** 2).sum(axis=0) / ((series**2).sum(axis=0) + 1e-300), 1 - 1e-12)
     follows = (stats.f.sf(share / (1 - share) * room / basis.shape[1], basis.shape[1], room) < 0.01) & (share > 0.08)
     return bool(follows[0] and follows[1:].any())
@@ -207,7 +202,7 @@ def pattern_of_rows(null: Regression, term: Term, pattern: Array) -> tuple[Evide
         share = gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1], gram[-1, :-1]) / (gram[-1, -1] + 1e-300)
         return Evidence(float(share), float(stats.beta.sf(share, width / 2, room / 2)))
 
-    return explained(fit.columns.reduction.data[:, -1]), explained(_broad_shapes(term)[:, 0])
+    return explained(fit.columns.reduction.data[:, -1]), explained(term.broad_sums()[:, 0])
 
 
 def shares_explained_by_others(columns: Array, fixed: Array) -> Array:

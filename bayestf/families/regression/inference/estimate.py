@@ -14,6 +14,7 @@ from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.inference import gcv
 from bayestf.families.regression.inference.averaging import averaged, averaged_curves
+from bayestf.families.regression.inference.concurvity import shared_shapes
 from bayestf.families.regression.inference.widening import (
     carried_cov,
     degrees_of_freedom,
@@ -235,6 +236,8 @@ def with_choices(model: Regression) -> Regression:
     if model.settings.chosen:
         model = model.changed(chosen={})
     with blas_threads(model.reduction.data.size):
+        if shapes := shared_shapes(model):
+            model = _choosing(model, **shapes)
         for term in model.panel.design.terms:
             if isinstance(term, AlmonCurve) and term.form.degree is None:
                 model = _with_degree(model, term)
@@ -246,7 +249,7 @@ def with_choices(model: Regression) -> Regression:
     return model
 
 
-def _choosing(model: Regression, **values: float) -> Regression:
+def _choosing(model: Regression, **values: object) -> Regression:
     return model.changed(chosen={**model.settings.chosen, **values})
 
 

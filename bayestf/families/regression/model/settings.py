@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,8 +25,8 @@ class Settings:
     priors: Mapping[str, Prior] = field(default_factory=dict)
     smoothing: Mapping[str, float] = field(default_factory=dict)
     arma: ARMA | None = None
-    chosen: Mapping[str, float] = field(default_factory=dict)
-    """What `choice` found from the data, such as a degree or a rank."""
+    chosen: Mapping[str, Any] = field(default_factory=dict)
+    """What `with_choices` found from the data, such as a degree or a rank."""
     matern: Matern | None = None
     apart: bool = False
     """Whether rows of the same period and series are independent, and not replicates."""

@@ -38,7 +38,9 @@ def describe(alignment: Alignment, model: Regression) -> list[tuple[str, str]]:
     for driver in description.drivers:
         lines.append(("Driver", "; ".join(_driver_parts(driver, model))))
         lines.append(("", f"Window, {resolved_example(driver, alignment.rows, int(alignment.used[0]))}"))
-    lines += [("Smooth", f"{name}: {smooth.describe({})}") for name, smooth in design.smooths.items()]
+    lines += [
+        ("Smooth", f"{name}: {smooth.describe(model.settings.chosen)}") for name, smooth in design.smooths.items()
+    ]
     for term in model.effects:
         lines.append(("Random", f"{term.term}: {count(len(term.levels), 'level')} ({listing(term.levels, 4)})"))
 
@@ -102,6 +104,8 @@ def _panel_errors(model: Regression) -> str:
         return str(model.settings.arma or model.settings.errors)
     if not model.errors.size:
         return "none but the family's own"
+    if model.layout.n_series == 1 and not model.layout.replicates:
+        return "on the link scale, an effect of each period"
     kind = f"{model.settings.errors} effects of each period and series"
     return f"on the link scale, {kind if model.errors.of_cells else 'an effect of each period that the series share'}"
 
