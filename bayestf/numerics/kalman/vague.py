@@ -1,4 +1,4 @@
-"""A start whose variance is huge or infinite, by de Jong's augmented filter (1991).
+"""A start whose variance is huge or infinite, by de Jong's augmented filter.
 
 The plain filter would subtract huge covariances from one another. Here the start is x0 + Lδ plus noise of a modest
 variance. The filter carries L's columns beside the mean, and δ is then integrated out as a regression's coefficients.

@@ -15,7 +15,7 @@ from bayestf.core.forms import Matern
 from bayestf.core.hyper import Hyper, sd_hyper, total_size
 from bayestf.families.regression.covariances.error_model import AR1, ErrorModel, rows_apart
 from bayestf.families.regression.covariances.spatial import SpatialErrors
-from bayestf.families.regression.covariances.structures import Covariance
+from bayestf.families.regression.covariances.structures import Covariance, Independent
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.io.columns import same_partition

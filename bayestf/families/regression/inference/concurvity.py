@@ -1,7 +1,7 @@
 """The shapes that a smooth shares with a driver, such as the season in s(time) and in the temperature.
 
 A penalty would shrink such a shape, and what it took from the smooth would pass for the driver's effect, by many
-standard errors. So those few shapes are left unpenalized, much as in spatial+ (Dupont, Wood and Augustin, 2022).
+standard errors. So those few shapes are left unpenalized, much as in the method called spatial+.
 """
 
 import numpy as np
