@@ -16,7 +16,7 @@ PARTS = {
     "five_bands": ("main",),
     "short_panel": ("main",),
     "no_effect": ("main",),
-    "grid": ("fits", "posteriors", "families"),
+    "grid": ("fits", "posteriors", "families", "bootstraps"),
     "driver_checks": ("main",),
     "analyses": ("main",),
     "sliding_window": ("main",),

@@ -95,12 +95,11 @@ def absent_at_one_site(rng, years, faulty):
 
 
 def one_precise_site(rng, years, faulty):
-    """In the sound twin it answers to the same month as the others."""
+    """In the sound twin it answers as strongly as the others."""
     table = weather(rng, years)
-    data = responses(rng, table)
-    may, march = (responses(rng, table, month, noise=0)["y"] for month in (5, 3))
+    data = responses(rng, table, noise=0)
     precise = data["site"] == "b"
-    data["y"] = 8 * may.where(~precise, march if faulty else may) + rng.normal(0, np.where(precise, 0.15, 0.6))
+    data["y"] = rng.normal(np.where(precise & faulty, 3, 8) * data["y"], np.where(precise, 0.03, 0.6))
     return model(data, weeks(table), errors="diagonal")
 
 
@@ -129,7 +128,7 @@ CASES = {
     "Mean and minimum temperature together": (mean_and_minimum, {"collinear"}),
     "`times=` an altitude of about 800": (times_altitude, {"uncentred"}),
     "A species that is absent from one site": (absent_at_one_site, {"constant-series"}),
-    "A precise site that answers to another month": (one_precise_site, {"dominant-series", "series-differ"}),
+    "A precise site that answers far less": (one_precise_site, {"dominant-series", "series-differ"}),
     "A field that the errors ignore": (survey_of_a_field, {"spatial-correlation"}),
     "Counts that come in runs": (persistent_counts, {"autocorrelation"}),
 }

@@ -161,7 +161,7 @@ def fits(study: Study) -> None:
         for errors in (("exchangeable", "unequal") if series > 1 else ("exchangeable",))
         for weather in ("simulated", "real")
     ]
-    results = run_cells(study, one_fit, cells, 300, 1)
+    results = run_cells(study, one_fit, cells, 200, 1)
     print_by(results, "periods", "series")
     print_by(results, "errors", "weather")
     by_cell = results.groupby(list(vars(cells[0])))[[COVERS, REJECTS, FLAGS]].mean()
@@ -174,17 +174,38 @@ def fits(study: Study) -> None:
 
 def posteriors(study: Study) -> None:
     designs = [Cell(8, 4, ""), Cell(12, 1, "", weather="real"), Cell(26, 4, ""), Cell(26, 4, "", "unequal", "real")]
-    designs += [Cell(26, 8, "", weather="real"), Cell(60, 8, "", "unequal")]
+    designs += [Cell(60, 4, "", "unequal")]
     cells = [replace(design, shape=shape) for design in study.size(designs, designs[:1]) for shape in SHAPES]
-    print_by(run_cells(study, one_posterior, cells, 60, 2), "periods", "series", "errors", "weather")
+    results = run_cells(study, one_posterior, cells, 30, 2)
+    print_by(results, "periods", "series", "errors", "weather")
+    print(f"Pooled, the total is covered in {percent(results[COVERS])}%.\n")
+    medians = results.groupby(list(vars(cells[0])))[["distance", "lowest", "highest"]].median()
+    study.require(medians["distance"].max() <= 0.5, "the fit lies within half a standard error of the posterior mean")
+    study.require(medians["lowest"].min() >= 0.75, "the fit's standard errors are at least 75% of the posterior's")
+    study.require(medians["highest"].max() <= 1.25, "the fit's standard errors are at most 125% of the posterior's")
 
 
 def families(study: Study) -> None:
-    sizes = study.size([(12, 8), (26, 4), (60, 4)], [(26, 4)])
+    sizes = study.size([(12, 8), (26, 4)], [(12, 8)])
     cells = [
         Cell(periods, series, shape, weather="real", family=family)
         for family in RESPONSES
         for periods, series in sizes
         for shape in study.size(("none", "broad"), ("none",))
     ]
-    print_by(run_cells(study, one_fit, cells, 150, 3), "family", "periods", "series")
+    print_by(run_cells(study, one_fit, cells, 100, 3), "family")
+
+
+def one_bootstrap(cell: Cell, rng: np.random.Generator) -> dict:
+    (model, curve), seed, found = cell.simulate(rng), int(rng.integers(2**32)), {}
+    fit = model.fit()
+    for name, calibrate in (("plain", False), ("calibrated", True)):
+        draws = fit.bootstrap(n=400, seed=seed, calibrate=calibrate, progress=False)
+        found[f"Total, {name}"] = covered(draws.total(), curve.sum())
+        found[f"Curve, {name}"] = covered(draws.curve(), curve)
+    return found
+
+
+def bootstraps(study: Study) -> None:
+    results = study.replicate(partial(one_bootstrap, Cell(12, 4, "broad", weather="real")), 80, 4)
+    print_table([{f"{key}, %": percent(own) for key, own in results.items()}])

@@ -42,7 +42,8 @@ def dense_beside_others():
 
 def beside_a_confounded_smooth():
     data, c = small_tables(periods=40)
-    model = model_of(data, c.add(np.sin(np.arange(40) / 5), axis=0), "y ~ s(year, k=8)")
+    driver = bt.Matrix("c", c.add(np.sin(np.arange(40) / 5), axis=0))
+    model = bt.TransferFunction("y ~ s(year, k=8)", data, time="year", series="site", drivers=[driver])
     assert model._specification.settled.settings.chosen
     return model
 
@@ -66,7 +67,9 @@ CASES = {
     "dense penalty, beside others": dense_beside_others,
 }
 COMPILED = {"form NoneType", "plain prior", "smooth"}
-COMPILED |= {f"errors {name}" for name in ("independent", "diagonal", "exchangeable", "unstructured")}
+COMPILED |= {"confounded smooth"} | {
+    f"errors {name}" for name in ("independent", "diagonal", "exchangeable", "unstructured")
+}
 
 
 @cache

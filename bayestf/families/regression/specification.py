@@ -12,7 +12,7 @@ import numpy as np
 from bayestf.core.errors import BayestfError, require_choice, suggestion, warn
 from bayestf.data.formula.parser import Formula
 from bayestf.families.regression.checks.responses import separation_findings
-from bayestf.families.regression.covariances.error_model import automatic_structure
+from bayestf.families.regression.covariances.error_model import WITHIN_PERIODS, automatic_structure, lacks_dispersion
 from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.generalized.model import Generalized, regression_of
@@ -40,11 +40,13 @@ class Specification:
         if settings.errors == "auto":
             errors, reason = automatic_structure(panel, settings.family)
             settings = replace(settings, errors=errors, errors_reason=reason)
-        elif panel.shape[1] == 1 and settings.errors != "independent" and not _is_automatic(settings):
+        elif panel.shape[1] == 1 and settings.errors == "diagonal" and lacks_dispersion(panel, settings.family):
+            pass  # each period has an effect
+        elif panel.shape[1] == 1 and settings.errors != "independent":
             alignment.account.append(f"With one series, {settings.errors} errors are independent ones.")
             settings = replace(settings, errors="independent")
-        elif panel.has_period_effects and settings.errors in ("exchangeable", "unstructured"):
-            simpler = "independent" if settings.errors == "exchangeable" else "diagonal"
+        elif panel.has_period_effects and settings.errors in WITHIN_PERIODS and settings.family == "gaussian":
+            simpler = WITHIN_PERIODS[settings.errors]
             alignment.account.append(
                 f"With an effect for each period in the formula, {settings.errors} errors are {simpler} ones."
             )
@@ -128,11 +130,6 @@ class Specification:
         left = {*regression_of(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
         priors = {key: prior for key, prior in settings.priors.items() if key in left}
         return Specification(alignment, replace(settings, priors=priors))
-
-
-def _is_automatic(settings: Settings) -> bool:
-    """Whether "auto" gave one series of counts an effect of each period."""
-    return settings.errors == "diagonal" and settings.errors_reason is not None
 
 
 def _require_suitable_rows(alignment: Alignment, settings: Settings) -> None:

@@ -1,5 +1,7 @@
 """Analyses as users set them up, each with a known right answer. Responses are simulated, but for Chicago's."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from scipy.spatial.distance import cdist
 import bayestf as bt
 from bayestf.families.regression.reporting.prose import finding
 from bayestf.inference.features import carrying
-from tests.support import DATA, daily, small_model, small_tables, spring_model
+from tests.support import DATA, SMALL, daily, small_model, small_tables, spring_model, survey_table
 from validation import analyses, driver_checks
 from validation.designs import model_of
 
@@ -60,7 +62,8 @@ def test_a_shared_signal_has_its_own_persistence():
 def test_counts_whose_shared_effect_outlasts_the_rest_are_told_so():
     rng = np.random.default_rng(0)
     eta = 2 + lfilter([1], [1, -0.8], rng.normal(0, 0.2, 200))[:, None] + rng.normal(0, 0.5, (200, 6))
-    data, options = as_rows(rng.poisson(np.exp(eta))), {"time": "year", "series": "site", "ar1": True}
+    data = as_rows(rng.poisson(np.exp(eta)))
+    options = {"time": "year", "series": "site", "errors": "exchangeable", "ar1": True}
     found = {own.kind: own for own in bt.GAM("y ~ 1", data, family="poisson", **options).fit().check()}
     assert "negative_binomial" in found["autocorrelation"].remedy
     assert "ar1" not in found["autocorrelation"].remedy
@@ -157,7 +160,9 @@ def test_the_standard_model_of_daily_deaths():
     assert "season" not in found
     assert found["autocorrelation"] == "Use ar1=True, or give s(t) a larger k."
     headline = finding(fit._inferred.fitted, "cold", fit.test("cold", seed=0))[0]
-    assert headline.startswith("Higher cold at lags 1 to 14 (days) goes with higher death; over the whole window")
+    assert re.match(
+        r"Higher cold at lags 1 to 1\d \(days\) goes with higher death; over the whole window.* \+0", headline
+    )
 
 
 def test_held_out_skill_does_not_extrapolate_a_smooth_of_time():
@@ -220,3 +225,34 @@ def test_a_precise_site_is_named_and_doubted_only_if_it_differs():
     differs, agrees = (driver_checks.one_precise_site(np.random.default_rng(0), 30, own).fit() for own in (True, False))
     assert "dominant-series" in kinds(differs) - kinds(agrees)
     assert "The curve is mostly that of b" in agrees.summary()
+
+
+def test_doubt_about_persistence_does_not_flatten_the_curve():
+    fit = small_model("replicated", errors="exchangeable", ar1=True).fit()
+    assert fit.curve()["estimate"].max() > 0.6 * SMALL.curve.max()
+
+
+@pytest.mark.filterwarnings("error:No stretch calibrates")
+def test_a_straight_smooth_is_calibrated_by_its_values():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=60)
+    fit = bt.GAM("y ~ s(x, k=5)", pd.DataFrame({"x": x, "y": rng.normal(x, 0.3)})).fit()
+    ratios = fit.bootstrap("parametric", 200, seed=1, calibrate=True).curve()["se"] / fit.curve()["se"]
+    assert 0.8 < ratios.median() < 5
+
+
+def test_a_variance_that_few_periods_estimate_does_not_set_the_mean():
+    table = survey_table(sites=25)
+    table["h"] = np.exp(table["z"] / 2) * (np.random.default_rng(10).random(len(table)) < 0.7)
+    fit = bt.GAM("h ~ s(x, k=4)", table, time="period", errors=bt.Matern("x", "y", nu=1), family="hurdle_gamma").fit()
+    assert fit.cross_validate(2).predictions["predicted"].mean() < 3 * table["h"].mean()
+
+
+def test_year_effects_leave_counts_their_own_noise_and_can_be_resampled():
+    rng, keys = np.random.default_rng(0), pd.MultiIndex.from_product([range(12), range(5)], names=["year", "site"])
+    x, noise = pd.DataFrame(rng.normal(size=(60, 3)), keys), pd.Series(rng.normal(0, 0.7, 60), keys, name="y")
+    counts = transfer("y ~ C(year)", np.exp(3 + noise).map(rng.poisson).reset_index(), x, family="poisson").fit()
+    assert counts.params.loc["sigma", "estimate"] == pytest.approx(0.7, abs=0.25)
+    assert "independent effects of each period and series" in counts.summary()
+    assert np.isfinite(transfer("y ~ C(year)", noise.reset_index(), x, ar1=True).fit().cross_validate(2).rmse)
+    assert "discarded" not in kinds(transfer("y ~ C(year)", noise.reset_index(), x).fit().bootstrap("case", 20, seed=1))

@@ -43,7 +43,7 @@ def _ignored_field(fitted: Fitted) -> Iterator[Finding]:
             "spatial-correlation",
             f"The residuals of rows that lie close in {names[0]} and {names[1]} are alike (correlation {size:.2f}), "
             "which these errors ignore, so the bands may be too narrow.",
-            f"Look at variogram(), and use errors=bt.Matern({names[0]!r}, {names[1]!r}{lonlat}).",
+            f"If those are coordinates, see variogram(), and use errors=bt.Matern({names[0]!r}, {names[1]!r}{lonlat}).",
         )
 
 

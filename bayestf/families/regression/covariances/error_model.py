@@ -31,19 +31,21 @@ from bayestf.numerics.solvers.simulation import simulate_errors
 AR1 = Hyper("ar1", Beta(1, 1), (-9.0, 9.0))
 SHARED_AR1 = replace(AR1, name="ar1_shared")
 _SHORT_SERIES = 200
+WITHIN_PERIODS = {"exchangeable": "independent", "unstructured": "diagonal"}
+"""What is left of a structure once the formula has an effect for each period."""
 
 
 def automatic_structure(panel: Panel, family: str) -> tuple[str, str]:
     """The structure that `errors="auto"` stands for, and why."""
     periods, series = panel.shape
     if series == 1:
-        has_no_noise = family == "poisson" or (panel.design.trials is not None and panel.design.trials.max() > 1)
         shrinks = any(curve.shrinks for curve in panel.design.drivers.values())
-        if has_no_noise and shrinks and len(panel.y) == periods <= _SHORT_SERIES:
+        if lacks_dispersion(panel, family) and shrinks and len(panel.y) == periods <= _SHORT_SERIES:
             return "diagonal", "the curve of a short series could take up overdispersion unseen"
         return "independent", "one series"
     if panel.has_period_effects:
-        return "independent", "the formula has an effect for each period"
+        errors = "independent" if family == "gaussian" else "exchangeable"
+        return errors, "the formula has an effect for each period"
     if family != "gaussian":
         return "exchangeable", "the series share their good and bad periods"
     sizes = f"{count(periods, 'period')} for {series} series"
@@ -60,6 +62,11 @@ def automatic_structure(panel: Panel, family: str) -> tuple[str, str]:
             f"{still[0]!r} hardly varies, and would take all the weight in an unstructured covariance",
         )
     return "unstructured", f"{sizes} is five or more per series"
+
+
+def lacks_dispersion(panel: Panel, family: str) -> bool:
+    """Whether only latent errors can let the response vary more than its family says."""
+    return family == "poisson" or (panel.design.trials is not None and panel.design.trials.max() > 1)
 
 
 def rows_apart(series: Index, n_series: int) -> Layout:

@@ -200,7 +200,9 @@ class Fitted:
         # What the fixed part leaves of the variance comes from the noise within levels, which is known best.
         share = np.clip(of_fixed.diagonal() / np.maximum(cov.diagonal(), 1e-300), 0, 1)
         through = np.where(fixed.any(axis=1, keepdims=True), fixed, left)
-        doubt = share / uncertainty.df_of(through) + (1 - share) / np.max(uncertainty.df, initial=1)
+        doubt = share / uncertainty.df_of(through) + (1 - share) / (
+            max(len(design) - self.estimate.edf, 2) if self.estimate.refined else np.inf
+        )
         return NormalUncertainty(mean, (cov + cov.T) / 2, 1 / doubt if doubt.all() else np.inf)
 
     def applied(self, vectors: Array, fixed: Array, random: Mapping[str, Any]) -> Array:

@@ -83,7 +83,7 @@ def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed:
 
 
 def _simulated(fitted: Fitted, predictor: Predictor, size: int, rng: np.random.Generator) -> Piece:
-    model, fit, given = fitted.model, fitted.estimate, fitted.conditional
+    model, fit, given = fitted.model, fitted.estimate, fitted.at_mode
     flat, smoothing = model.reduction.n_flat, model.parameters.smoothing(fit.hyper)
 
     def one() -> tuple[np.ndarray, np.ndarray]:

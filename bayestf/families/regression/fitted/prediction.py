@@ -17,8 +17,9 @@ from bayestf.families.regression.checks.responses import separation_findings
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import Predictive
+from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.generalized.model import Generalized
-from bayestf.families.regression.responses.averages import WIDEST, averaged_mean
+from bayestf.families.regression.responses.averages import averaged_mean
 from bayestf.families.regression.responses.base import IDENTITY, LOG
 from bayestf.inference.uncertainty import Band, mixture_band
 from bayestf.numerics.linalg import blas_threads
@@ -26,6 +27,8 @@ from bayestf.terms.base import outside_range
 from bayestf.terms.design import Design
 
 _KRIGED_DRAWS = 400
+_MOST_KNOWN = 25.0
+"""Under separation the variance is without bound, and would make any chance a half."""
 
 
 def predict(
@@ -152,11 +155,10 @@ def link_variances(fitted: Fitted, linear: Band, design: Design, noisy: bool, pa
         unseen += np.mean([model.errors.values(z)[0].replicate for z in fitted.hyper_draws])
     else:
         unseen += _noise_variances(fitted).mean(axis=0)[design.series]
-    # A field's variance is bounded by its own, however far the site.
-    widest = WIDEST + (_noise_variances(fitted).mean() if model.spatial else 0)
-    if _has_new_levels(design):
-        widest = widest + _new_level_variances(fitted, design, fitted.estimate.hyper[None])[0]
-    return LinkVariances(np.clip(linear.se**2 - noisy * unseen, 0, widest), unseen)
+    fit = fitted.conditional
+    assert isinstance(fit, WorkingFit)
+    known, unseen = linear.se**2 - noisy * unseen, np.minimum(unseen, fit.widest)
+    return LinkVariances(np.clip(known, 0, np.minimum(fit.widest - unseen, _MOST_KNOWN)), unseen)
 
 
 def _of_response(fitted: Fitted, linear: Band, design: Design, noisy: bool, part: str, level: float) -> Band:

@@ -9,6 +9,7 @@ from bayestf.core.forms import Matern
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import normal_scores, of_fitted_rows
+from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference import diagnostics
 from bayestf.families.regression.inference.diagnostics import standardized_residuals
 from bayestf.families.regression.responses.base import IDENTITY
@@ -32,7 +33,9 @@ def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
 def fitted_means(fitted: Fitted) -> Array:
     """With the random effects at their estimates, and averaged over the latent errors."""
     model, fit = fitted.model, fitted.conditional
-    return model.mean_of(fit.linear, None, of_fitted_rows(fitted).sd ** 2 if model.averages_over_effects else 0.0)
+    if not (model.averages_over_effects and isinstance(fit, WorkingFit)):
+        return model.mean_of(fit.linear)
+    return model.mean_of(fit.linear, None, np.minimum(of_fitted_rows(fitted).sd ** 2, fit.widest))
 
 
 def residuals_table(fitted: Fitted) -> pd.DataFrame:

@@ -17,13 +17,14 @@ from bayestf.families.regression.generalized.system import Structure, System
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Units
-from bayestf.families.regression.responses.averages import WIDEST
-from bayestf.families.regression.responses.base import Derivatives, ResponseDistribution
+from bayestf.families.regression.responses.base import LOG, Derivatives, ResponseDistribution
 from bayestf.numerics.likelihood.arrow import Arrow, Factor
 from bayestf.numerics.linalg import inverse_root
 from bayestf.numerics.solvers.base import ErrorValues, Precision
 
 _MOST_STEPS, _FEW_ROWS = 300, 50
+_MOST_SKEWED = 4.0
+"""The variance of η beyond which an expansion around the mode says nothing."""
 
 
 class Likelihood(NamedTuple):
@@ -165,11 +166,21 @@ class WorkingFit(Conditional):
         """With the latent values at their posterior mean, to second order. A skewed likelihood sets it off the mode."""
         distribution, y, theta, _ = self.response
         factor = Factor(self.system.arrow, self.row_weights)
-        variances = np.minimum(factor.variances(factor.spread()), WIDEST)
+        variances = np.minimum(factor.variances(factor.spread()), _MOST_SKEWED)
         shift = -0.5 * variances * distribution.weight_slope(y, self.mode.eta, theta) / self.row_weights
         moved = WorkingFit(self._parameters, self.system, self.response, self.mode, self._units, shift)
         moved.more_cov = self.more_cov
         return moved
+
+    @cached_property
+    def widest(self) -> float:
+        """The most variance that a mean response is averaged over: one more than twice that of the fitted effects.
+
+        A variance that few periods estimate can be far larger, and a tail that no data have seen would set the mean.
+        """
+        design = self.columns.panel.design
+        effects = self.mode.eta - design @ self.latent() - design.offset
+        return 1 + 2 * float(effects.var()) if self.response.distribution.link == LOG else np.inf
 
     @cached_property
     def _component_edf(self) -> dict[str | None, float]:

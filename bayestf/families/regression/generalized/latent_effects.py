@@ -76,7 +76,8 @@ class Shared(Covariance):
 class LatentErrors(ErrorModel):
     """An effect of each cell with the covariance Ω, less whatever part of it the family's own noise would repeat.
 
-    `sampling` is about the variance that this noise gives a period's mean, on the link scale.
+    `sampling` is about the variance that this noise gives a period's mean, on the link scale. Independent errors are
+    absent, unless the model `has_cells`.
     """
 
     def __init__(
@@ -88,10 +89,11 @@ class LatentErrors(ErrorModel):
         scale: float,
         distribution: ResponseDistribution,
         sampling: float,
+        has_cells: bool,
     ) -> None:
         super().__init__(rows_apart(np.arange(layout.n_series), layout.n_series), labels, structure, scale, ar1=ar1)
         self.layout, self.sampling, self._scale, self._own_noise = layout, sampling, scale, distribution.own_noise
-        if not layout.replicates and type(self.structure) is Independent and structure != "diagonal" and not ar1:
+        if not layout.replicates and type(self.structure) is Independent and not (has_cells or ar1):
             self.structure = Absent(labels, scale)
         elif not layout.replicates and self.structure.compound and self.structure.correlated and distribution.own_noise:
             self.structure = Shared(labels, scale)

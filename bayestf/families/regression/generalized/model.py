@@ -13,7 +13,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.forms import Rational
 from bayestf.core.hyper import Hyper
-from bayestf.families.regression.covariances.error_model import ErrorModel
+from bayestf.families.regression.covariances.error_model import WITHIN_PERIODS, ErrorModel
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.generalized.laplace import (
     Likelihood,
@@ -89,8 +89,10 @@ class Generalized(Regression):
                 distribution.information(distribution.linked(panel.y * 0 + self._typical), np.zeros(0))
             )
         sampling = variance * len(layout.steps) / len(panel.y)
+        errors = WITHIN_PERIODS.get(settings.errors, settings.errors) if panel.has_period_effects else settings.errors
+        has_cells = settings.errors != "independent" and not distribution.own_noise
         return LatentErrors(
-            layout, panel.series_labels, settings.errors, settings.ar1, self.scale, distribution, sampling
+            layout, panel.series_labels, errors, settings.ar1, self.scale, distribution, sampling, has_cells
         )
 
     @property

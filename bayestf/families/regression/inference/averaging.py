@@ -66,17 +66,23 @@ def averaged(model: Regression, z: Array, mode: Conditional, df: Array | None) -
     fit = model.around(z, mode.state._replace(prior=prior))
     if model.whitened:
         # z holds such a curve still, so it is moved by as much as the new prior would move a free one.
-        fit.mean = fit.mean + fit.relaxed().mean - mode.relaxed().mean
+        moved = model.holding(z, mode.mean + fit.relaxed().mean - mode.relaxed().mean)
+        fit = model.around(moved, model.state(moved)._replace(prior=prior))
     fit.more_cov = more_cov
     return fit
 
 
 def _noise(model: Regression, curve: PlacedTerm, df: Array) -> Noise:
-    """A shared driver is measured against the noise between periods, and any other against that of all rows."""
+    """A shared driver is measured against the noise between periods, and any other against that of all rows.
+
+    Independent rows, or a family, may know its scale better. Doubt about persistence or random curves is none about the scale.
+    """
     own = harmonic_mean(df[model.panel.design.slices[curve.name]])
-    if curve.shared:
-        return Noise(own, model.spent_on_weights)
-    return Noise(max(own, len(model.panel.y) - model.reduction.n_flat), 0.0)
+    if not curve.shared:
+        return Noise(max(own, len(model.panel.y) - model.reduction.n_flat), 0.0)
+    periods = (1 - model.spent_on_weights) * (len(model.panel.steps) - model.columns.shared_flat)
+    is_exact = model.errors.structure.correlated and not model.distribution
+    return Noise(periods if is_exact else max(own, periods), model.spent_on_weights)
 
 
 def _mixture(

@@ -162,6 +162,8 @@ class _Cases(_OfRegression):
         if model.random_terms or model.errors.arma:
             reason = "cannot draw new random curves or effects" if model.random_terms else "would break up ARMA errors"
             raise BayestfError(f"The case bootstrap {reason}. Use {others}.")
+        if model.panel.has_period_effects and model.errors.serial:
+            raise BayestfError(f"With year effects, the case bootstrap would break up AR(1) errors. Use {others}.")
         if model.spatial and (model.units.kind != "period" or model.spatial.coupled):
             raise BayestfError(
                 "The case bootstrap needs independent periods: with Matérn errors, sites cannot be resampled. "
@@ -170,7 +172,12 @@ class _Cases(_OfRegression):
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         panel, units = self.model.panel, self.model.units
-        chosen = rng.integers(len(units.rows), size=len(units.rows))
+        if panel.has_period_effects and units.kind == "row":
+            # Cells are drawn within their period, whose coefficient would otherwise be lost at times.
+            period = panel.period[[rows[0] for rows in units.rows]]
+            chosen = rng.integers(np.searchsorted(period, period), np.searchsorted(period, period, "right"))
+        else:
+            chosen = rng.integers(len(units.rows), size=len(units.rows))
         resample = self.model.changed(panel_of_units(panel, units, chosen))
         self._require_replicates(resample)
         source, z = self.model, self.fit.hyper

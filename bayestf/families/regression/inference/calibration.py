@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, collected_warnings
+from bayestf.core.errors import BayestfError, collected_warnings, warn
 from bayestf.core.records import Sample
 from bayestf.families.regression.inference.bootstrap import resampler_of
 from bayestf.families.regression.inference.estimate import Estimate, estimate
@@ -19,9 +19,11 @@ from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.bootstrap import collect, draw_in_batches
 from bayestf.inference.runs import Piece, Run
 from bayestf.inference.uncertainty import NormalUncertainty, quantile
+from bayestf.terms.design import Design
 
 DATA_SETS = 200
 _LEVEL = 0.95
+_MOST_STRETCH = 5.0
 _INNER_DRAWS = 30
 """Where each needs a fit. They give a standard error, and Student's t allows for their number."""
 
@@ -37,20 +39,37 @@ def calibrated(model: Regression, fit: Estimate, sample: Sample, seed: int | Non
     centre = latent[:, :size].mean(axis=0)
     moves = latent[:, :size] - centre
     fixed = slice(0, len(design.fixed_names))
-    moves[:, fixed] *= _stretch(scores[:, fixed], axis=0)
-    for i, (name, where) in enumerate(design.slices.items()):
-        pointwise = _stretch(scores[:, where])
+    ends = np.cumsum([len(matrix) for matrix in _quantities(design)])
+    of_fixed, *of_terms = np.split(scores, ends[:-1], axis=1)
+    moves[:, fixed] *= _stretch(of_fixed, axis=0)
+    for (name, where), own in zip(design.slices.items(), of_terms, strict=True):
         if name in design.drivers:
-            moves[:, where] = _with_own_total(moves[:, where], pointwise, _stretch(scores[:, size + i]))
+            moves[:, where] = _with_own_total(moves[:, where], _stretch(own[:, :-1]), _stretch(own[:, -1]))
         else:
-            moves[:, where] *= pointwise
+            moves[:, where] *= _stretch(own)
     latent[:, :size] = centre + moves
     return replace(sample, latent=latent[None], discarded=sample.discarded + discarded, calibrated=True)
 
 
+def _quantities(design: Design) -> list[Array]:
+    """As matrices on the latent vector: the coefficients, then each term's values, a driver's followed by its total."""
+    size = len(design.fixed_names) + sum(len(term.labels) for term in design.terms)
+    matrices = [np.eye(len(design.fixed_names), size)]
+    for term in design.terms:
+        own, values = np.eye(len(term.labels), size, design.slices[term.name].start), term.to_values(term.positions())
+        matrices.append(np.vstack([own, own.sum(axis=0)]) if values is None else values @ own)
+    return matrices
+
+
 def _stretch(scores: Array, axis: int | None = None) -> Array:
     """Never less than one, so that chance in the simulations cannot narrow a band."""
-    return np.maximum(np.quantile(np.abs(scores), _LEVEL, axis=axis) / quantile(_LEVEL), 1)
+    needed = np.quantile(np.abs(scores), _LEVEL, axis=axis) / quantile(_LEVEL)
+    if np.any(needed > _MOST_STRETCH):
+        warn(
+            "No stretch calibrates this bootstrap, since it often smooths a curve away and leaves it no spread. Its "
+            "bands may still be too narrow: use the fit's own, or sample()."
+        )
+    return np.clip(needed, 1, _MOST_STRETCH)
 
 
 def _with_own_total(moves: Array, pointwise: Array, of_total: Array) -> Array:
@@ -62,11 +81,9 @@ def _with_own_total(moves: Array, pointwise: Array, of_total: Array) -> Array:
 
 
 def _scores(model: Regression, fit: Estimate, kind: str, refit: bool, size: int, rng: np.random.Generator) -> Piece:
-    """The errors of each simulated set in its bootstrap's standard errors: the latent vector, then each term's sum."""
+    """The errors of each simulated set in its bootstrap's standard errors, for all the `_quantities`."""
     design = model.panel.design
-
-    def with_sums(latent: Array) -> Array:
-        return np.column_stack([latent, *(latent[:, where].sum(axis=1) for where in design.slices.values())])
+    quantities = np.vstack(_quantities(design))
 
     def one() -> tuple[Array]:
         truth = NormalUncertainty(fit.mean, fit.bayesian_cov).sample(1, rng)
@@ -76,8 +93,8 @@ def _scores(model: Regression, fit: Estimate, kind: str, refit: bool, size: int,
         again = again.clustered(model.units) if model.units.kind == "cluster" else again
         resampler = resampler_of(again, estimate(again, fit.criterion, fit.covariance), kind, refit)
         number = max(resampler.batch_size, _INNER_DRAWS)
-        draws = with_sums(resampler.recentred(resampler.batch(number, rng)[1])[:, : len(fit.mean)])
-        errors = (draws.mean(axis=0) - with_sums(truth)[0]) / (draws.std(axis=0, ddof=1) + 1e-300)
+        draws = resampler.recentred(resampler.batch(number, rng)[1])[:, : len(fit.mean)] @ quantities.T
+        errors = (draws.mean(axis=0) - quantities @ truth[0]) / (draws.std(axis=0, ddof=1) + 1e-300)
         return (errors * quantile(_LEVEL) / quantile(_LEVEL, number - 1),)
 
     with collected_warnings():

@@ -9,10 +9,12 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
+from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.estimate import Estimate, point_fit, with_choices
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.crossval import Holdout, count_folds
+from bayestf.inference.uncertainty import fixed_rng
 from bayestf.terms.design import Design
 
 
@@ -35,7 +37,9 @@ class Targets(NamedTuple):
         panel, units = model.panel, model.units
         size = count_folds(folds, len(units.labels), units.kind)
         if panel.has_period_effects and units.kind == "row":
-            fold = (panel.period + panel.design.series) % size
+            # In a mixed order within each period, so that the other folds keep all periods and series linked.
+            order = np.lexsort((fixed_rng().random(len(units.rows)), panel.period[[rows[0] for rows in units.rows]]))
+            fold = np.argsort(order)[units.of_row] % size
         elif units.kind in ("site", "row"):
             fold = units.of_row % size
         elif knots := max((len(smooth.labels) for smooth in panel.smooths_of_time()), default=0):
@@ -107,7 +111,7 @@ def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None)
             weights, left = model.kriging(new.sites[part], steps[part], fit)(fit.values)
             linear[part] += weights @ fit.errors
             variance[part] += left - fit.values.cov[0, 0]
-    return model.mean_of(linear, new, variance)
+    return model.mean_of(linear, new, np.minimum(variance, fit.widest) if isinstance(fit, WorkingFit) else 0.0)
 
 
 def _unidentified(train: Array, test: Array) -> tuple[list[int], Array]:

@@ -67,5 +67,8 @@ def degrees_of_freedom(model: Regression, z: Array, fit: Conditional, hyper_cov:
         falls[i] = ((on_columns @ more_information) * on_columns).sum(axis=1)
         falls[i] += (prior_cov.loaded(on_penalized, more_penalty) * on_penalized).sum(axis=1)
     slopes = falls / (_STEP * ((half**2).sum(axis=1) + 1e-300))
-    doubt = (slopes * (_given_the_rest(hyper_cov, loose) @ slopes)).sum(axis=0)
-    return 2 / np.clip(doubt, 2e-9, 2)
+    doubt = (
+        slopes * (_given_the_rest(hyper_cov, ~model.space.marking(model.parameters.smoothing_names)) @ slopes)
+    ).sum(axis=0)
+    # The expansion overshoots where a variance or a persistence is all but unknown, so there are at least two.
+    return 2 / np.clip(doubt, 2e-9, 1)

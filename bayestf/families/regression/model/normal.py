@@ -178,15 +178,7 @@ class NormalRegression(Regression):
 
     def starts(self) -> list[Array]:
         points = starting_points(self.parameters, partial(guess_errors, self.parameters))
-        return [self._with_whitened_fit(z) for z in points] if self.whitened else points
-
-    def _with_whitened_fit(self, z: Array) -> Array:
-        fit = self.around(z).relaxed()
-        restore, shift = self.reduction.restoration
-        for curve, part in self.whitened.items():
-            scales = part.scales(prior_cov.diagonal(fit.prior)[curve.columns])[0]
-            z[self.parameters.own(part)] = (restore @ fit.mean + shift)[curve.places] / scales
-        return z
+        return [self.holding(z, self.around(z).relaxed().mean) for z in points] if self.whitened else points
 
     def given(self, z: Array) -> Conditional:
         n_held = sum(len(curve.places) for curve in self.nonlinear_terms)

@@ -21,6 +21,7 @@ from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.responses.base import ResponseDistribution
+from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.base import NonlinearCurve, ParametricCurve
@@ -236,7 +237,7 @@ class Regression(ABC):
             return self._clusters or Units.of_sites(self.spatial.places.site)
         if self.settings.apart and len(self.panel.steps) == len(self.panel.y):
             return self._clusters or Units(self.panel.period, self.panel.period_labels, "row")
-        if self.panel.has_period_effects and not self.errors.serial and not self.spatial:
+        if self.panel.has_period_effects and not self.spatial:
             return self._clusters or Units.of_cells(self.panel)
         return self._clusters or Units.of_periods(self.panel, blocks=self.errors.serial)
 
@@ -250,6 +251,14 @@ class Regression(ABC):
 
     def state(self, z: Array) -> State:
         return self.parameters.state(z)[0]
+
+    def holding(self, z: Array, coefficients: Array) -> Array:
+        """z, with its whitened curves at these working coefficients."""
+        moved, (restore, shift) = z.copy(), self.reduction.restoration
+        for curve, part in self.whitened.items():
+            scales = part.scales(prior_cov.diagonal(self.state(z).prior)[curve.columns])[0]
+            moved[self.parameters.own(part)] = (restore @ coefficients + shift)[curve.places] / scales
+        return moved
 
 
 def _formula_effects(panel: Panel, errors: ErrorModel, scale: float) -> tuple[list[FormulaEffects], list[str]]:

@@ -9,6 +9,7 @@ from bayestf.core.errors import count, listing
 from bayestf.core.priors import Flat
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, step_word
 from bayestf.data.drivers.windows import resolved_example
+from bayestf.families.regression.covariances.error_model import WITHIN_PERIODS
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.data.alignment import Alignment, Description
 from bayestf.families.regression.fitted.base import Fitted
@@ -106,7 +107,9 @@ def _panel_errors(model: Regression) -> str:
         return "none but the family's own"
     if model.layout.n_series == 1 and not model.layout.replicates:
         return "on the link scale, an effect of each period"
-    kind = f"{model.settings.errors} effects of each period and series"
+    name = model.settings.errors
+    name = WITHIN_PERIODS.get(name, name) if model.panel.has_period_effects else name
+    kind = f"{name} effects of each period and series"
     return f"on the link scale, {kind if model.errors.of_cells else 'an effect of each period that the series share'}"
 
 

@@ -6,9 +6,6 @@ from scipy.special import roots_hermitenorm
 from bayestf.core.arrays import Array
 from bayestf.families.regression.responses.base import IDENTITY, LOG, ResponseDistribution
 
-WIDEST = 4.0
-"""An estimate's variance counts up to this. Beyond it the normal tail, which no data have seen, would set the mean."""
-
 
 def averaged_mean(
     distribution: ResponseDistribution, eta: Array, variance: Array | float, *, slope: bool = False
