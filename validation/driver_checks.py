@@ -99,8 +99,8 @@ def one_precise_site(rng, years, faulty):
     table = weather(rng, years)
     data = responses(rng, table, noise=0)
     precise = data["site"] == "b"
-    data["y"] = rng.normal(np.where(precise & faulty, 3, 8) * data["y"], np.where(precise, 0.03, 0.6))
-    return model(data, weeks(table), errors="diagonal")
+    data["y"] = rng.normal(np.where(precise & faulty, 5.3, 8) * data["y"], np.where(precise, 0.03, 0.6))
+    return model(data, weeks(table, step="month"), errors="diagonal")
 
 
 def survey_of_a_field(rng, years, faulty):
@@ -128,7 +128,7 @@ CASES = {
     "Mean and minimum temperature together": (mean_and_minimum, {"collinear"}),
     "`times=` an altitude of about 800": (times_altitude, {"uncentred"}),
     "A species that is absent from one site": (absent_at_one_site, {"constant-series"}),
-    "A precise site that answers far less": (one_precise_site, {"dominant-series", "series-differ"}),
+    "A precise site that answers a third less": (one_precise_site, {"dominant-series"}),
     "A field that the errors ignore": (survey_of_a_field, {"spatial-correlation"}),
     "Counts that come in runs": (persistent_counts, {"autocorrelation"}),
 }

@@ -27,7 +27,7 @@ class CurveCalls(Calls):
         """The transfer function ψ: the effect of one more unit of the driver at each position.
 
         It also gives a smooth such as ``"s(depth)"``, a functional regression's β, and a smoothed MARSS state. A hurdle
-        model's curves are effects on the log of the mean, zeros included, at the data's mean chance of presence.
+        model's curves are effects on the log of the mean, zeros included, summed over the data's rows.
 
         Parameters
         ----------

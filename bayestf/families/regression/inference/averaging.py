@@ -75,7 +75,7 @@ def averaged(model: Regression, z: Array, mode: Conditional, df: Array | None) -
 def _noise(model: Regression, curve: PlacedTerm, df: Array) -> Noise:
     """A shared driver is measured against the noise between periods, and any other against that of all rows.
 
-    Independent rows, or a family, may know its scale better. Doubt about persistence or random curves is none about the scale.
+    Independent rows, or a family, may know its scale better. Doubt about persistence is none about the scale.
     """
     own = harmonic_mean(df[model.panel.design.slices[curve.name]])
     if not curve.shared:
