@@ -5,7 +5,7 @@ The names below are the public interface. Everything in the subpackages may chan
 
 from bayestf import priors
 from bayestf.core.errors import BayestfError, BayestfWarning
-from bayestf.core.forms import ARMA, Almon, Matern, Rational
+from bayestf.core.forms import ARMA, Adaptive, Almon, Matern, Rational, Weights
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import Lags, Matrix, Window
 from bayestf.data.examples import example_data
@@ -26,6 +26,7 @@ __all__ = [
     "ARMA",
     "GAM",
     "MARSS",
+    "Adaptive",
     "Almon",
     "BayestfError",
     "BayestfWarning",
@@ -38,6 +39,7 @@ __all__ = [
     "Matrix",
     "Rational",
     "TransferFunction",
+    "Weights",
     "Window",
     "__version__",
     "compare",

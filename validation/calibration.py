@@ -16,7 +16,7 @@ from scipy import stats
 from bayestf.families.functional.model.functional import Group
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.statespace.model.statespace import StateSpace
-from validation.prior_draws import FAMILIES
+from validation.prior_draws import FAMILIES, SAMPLED
 from validation.studies import Study, print_table
 
 KEPT, THINNING, TIMES, LEVEL = 99, 4, 4, 0.01
@@ -37,15 +37,17 @@ def overcounted() -> Iterator[None]:
 
 def ranks(family: str, broken: bool, rng: np.random.Generator) -> dict:
     """Of each number, and of two entries of each array: one from its first third and one from its last."""
-    weighted = broken and family == "Poisson panel"
-    model, truth = FAMILIES[family](rng, weight=TIMES) if weighted else FAMILIES[family](rng)
+    weighted, draw = broken and family in ("Poisson panel", *SAMPLED), (FAMILIES | SAMPLED)[family]
+    model, truth = draw(rng, weight=TIMES) if weighted else draw(rng)
     with overcounted() if broken and not weighted else ExitStack():
         post = model.sample(KEPT * THINNING, 150, 1, int(rng.integers(2**32)), False)
     found = {}
     for name, value in truth.items():
         draws, value = post.idata["posterior"][name].values[0, ::THINNING].reshape(KEPT, -1), np.ravel(value)
         for i in {len(value) // 4, 3 * len(value) // 4}:
-            found[name + f" at {i}" * (len(value) > 1)] = (draws[:, i] < value[i]).sum()
+            # An adaptive curve is often exactly zero, and ties are broken at random.
+            rank = (draws[:, i] < value[i]).sum() + rng.integers((draws[:, i] == value[i]).sum() + 1)
+            found[name + f" at {i}" * (len(value) > 1)] = rank
     return found
 
 
@@ -57,8 +59,16 @@ def uniformity(found: pd.DataFrame) -> pd.Series:
 
 
 def main(study: Study) -> None:
+    _table(study, enumerate(FAMILIES))
+
+
+def gibbs(study: Study) -> None:
+    _table(study, enumerate(SAMPLED, len(FAMILIES)))
+
+
+def _table(study: Study, seeded: Iterator[tuple[int, str]]) -> None:
     rows = []
-    for seed, family in enumerate(FAMILIES):
+    for seed, family in seeded:
         for broken, count in ((False, 200), (True, 40)):
             found = study.replicate(partial(ranks, family, broken), count, seed)
             pvalues, inside = uniformity(found), ((found >= 5) & (found < 95)).mean(axis=1)

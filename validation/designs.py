@@ -29,6 +29,8 @@ class Design:
     own_drivers: bool = False
     variation: float = 0.0
     """How much the series' curves differ: the standard deviation of each peak's log height."""
+    multiplied: bool = True
+    """Whether b multiplies the driver's effect. Years where b is small then say little about the curve."""
 
     @property
     def curve(self) -> np.ndarray:
@@ -66,7 +68,7 @@ class Design:
         )
         b = rng.standard_normal((self.periods, 1))
         effects = c @ self.curve if curves is None else (c.reshape(self.periods, -1, self.days) * curves).sum(axis=2)
-        y = np.linspace(1, -1, self.series) + b + b * effects.reshape(self.periods, -1) + errors
+        y = np.linspace(1, -1, self.series) + b + b**self.multiplied * effects.reshape(self.periods, -1) + errors
         data = pd.DataFrame({"y": y.ravel(), "b": np.repeat(b, self.series)}, rows).reset_index()
         return data, pd.DataFrame(c, rows if self.own_drivers else years, range(1, self.days + 1))
 
@@ -79,7 +81,7 @@ def _autoregressive(noise: np.ndarray, coefficient: float) -> np.ndarray:
 
 def model_of(data: pd.DataFrame, c: pd.DataFrame, formula: str = "y ~ b", **options: Any) -> bt.TransferFunction:
     """The options are those of the driver and of the model."""
-    own = {key: options.pop(key) for key in ("ends", "shrink", "vary", "rank", "form") if key in options}
+    own = {key: options.pop(key) for key in ("ends", "shrink", "vary", "rank", "form", "times") if key in options}
     driver = bt.Matrix("c", c, **{"times": "b", "ends": "zero"} | own)
     return bt.TransferFunction(formula, data, time="year", series="site", drivers=[driver], **options)
 

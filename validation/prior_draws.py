@@ -11,10 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 import bayestf as bt
 from bayestf.core.priors import Beta, LogNormal, LogUniform, Normal
 from bayestf.families.functional.model.functional import Functional
+from bayestf.numerics.windows import shapes
+from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, WeightsPrior
+from bayestf.terms.loadings import SD_PRIOR
 from validation import mice
 from validation.surveys import matern
 
@@ -80,6 +84,51 @@ def panel(rng: np.random.Generator, vary: str | None = None, family: str = "gaus
     return found, truth
 
 
+def sampled_curve(prior: AdaptivePrior | WeightsPrior, noise: float, rng: np.random.Generator) -> np.ndarray:
+    """`noise` is the variance that signal-to-noise ratios refer to."""
+
+    def height() -> float:
+        return np.sqrt(noise * rng.lognormal(0, prior.log_snr_sd))
+
+    if isinstance(prior, WeightsPrior):
+        variances = 1 / (prior.roughness + rng.lognormal(*prior.log_length) ** -4)
+        coefficients = rng.normal(0, rng.lognormal(*prior.log_sd) * np.sqrt(variances / variances.sum()))
+        return softmax(prior.log_taper + prior.vectors @ coefficients) * rng.normal(0, height() / np.sqrt(prior.power))
+    size = len(prior.smooth_vectors)
+    curve = prior.smooth_vectors @ rng.normal(0, height() * np.sqrt(rng.choice(prior.smooth_variances)))
+    curve *= rng.random() < prior.smooth_chance
+    for _ in range(rng.binomial(prior.windows, WINDOW_CHANCE)):
+        shape = rng.choice(len(shapes.SHAPES), p=shapes.SHAPE_CHANCES)
+        width = 1 + rng.choice(size, p=shapes.width_chances(size))
+        window = shapes.window(shape, rng.integers(size) - (width - 1) // 2, width, size)
+        curve += window * rng.normal(0, height() / np.exp(prior.log_powers[shape, width - 1] / 2))
+    return curve
+
+
+def sampled_panel(rng: np.random.Generator, weight: int = 1, **driver: Any) -> tuple:
+    """With `form=` or `vary="loading"`. A `weight` repeats every year so many times."""
+    priors = {"sigma": LogNormal(-1, 0.4), "rho": Beta(3, 3)}
+    truth, x = drawn(priors, rng, -1 / (SITES - 1)), rng.normal(size=(YEARS, DAYS))
+    rows = pd.MultiIndex.from_product([range(weight * YEARS), range(SITES)], names=["year", "site"])
+
+    def model(y: np.ndarray) -> bt.TransferFunction:
+        data = pd.DataFrame({"y": np.tile(y.ravel(), weight)}, rows).reset_index()
+        drivers = [bt.Matrix("c", pd.DataFrame(np.tile(x, (weight, 1))), **driver)]
+        return bt.TransferFunction(
+            "y ~ 1", data, time="year", series="site", drivers=drivers, errors="exchangeable", priors=priors
+        )
+
+    cov = truth["sigma"] ** 2 * (truth["rho"] + (1 - truth["rho"]) * np.eye(SITES))
+    errors = rng.multivariate_normal(np.zeros(SITES), cov, YEARS)
+    truth["c"] = sampled_curve(model(errors)._specification.regression.sampled["c"].prior, cov.mean(), rng)
+    y = errors + (x @ truth["c"])[:, None]
+    if "vary" in driver:
+        truth["c_loading_sd"], scores = SD_PRIOR.sigma * abs(rng.standard_t(SD_PRIOR.nu)), rng.normal(size=SITES)
+        truth["c_loading"] = 1 + truth["c_loading_sd"] * (scores - scores.mean())
+        y += np.outer((x - x.mean(axis=0)) @ truth["c"], truth["c_loading"] - 1)
+    return model(y), truth | {"Intercept": np.zeros(SITES)}
+
+
 def survey(rng: np.random.Generator) -> tuple:
     priors = {"sigma2": LogNormal(0, 0.5), "range": LogNormal(-2, 0.5), "nu": LogNormal(0, 0.4)}
     priors |= {"nugget": LogNormal(-1.5, 0.5), "s(x)_snr": LogNormal(0, 1)}
@@ -141,3 +190,9 @@ FAMILIES: dict[str, Callable[[np.random.Generator], tuple]] = {
     "Functional": functional,
     "Poisson panel": partial(panel, family="poisson"),
 }
+SAMPLED: dict[str, Callable[..., tuple]] = {
+    "Adaptive": partial(sampled_panel, form=bt.Adaptive()),
+    "Weights": partial(sampled_panel, form=bt.Weights()),
+    "Loadings": partial(sampled_panel, vary="loading"),
+}
+"""The models of the Gibbs sampler."""

@@ -78,6 +78,8 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
     inferred = fit._inferred
     if isinstance(inferred, PanelInferred) and inferred.fits[0].model.distribution:
         kinds = spec.bootstrap.given().get("kinds", ["parametric"])
+    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.sampled:
+        kinds = spec.bootstrap.given().get("kinds", [])
     if isinstance(spec, MarssSpec) and not fit.edf:
         kinds, sample = [], False
 

@@ -95,6 +95,56 @@ class Rational(Form):
 
 
 @dataclass(frozen=True)
+class Adaptive(Form):
+    """A curve that is a few windows plus a smooth curve, any of which may be absent (docs/timing.md).
+
+    Each window has its own dates, height and shape: flat, bell-shaped, pointed, skewed or one-sided. `fit` and
+    `sample` average over all of these, so the intervals allow for the search.
+
+    Parameters
+    ----------
+    windows
+        The most that the curve can have.
+
+    Examples
+    --------
+    >>> bt.Lags(bt.example_data()["soi"], "soi", lags=12, form=bt.Adaptive()).form
+    Adaptive(windows=4)
+    """
+
+    windows: int = 4
+
+    def __post_init__(self) -> None:
+        require_integer("Adaptive: windows", self.windows, 1, _MOST_ORDER)
+        object.__setattr__(self, "windows", int(self.windows))
+
+    def require_suitable(self, name: str, lags: tuple[int, ...], zero_ends: int) -> None:
+        _require_positions(self, name, lags)
+
+
+@dataclass(frozen=True)
+class Weights(Form):
+    """One effect times smooth weights that are positive and sum to one (docs/timing.md).
+
+    The weights are a distribution of dates, such as that of spawning in Hansen, Chan and Stenseth's cod study.
+    ``curve(scale="weights")``, `quantiles` and `shares` describe it.
+
+    Examples
+    --------
+    >>> bt.Lags(bt.example_data()["soi"], "soi", lags=12, form=bt.Weights()).form
+    Weights()
+    """
+
+    def require_suitable(self, name: str, lags: tuple[int, ...], zero_ends: int) -> None:
+        _require_positions(self, name, lags)
+
+
+def _require_positions(form: Form, name: str, lags: tuple[int, ...]) -> None:
+    if len(lags) < 3:
+        raise BayestfError(f"form={form} needs three or more positions, and {name!r} has {len(lags)}. Leave it out.")
+
+
+@dataclass(frozen=True)
 class ARMA:
     """Stationary, invertible ARMA(p, q) errors of a single series, for ``errors=``. Signs are those of R's `arima`:
 

@@ -27,6 +27,8 @@ class Sample:
     units: int | None = None
     """How many a bootstrap had to resample, where too few would make its bands too narrow."""
     calibrated: bool = False
+    sampler: str = "NUTS"
+    """Of a posterior, whose `kind` is "nuts" whatever drew it. Sampled curves have "Gibbs"."""
 
 
 @dataclass(frozen=True)

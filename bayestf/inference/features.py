@@ -14,7 +14,11 @@ def _signs(band: Band) -> Array:
 
 def stretches(band: Band) -> list[slice]:
     """The runs of positions where the band lies on one side of zero."""
-    signs = _signs(band)
+    return runs(_signs(band))
+
+
+def runs(signs: Array) -> list[slice]:
+    """Of equal signs, other than zero."""
     edges = [0, *(np.flatnonzero(np.diff(signs)) + 1), len(signs)]
     return [slice(int(first), int(last)) for first, last in itertools.pairwise(edges) if signs[first]]
 

@@ -48,6 +48,12 @@ class Target:
         value, gradient = guarded(self._unbounded, self._centre + self._axes @ x)
         return value, gradient @ self._axes
 
+    def with_likelihood(self, log_marginal: Objective, x: Array) -> tuple[float, Array]:
+        """The density of x in the same coordinates, under another likelihood of z."""
+        posterior = with_prior(log_marginal, self._model.space, fit_only=False)
+        value, gradient = guarded(partial(self._unbounded, posterior=posterior), self._centre + self._axes @ x)
+        return value, gradient @ self._axes
+
     def joint(self, model: ExactPosterior) -> Objective:
         """The density of x followed by ξ."""
         size = len(self._centre)

@@ -111,13 +111,17 @@ class SampledUncertainty:
         return self.draws.mean(axis=0)
 
     def select(self, where: slice) -> "SampledUncertainty":
-        return SampledUncertainty(self.draws[:, where])
+        return type(self)(self.draws[:, where])
 
     def scaled(self, factors: Array) -> "SampledUncertainty":
-        return SampledUncertainty(self.draws * factors)
+        return type(self)(self.draws * factors)
 
     def mapped(self, matrix: Array) -> "SampledUncertainty":
-        return SampledUncertainty(self.draws @ matrix.T)
+        return type(self)(self.draws @ matrix.T)
+
+    def sample(self, size: int) -> Array:
+        """The draws that there are, however many are asked for."""
+        return self.draws
 
     def band(self, level: float, *, simultaneous: bool = False) -> Band:
         lower, upper = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -135,7 +139,23 @@ class SampledUncertainty:
             # Every row gets the same evenly spread scores, so its interval does not depend on its company.
             scores = fixed_rng().permutation(ndtri((np.arange(len(values)) + 0.5) / len(values)))
             values = values + np.sqrt(noise) * scores[:, None]
-        return SampledUncertainty(values).band(level)._replace(estimate=matrix @ self.mean)
+        return type(self)(values).band(level)._replace(estimate=matrix @ self.mean)
+
+
+class SkewedUncertainty(SampledUncertainty):
+    """Of values that are far from normal, as where most draws are zero. A standard error says little about those."""
+
+    def band(self, level: float, *, simultaneous: bool = False) -> Band:
+        """It is widened to hold the mean. The simultaneous band is the envelope of the draws that are most central."""
+        band = super().band(level)
+        lower, upper = np.minimum(band.lower, self.mean), np.maximum(band.upper, self.mean)
+        if simultaneous:
+            from scipy.stats import rankdata
+
+            below, above = (rankdata(sign * self.draws, "max", axis=0).min(axis=1) for sign in (1, -1))
+            depth, ordered = int(np.quantile(np.minimum(below, above), 1 - level)), np.sort(self.draws, axis=0)
+            lower, upper = np.minimum(lower, ordered[depth - 1]), np.maximum(upper, ordered[-depth])
+        return band._replace(lower=lower, upper=upper)
 
 
 def mixture_band(means: Array, variances: Array, level: float) -> Band:

@@ -70,3 +70,19 @@ def curve_basis(size: int, ends: tuple[str, str], free_level: bool) -> CurveBasi
         return CurveBasis(line[:, :1], np.hstack([line[:, 1:], vectors]), np.pad(roughness, (nullity - 1, 0)))
     level = vectors @ (vectors.sum(axis=0) / roughness)
     return CurveBasis((level / np.linalg.norm(level))[:, None], np.ascontiguousarray(vectors), roughness)
+
+
+MOST_KNOTS = 80
+
+
+def coarse_basis(size: int, ends: tuple[str, str], free_level: bool) -> CurveBasis:
+    """`curve_basis`, or for a long curve, that of `MOST_KNOTS` evenly spaced knots with splines between them."""
+    if size <= MOST_KNOTS:
+        return curve_basis(size, ends, free_level)
+    from scipy.interpolate import CubicSpline
+
+    basis, spacing = curve_basis(MOST_KNOTS, ends, free_level), size / MOST_KNOTS
+    knots = (np.arange(MOST_KNOTS) + 0.5) * spacing - 0.5
+    columns = CubicSpline(knots, basis.all)(np.arange(size)) / np.sqrt(spacing)
+    flat, penalized = np.hsplit(columns, [basis.flat.shape[1]])
+    return CurveBasis(flat, penalized, basis.roughness / spacing**4)

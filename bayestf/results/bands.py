@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayestf.core.errors import BayestfError
 from bayestf.inference import features
-from bayestf.inference.uncertainty import Band
+from bayestf.inference.uncertainty import SkewedUncertainty
 from bayestf.results.curves import Curve, NamedBand
 from bayestf.results.words import table_text
 
@@ -42,15 +42,17 @@ def bands_table(bands: list[NamedBand]) -> pd.DataFrame:
             continue
         if (total := curve.total(None, None, 0.95)) is not None:
             row |= {"total": total["estimate"].item(), "total_se": total["se"].item()}
-        row["windows"] = _flagged(simultaneous, curve.positions)
-        row["pointwise_windows"] = _flagged(pointwise, curve.positions)
-        row["modes"] = len(features.modes(simultaneous))
+        for column, band in (("windows", simultaneous), ("pointwise_windows", pointwise)):
+            stretches = curve.flagged(0.95, True) if curve.is_never_zero else features.stretches(band)
+            row[column] = _flagged(stretches, curve.positions)
+        is_rippled = isinstance(curve.uncertainty, SkewedUncertainty)
+        row["modes"] = curve.modes(0.95, True) if is_rippled else len(features.modes(simultaneous))
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("band")
 
 
-def _flagged(band: Band, positions: pd.Index) -> str:
+def _flagged(stretches: list[slice], positions: pd.Index) -> str:
     labels = [f"{position:.4g}" if positions.dtype.kind == "f" else str(position) for position in positions]
-    ends = (dict.fromkeys([labels[stretch.start], labels[stretch.stop - 1]]) for stretch in features.stretches(band))
+    ends = (dict.fromkeys([labels[stretch.start], labels[stretch.stop - 1]]) for stretch in stretches)
     return "; ".join(" to ".join(own) for own in ends)
 
 

@@ -26,6 +26,7 @@ def compare(results: Mapping[str, Fit | Draws], *, by: str | None = None) -> pd.
         default it is the evidence for REML fits (AICc beyond 15 hyperparameters), AICc for ML, and GCV otherwise.
         Evidence and restricted likelihoods compare only where the unpenalized terms are the same, and a curve's
         level is one of those. To ask whether a driver matters, use ML fits or `Fit.test`.
+        ``"cv"`` is the RMSE of `Fit.cross_validate`, and the default where a fit has `Adaptive`, `Weights` or loadings.
         MARSS fits go by ``"aicc"``, ``"aic"`` or the bootstrap's ``"aicb"``.
 
     Returns

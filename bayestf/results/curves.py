@@ -1,16 +1,17 @@
 """`Curve`: a driver's curve, a smooth, a slope or a state, with its uncertainty. Tables and plots know only this."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, require_level
-from bayestf.inference import features
-from bayestf.inference.uncertainty import Band
+from bayestf.inference import features, timing
+from bayestf.inference.uncertainty import Band, SkewedUncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,8 @@ class Banded(Protocol):
     def band(self, level: float, *, simultaneous: bool = False) -> Band: ...
 
     def of_combinations(self, matrix: Array, level: float) -> Band: ...
+
+    def sample(self, size: int) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +39,12 @@ class Curve(ABC):
     """For the axis of its values."""
     is_log_ratio: bool = False
     """Whether its values are the logarithms of ratios, of means or of odds."""
+    shows_timing: bool = False
+    """Whether its plot has the probabilities and the windows' dates beneath it."""
+    has_weights: bool = False
+    """Whether it is one effect times weights."""
+    is_never_zero: bool = False
+    """As with weights, whose band excludes zero everywhere or nowhere."""
 
     @abstractmethod
     def total(self, start: Any, end: Any, level: float) -> pd.DataFrame | None:
@@ -78,9 +87,53 @@ class Curve(ABC):
     def table_with_both_bands(self) -> pd.DataFrame:
         return self.table(0.95).join(self.table(0.95, True)[["lower", "upper"]].add_prefix("simultaneous_"))
 
-    def windows(self, level: float, simultaneous: bool) -> pd.DataFrame:
-        band = self.line(level, simultaneous)
-        stretches = features.stretches(band)
+    @cached_property
+    def draws(self) -> Array:
+        """(draws, positions)"""
+        self._require_line()
+        return self.uncertainty.sample(4000)
+
+    def flagged(self, level: float, simultaneous: bool, fdr: float | None = None) -> list[slice]:
+        """Where the band excludes zero, or by `fdr`."""
+        if fdr is None and not self.is_never_zero:
+            return features.stretches(self.line(level, simultaneous))
+        return features.runs(timing.discoveries(timing.probabilities(self.draws), 1 - level if fdr is None else fdr))
+
+    @property
+    def known(self) -> Array:
+        """The positions about which the data say something."""
+        return np.ones(len(self.positions), bool)
+
+    def dated_windows(self, level: float) -> list[timing.DatedWindow]:
+        known = self.known
+        found = timing.dated_windows(self.line(level, False).estimate[known], self.draws[:, known], level)
+        return [
+            own._replace(start=own.start.among(known), peak=own.peak.among(known), end=own.end.among(known))
+            for own in found
+        ]
+
+    def modes(self, level: float, simultaneous: bool) -> int:
+        """The mean of sampled windows or weights has ripples, so theirs are the windows that are flagged."""
+        if not isinstance(self.uncertainty, SkewedUncertainty):
+            return len(features.modes(self.line(level, simultaneous)))
+        flagged = self.flagged(level, simultaneous)
+        return sum(
+            any(own.start <= window.end.estimate and window.start.estimate < own.stop for own in flagged)
+            for window in self.dated_windows(level)
+        )
+
+    def as_weights(self) -> Self:
+        """Divided by its total."""
+        if not self.has_weights:
+            raise BayestfError(
+                f"This needs a curve of weights, and that of {self.name!r} is none. Give the driver form=bt.Weights(), "
+                "and ask for its common curve, per unit. A hurdle has one in each part: .presence and .positive."
+            )
+        weights = SkewedUncertainty(self.draws / self.draws.sum(axis=1, keepdims=True))
+        return replace(self, uncertainty=weights, is_log_ratio=False, effect_label=f"Weight of {self.name}")
+
+    def windows(self, level: float, simultaneous: bool, fdr: float | None = None) -> pd.DataFrame:
+        band, stretches = self.line(level, False), self.flagged(level, simultaneous, fdr)
         weights = np.zeros((len(stretches), len(self.positions)))
         for row, stretch in zip(weights, stretches, strict=True):
             row[stretch] = self.stretch_weights(stretch)
@@ -96,9 +149,12 @@ class Curve(ABC):
 
     def line(self, level: float, simultaneous: bool) -> Band:
         """The band, of a curve that is no surface."""
+        self._require_line()
+        return self.band(level, simultaneous)
+
+    def _require_line(self) -> None:
         if self.is_surface:
             raise BayestfError(f"{self.name} is a surface, and has no stretches. See curve(), or plot it.")
-        return self.band(level, simultaneous)
 
 
 def on_scale(table: pd.DataFrame, scale: str, is_log_ratio: bool) -> pd.DataFrame:

@@ -59,7 +59,7 @@ def sampling_findings(sample: Sample) -> Iterator[Finding]:
     if divergences := int(sample.stats["diverging"].sum()):
         yield Finding(
             "divergences",
-            f"NUTS had {count(divergences, 'divergence')}, so its bands may be biased.",
+            f"{sample.sampler} had {count(divergences, 'divergence')}, so its bands may be biased.",
             "Sample again with target_accept=0.99, or simplify the model.",
         )
     longer = "Sample again with more draws and tuning steps."

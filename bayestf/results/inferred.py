@@ -4,24 +4,25 @@ A public call of `Fit` or `Draws` goes to the method of the same name here, with
 A family that has no such method, or no such option, refuses it by name.
 """
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Index
-from bayestf.core.errors import BayestfError, require_level, warn
+from bayestf.core.errors import BayestfError, require_choice, require_level, warn
 from bayestf.core.records import Sample
-from bayestf.inference import features
 from bayestf.inference.bootstrap import Resampler, bootstrap
 from bayestf.inference.crossval import CrossValidation
 from bayestf.inference.runs import SERIAL, Run
 from bayestf.results.curves import Curve, on_scale
 from bayestf.results.findings import Finding, Findings, sampling_findings
 from bayestf.results.report import Contents, Report, skill_words
+from bayestf.results.timing import probability_table, quantiles_table, shares_table, timing_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -117,7 +118,8 @@ class Inferred(ABC):
 
     def curve(self, name: str | None, simultaneous: bool, level: float, scale: str, **view: Any) -> pd.DataFrame:
         def table(curve: Curve) -> pd.DataFrame:
-            return on_scale(curve.table(level, simultaneous), scale, curve.is_log_ratio)
+            curve, own_scale = _for_scale(curve, scale)
+            return on_scale(curve.table(level, simultaneous), own_scale, curve.is_log_ratio)
 
         return self.by_group(self.curves(name, **view), table)
 
@@ -205,23 +207,45 @@ class EffectCurves(Inferred):
 
     def total(self, name: str | None, start: Any, end: Any, level: float, scale: str, **view: Any) -> pd.DataFrame:
         def table(curve: Curve) -> pd.DataFrame:
+            curve, own_scale = _for_scale(curve, scale)
             if (total := curve.total(start, end, level)) is None:
                 raise BayestfError(
                     f"This is for drivers, and {curve.name} is a smooth. Use curve(), test() or derive() for it."
                 )
-            return on_scale(total, scale, curve.is_log_ratio)
+            return on_scale(total, own_scale, curve.is_log_ratio)
 
         require_level(level)
         return self.by_group(self.curves(name, **view), table)
 
-    def windows(self, name: str | None, simultaneous: bool, level: float, scale: str, **view: Any) -> pd.DataFrame:
+    def windows(
+        self, name: str | None, simultaneous: bool, level: float, scale: str, fdr: float | None, **view: Any
+    ) -> pd.DataFrame:
         def table(curve: Curve) -> pd.DataFrame:
-            return on_scale(curve.windows(level, simultaneous), scale, curve.is_log_ratio)
+            return on_scale(curve.windows(level, simultaneous, fdr), scale, curve.is_log_ratio)
 
+        if fdr is not None and not (isinstance(fdr, numbers.Real) and 0 < fdr <= 0.5):
+            raise BayestfError(f"fdr must be a share above 0 and at most 0.5, such as 0.05, not {fdr!r}.")
         return self.by_group(self.curves(name, **view), table)
 
+    def timing(self, name: str | None, level: float, **view: Any) -> pd.DataFrame:
+        return self.by_group(self.curves(name, **view), partial(timing_table, level=level))
+
+    def probability(self, name: str | None, **view: Any) -> pd.DataFrame:
+        return self.by_group(self.curves(name, **view), probability_table)
+
+    def quantiles(self, name: str | None, q: Any, level: float) -> pd.DataFrame:
+        return quantiles_table(self.one_curve(name), q, level)
+
+    def shares(self, name: str | None, level: float) -> pd.DataFrame:
+        return shares_table(self.one_curve(name), level)
+
     def modes(self, name: str | None, simultaneous: bool, level: float, **view: Any) -> int:
-        return len(features.modes(self.one_curve(name, **view).line(level, simultaneous)))
+        return self.one_curve(name, **view).modes(level, simultaneous)
+
+
+def _for_scale(curve: Curve, scale: str) -> tuple[Curve, str]:
+    require_choice("scale", scale, ("link", "response", "weights"))
+    return (curve.as_weights(), "link") if scale == "weights" else (curve, scale)
 
 
 def resampled(resampler: Resampler, n: int, seed: int | None, run: Run) -> Sample:

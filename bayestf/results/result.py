@@ -18,6 +18,7 @@ from bayestf.results.calls.estimates import EstimateCalls
 from bayestf.results.calls.states import StateCalls
 from bayestf.results.calls.statistics import FitStatistics
 from bayestf.results.calls.tests import FitTests
+from bayestf.results.calls.timing import TimingCalls
 from bayestf.results.inferred import Inferred
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from bayestf.results.storage import Stored
 
 
-class Result(CurveCalls, EstimateCalls, StateCalls):
+class Result(CurveCalls, TimingCalls, EstimateCalls, StateCalls):
     """Every family has the same calls. One that has no meaning for a model is refused by name.
 
     Attributes
@@ -108,7 +109,7 @@ class Result(CurveCalls, EstimateCalls, StateCalls):
         return netcdf.write(path, plain, self._inferred.groups() | groups)
 
 
-_OPTIONAL = (CurveCalls, EstimateCalls, StateCalls, FitStatistics, FitTests)
+_OPTIONAL = (CurveCalls, TimingCalls, EstimateCalls, StateCalls, FitStatistics, FitTests)
 
 
 class Draws(Result):
@@ -121,7 +122,7 @@ class Draws(Result):
 
     @property
     def kind(self) -> str:
-        """``"nuts"``, or the kind of bootstrap."""
+        """``"nuts"`` for a posterior, or the kind of bootstrap."""
         return self._sample.kind
 
     @cached_property
@@ -240,8 +241,8 @@ class Model(ABC):
     ) -> Draws:
         """Sample the posterior: NUTS with the curves, scores or states integrated out, then exact draws of those.
 
-        With a link, NUTS moves them too. It warns of divergences, of R-hat above 1.01, and of an effective sample size
-        under 400.
+        With a link, NUTS moves them too. `Adaptive`, `Weights` and loadings have a Gibbs sampler (docs/timing.md). It
+        warns of divergences, of R-hat above 1.01, and of an effective sample size under 400.
 
         Parameters
         ----------

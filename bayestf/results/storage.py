@@ -54,7 +54,9 @@ def unpack_priors(plain: dict[str, Any]) -> dict[str, Prior]:
 def with_sample(stored: Stored, sample: Sample | None) -> Stored:
     """The latent part of the draws lies in ArviZ's groups."""
     if sample is not None:
-        stored.plain["sample"] = picked(sample, ("kind", "refit", "unit", "discarded", "units", "calibrated"))
+        stored.plain["sample"] = picked(
+            sample, ("kind", "refit", "unit", "discarded", "units", "calibrated", "sampler")
+        )
         arrays = stored.groups["bayestf_estimate"]
         arrays["hyper_draws"] = (("chain", "draw", "hyperparameter"), sample.hyper)
         if sample.rhat is not None:

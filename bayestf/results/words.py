@@ -9,7 +9,6 @@ from bayestf.core.errors import count
 from bayestf.core.records import Sample, TestResult
 
 _SAMPLE_NAMES = {
-    "nuts": "NUTS",
     "residual": "residual bootstrap",
     "parametric": "parametric bootstrap",
     "case": "case bootstrap",
@@ -47,7 +46,7 @@ def sample_line(sample: Sample, name: str) -> str:
         return f"{name[0].upper()}{name[1:]}: {draws:,} draws, by {sample.unit}"
     divergences = count(int(sample.stats["diverging"].sum()), "divergence")
     return (
-        f"NUTS: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
+        f"{sample.sampler}: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
         f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
     )
 
@@ -55,7 +54,7 @@ def sample_line(sample: Sample, name: str) -> str:
 def band_name(sample: Sample | None, band: str | None = None) -> str:
     if sample is None:
         return "frequentist" if band == "frequentist" else "Bayesian"
-    name = _SAMPLE_NAMES[sample.kind]
+    name = sample.sampler if sample.kind == "nuts" else _SAMPLE_NAMES[sample.kind]
     name = f"{name}, refitted" if sample.refit and sample.kind != "hessian" else name
     return f"{name}, calibrated" if sample.calibrated else name
 

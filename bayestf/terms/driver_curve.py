@@ -36,9 +36,9 @@ class DriverCurve(Term):
 
     @property
     def uninformed(self) -> Array:
-        """The positions at which the driver never varies. A `form` settles those from the others."""
+        """The positions at which the driver never varies. A rigid form settles those from the others."""
         values = self.columns.values
-        return (np.ptp(values, axis=0) <= 1e-12 * np.abs(values).max()) & (self.form is None)
+        return (np.ptp(values, axis=0) <= 1e-12 * np.abs(values).max()) & (self.form is None or self.shrinks)
 
     def methods(self, chosen: Chosen) -> str:
         """`describe`, as it is said in a paper's methods."""
@@ -79,7 +79,15 @@ class DriverCurve(Term):
         return 1e-10 * np.abs(self.columns.multiplier).max() * max(values.max(), -values.min())
 
     def without_mean(self) -> "DriverCurve":
-        return ZeroCurve(**{own.name: getattr(self, own.name) for own in fields(DriverCurve)})
+        return self.recast(ZeroCurve)
+
+    def recast(self, kind: type["DriverCurve"], **changes: Any) -> "DriverCurve":
+        """The same driver, in another form."""
+        return kind(**{own.name: getattr(self, own.name) for own in fields(DriverCurve)} | changes)
+
+    def twin(self) -> "DriverCurve":
+        """What stands in for it where its coefficients must integrate out, as in tests."""
+        return self
 
 
 class ZeroCurve(DriverCurve):

@@ -1,30 +1,14 @@
-"""Which term each `form=` of a driver stands for; the default smooth curve; and Almon's (1965) polynomial."""
+"""Which term each `form=` of a driver stands for; and Almon's (1965) polynomial."""
 
 from bayestf.core.errors import BayestfError
-from bayestf.core.forms import Almon, Rational
+from bayestf.core.forms import Adaptive, Almon, Rational, Weights
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window
-from bayestf.numerics.roughness import CurveBasis, curve_basis, polynomial_basis
+from bayestf.numerics.roughness import CurveBasis, polynomial_basis
 from bayestf.terms.base import Chosen, Regressors
 from bayestf.terms.driver_curve import DriverCurve
-from bayestf.terms.penalties import Penalty, Roughness, ShrunkRoughness
 from bayestf.terms.rational import RationalCurve
-
-
-class SmoothCurve(DriverCurve):
-    """A penalty on second differences. With `shrinks`, only the curve's level is left without a prior."""
-
-    def basis(self, chosen: Chosen) -> CurveBasis:
-        return curve_basis(len(self.labels), self.ends, self.shrinks)
-
-    def penalty(self, basis: CurveBasis) -> Penalty:
-        return ShrunkRoughness(basis.roughness, self.lengths) if self.shrinks else Roughness(basis.roughness)
-
-    def describe(self, chosen: Chosen) -> str:
-        return "shrunk prior" if self.shrinks else "plain prior"
-
-    def methods(self, chosen: Chosen) -> str:
-        penalty = "a penalty on their second differences"
-        return f"{penalty}, shrinkage towards an unpenalized level" if self.shrinks else penalty
+from bayestf.terms.sampled import AdaptiveCurve, LoadedCurve, SampledCurve, WeightsCurve
+from bayestf.terms.smooth_curve import SmoothCurve
 
 
 class AlmonCurve(DriverCurve):
@@ -55,7 +39,13 @@ class AlmonCurve(DriverCurve):
         return BayestfError(f"{super().unidentified()} Or lower the degree.")
 
 
-CURVES: dict[type, type[DriverCurve]] = {type(None): SmoothCurve, Almon: AlmonCurve, Rational: RationalCurve}
+CURVES: dict[type, type[DriverCurve]] = {
+    type(None): SmoothCurve,
+    Adaptive: AdaptiveCurve,
+    Weights: WeightsCurve,
+    Almon: AlmonCurve,
+    Rational: RationalCurve,
+}
 """By the exact class of the form."""
 
 
@@ -63,11 +53,12 @@ def curve_of(driver: AnyDriver, columns: Regressors) -> DriverCurve:
     """The term of a driver whose windows are these `columns`."""
     if type(driver.form) not in CURVES:
         raise BayestfError(f"form={driver.form!r} has no term. Add its class to bayestf.terms.forms.CURVES.")
-    return CURVES[type(driver.form)](
+    kind = LoadedCurve if driver.vary == "loading" and driver.form is None else CURVES[type(driver.form)]
+    return kind(
         name=driver.name,
         labels=driver.labels,
         columns=columns,
-        shrinks=bool(driver.shrink) and driver.form is None,
+        shrinks=bool(driver.shrink) and (driver.form is None or issubclass(kind, SampledCurve)),
         axis="date" if isinstance(driver, Window) else "lag" if isinstance(driver, Lags) else "position",
         lags=driver.steps_back,
         ends=(driver.ends[0], driver.ends[1]),

@@ -1,5 +1,7 @@
 """A regression beside the dense oracle."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -77,6 +79,32 @@ def assert_graph_matches_oracle(model):
             expected = np.diag(dense.named[f"{term.prefix}_cv"] ** 2 * values[term.driver] ** 2)
         _assert_effects(graph, point, term.name, expected)
         first += term.grouping.size
+
+
+def assert_given_curves_match_oracle(model):
+    """The graph's likelihood at a point, and NumPy's given that point's curve, beside the model without the driver."""
+    regression, graph, rng = model._specification.settled, model.to_pymc(), np.random.default_rng(0)
+    plain, z, design = model.without("c")._specification.settled, somewhere_inside(regression), regression.panel.design
+    point = {
+        name: 0.3 * rng.standard_normal(value.shape) if value.dtype.kind == "f" else np.ones_like(value)
+        for name, value in graph.initial_point().items()
+    }
+    point |= hyper_point(graph, regression.space, z)
+    values = variables_at(graph, ["Intercept", "b", "c", *(["c_loading"] if regression.loadings else [])], point)
+    effect, departures = design.term("c").columns.dense() @ values["c"], {}
+    if regression.loadings:
+        assert_allclose(values["c_loading"].mean(), 1)
+        effect = effect + (values["c_loading"][design.series] - 1) * (effect - effect.mean())
+        departures = {"c": np.outer(values["c_loading"] - 1, values["c"])}
+    assert effect.std() > 0.001
+    dense = Dense(plain.changed(replace(plain.panel, y=plain.panel.y - effect)), z)
+    mean = effect + dense.X @ np.append(values["Intercept"], values["b"])
+    potentials = [potential for potential in graph.potentials if potential.name != "joint_prior"]
+    assert_allclose(
+        evaluate(graph, graph.logp([*graph.observed_RVs, *potentials]), point),
+        stats.multivariate_normal.logpdf(regression.panel.y, mean, dense.errors),
+    )
+    assert_allclose(regression.given_curves({"c": values["c"]}, departures).log_marginal(z)[0], dense.logliks()[0])
 
 
 def _assert_latent_errors(graph, point, steps, dense):

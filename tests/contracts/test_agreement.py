@@ -18,7 +18,11 @@ from bayestf.terms.effects import RandomTerm
 from bayestf.terms.forms import CURVES
 from bayestf.terms.penalties import Penalty
 from bayestf.terms.random_curves import VARIATIONS
-from tests.contracts.agreement import assert_graph_matches_oracle, assert_numpy_matches_oracle
+from tests.contracts.agreement import (
+    assert_given_curves_match_oracle,
+    assert_graph_matches_oracle,
+    assert_numpy_matches_oracle,
+)
 from tests.extending import toy_covariance, toy_response  # noqa: F401
 from tests.extending.toy_penalty import Wandering
 from tests.families.regression.generalized.cases import panel
@@ -52,7 +56,7 @@ CASES = {
     "confounded smooth": beside_a_confounded_smooth,
     "shared persistence": partial(small_model, "unbalanced", ar1=True),
     **{f"errors {name}": partial(small_model, errors=name) for name in COVARIANCES},
-    **{f"form {kind.__name__}": partial(with_form, kind) for kind in CURVES},
+    **{f"form {kind.__name__}": partial(with_form, kind) for kind in CURVES if kind not in (bt.Adaptive, bt.Weights)},
     **{f"vary {name}": partial(varying_model, name, ends="free") for name in VARIATIONS},
     **{f"family {name}": partial(panel, name, "replicated", weights="n") for name in RESPONSES},
     "plain prior": partial(small_model, shrink=False),
@@ -71,10 +75,17 @@ COMPILED |= {"confounded smooth"} | {
     f"errors {name}" for name in ("independent", "diagonal", "exchangeable", "unstructured")
 }
 
+SAMPLED = {
+    "adaptive": partial(small_model, "unbalanced", form=bt.Adaptive(), ar1=True),
+    "weights": partial(small_model, form=bt.Weights()),
+    "loadings": partial(varying_model, "loading", "replicated"),
+}
+"""Their curves are not integrated out, so their likelihood is that given the curves."""
+
 
 @cache
 def model_for(case):
-    return CASES[case]()
+    return (CASES | SAMPLED)[case]()
 
 
 def concrete(kind):
@@ -86,8 +97,13 @@ def concrete(kind):
 
 def test_the_cases_hold_every_class():
     used = {ZeroCurve}  # it has no coefficients, and is only ever the null of a test
-    for regression in (model_for(case)._specification.settled for case in CASES):
-        parts = [regression.errors.structure, regression.distribution, *regression.random_terms]
+    for regression in (model_for(case)._specification.settled for case in CASES | SAMPLED):
+        parts = [
+            *regression.twin().panel.design.terms,
+            regression.errors.structure,
+            regression.distribution,
+            *regression.random_terms,
+        ]
         parts.append(regression.for_sampling().errors.structure)
         parts += [*regression.panel.design.terms, *(prior.penalty for _, prior in regression.parameters.penalized)]
         used |= set(map(type, parts))
@@ -114,3 +130,9 @@ def test_kernel(case):
     assert (fastest is not target) == (case in COMPILED)
     for x in np.random.default_rng(0).standard_normal((2, regression.space.size)) if case in COMPILED else ():
         assert_allclose(np.append(*fastest(x)), np.append(*target(x)), atol=1e-7)
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize("case", SAMPLED)
+def test_given_the_sampled_curves(case):
+    assert_given_curves_match_oracle(model_for(case))

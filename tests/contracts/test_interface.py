@@ -35,13 +35,14 @@ OF_ALL = "aic aicc bootstrap check criterion cross_validate curve derive edf log
 OF_ALL += " report residuals save summary"
 ANSWERED = {
     "regression": "correction curve_cov error_cov ljung_box modes orders random_effects simulate smoothing smooths "
-    "term_edf test test_common total weights windows deviance variogram",
-    "hurdle": "modes positive presence test total windows",
+    "term_edf test test_common total weights windows deviance variogram timing probability quantiles shares",
+    "hurdle": "modes positive presence test total windows timing probability quantiles shares",
     "marss": "aicb filled forecast loadings matrix optima simulate states",
     "functional": "covariance denoised difference eigenfunctions modes orders outliers response_loglik score_cov "
-    "scores test test_common total windows",
+    "scores test test_common total windows timing probability quantiles shares",
 }
 NEED_ANOTHER_MODEL = {("regression", "deviance"), ("regression", "variogram"), ("functional", "modes")}
+NEED_ANOTHER_MODEL |= {(family, call) for family in MODELS for call in ("quantiles", "shares")}
 pytestmark = pytest.mark.filterwarnings("ignore:.* resamples? could not be fitted", "ignore:Q is on its boundary")
 
 

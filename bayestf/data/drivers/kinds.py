@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
-from bayestf.core.forms import Form, from_text
+from bayestf.core.forms import Adaptive, Form, Weights, from_text
 from bayestf.data.drivers.reach import Calendar, day_of_year, resolved_step
 from bayestf.data.drivers.readings import Values, read_dated, read_matrix
 from bayestf.data.drivers.record import Record
@@ -19,7 +19,7 @@ from bayestf.data.formula.expression import Source
 from bayestf.io.dates import DateColumns
 from bayestf.io.table import as_list
 
-VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general", "multiplicative")
+VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general", "multiplicative", "loading")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,10 +49,11 @@ class Driver:
     vary
         Give each series a curve of its own, ψ_s ~ N(φ, Γ). Use ``"smooth"`` unless you have a reason for
         ``"identity"``, ``"diagonal"``, ``"ar1"``, ``"general"`` or ``"multiplicative"`` (docs/random-curves.md).
+        ``"loading"`` is one shape times a loading for each series.
     rank
         The rank of a ``"general"`` Γ. By default BIC chooses it.
     form
-        `Almon` or `Rational`, in place of the smooth curve.
+        `Adaptive`, `Weights`, `Almon` or `Rational`, in place of the smooth curve.
     """
 
     ends: str | Sequence[str] = "free"
@@ -100,6 +101,17 @@ class Driver:
         if self.form is not None:
             self._set("form", from_text("form", self.form, *Form.__subclasses__()))
             self.form.require_suitable(name, self.steps_back, ends.count("zero"))
+        self._check_sampling()
+
+    def _check_sampling(self) -> None:
+        is_sampled = isinstance(self.form, Adaptive | Weights)
+        if self.vary == "loading" and self.form is not None and not is_sampled:
+            raise BayestfError(f'vary="loading" does not go with form={self.form}. Use vary="smooth", or another form.')
+        if not self.shrink and (is_sampled or self.vary == "loading"):
+            option = f"form={self.form}" if is_sampled else 'vary="loading"'
+            raise BayestfError(
+                f"shrink=False is the papers' prior, and {option} has its own. Give only one of the two."
+            )
 
     def _check_variation(self) -> None:
         if self.vary is not None:

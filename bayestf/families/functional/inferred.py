@@ -69,7 +69,7 @@ class FunctionalInferred(EffectCurves):
         if self.fitted.scalar and self.fitted.model.settled.used:
             band = f"simultaneous {100 * level:g}% {band_name(self.sample)} band"
             parts += text.slope_summary(
-                self.total(None, None, None, level, "link"), self.windows(None, True, level, "link"), band
+                self.total(None, None, None, level, "link"), self.windows(None, True, level, "link", None), band
             )
         return Text("\n\n".join(parts))
 
@@ -252,14 +252,15 @@ class FunctionalInferred(EffectCurves):
         }
         if name in (*drawings, "difference") and name != self.fitted.name:
             kind, name = str(name), None
-        require_choice("kind", kind, ("curve", "difference", *drawings))
+        require_choice("kind", kind, ("curve", "timing", "difference", *drawings))
         if kind in drawings:
             return on_new_figure(partial(drawings[kind], fitted=self.fitted))
         if kind == "difference":
             first, second = series if isinstance(series, list | tuple) and len(series) == 2 else (None, None)
             curves = [self._difference(name, first, second, band)]
         else:
-            curves = list(self.curves(name, series, band).items())
+            shown = self.curves(name, series, band)
+            curves = [(title, replace(curve, shows_timing=kind == "timing")) for title, curve in shown.items()]
         return on_new_figure(partial(draw_curves, curves=curves, level=level, simultaneous=simultaneous))
 
     @property
@@ -304,7 +305,7 @@ class FunctionalInferred(EffectCurves):
             "outliers": self.outliers(),
         }
         if self.fitted.scalar:
-            found["windows"] = self.windows(None, True, 0.95, "link")
+            found["windows"] = self.windows(None, True, 0.95, "link", None)
         if len(self.fitted.model.groups) == 2:
             found["difference"] = self.difference(None, None, False, 0.95, None)
         if report.skill:

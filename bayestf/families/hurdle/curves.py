@@ -34,10 +34,11 @@ def overall_curve(parts: Parts, name: str, band: str | None, per_sd: bool, at: o
         both = NormalUncertainty(values + amount.mean, cov, np.minimum(odds.df, amount.df))
     else:
         assert isinstance(amount, SampledUncertainty)
-        both = SampledUncertainty(values + amount.draws)
+        both = type(amount)(values + amount.draws)
     return replace(
         curve,
         uncertainty=both.scaled(parts.presence.term(name).columns.sd()) if per_sd else both,
+        has_weights=False,
         effect_label=effect_label(parts.presence, name, parts.positive.linear_name, per_sd),
     )
 

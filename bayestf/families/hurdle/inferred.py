@@ -125,11 +125,11 @@ class HurdleInferred(PanelInferred):
             kind, name = name, None
         if kind == "map" or (kind == "curve" and not self.term_names and self.presence.fitted.model.spatial):
             return on_new_figure(partial(self._map, new=new, part=part))
-        if kind != "curve":
+        if kind not in ("curve", "timing"):
             raise BayestfError(self.refusal(f"plot(kind={kind!r})"))
         if new is not None or part is not None:
             raise BayestfError('new= and part= belong with kind="map".')
-        return self.curve_figure(name, level, simultaneous, **view)
+        return self.curve_figure(name, level, simultaneous, kind == "timing", **view)
 
     def _map(self, figure: "Figure", new: pd.DataFrame | None, part: str | None) -> None:
         from bayestf.families.regression.reporting.plots import prediction_map

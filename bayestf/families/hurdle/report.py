@@ -3,16 +3,18 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from bayestf.families.regression.reporting.curves import DriverView
-from bayestf.families.regression.reporting.prose import effect_words
+from bayestf.families.regression.reporting.prose import effect_words, stretch_words
 from bayestf.families.regression.reporting.report import driver_section
+from bayestf.families.regression.reporting.timing import dates_words
 from bayestf.families.regression.responses.base import LOG
+from bayestf.inference.timing import LIKELY
 from bayestf.results.report import Block, Contents, Report, Section
 
 _LEADS = {"presence": "Presence", "positive": "Where present"}
 
 
 def hurdle_contents(curves: Sequence[DriverView], response: str, reports: Mapping[str, Report]) -> Contents:
-    findings = [[_overall_finding(curve, response)] for curve in curves]
+    findings = [_overall_finding(curve, response) for curve in curves]
     sections = [driver_section(curve) for curve in curves]
     diagnostics: list[Block] = []
     comparisons: list[Section] = []
@@ -34,9 +36,14 @@ def hurdle_contents(curves: Sequence[DriverView], response: str, reports: Mappin
     )
 
 
-def _overall_finding(curve: DriverView, response: str) -> str:
+def _overall_finding(curve: DriverView, response: str) -> list[str]:
     effect = effect_words(curve.summed(slice(None), 0.95), response, LOG)
-    return f"With zeros included, one unit more {curve.name} over the whole window goes with {effect}."
+    overall = f"With zeros included, one unit more {curve.name} over the whole window goes with {effect}."
+    likely = [own for own in curve.dated_windows(0.95)[:1] if own.probability >= LIKELY] if curve.shows_timing else []
+    for window in likely:
+        when = stretch_words(curve.driver, slice(window.start.estimate, window.end.estimate + 1))
+        return [f"{curve.name} matters most {when}.", dates_words(curve, window), overall]
+    return [overall]
 
 
 def _of_part(sections: Iterable[Section], part: str) -> list[Section]:

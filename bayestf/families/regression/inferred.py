@@ -223,6 +223,7 @@ class RegressionInferred(PanelInferred):
         calibrate: bool = False,
     ) -> Self:
         model, fit = self._clustered(cluster).fitted.model, self.fitted.estimate
+        model.require_integrable("bootstrap()", "The fit's own band allows for the search, and so does sample().")
         sample = resampled(resampler_of(model, fit, kind, bool(refit)), n, seed, run)
         sample = calibrated(model, fit, sample, seed, run) if calibrate else sample
         return replace(self, fitted=replace(self.fitted, sample=sample))
@@ -245,7 +246,7 @@ class RegressionInferred(PanelInferred):
             "variogram": plots.variogram,
             "map": partial(plots.prediction_map, new=new, part=part),
         }
-        require_choice("kind", kind, ("curve", *drawings))
+        require_choice("kind", kind, ("curve", "timing", *drawings))
         if name in drawings and name not in fitted.drivers:
             kind, name = name, None
         if kind == "curve" and name is None and fitted.model.spatial and not fitted.model.curves:
@@ -254,8 +255,8 @@ class RegressionInferred(PanelInferred):
             raise BayestfError("A map is of Matérn errors. plot() draws a smooth of two covariates as a surface.")
         if kind != "map" and (new is not None or part is not None):
             raise BayestfError('new= and part= belong with kind="map".')
-        if kind == "curve":
-            return self.curve_figure(name, level, simultaneous, **view)
+        if kind in ("curve", "timing"):
+            return self.curve_figure(name, level, simultaneous, kind == "timing", **view)
         return on_new_figure(partial(drawings[kind], fitted=fitted))
 
     def _compared_bands(self, compared: Sequence[Self]) -> dict[str, list[Curve]]:
@@ -268,7 +269,7 @@ class RegressionInferred(PanelInferred):
 
         fitted, names = self.fitted, self.term_names
         zero = {name: curve_is_zero(fitted.model, name, fixed_rng()) for name in names}
-        common = {name: curve_is_common(fitted.model, name, 199, 0) for name in fitted.model.variations}
+        common = {name: curve_is_common(fitted.model, name, 199, 0) for name in fitted.model.varying}
         return Contents(
             title=f"{fitted.response} on {', '.join(names)}" if names else fitted.response,
             findings=report.findings(fitted, zero, common),

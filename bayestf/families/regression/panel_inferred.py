@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,7 +18,8 @@ from bayestf.families.regression.fitted.comparison import same_rows, units_in_da
 from bayestf.families.regression.fitted.residuals import rows_table
 from bayestf.families.regression.reporting import tables
 from bayestf.inference.crossval import CrossValidation, Holdout, cross_validate
-from bayestf.inference.runs import Run
+from bayestf.inference.runs import SERIAL, Run
+from bayestf.results.curves import Curve
 from bayestf.results.findings import Finding
 from bayestf.results.inferred import EffectCurves
 
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 class PanelInferred(EffectCurves):
     family = "regression"
-    criteria = ("evidence", "laplace", "aicc", "gcv")
+    criteria = ("evidence", "laplace", "aicc", "gcv", "cv")
     band_caveat = (
         "The frequentist and bootstrap bands leave out the bias of smoothing, so they are too narrow at sharp "
         "peaks. The Bayesian and NUTS bands allow for it on average over the curve, but they too cover a sharp "
@@ -80,14 +82,18 @@ class PanelInferred(EffectCurves):
         for fitted in self.fits:
             yield from numerical_findings(fitted)
 
-    def curve_figure(self, name: str | None, level: float, simultaneous: bool, **view: Any) -> "Figure":
+    def curve_figure(self, name: str | None, level: float, simultaneous: bool, timed: bool, **view: Any) -> "Figure":
         from bayestf.results.plots.curves import draw_curves
         from bayestf.results.plots.style import on_new_figure
 
         curves = [("", self.one_curve(own, **view)) for own in (self.term_names if name is None else [name])]
+        curves = [(title, replace(curve, shows_timing=True) if timed else curve) for title, curve in curves]
         if not curves:
             raise BayestfError('The model has no driver or smooth, so no curve to plot. Try plot(kind="residuals").')
         return on_new_figure(partial(draw_curves, curves=curves, level=level, simultaneous=simultaneous))
+
+    def bands_of(self, name: str | None, series: object) -> list[Curve]:
+        return [self.one_curve(name, series=series)] if self.fits[0].has_draws else super().bands_of(name, series)
 
     def cross_validate(self, folds: int | str | None, run: Run) -> CrossValidation:
         alignment = self.fits[0].alignment
@@ -125,6 +131,11 @@ class PanelInferred(EffectCurves):
 
     @classmethod
     def criteria_table(cls, fits: Mapping[str, Self], by: str | None) -> tuple[pd.DataFrame, str]:
+        if by == "cv" or (by is None and any(fit.fits[0].model.sampled for fit in fits.values())):
+            rows = {label: {"edf": fit.edf, "cv": fit.cross_validate(None, SERIAL).rmse} for label, fit in fits.items()}
+            return pd.DataFrame.from_dict(rows, orient="index"), "cv"
+        for fit in fits.values():
+            fit.fits[0].model.require_integrable(f"by={by!r}", 'Use by="cv", or compare the draws of sample().')
         rows = {label: {"edf": fit.edf, "loglik": fit.loglik, "aicc": fit.aicc} for label, fit in fits.items()}
         parts = {label: fit.fits for label, fit in fits.items()}
         return with_criterion(pd.DataFrame.from_dict(rows, orient="index"), parts, by)

@@ -11,10 +11,10 @@ import numpy as np
 
 from bayestf.core.errors import BayestfError, require_choice, suggestion, warn
 from bayestf.data.formula.parser import Formula
-from bayestf.families.regression.checks.responses import separation_findings
 from bayestf.families.regression.covariances.error_model import WITHIN_PERIODS, automatic_structure, lacks_dispersion
 from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.separation import separation_findings
 from bayestf.families.regression.generalized.model import Generalized, regression_of
 from bayestf.families.regression.generalized.posterior import JointPosterior
 from bayestf.families.regression.inference.estimate import CRITERIA, estimate, with_choices
@@ -86,15 +86,29 @@ class Specification:
                 raise BayestfError('covariance= belongs with criterion="gcv" and normal Matérn errors.')
         fixed = None if smoothing is None else _checked_smoothing(smoothing, self.regression)
         model = self.settled.changed(smoothing=fixed) if fixed else self.settled
+        if criterion != "reml":
+            model.require_integrable(f"criterion={criterion!r}", "Leave it out: such a fit averages over its curves.")
         if criterion in ("gcv", "cv") and (ignored := [n for n in model.settings.priors if n in model.space.hypers]):
             warn(f"criterion={criterion!r} is not bound by the prior of {', '.join(ignored)}. REML and sample() are.")
-        return RegressionInferred(Fitted(self.alignment, model, estimate(model, criterion, covariance)))
+        return RegressionInferred(self._fitted(model, criterion, covariance))
+
+    def _fitted(self, model: Regression, criterion: str = "reml", covariance: str | None = None) -> Fitted:
+        if not model.sampled_terms:
+            return Fitted(self.alignment, model, estimate(model, criterion, covariance))
+        from bayestf.families.regression.inference.sampled_fit import sampled_estimate
+
+        return Fitted(self.alignment, model, sampled_estimate(model))
 
     def sample(self, options: nuts.Options, seed: int | None, run: Run) -> RegressionInferred:
         model = self.settled
-        fitted = Fitted(self.alignment, model, estimate(model, "reml"))
+        fitted = self._fitted(model)
         for finding in separation_findings(fitted):
             raise BayestfError(f"With flat priors, this posterior does not exist. {finding}")
+        if fitted.estimate.draws is not None:
+            from bayestf.families.regression.inference import gibbs
+
+            sample = gibbs.sample(model, fitted.estimate.draws, options, seed, run)
+            return RegressionInferred(replace(fitted, sample=sample))
         joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
         sampled = model.for_sampling()
         sample = nuts.sample(sampled, options, seed, run, joint=joint)
@@ -107,6 +121,7 @@ class Specification:
         fixed = None if at is None else Held(at.fitted.estimate.hyper, at.fitted.conditional)
         response = self.alignment.description.formula.response.name
         if collapsed:
+            model.require_integrable("collapsed=True", "Its curve cannot be integrated out: use the explicit graph.")
             return collapsed_graph(model, fixed.z if fixed else None, part)
         if isinstance(model, Generalized):
             return generalized_graph(model, response, fixed, part)
@@ -150,6 +165,8 @@ def _checked_smoothing(smoothing: Any, model: Regression) -> dict[str, float]:
         raise BayestfError('smoothing must map each driver\'s name to its λ, as in {"temp": 1e4}.')
     names = [curve.name for curve in model.curves if curve.term.penalty(curve.basis)]
     for name, value in smoothing.items():
+        if name in model.sampled:
+            raise BayestfError(f"smoothing= does not go with {model.sampled[name].term.option}, which {name!r} has.")
         if name not in names:
             raise BayestfError(f"smoothing: the model has no smooth curve {name!r}. {suggestion(name, names)}")
         if not isinstance(value, numbers.Real) or not 1e-100 < float(value) < math.inf:

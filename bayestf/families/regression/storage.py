@@ -37,6 +37,7 @@ _ARRAYS = {
     "bayesian_cov": ("latent", "latent_2"),
     "frequentist_cov": ("latent", "latent_2"),
 }
+_ARRAYS_WITH_DRAWS = {"hyper": ("hyperparameter",), "mean": ("latent",), "draws": ("fit_draw", "drawn")}
 
 
 def pack_regression(family: str, inferred: RegressionInferred) -> Stored:
@@ -50,7 +51,8 @@ def pack_regression(family: str, inferred: RegressionInferred) -> Stored:
         "hyperparameters": list(fitted.model.space.hypers),
         "estimate": picked(estimate, _ESTIMATE),
     }
-    groups["bayestf_estimate"] = xr.Dataset({key: (dims, getattr(estimate, key)) for key, dims in _ARRAYS.items()})
+    arrays = _ARRAYS if estimate.draws is None else _ARRAYS_WITH_DRAWS
+    groups["bayestf_estimate"] = xr.Dataset({key: (dims, getattr(estimate, key)) for key, dims in arrays.items()})
     if estimate.refined:
         groups["bayestf_estimate"]["df"] = ("latent", estimate.df)
     return with_sample(Stored({"family": family} | plain, groups), fitted.sample)
@@ -66,7 +68,8 @@ def unpack_regression(stored: Stored) -> tuple[Specification, RegressionInferred
         settings["shared_ar1"] = False
     model = specification.regression.changed(**settings) if settings else specification.regression
     arrays = groups["bayestf_estimate"]
-    values = plain["estimate"] | {name: arrays[name].to_numpy() for name in _ARRAYS}
+    values = plain["estimate"] | dict.fromkeys(("bayesian_cov", "frequentist_cov"), np.zeros((0, 0)))
+    values |= {name: arrays[name].to_numpy() for name in (_ARRAYS_WITH_DRAWS if model.sampled_terms else _ARRAYS)}
     values["df"] = arrays["df"].to_numpy() if "df" in arrays else None
     estimate = Estimate(**values | {"doubts": tuple(values["doubts"])})
     stored.require_own_estimates(

@@ -45,6 +45,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 class _Optional:
     def __init__(self, method: Callable[..., Any]) -> None:
         self._method = method
+        self.__doc__, self.__module__ = method.__doc__, method.__module__  # so that doctest finds its examples
 
     def __get__(self, result: Calls | None, owner: type) -> Any:
         if result is not None:

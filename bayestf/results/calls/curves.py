@@ -46,7 +46,8 @@ class CurveCalls(Calls):
         at
             For a smooth: your own values of its covariates, in place of a grid over the data.
         scale
-            With ``"response"``, effects under a log or logit link are ratios of means or of odds.
+            With ``"response"``, effects under a log or logit link are ratios of means or of odds. With
+            ``"weights"``, a curve of `bt.Weights` is divided by its total.
         parameter_uncertainty
             For a MARSS `Fit`: False takes the estimates as known, as the R package does.
 
@@ -108,11 +109,16 @@ class CurveCalls(Calls):
         band: str | None = None,
         series: object = None,
         scale: str = "link",
+        fdr: float | None = None,
     ) -> pd.DataFrame:
-        """The stretches where the band excludes zero.
+        """The stretches where the band excludes zero, or those that `probability` picks.
 
         Parameters
         ----------
+        fdr
+            In place of the band: flag the most positions whose expected false share stays under this. A curve of
+            `bt.Weights` always goes by it, by default at ``1 - level``. The share holds under `bt.Adaptive`; a smooth
+            curve spreads a sharp window over days that have no effect.
         name, simultaneous, level, band, series, scale
             As in `curve`.
 
@@ -202,7 +208,8 @@ class CurveCalls(Calls):
         Parameters
         ----------
         kind
-            ``"curve"``, ``"residuals"``, or ``"trace"`` for NUTS. A regression also has ``"series"``, ``"qq"``,
+            ``"curve"``, ``"residuals"``, or ``"trace"`` for NUTS. ``"timing"`` adds the probabilities and the windows'
+            dates to a curve, as `Adaptive` and `Weights` always do. A regression also has ``"series"``, ``"qq"``,
             ``"predictive"``, ``"variogram"`` and ``"map"``; a functional one ``"difference"``, ``"denoised"``,
             ``"eigenfunctions"`` and ``"covariance"``; a MARSS model ``"states"``, ``"fitted"``, ``"forecast"`` and
             ``"loadings"``.

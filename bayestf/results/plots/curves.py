@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from bayestf.core.arrays import Array
 from bayestf.inference import features
+from bayestf.inference.timing import LIKELY
 from bayestf.inference.uncertainty import Band
 from bayestf.results.curves import Curve, NamedBand
 from bayestf.results.plots.style import BLUE, GREY, ORANGE, panels, plain, shared_legend
+from bayestf.results.plots.timing import draw_dates, draw_probability
 
 
 def shade(axes: Axes, points: pd.DataFrame, values: Array, **colours: Any) -> Any:
@@ -115,25 +118,48 @@ def _draw_surface(pair: list[Axes], curve: Curve, title: str, level: float, simu
             pair[0].plot(*points[sure].to_numpy().T, mark, color=ink, markersize=2, markeredgewidth=0.5)
 
 
+def _draw_with_timing(figure: Figure, place: SubplotSpec, curve: Curve, level: float, simultaneous: bool) -> Axes:
+    """It returns the curve's own axes."""
+    windows = [window for window in curve.dated_windows(level) if window.probability >= LIKELY][:4]
+    grid = place.subgridspec(3, 1, height_ratios=[3, 1.2, 0.2 + 0.6 * max(len(windows), 1)])
+    top = figure.add_subplot(grid[0])
+    middle, bottom = (figure.add_subplot(grid[i], sharex=top) for i in (1, 2))
+    _draw_one_band(top, curve, level, simultaneous, 10)
+    x = curve.draw_axis(bottom, 10)
+    draw_probability(middle, curve, x)
+    draw_dates(bottom, curve, x, windows, level)
+    for axes in (top, middle):
+        axes.tick_params(labelbottom=False)
+        axes.set_xlabel("")
+    return top
+
+
 def draw_curves(figure: Figure, curves: Sequence[tuple[str, Curve]], level: float, simultaneous: bool) -> None:
     """Each with its title: one below another, or side by side if they are the groups' versions of one curve."""
     first = curves[0][1]
-    if len(curves) > 1 and not first.is_surface and all(curve.name == first.name for _, curve in curves):
+    if (
+        len(curves) > 1
+        and not (first.is_surface or first.shows_timing)
+        and all(curve.name == first.name for _, curve in curves)
+    ):
         grid = panels(figure, [title for title, _ in curves], sharey=True)
         for axes, (_, curve) in zip(grid, curves, strict=False):
             _draw_one_band(axes, curve, level, simultaneous, 5)
         _label_grid(figure, grid, first)
         return
 
-    figure.set_size_inches(10 if any(curve.is_surface for _, curve in curves) else 8, 3.9 * len(curves))
-    rows = figure.add_gridspec(len(curves))
+    heights = [6.4 if curve.shows_timing and not curve.is_surface else 3.9 for _, curve in curves]
+    figure.set_size_inches(10 if any(curve.is_surface for _, curve in curves) else 8, sum(heights))
+    rows = figure.add_gridspec(len(curves), height_ratios=heights)
     for row, (title, curve) in enumerate(curves):
         if curve.is_surface:
             halves = rows[row].subgridspec(1, 2)
             _draw_surface([figure.add_subplot(halves[i]) for i in (0, 1)], curve, title, level, simultaneous)
             continue
-        axes = figure.add_subplot(rows[row])
-        _draw_one_band(axes, curve, level, simultaneous, 10)
+        if curve.shows_timing:
+            axes = _draw_with_timing(figure, rows[row], curve, level, simultaneous)
+        else:
+            _draw_one_band(axes := figure.add_subplot(rows[row]), curve, level, simultaneous, 10)
         axes.set_ylabel(plain(f"{curve.effect_label} ({title})" if title else curve.effect_label))
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
 

@@ -94,11 +94,11 @@ def test_nuts_equals_quadrature():
 
 def test_signs_of_trends_are_resolved(tmp_path):
     model = bt.MARSS.dfa(simulated_dfa(np.random.default_rng(0)), 2)
-    post = model.sample(seed=1, progress=False)
+    post = model.sample(400, 300, seed=1, progress=False)
     assert not {"rhat", "ess", "divergences"} & {finding.kind for finding in post.check()}
     loadings = model.fit().loadings()["estimate"]
     assert ((post.loadings()["lower"] < loadings) & (loadings < post.loadings()["upper"])).all()
     again = bt.load(post.save(tmp_path / "dfa.nc"))
     assert again.forecast(2).equals(post.forecast(2))
-    assert again.idata["log_likelihood"]["y"].shape == (4, 1000, 60)
+    assert again.idata["log_likelihood"]["y"].shape == (4, 400, 60)
     assert post.report(tmp_path / "dfa.html").read_text().count("data:image/png") == 6

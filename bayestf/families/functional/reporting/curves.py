@@ -41,6 +41,9 @@ class _Projection:
         shift = matrix @ np.broadcast_to(self.shift, len(self.matrix))
         return _Projection(self.latent, matrix @ self.matrix, shift).band(level)
 
+    def sample(self, size: int) -> Array:
+        return self.latent.sample(size) @ self.matrix.T + self.shift
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FunctionView(Curve):

@@ -7,11 +7,13 @@ import numpy as np
 from bayestf.core.errors import listing
 from bayestf.families.regression.checks.drivers import driver_findings, timing_findings
 from bayestf.families.regression.checks.remedies import either, more_time, sampling, simpler_errors
-from bayestf.families.regression.checks.responses import family_findings, separation_findings
+from bayestf.families.regression.checks.responses import family_findings
+from bayestf.families.regression.checks.sampled import sampled_findings
 from bayestf.families.regression.checks.spatial import additive_findings
 from bayestf.families.regression.checks.structure import structure_findings
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import DOMINANT, weights_table
+from bayestf.families.regression.fitted.separation import separation_findings
 from bayestf.families.regression.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
 from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings, sampling_findings
@@ -22,7 +24,7 @@ _SIGNS = 0.03
 
 def all_findings(fitted: Fitted) -> Findings:
     checks = (numerical_findings, structure_findings, additive_findings, family_findings)
-    checks_of_data = (_residuals, _series, _constant_series, driver_findings)
+    checks_of_data = (_residuals, _series, _constant_series, driver_findings, sampled_findings)
     with blas_threads(fitted.model.reduction.data.size):
         return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
 
@@ -38,7 +40,13 @@ def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
             return
     for doubt in fitted.estimate.doubts:
         yield Finding("collapse", doubt, 'The default, criterion="reml", does not have this fault.')
-    if not fitted.estimate.converged:
+    if not fitted.estimate.converged and fitted.model.sampled:
+        yield Finding(
+            "convergence",
+            "The fit's short chains disagree about the curve.",
+            "Use sample(), with more draws if it warns.",
+        )
+    elif not fitted.estimate.converged:
         yield Finding(
             "convergence",
             "The optimiser stopped before it reached an optimum.",
@@ -129,7 +137,7 @@ def _series(fitted: Fitted) -> Iterator[Finding]:
                 "ignore, so the bands are too narrow.",
                 'Use errors="exchangeable" or "unstructured".',
             )
-    common = [name for name in fitted.drivers if name not in model.variations]
+    common = [name for name in fitted.drivers if name not in model.varying]
     tests = {name: diagnostics.departures_from_curve(model, fitted.at_mode, name) for name in common}
     if tests:
         yield from _weights(fitted, *min(tests.values(), key=lambda test: test[0]))

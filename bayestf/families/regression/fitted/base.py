@@ -9,19 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, suggestion
+from bayestf.core.errors import BayestfError, require_choice, suggestion
 from bayestf.core.records import Sample
 from bayestf.data.drivers.kinds import AnyDriver
 from bayestf.families.regression.data.alignment import Alignment
-from bayestf.families.regression.inference.averaging import averaged
+from bayestf.families.regression.inference.averaging import averaged, averaged_curves
 from bayestf.families.regression.inference.estimate import Estimate, hyper_cov
 from bayestf.families.regression.inference.widening import carried_cov, hyper_slopes, widens
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
-from bayestf.families.regression.model.variables import random_variables
+from bayestf.families.regression.model.variables import at_mean_of, loading_variables, random_variables, split_draws
 from bayestf.families.regression.responses.base import IDENTITY, Link
-from bayestf.inference.uncertainty import NormalUncertainty, SampledUncertainty, Uncertainty, of_fit_or_draws
+from bayestf.inference.uncertainty import (
+    NormalUncertainty,
+    SampledUncertainty,
+    SkewedUncertainty,
+    Uncertainty,
+    fixed_rng,
+    of_fit_or_draws,
+)
 from bayestf.io.columns import folded, label
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import blas_threads
@@ -46,6 +54,21 @@ class Fitted:
     """Whether the hyperparameters are taken as known, whatever the model."""
     centred: bool = False
     """Whether the latent values are at their mean, and not at their mode."""
+
+    def __post_init__(self) -> None:
+        if self.model.lacks_curves:
+            assert self.estimate.draws is not None
+            object.__setattr__(self, "model", at_mean_of(self.model, self.estimate.draws))
+
+    @property
+    def has_draws(self) -> bool:
+        """A fit has them too, where its curves are sampled."""
+        return self.sample is not None or self.estimate.draws is not None
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether the fit's curves are averages over their smoothing."""
+        return self.estimate.refined and bool(averaged_curves(self.model))
 
     @property
     def response(self) -> str:
@@ -120,7 +143,11 @@ class Fitted:
     @cached_property
     def _centred(self) -> "Fitted":
         moved = replace(self, centred=True)
-        return replace(moved, estimate=replace(self.estimate, mean=moved.conditional.latent()))
+        mean, draws = moved.conditional.latent(), self.estimate.draws
+        if draws is not None:
+            shift = mean - self.conditional.latent()
+            mean, draws = self.estimate.mean + shift, draws + np.pad(shift, (0, draws.shape[1] - len(shift)))
+        return replace(moved, estimate=replace(self.estimate, mean=mean, draws=draws))
 
     def of_series(self, series: object) -> "Fitted":
         """The same, with this series' own curves. None leaves the mean curves."""
@@ -129,8 +156,8 @@ class Fitted:
             return self
         if label(series) not in known:
             raise BayestfError(f"The model has no series {series!r}. {suggestion(series, filter(None, known))}")
-        if self.sample is None and self.model.variations:
-            _ = self._normal_parts  # so that the copies for all series share them
+        if self.model.varying:
+            _ = self.draws if self.has_draws else self._normal_parts  # so that the copies for all series share them
         view = copy.copy(self)
         object.__setattr__(view, "series", known.index(label(series)))
         return view
@@ -142,7 +169,7 @@ class Fitted:
     @property
     def is_exact(self) -> bool:
         """Whether Student's t gives exact intervals."""
-        return self.sample is None and self.model.is_least_squares and self.estimate.criterion != "ml"
+        return not self.has_draws and self.model.is_least_squares and self.estimate.criterion != "ml"
 
     def uncertainty(self, band: str | None = None) -> Uncertainty:
         """Of the latent vector."""
@@ -153,25 +180,53 @@ class Fitted:
             return NormalUncertainty(estimate.mean, cov, np.inf if df is None else df)
 
         estimate = self.estimate
+        if estimate.draws is not None and self.sample is None:
+            require_choice("band", band or "bayesian", ("bayesian", "frequentist"))
+            if band == "frequentist":
+                self.model.require_integrable('band="frequentist"', "Its band is Bayesian.")
+            return SampledUncertainty(estimate.draws[:, : len(estimate.mean)])
         return of_fit_or_draws(None if self.sample is None else self.draws[:, : len(estimate.mean)], band, normal)
 
     def curve_uncertainty(self, name: str, positions: pd.Index, band: str | None = None) -> Uncertainty:
-        where, variation = self.model.panel.design.slices[name], self.model.variations.get(name)
+        where, variation = self.model.panel.design.slices[name], self.model.varying.get(name)
         if variation is None or self.series is None:
             coefficients = self.uncertainty(band).select(where)
         else:
-            size = variation.size
+            size = len(positions)
             own = Grouping(np.full(size, self.series), len(variation.levels), np.eye(size))
             mean_curve = np.eye(size, len(self.estimate.mean), where.start)
             coefficients = self.combination(mean_curve, {variation.name: own.matrix}, band)
+        if name in self.model.sampled and isinstance(coefficients, SampledUncertainty):
+            return SkewedUncertainty(coefficients.draws)
         to_values = self.term(name).to_values(positions)
         return coefficients if to_values is None else coefficients.mapped(to_values)
 
-    @property
+    @cached_property
     def draws(self) -> Array:
-        """(draws, latent and random effects)"""
-        assert self.sample is not None
-        return self.sample.latent.reshape(-1, self.sample.latent.shape[-1])
+        """(draws, latent and random effects and loadings)"""
+        if self.sample is not None:
+            return self.sample.latent.reshape(-1, self.sample.latent.shape[-1])
+        assert self.estimate.draws is not None
+        latent, loadings = split_draws(self.model, self.estimate.draws)
+        return np.hstack([self.with_effects(latent, fixed_rng(), loadings), *loadings.values()])
+
+    def with_effects(self, latent: Array, rng: np.random.Generator, loadings: Mapping[str, Array] = {}) -> Array:
+        """Each draw of the latent vector, followed by a draw of the random effects given it and any `loadings`."""
+        if not self.model.random_terms:
+            return latent
+        panel, random = self.conditional.columns.panel, self.conditional.random
+        sizes = sum(grouping.size for grouping in self.model.groupings.values())
+        limits.require_memory("Drawing these random effects", 24.0 * len(latent) * sizes, "Use fewer draws or levels.")
+        pieces = []
+        for rows in np.array_split(np.arange(len(latent)), min(20, len(latent))):
+            left = (panel.y - panel.design.offset)[:, None] - panel.design @ latent[rows].T
+            for name, own in loadings.items():
+                grouping = self.model.loadings[name].grouping
+                left -= (own[rows].T[grouping.level] - 1) * (
+                    grouping.columns @ latent[rows, panel.design.slices[name]].T
+                )
+            pieces.append(random.joined(latent[rows].T, random.draw(left, rng)).T)
+        return np.vstack(pieces)
 
     def combination(self, fixed: Array, random: Mapping[str, Any], band: str | None = None) -> Uncertainty:
         """The uncertainty of `fixed` times the latent vector, plus a matrix times each of some terms' flat effects."""
@@ -216,6 +271,13 @@ class Fitted:
             if term.driver:
                 effects -= vectors[:, self.model.panel.design.slices[term.driver].start + used % len(term.labels)]
             values += (rows[:, used] @ effects.T).T
+        for driver, (variable, _) in loading_variables(self.model).items():
+            if (rows := random.get(self.model.loadings[driver].name)) is None:
+                continue
+            curves = vectors[:, self.model.panel.design.slices[driver]]
+            for i, loadings in enumerate(vectors[:, variable.where].T):
+                own = rows[:, i * curves.shape[1] : (i + 1) * curves.shape[1]]
+                values += (loadings[:, None] - 1) * (own @ curves.T).T
         return values
 
     @cached_property
@@ -267,11 +329,13 @@ class Fitted:
         """What the intervals allow for, in words."""
         if self.is_exact:
             return "coefficients and the error variance (by Student's t)"
-        if not self.model.space.size:
+        if not (self.model.space.size or self.model.sampled):
             return "coefficients"
         curves = "curves (random effects included)" if self.model.random_terms else "curves"
         if self.hypers_vary:
             return f"coefficients, {curves}, smoothing and error variances"
+        if self.estimate.draws is not None:
+            return f"coefficients, {curves}, their shapes and the size of the errors"
         if self.sample is None and self.estimate.refined:
             smoothing = ", smoothing" if self.model.shrinks else ""
             return f"coefficients, {curves}{smoothing} and error variances (by Student's t)"

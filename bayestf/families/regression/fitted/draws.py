@@ -12,22 +12,10 @@ from bayestf.core.errors import BayestfError, listing, warn
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import rows_table
 from bayestf.families.regression.inference.estimate import hyper_normal
-from bayestf.families.regression.model.variables import random_variables
+from bayestf.families.regression.model.variables import loading_variables, random_variables
 from bayestf.inference.derived import Quantities, derive
 from bayestf.inference.uncertainty import NormalUncertainty, fixed_rng
 from bayestf.numerics.linalg import blas_threads
-
-
-def with_effects(fitted: Fitted, latent: Array, rng: np.random.Generator) -> Array:
-    """Each draw of the latent vector, followed by a draw of the random effects given it."""
-    if not fitted.model.random_terms:
-        return latent
-    panel, random = fitted.conditional.columns.panel, fitted.conditional.random
-    sizes = sum(grouping.size for grouping in fitted.model.groupings.values())
-    limits.require_memory("derive()", 24.0 * len(latent) * sizes, "Use it on a bootstrap with fewer draws.")
-    pieces = (piece.T for piece in np.array_split(latent, min(20, len(latent))))
-    residuals = ((piece, (panel.y - panel.design.offset)[:, None] - panel.design @ piece) for piece in pieces)
-    return np.vstack([random.joined(piece, random.draw(left, rng)).T for piece, left in residuals])
 
 
 def derive_from(
@@ -42,7 +30,7 @@ def derive_from(
 
     first = next(iter(parts.values()))
     streams = map(_quantities, parts.values(), fixed_rng().spawn(len(parts)))
-    table = derive(function, map(together, *streams), level, plug_in=first.sample is None)
+    table = derive(function, map(together, *streams), level, plug_in=not first.has_draws)
     held = read & {prefix + name for prefix, own in parts.items() for name in own.reported_draws}
     if first.sample is not None and not first.hypers_vary and held:
         warn(f"This bootstrap held {listing(sorted(held))} fixed, so the interval is too narrow. Use refit=True.")
@@ -67,9 +55,14 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
                 curves[term.name] = pd.DataFrame(by_level.T, indexes[term.driver], term.levels)
             else:
                 curves[term.name] = pd.DataFrame(by_level, term.levels, term.labels)
+        for driver, (variable, sd) in loading_variables(model).items():
+            own = model.loadings[driver]
+            curves |= {own.name: pd.Series(latent[variable.where], own.levels), f"{own.name}_sd": latent[sd.where]}
         return coefficients | model.parameters.reported(hyper) | curves
 
-    yield named(fitted.conditional.completed_mean(), fitted.estimate.hyper)
+    yield named(
+        fitted.draws.mean(axis=0) if model.sampled else fitted.conditional.completed_mean(), fitted.estimate.hyper
+    )
     if isinstance(uncertainty, NormalUncertainty):
         hyper = hyper_normal(model, fitted.estimate).draws(rng, 4000)
         if model.parametric:
@@ -78,10 +71,12 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
             with blas_threads(model.reduction.data.size):
                 latent = np.array([model.given(z).draw(rng) for z in hyper])
         else:
-            latent = with_effects(fitted, uncertainty.sample(4000, rng), rng)
+            latent = fitted.with_effects(uncertainty.sample(4000, rng), rng)
     else:
         latent = fitted.draws
         hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
+        if fitted.sample is None:
+            hyper = hyper_normal(model, fitted.estimate).draws(rng, len(latent))
     yield from map(named, latent, hyper)
 
 
@@ -91,10 +86,10 @@ def replicates(fitted: Fitted, size: int, rng: np.random.Generator) -> Array:
     limits.require_memory(f"{size:,} simulations", 32.0 * size * len(model.panel.y), "Ask for fewer.")
     with blas_threads(model.reduction.data.size):
         if isinstance(uncertainty, NormalUncertainty):
-            latent, chosen = with_effects(fitted, uncertainty.sample(size, rng), rng), np.zeros(size, int)
+            latent, chosen = fitted.with_effects(uncertainty.sample(size, rng), rng), np.zeros(size, int)
         else:
             latent = fitted.draws[chosen := rng.integers(len(fitted.draws), size=size)]
-        random = {name: grouping.matrix for name, grouping in model.groupings.items()}
+        random = {term.name: term.grouping.matrix for term in model.grouped_terms}
         means = fitted.applied(latent, design.dense(), random) + design.offset
         hypers = fitted.hyper_draws[chosen * fitted.hypers_vary]
         try:

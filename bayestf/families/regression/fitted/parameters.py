@@ -8,6 +8,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_level, suggestion
 from bayestf.core.hyper import Bounded, Signed
 from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.model.variables import loading_variables
 from bayestf.inference.uncertainty import Band, SampledUncertainty
 from bayestf.io.columns import folded
 from bayestf.numerics.grouping import Grouping
@@ -19,6 +20,7 @@ def params_table(fitted: Fitted, level: float, scale: str = "link") -> pd.DataFr
     names = fitted.model.panel.design.fixed_names
     coefficients = fitted.uncertainty().select(slice(0, len(names))).band(level).table(pd.Index(names))
     coefficients, draws = on_scale(coefficients, scale, bool(fitted.link.ratio_words)), fitted.reported_draws
+    coefficients = pd.concat([coefficients, *(loadings_table(fitted, name, level) for name in fitted.model.loadings)])
     if not draws:
         return coefficients.rename_axis("parameter")
     if fitted.hypers_vary:
@@ -26,6 +28,15 @@ def params_table(fitted: Fitted, level: float, scale: str = "link") -> pd.DataFr
     else:
         band = _delta_method(fitted, level)
     return pd.concat([coefficients, band.table(pd.Index(list(draws)))]).rename_axis("parameter")
+
+
+def loadings_table(fitted: Fitted, driver: str, level: float) -> pd.DataFrame:
+    """Each series' loading, and then their standard deviation."""
+    term, (variable, sd) = fitted.model.loadings[driver], loading_variables(fitted.model)[driver]
+    each = SampledUncertainty(fitted.draws[:, variable.where]).band(level)
+    spread = SampledUncertainty(fitted.draws[:, sd.where, None]).around_medians(level)
+    labels = pd.Index([f"{term.name}[{series}]" for series in term.levels])
+    return pd.concat([each.table(labels), spread.table(pd.Index([f"{term.name}_sd"]))])
 
 
 def _delta_method(fitted: Fitted, level: float) -> Band:
@@ -80,6 +91,8 @@ def effects_table(fitted: Fitted, group: str | None, level: float) -> pd.DataFra
 
 def variation_table(fitted: Fitted, name: str) -> pd.DataFrame:
     """Γ at the estimate."""
+    if name in fitted.model.loadings:
+        raise BayestfError(f"The series' curves of {name!r} differ only by their loadings, which params has.")
     if name not in fitted.model.variations:
         raise BayestfError(f'All series share the curve of {name!r}. Give the driver vary="smooth" to let it differ.')
     labels = fitted.term(name).positions()

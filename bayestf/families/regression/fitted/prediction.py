@@ -13,12 +13,13 @@ from scipy.spatial import KDTree
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
-from bayestf.families.regression.checks.responses import separation_findings
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import Predictive
+from bayestf.families.regression.fitted.separation import separation_findings
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.generalized.model import Generalized
+from bayestf.families.regression.model.variables import loading_variables
 from bayestf.families.regression.responses.averages import averaged_mean
 from bayestf.families.regression.responses.base import IDENTITY, LOG
 from bayestf.inference.uncertainty import Band, mixture_band
@@ -181,18 +182,18 @@ def _has_new_levels(design: Design) -> bool:
 
 
 def _random_parts(fitted: Fitted, design: Design) -> dict[str, Any]:
-    return {term.name: term.grouping_of(design).matrix for term in fitted.model.random_terms}
+    return {term.name: term.grouping_of(design).matrix for term in fitted.model.grouped_terms}
 
 
 def _plain(fitted: Fitted, design: Design, noisy: bool, level: float) -> list[Band]:
     model, uncertainty, size, pieces = fitted.model, fitted.uncertainty(), len(design.series), []
     noise = _noise_variances(fitted) if noisy else None
-    for rows in np.array_split(np.arange(size), 1 + size // (250 if model.random_terms else 1000)):
+    for rows in np.array_split(np.arange(size), 1 + size // (250 if model.grouped_terms else 1000)):
         part = design.take(rows)
         matrix, extra = part.dense(), None if noise is None else noise[:, part.series]
         if extra is not None and part.weights is not None and not model.distribution:
             extra = extra / part.weights
-        if model.random_terms:
+        if model.grouped_terms:
             uncertainty, matrix = fitted.combination(matrix, _random_parts(fitted, part)), np.eye(len(rows))
             if _has_new_levels(part):
                 extra = _new_level_variances(fitted, part, fitted.hyper_draws) + (0 if extra is None else extra)
@@ -208,10 +209,10 @@ def _kriged(
     columns, y = model.panel.design.dense(), fitted.conditional.columns.panel.y - model.panel.design.offset
     drawn = bool(model.distribution) and fitted.is_posterior  # then the draws hold the field itself
     draws = np.zeros(1, int)
-    if fitted.sample is not None:
+    if fitted.has_draws:
         draws = np.arange(0, len(fitted.draws), -(-len(fitted.draws) // _KRIGED_DRAWS) if fitted.hypers_vary else 1)
     hypers = fitted.hyper_draws[draws] if fitted.hypers_vary else fitted.hyper_draws
-    size = 250 if model.random_terms or errors.route == "vecchia" else max(250, 300_000 // len(y))
+    size = 250 if model.grouped_terms or errors.route == "vecchia" else max(250, 300_000 // len(y))
     for rows in np.array_split(np.arange(len(points)), 1 + len(points) // size):
         kriging = model.kriging(points[rows], steps[rows], None if drawn else fitted.conditional)
         part = None if design is None else design.take(rows)
@@ -227,8 +228,8 @@ def _kriged(
                     means.append(terms + fitted.draws[chosen, -len(y) :] @ weights.T)
                     continue
                 fixed = own - weights @ columns
-                random = {k: own_random.get(k, 0) - weights @ g.matrix for k, g in model.groupings.items()}
-                if fitted.sample is not None:
+                random = {t.name: own_random.get(t.name, 0) - weights @ t.grouping.matrix for t in model.grouped_terms}
+                if fitted.has_draws:
                     mean = fitted.applied(fitted.draws[chosen], fixed, random)
                 else:
                     band = (
@@ -259,6 +260,9 @@ def _new_level_variances(fitted: Fitted, design: Design, hypers: Array) -> Array
 
     none, groupings = np.zeros(len(design.series)), {t.name: t.grouping_of(design) for t in fitted.model.random_terms}
     variances = np.array([at(z) for z in hypers])
+    for driver, (_, sd) in loading_variables(fitted.model).items():
+        curves, rows = fitted.draws[:, design.slices[driver]], fitted.model.loadings[driver].grouping_of(design)
+        variances += (rows.level < 0) * np.mean((rows.columns @ curves.T * fitted.draws[:, sd.where]) ** 2, axis=1)
     if fitted.alignment.own_intercepts:
         # The new series' intercept is taken as one more draw from the population of the fitted ones.
         intercepts = fitted.uncertainty().mean[: fitted.model.panel.intercepts]

@@ -69,8 +69,11 @@ class Generalized(Regression):
         self.distribution = RESPONSES[settings.family](panel.design.weights, panel.design.trials)
         _require_supported(panel, settings)
         super().__init__(panel, settings, clusters)
-        self.base = self.columns.panel.y - self.reduction.data[:, -1]
+        self._follow_columns()
         self._own = slice(self.space.size - len(self.distribution.parameters), self.space.size)
+
+    def _follow_columns(self) -> None:
+        self.base = self.columns.panel.y - self.reduction.data[:, -1]
 
     def _linear_panel(self) -> Panel:
         return replace(self.panel, y=self.distribution.linked(self.panel.y))

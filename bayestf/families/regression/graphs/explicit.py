@@ -15,6 +15,7 @@ from bayestf.families.regression.generalized.latent_effects import Absent, Laten
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.graphs.field import field_variable, observe_in_space
 from bayestf.families.regression.graphs.predictor import linear_predictor
+from bayestf.families.regression.graphs.sampled import sampled_curves
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import LATENT_ERROR, latent_variables, response_name
@@ -34,12 +35,9 @@ def declare(model: Regression, but: Collection[str] = ()) -> Named:
     return named
 
 
-def errors_and_priors(model: Regression, named: Named) -> tuple[ErrorValues, dict[str, Tensor]]:
-    """The values of normal errors, and each penalized term's prior covariance."""
-    if model.spatial:
-        return ErrorValues(np.zeros(0)), term_priors(model, named, model.spatial.scale**2)
-    errors, noise = _panel_errors(model.errors, named)
-    return errors, term_priors(model, named, noise)
+def errors_and_noise(model: Regression, named: Named) -> tuple[ErrorValues, Tensor]:
+    """The values of normal errors, and the variance that signal-to-noise ratios refer to."""
+    return (ErrorValues(np.zeros(0)), model.spatial.scale**2) if model.spatial else _panel_errors(model.errors, named)
 
 
 def term_priors(model: Regression, named: Named, noise: Tensor) -> dict[str, Tensor]:
@@ -55,6 +53,11 @@ class Held(NamedTuple):
     def term_priors(self, model: Regression) -> dict[str, Tensor]:
         blocks = {prior.name: prior_cov.block(self.fit.prior, own) for own, prior in model.parameters.penalized}
         return {name: pt.as_tensor(np.ascontiguousarray(block)) for name, block in blocks.items()}
+
+    def curves(self, model: Regression) -> dict[str, Tensor]:
+        """Those that are nonlinear or sampled."""
+        latent, names = self.fit.latent(), [*(curve.name for curve in model.nonlinear_terms), *model.sampled]
+        return {name: pt.as_tensor(latent[model.panel.design.slices[name]]) for name in names}
 
 
 def _panel_errors(errors: ErrorModel, named: Named) -> tuple[ErrorValues, Tensor]:
@@ -81,7 +84,7 @@ def collapsed_graph(model: Regression, fixed: Array | None, part: str = "") -> p
         if z is None:
             named = declare(model)
             if not model.distribution:
-                errors_and_priors(model, named)
+                term_priors(model, named, errors_and_noise(model, named)[1])
             parts = [pt.flatten(working(hyper, named[name])) for name, hyper in model.space.hypers.items()]
             z = pt.concatenate(parts) if parts else np.zeros(0)
         pm.Potential("likelihood", WithGradient(model.log_marginal)(z)[0])
@@ -89,16 +92,16 @@ def collapsed_graph(model: Regression, fixed: Array | None, part: str = "") -> p
 
 
 def explicit_graph(model: Regression, response: str, fixed: Held | None, *, exact: bool) -> pm.Model:
-    """With `fixed`, the hyperparameters are constants, and so are the nonlinear terms."""
+    """With `fixed`, the hyperparameters are constants, and so are the nonlinear terms and the sampled curves."""
     with new_graph(model, "") as graph:
         if fixed is None:
             named = declare(model, but=[part.hypers[0].name for part in model.whitened.values()])
-            errors, priors = errors_and_priors(model, named)
-            curves = {curve.name: part.graph(named) for curve, part in model.parametric.items()}
+            errors, noise = errors_and_noise(model, named)
+            priors, curves = term_priors(model, named, noise), sampled_curves(model, noise)
+            curves |= {curve.name: part.graph(named) for curve, part in model.parametric.items()}
         else:
             named, errors, priors = model.space.values(fixed.z), fixed.fit.values, fixed.term_priors(model)
-            latent, slices = fixed.fit.latent(), model.panel.design.slices
-            curves = {curve.name: pt.as_tensor(latent[slices[curve.name]]) for curve in model.nonlinear_terms}
+            curves = fixed.curves(model)
         name, mean = response_name(model, response), linear_predictor(model, named, priors, curves, exact=exact)
         if model.spatial:
             observe_in_space(model.spatial, named, name, mean, model.panel.y)
@@ -178,7 +181,8 @@ def generalized_graph(model: Generalized, response: str, fixed: Held | None, par
         named = declare(model) if fixed is None else model.space.values(fixed.z)
         errors, noise = _errors(model, named)
         priors = term_priors(model, named, noise) if fixed is None else fixed.term_priors(model)
-        eta = linear_predictor(model, named, priors, {}, exact=False)
+        curves = sampled_curves(model, noise) if fixed is None else fixed.curves(model)
+        eta = linear_predictor(model, named, priors, curves, exact=False)
         if errors is not None:
             eta = eta + pm.Deterministic(LATENT_ERROR, errors)
 

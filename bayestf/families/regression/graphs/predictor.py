@@ -11,6 +11,7 @@ from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.graphs import Shifted, Whitened, dims
 from bayestf.core.priors import Normal
+from bayestf.families.regression.graphs.sampled import loading_effects
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import Variable, fixed_variables, random_variables
 from bayestf.numerics.linalg import LOG_2PI
@@ -20,7 +21,7 @@ from bayestf.numerics.roughness import CurveBasis
 def linear_predictor(
     model: Regression, named: Named, priors: Mapping[str, Tensor], known: Mapping[str, Tensor], *, exact: bool
 ) -> Tensor:
-    """Declare them all, and return each row's. `known` has the curves that follow from the hyperparameters."""
+    """Declare them all, and return each row's. `known` has the curves that are declared elsewhere, or held."""
     panel, design = model.panel, model.panel.design
     precision = model.given(model.starts()[0]).precision
 
@@ -51,6 +52,11 @@ def linear_predictor(
         pm.Deterministic(variable.name, mean_curve + effects, dims=dims(*variable.coords))
         mean = mean + (effects[term.grouping.level] * term.grouping.columns).sum(axis=1)
 
+    for driver, loadings in model.loadings.items():
+        if model.departures is None:
+            mean = mean + loading_effects(model, driver, curves[driver])
+        else:
+            mean = mean + loadings.grouping.spread(model.departures[driver])[:, 0]
     # Intercepts come last, so that they can move with the other terms and leave those uncorrelated.
     for variable in reversed(variables[:n_plain]):
         indices = np.arange(len(design.fixed_names))[variable.where]

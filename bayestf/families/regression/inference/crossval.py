@@ -13,6 +13,7 @@ from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.estimate import Estimate, point_fit, with_choices
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
+from bayestf.families.regression.model.variables import at_mean_of
 from bayestf.inference.crossval import Holdout, count_folds
 from bayestf.inference.uncertainty import fixed_rng
 from bayestf.terms.design import Design
@@ -93,7 +94,14 @@ def _predict(
     pinned, unknown = _unidentified(design.fixed[train][:, free] / sizes, new.fixed[:, free] / sizes)
     priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
     trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
-    return np.where(unknown, np.nan, _mean(trained, point_fit(trained, criterion, covariance), new, steps))
+    if not trained.sampled_terms:
+        return np.where(unknown, np.nan, _mean(trained, point_fit(trained, criterion, covariance), new, steps))
+    from bayestf.families.regression.inference.sampled_fit import sampled_estimate
+
+    found = sampled_estimate(trained, rough=True)
+    assert found.draws is not None
+    trained = at_mean_of(trained, found.draws)
+    return np.where(unknown, np.nan, _mean(trained, trained.given(found.hyper), new, steps))
 
 
 def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None) -> Array:
@@ -101,6 +109,8 @@ def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None)
     fit = fit.at_mean() if model.averages_over_effects else fit
     linear = new @ fit.latent() + new.offset
     variance = fit.values.cov.diagonal()[0 * new.series if model.spatial else new.series] + fit.values.replicate
+    for name, departures in (model.departures or {}).items():
+        linear += model.loadings[name].grouping_of(new).spread(departures)[:, 0]
     for term in model.random_terms:
         rows = term.grouping_of(new)
         linear += rows.spread(fit.effects[term.name])[:, 0]

@@ -223,7 +223,9 @@ def gain_from_other_window(model: Regression, other: Term, covered: Array) -> fl
     if 2 * len(rows) < len(covered):
         return 0.0
     try:
-        now, moved = (estimate(model.changed(p.take(rows)), "reml", widen=False).loglik for p in (panel, swapped))
+        now, moved = (
+            estimate(model.changed(p.take(rows)).twin(), "reml", widen=False).loglik for p in (panel, swapped)
+        )
     except BayestfError:
         return 0.0  # too few of the rows have the other window to judge it
     return moved - now

@@ -72,6 +72,8 @@ class Estimate:
     """How Matérn errors were estimated, if GCV chose the smoothing: "reml" or "ml"."""
     df: Array | None = None
     """The degrees of freedom of each entry of `mean`. None for a plain fit at the mode, with normal intervals."""
+    draws: Array | None = None
+    """Where curves are sampled, draws of the latent part and of any loadings take the covariances' place."""
 
     @property
     def refined(self) -> bool:
@@ -139,6 +141,7 @@ def point_fit(model: Regression, criterion: str, covariance: str | None = None) 
 
 def objective(model: Regression, criterion: str) -> Objective:
     """What the likelihood criteria maximise."""
+    assert not model.lacks_curves, "sampled curves must be given, or replaced by their twins"
     return with_prior(model.likelihood(criterion), model.space, fit_only=True)
 
 
@@ -235,6 +238,9 @@ def with_choices(model: Regression) -> Regression:
     """The model with all such choices made afresh, one driver after another."""
     if model.settings.chosen:
         model = model.changed(chosen={})
+    if model.sampled_terms:
+        chosen = with_choices(model.twin()).settings.chosen
+        return model.changed(chosen=chosen) if chosen else model
     with blas_threads(model.reduction.data.size):
         if shapes := shared_shapes(model):
             model = _choosing(model, **shapes)

@@ -47,6 +47,7 @@ class _Part(NamedTuple):
 
 
 def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
+    model = model.twin()
     design = model.panel.design
     columns, flat, roots = design.term(name).alternatives()
     with blas_threads(model.reduction.data.size):
@@ -144,7 +145,7 @@ def curve_is_common(model: Regression, name: str, simulations: int, seed: int | 
     if model.panel.shape[1] < 2:
         raise BayestfError("test_common compares the curves of the series, so it needs series= with two or more.")
     with blas_threads(model.reduction.data.size):
-        null = with_choices(model.with_variation(name, None))
+        null = with_choices(model.twin().with_variation(name, None))
         z, panel = optimum(null, "reml").z, null.panel
         fit, departures = (
             null.given(z),

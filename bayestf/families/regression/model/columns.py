@@ -74,6 +74,8 @@ class Columns:
         self.known_variances[first_normal:] = [prior.sigma**2 for prior in self.normals.values()]
         self.prior_mean = np.zeros(len(names) + sum(len(term.labels) for term in design.terms))
         self.prior_mean[list(self.normals)] = [prior.mu for prior in self.normals.values()]
+        self.signal: Array | float = 0.0
+        """What the curves that are taken as given add to each row."""
 
         shared_terms = [_is_shared(term.columns, self.layout) for term in design.terms]
         covariates = range(panel.intercepts, len(names))
@@ -146,9 +148,9 @@ class Columns:
             ) from None
 
     def centred(self, y: Array) -> Array:
-        """A response less the offset and the prior means."""
+        """A response less the offset, the prior means and the given curves."""
         design = self.panel.design
-        return y - design.offset - design.fixed @ self.prior_mean[: len(design.fixed_names)]
+        return y - design.offset - self.signal - design.fixed @ self.prior_mean[: len(design.fixed_names)]
 
     def with_response(self, y: Array) -> "Columns":
         """The same columns and priors, for other values."""
@@ -160,6 +162,13 @@ class Columns:
         for name in ("to_latent", "period_means"):
             vars(other).pop(name, None)
         return other
+
+    def given_curves(self, curves: Mapping[str, Array], signal: Array) -> "Columns":
+        other = copy.copy(self)
+        other.signal, other.prior_mean = signal, self.prior_mean.copy()
+        for name, curve in curves.items():
+            other.prior_mean[self.panel.design.slices[name]] = curve
+        return other.with_response(self.panel.y)
 
     def _on_formula(self, reduced: Array) -> Array:
         return self._formula_basis @ (self._formula_basis.T @ reduced)

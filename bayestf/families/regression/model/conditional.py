@@ -70,6 +70,13 @@ class Constraint(NamedTuple):
     tangent: Array
 
 
+class Freed(NamedTuple):
+    """What changes when given curves are integrated out too: Π loses root·root', and Πy loses `pull`."""
+
+    root: Array
+    pull: Array
+
+
 class Conditional:
     """Attributes are in working coefficients; `latent` and `latent_cov` give the user's.
 
@@ -227,7 +234,7 @@ class Conditional:
     def _draw(self, rng: np.random.Generator) -> Array:
         return self.mean + self.root @ rng.standard_normal(self.root.shape[1])
 
-    def draw_with_loglik(self, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw_with_loglik(self, rng: np.random.Generator, freed: Freed | None = None) -> tuple[Array, Array]:
         """A draw, and log p(unit | other units) given the hyperparameters.
 
         The coefficients are integrated out, which keeps importance sampling stable on short panels. Where
@@ -239,7 +246,7 @@ class Conditional:
         if slow and (len(units.sizes) > 20 * self.influence.sum() or units.sizes.max() > 60):
             return self._completed(coefficients, rng), self._loglik_given(coefficients, units)
         loglik = np.empty(len(units.sizes))
-        if (quick := self._loglik_if_informed(units)) is not None:
+        if (quick := self._loglik_if_informed(units, freed)) is not None:
             return self._completed(coefficients, rng), quick
         for members, root, kept, score in self._leave_out(units):
             seen = kept > _NO_INFORMATION
@@ -248,11 +255,14 @@ class Conditional:
             loglik[members] = 0.5 * terms.sum(axis=1) + np.log(np.einsum("uii->ui", root)).sum(axis=1)
         return self._completed(coefficients, rng), loglik
 
-    def _loglik_if_informed(self, units: Units) -> Array | None:
+    def _loglik_if_informed(self, units: Units, freed: Freed | None) -> Array | None:
         """Straight from Π's blocks. None if some direction of a unit is informed by no other unit."""
         loglik, solved = -0.5 * LOG_2PI * units.sizes, self.precision.solve(self.residuals[:, None])
+        design = self._white_design
+        if freed is not None:
+            design, solved = np.hstack([design, freed.root]), solved - freed.pull[:, None]
         for members, rows in units.batches:
-            white, own = self._white_design[rows], self.precision.entries(rows[:, :, None], rows[:, None, :])
+            white, own = design[rows], self.precision.entries(rows[:, :, None], rows[:, None, :])
             try:
                 root = np.linalg.cholesky(own - white @ white.transpose(0, 2, 1))
             except np.linalg.LinAlgError:

@@ -34,6 +34,7 @@ from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout,
 from bayestf.numerics.solvers.simulation import simulate_effects
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.design import Design
+from bayestf.terms.random_curves import VARIATIONS
 
 
 class NormalRegression(Regression):
@@ -54,13 +55,18 @@ class NormalRegression(Regression):
             Natural if settings.natural else settings.errors,
             self.scale,
             ar1=settings.ar1,
-            shared_ar1=settings.shared_ar1 and not any(curve.vary for curve in panel.design.drivers.values()),
+            shared_ar1=settings.shared_ar1
+            and not any(curve.vary in VARIATIONS for curve in panel.design.drivers.values()),
             arma=settings.arma,
             weights=panel.design.weights,
         )
 
     def _response_hypers(self) -> list[Hyper]:
         return []
+
+    def _follow_columns(self) -> None:
+        for name in ("solver", "_shared", "_split"):
+            vars(self).pop(name, None)
 
     @cached_property
     def solver(self) -> CovarianceSolver:

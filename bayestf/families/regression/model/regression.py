@@ -1,7 +1,8 @@
 """`Regression`: the parts of y = Wα + Σ Xψ + Σ Zu + e, put together. Its subclasses have the likelihoods."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -19,6 +20,7 @@ from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.model.columns import Columns, PlacedTerm, WhitenedCurve
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
+from bayestf.families.regression.model.sampled import SampledColumns
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.numerics.likelihood import prior_cov
@@ -27,7 +29,9 @@ from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.base import NonlinearCurve, ParametricCurve
 from bayestf.terms.design import Design
 from bayestf.terms.effects import FormulaEffects, RandomTerm, require_apart_from_noise, require_room_for
-from bayestf.terms.random_curves import VARIATIONS, Multiplicative
+from bayestf.terms.loadings import Loadings
+from bayestf.terms.random_curves import VARIATIONS, Multiplicative, RandomCurve
+from bayestf.terms.sampled import SampledCurve
 
 
 class Regression(ABC):
@@ -38,6 +42,8 @@ class Regression(ABC):
 
     distribution: ResponseDistribution | None = None
     """None where the errors are normal and no link is needed."""
+    departures: Mapping[str, Array] | None = None
+    """As `given_curves` got them: (series, positions) for each driver that has loadings."""
 
     def __init__(self, panel: Panel, settings: Settings, clusters: Units | None = None) -> None:
         self.panel, self.settings, self._clusters = panel, settings, clusters
@@ -53,7 +59,12 @@ class Regression(ABC):
         self.variations = {
             name: VARIATIONS[curve.vary](curve, panel.design, panel.series_labels, self.scale, settings.chosen)
             for name, curve in panel.design.drivers.items()
-            if curve.vary
+            if curve.vary and curve.vary != "loading"
+        }
+        self.loadings = {
+            name: Loadings(curve, panel.design, panel.series_labels)
+            for name, curve in panel.design.drivers.items()
+            if curve.vary == "loading"
         }
         self.random_terms: list[RandomTerm] = [*self.variations.values(), *self.effects]
         self.groupings = {term.name: term.grouping for term in self.random_terms}
@@ -145,8 +156,9 @@ class Regression(ABC):
     def validate(self) -> None:
         """Refuse settings that do not suit the data. Folds and resamples are not held to this."""
         self.errors.require_identified(self.panel, self.columns.shared_flat)
-        for variation in self.variations.values():
+        for variation in self.varying.values():
             variation.require_identified()
+        _ = self.sampled  # it refuses a driver that only repeats the formula
         is_white = self.settings.errors == "independent" and not (self.errors.serial or self.layout.replicates)
         for term in self.effects:
             require_room_for(term, self.reduction.data[:, : self.reduction.n_flat])
@@ -197,6 +209,62 @@ class Regression(ABC):
     def with_variation(self, name: str, vary: str | None) -> Self:
         """The same model of the same rows, in which one driver's curve varies otherwise between the series."""
         return self.changed(self.panel.with_term(replace(self.panel.design.drivers[name], vary=vary)))
+
+    @property
+    def varying(self) -> dict[str, RandomCurve | Loadings]:
+        """The drivers of which each series has its own curve."""
+        return {**self.variations, **self.loadings}
+
+    @property
+    def grouped_terms(self) -> list[RandomTerm | Loadings]:
+        """All that differs between the levels of a group."""
+        return [*self.random_terms, *self.loadings.values()]
+
+    @property
+    def sampled_terms(self) -> list[SampledCurve]:
+        return [term for term in self.panel.design.terms if isinstance(term, SampledCurve)]
+
+    @cached_property
+    def sampled(self) -> dict[str, SampledColumns]:
+        """The curves that cannot be integrated out. The likelihoods take them as `given_curves` has them."""
+        return {term.name: SampledColumns.of(term, self.columns) for term in self.sampled_terms}
+
+    def given_curves(self, curves: Mapping[str, Array], departures: Mapping[str, Array]) -> Self:
+        """With the sampled curves held at these values. `departures` has those of the series that have loadings."""
+        other, design = copy.copy(self), self.panel.design
+        signal = np.sum([design.term(name).columns @ curve for name, curve in curves.items()], axis=0)
+        for name, own in departures.items():
+            signal += self.loadings[name].grouping.spread(own)[:, 0]
+        other.columns, other.parameters = self.columns.given_curves(curves, signal), copy.copy(self.parameters)
+        other.parameters.columns, other.reduction = other.columns, other.columns.reduction
+        other.departures = departures
+        other._follow_columns()
+        return other
+
+    @property
+    def lacks_curves(self) -> bool:
+        """Whether it has sampled curves, and has not been given their values."""
+        return bool(self.sampled_terms) and self.departures is None
+
+    @property
+    def given_values(self) -> dict[str, Array]:
+        """Of the sampled curves."""
+        return {name: self.columns.prior_mean[self.panel.design.slices[name]] for name in self.sampled}
+
+    @abstractmethod
+    def _follow_columns(self) -> None:
+        """Renew what was worked out from the columns' response."""
+
+    def twin(self) -> Self:
+        """The same model, with a smooth curve in the place of each sampled one."""
+        if not self.sampled_terms:
+            return self
+        terms = (term.twin() if isinstance(term, SampledCurve) else term for term in self.panel.design.terms)
+        return type(self)(self.panel.with_terms(terms), self.settings, self._clusters)
+
+    def require_integrable(self, what: str, remedy: str) -> None:
+        for term in self.sampled_terms:
+            raise BayestfError(f"{what} does not go with {term.option}, which {term.name!r} has. {remedy}")
 
     @property
     def shrinks(self) -> bool:

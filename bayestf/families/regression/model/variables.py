@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.names import variable_name
 from bayestf.families.regression.model.regression import Regression
@@ -53,8 +54,38 @@ def random_variables(model: Regression) -> list[Variable]:
     return variables
 
 
+def loading_variables(model: Regression) -> dict[str, tuple[Variable, Variable]]:
+    """For each driver, its loadings and their standard deviation. In draws they follow the random effects."""
+    variables, first = {}, len(model.columns.prior_mean) + sum(own.size for own in model.groupings.values())
+    for driver, term in model.loadings.items():
+        name, last = variable_name(term.name), first + len(term.levels)
+        variables[driver] = (
+            Variable(name, slice(first, last), {"series": term.levels}),
+            Variable(f"{name}_sd", last, {}),
+        )
+        first = last + 1
+    return variables
+
+
+def split_draws(model: Regression, draws: Array) -> tuple[Array, dict[str, Array]]:
+    """A fit's draws lack the random effects: the latent vector, and each driver's loadings with their sd last."""
+    first, loadings = len(model.columns.prior_mean), {}
+    for driver, term in model.loadings.items():
+        loadings[driver] = draws[:, first : (first := first + len(term.levels) + 1)]
+    return draws[:, : len(model.columns.prior_mean)], loadings
+
+
+def at_mean_of(model: Regression, draws: Array) -> Regression:
+    """The model, given the mean of these draws of its sampled curves."""
+    latent, loadings = split_draws(model, draws)
+    curves = {term.name: latent[:, model.panel.design.slices[term.name]] for term in model.sampled_terms}
+    departures = {name: (own[:, :-1] - 1).T @ curves[name] / len(draws) for name, own in loadings.items()}
+    return model.given_curves({name: own.mean(axis=0) for name, own in curves.items()}, departures)
+
+
 def latent_variables(model: Regression) -> list[Variable]:
-    return fixed_variables(model) + random_variables(model)
+    loadings = [variable for pair in loading_variables(model).values() for variable in pair]
+    return fixed_variables(model) + random_variables(model) + loadings
 
 
 def require_distinct_names(model: Regression) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayestf.io.columns import label
 from bayestf.results.curves import Curve
 from bayestf.results.words import band_name
 from bayestf.terms.driver_curve import DriverCurve
+from bayestf.terms.sampled import SampledCurve, WeightsCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +33,18 @@ class DriverView(Curve):
     def band(self, level: float, simultaneous: bool = False) -> Band:
         estimate, *spread = super().band(level, simultaneous)
         return Band(estimate, *(np.where(self.uninformed, np.nan, part) for part in spread))
+
+    @cached_property
+    def draws(self) -> Array:
+        return self.uncertainty.sample(4000) * ~self.uninformed
+
+    @property
+    def known(self) -> Array:
+        return ~self.uninformed
+
+    @property
+    def marks_windows(self) -> bool:
+        return not self.is_never_zero
 
     @property
     def ends(self) -> pd.Index:
@@ -86,8 +100,10 @@ class DriverView(Curve):
         return draw_driver_axis(axes, self.driver, most_ticks)
 
     def both_windows(self) -> pd.DataFrame:
-        """Those of the simultaneous 95% band, then those of the pointwise one."""
-        kinds = {"simultaneous": self.windows(0.95, True), "pointwise": self.windows(0.95, False)}
+        """Those of the simultaneous 95% band and the pointwise one; and where timing is shown, those by `fdr`."""
+        kinds = {"fdr 0.05": self.windows(0.95, True, 0.05)} if self.shows_timing else {}
+        if not self.is_never_zero:
+            kinds |= {"simultaneous": self.windows(0.95, True), "pointwise": self.windows(0.95, False)}
         return pd.concat(kinds, names=["band"]).reset_index(0)
 
 
@@ -131,6 +147,14 @@ def view_of(
         "effect_label": effect_label(fitted, name, fitted.linear_name, per_sd),
         "is_log_ratio": bool(fitted.link.ratio_words),
     }
+    if isinstance(term, SampledCurve):
+        is_common = fitted.series is None or name not in fitted.model.variations
+        shared |= {
+            "band_name": f"{shared['band_name']}, {term.word}",
+            "shows_timing": term.form is not None,
+            "has_weights": isinstance(term, WeightsCurve) and is_common and not per_sd,
+            "is_never_zero": isinstance(term, WeightsCurve) and is_common,
+        }
     if isinstance(term, DriverCurve):
         uncertainty = uncertainty.scaled(term.columns.sd()) if per_sd else uncertainty
         return DriverView(**shared, uncertainty=uncertainty, driver=fitted.driver(name), uninformed=term.uninformed)

@@ -8,10 +8,9 @@ from bayestf.core.errors import count, joined
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import Lags, Window, step_word
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.families.regression.inference.averaging import averaged_curves
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.reporting.prose import stretch_words
-from bayestf.families.regression.reporting.text import criterion_name, hyper_priors, matern_words
+from bayestf.families.regression.reporting.text import approximation_words, criterion_name, hyper_priors, matern_words
 from bayestf.inference.crossval import CrossValidation
 from bayestf.results.words import band_name
 
@@ -35,7 +34,9 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
     if fitted.timed:
         sizes += f" in {count(panel.shape[0], 'period')}, {panel.period_labels[0]} to {panel.period_labels[-1]}"
     method = "additive regression" if fitted.smooths else "regression"
-    if any(curve.prior and curve.name in fitted.drivers for curve in model.curves):
+    if model.sampled:
+        method = "Bayesian regression with transfer functions (after Hansen, Chan and Stenseth)"
+    elif any(curve.prior and curve.name in fitted.drivers for curve in model.curves):
         method = "penalized regression with smooth transfer functions (Hansen, Chan and Stenseth)"
     yield f"We modelled {fitted.response} ({sizes}) by {method}, in bayestf {__version__}."
 
@@ -53,6 +54,8 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
         yield _driver_methods(fitted, name)
         if name in model.variations:
             yield f"It had {model.variations[name].describe()} (Hansen, 2006)."
+        if name in model.loadings:
+            yield f"That curve was multiplied by {model.loadings[name].describe()}."
     if model.distribution:
         yield f"The response was {model.distribution.words}, with the {fitted.link.name} link."
     if description.weights:
@@ -67,14 +70,17 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
 
 
 def _analysis_sentences(fitted: Fitted, skill: CrossValidation | None) -> Iterator[str]:
-    if fitted.drivers:
+    timed = [term for term in fitted.model.sampled_terms if term.form is not None]
+    if timed:
+        yield "A window's dates are where the curve kept a quarter of its peak, with intervals from the draws."
+    if len(fitted.drivers) > len(timed):
         yield "Windows are the stretches where a 95% band, simultaneous unless stated, excludes zero."
     if fitted.model.curves:
         yield (
             "Each curve was tested against zero with an averaged Bayes factor, calibrated by simulation under the "
             "model without it."
         )
-    if fitted.model.variations:
+    if fitted.model.varying:
         yield (
             "Variation between the series' curves was tested by the largest of several score statistics, calibrated "
             "by a parametric bootstrap of the model with a common curve."
@@ -122,11 +128,19 @@ def _inference_methods(fitted: Fitted) -> str:
         priors = "; ".join(hyper_priors(fitted.model))
         how = "with the coefficients integrated out, and the curves were then drawn exactly"
         how = "together with the coefficients, curves and latent effects" if fitted.model.distribution else how
+        how = f"the No-U-Turn sampler {how}"
+        if fitted.model.sampled:
+            how = f"Hamiltonian steps within a Gibbs sampler of the curves{approximation_words(fitted)}"
         return (
-            f"Smoothing and variance parameters (priors: {priors or 'none'}) were sampled by the No-U-Turn sampler "
+            f"Smoothing and variance parameters (priors: {priors or 'none'}) were sampled by "
             f"{how} ({count(chains, 'chain')} of "
             f"{draws:,} draws; R-hat ≤ {np.ceil(1000 * sample.rhat.max()) / 1000:.3f}, effective sample size ≥ "
             f"{int(sample.ess.min())}, {count(int(sample.stats['diverging'].sum()), 'divergence')})."
+        )
+    if estimate.draws is not None:
+        return (
+            f"Estimates and bands come from {len(estimate.draws):,} draws of four short Markov chains"
+            f"{approximation_words(fitted)}, and allow for uncertainty in the {fitted.allows_for}."
         )
     smooth = any(curve.prior for curve in fitted.model.curves)
     text = f"{'Smoothing was chosen' if smooth else 'The model was fitted'} by {_CRITERIA[estimate.criterion]}"
@@ -138,7 +152,7 @@ def _inference_methods(fitted: Fitted) -> str:
         text += " counted over periods, with the errors held at their restricted maximum likelihood estimate"
     elif fitted.model.shrinks and estimate.criterion in ("reml", "ml"):
         text += " with a weak prior on the signal-to-noise ratio"
-        if estimate.refined and averaged_curves(fitted.model):
+        if fitted.is_averaged:
             text += ", and each curve was then averaged over the posterior of its smoothing and length"
     if fixed := fitted.model.settings.smoothing:
         text += f", except that λ was fixed ({', '.join(f'{name}: {value:g}' for name, value in fixed.items())})"

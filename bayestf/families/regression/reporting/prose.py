@@ -42,6 +42,17 @@ def stretch_words(driver: AnyDriver, stretch: slice) -> str:
     return f"from {_date(first, whole_months=months, with_year=first // 365 != last // 365)} to {end}"
 
 
+def position_words(driver: AnyDriver, place: int) -> str:
+    """Such as "3 May", "the week of 3 May" or "lag 4"."""
+    if not isinstance(driver, Window):
+        return f"{'lag' if isinstance(driver, Lags) else 'position'} {driver.labels[place]}"
+    window = driver.calendar
+    date = _date(
+        window.starts[place], whole_months=window.step == "month", with_year=not 0 <= window.starts[place] < 365
+    )
+    return f"the week of {date}" if window.step == "week" else date
+
+
 def effect_words(summed: Band, response: str, link: Link, units: float = 1.0) -> str:
     """A percentage where the model is of a logarithm."""
     values = units * np.concatenate([summed.estimate, summed.lower, summed.upper])
@@ -61,7 +72,7 @@ def _percent(value: float) -> str:
     return f"{value:+.{decimals}f}%"
 
 
-def _effect(fitted: Fitted, name: str, stretch: slice, units: float = 1.0) -> str:
+def effect_of(fitted: Fitted, name: str, stretch: slice, units: float = 1.0) -> str:
     return effect_words(driver_view(fitted, name).summed(stretch, 0.95), fitted.response, fitted.link, units)
 
 
@@ -79,7 +90,7 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     sure = bool(features.stretches(band))
     if not sure and test.pvalue < 0.05:
         band = curve.band(0.95)
-    overall = f"the whole window, one unit more goes with {_effect(fitted, name, whole)}."
+    overall = f"the whole window, one unit more goes with {effect_of(fitted, name, whole)}."
     carried = _carrying(curve, band) if sure or test.pvalue < 0.05 else []
 
     sentences: list[str] = []
@@ -89,7 +100,7 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
         where = "there" if stretch.stop - stretch.start == 1 else "throughout that stretch"
         sentences += [
             f"{said}." if sentences else f"{said}; over {overall}",
-            f"One unit more {where} goes with {_effect(fitted, name, stretch)}.",
+            f"One unit more {where} goes with {effect_of(fitted, name, stretch)}.",
         ]
     if not carried:
         related = f"{fitted.response} is related to {subject}, but these data cannot say when it acts."
@@ -102,12 +113,15 @@ def finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     elif (clearest := features.stretches(band)) != sorted(carried, key=lambda stretch: stretch.start):
         sentences.append(f"The evidence is clearest {joined([stretch_words(curve.driver, own) for own in clearest])}.")
 
+    return sentences + closing_sentences(fitted, name, test)
+
+
+def closing_sentences(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     typical = _typical_change(fitted, name)
     apart = ", apart from the model's other terms" if fitted.alignment.description.formula.terms else ""
     return [
-        *sentences,
         f"A typical change in the window's mean, {typical:.3g} (one standard deviation{apart}), goes with "
-        f"{_effect(fitted, name, whole, typical)}.",
+        f"{effect_of(fitted, name, slice(None), typical)}.",
         f"Taken as a whole, the curve {chance_words(test)}.",
     ]
 
@@ -136,7 +150,7 @@ def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
             f"That is the mean curve. The series' own curves differ no more than chance allows ({pvalue_words(test)})."
         ]
     totals = series_totals(fitted, name, 0.95)["estimate"]
-    ends = [f"{_effect(fitted.of_series(s), name, slice(None))} in {s}" for s in (totals.idxmin(), totals.idxmax())]
+    ends = [f"{effect_of(fitted.of_series(s), name, slice(None))} in {s}" for s in (totals.idxmin(), totals.idxmax())]
     return [
         f"That is the mean curve, and the series' own curves differ from it ({pvalue_words(test)}).",
         f"Over the whole window, the effect of one unit more runs from {ends[0]} to {ends[1]}.",

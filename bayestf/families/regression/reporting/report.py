@@ -8,6 +8,7 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.reporting import plots, prose
 from bayestf.families.regression.reporting.curves import DriverView, driver_view, series_totals, view_of
 from bayestf.families.regression.reporting.text import dominance_words, unequal_weights
+from bayestf.families.regression.reporting.timing import timed_finding, timed_section
 from bayestf.results.bands import gather_bands
 from bayestf.results.findings import Findings
 from bayestf.results.plots.curves import draw_bands, draw_curves
@@ -35,7 +36,10 @@ _VARIOGRAM_NOTE = (
 
 def findings(fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str, TestResult]) -> list[list[str]]:
     """From the tests that each curve is `zero`, and that it is `common` to the series."""
-    found = {name: prose.finding(fitted, name, zero[name]) + dominance_words(fitted) for name in fitted.drivers}
+    found = {}
+    for name in fitted.drivers:
+        finding = timed_finding if driver_view(fitted, name).shows_timing else prose.finding
+        found[name] = finding(fitted, name, zero[name]) + dominance_words(fitted)
     for name, test in common.items():
         found[name] += prose.variation_finding(fitted, name, test)
     paragraphs = [*found.values(), *(prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths)]
@@ -43,6 +47,8 @@ def findings(fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str
 
 
 def driver_section(curve: DriverView) -> Section:
+    if curve.shows_timing:
+        return timed_section(curve)
     draw = partial(draw_bands, bands=gather_bands([curve], 0.95), level=0.95)
     blocks: list[Block] = [Picture(draw, f"The transfer function of {curve.name} with its 95% bands")]
     if len(windows := curve.both_windows()):
@@ -53,7 +59,7 @@ def driver_section(curve: DriverView) -> Section:
 def sections(fitted: Fitted) -> Iterator[Section]:
     for name in fitted.drivers:
         yield driver_section(driver_view(fitted, name))
-        if name in fitted.model.variations:
+        if name in fitted.model.varying:
             draw = partial(plots.series, fitted=fitted, name=name, level=0.95, simultaneous=False, per_sd=False)
             picture = Picture(draw, f"The curve of {name} in each series, around their mean")
             totals = Table(series_totals(fitted, name, 0.95).reset_index())
@@ -84,7 +90,7 @@ def diagnostics(fitted: Fitted, problems: Findings) -> Iterator[Block]:
         yield "The data beside simulated data:"
         yield Picture(partial(plots.predictive, fitted=fitted), "The data beside simulated data")
     if fitted.is_posterior:
-        yield Picture(partial(plots.trace, fitted=fitted), "Traces of the NUTS chains")
+        yield Picture(partial(plots.trace, fitted=fitted), "Traces of the chains")
 
 
 def details(fitted: Fitted) -> list[Block]:

@@ -13,9 +13,19 @@ from bayestf.families.regression.reporting.curves import driver_view, view_of
 from bayestf.results.bands import bands_table, gather_bands
 from bayestf.results.curves import Curve, with_position_columns
 from bayestf.results.report import Report
+from bayestf.results.timing import probability_table, shares_table, timing_table
 
 NAMES = ("params", "curves", "totals", "windows", "bands", "residuals", "held_out")
-OPTIONAL_NAMES = ("series_curves", "random_effects", "smooths", "variogram")
+OPTIONAL_NAMES = (
+    "series_curves",
+    "random_effects",
+    "smooths",
+    "variogram",
+    "timing",
+    "probability",
+    "weights",
+    "shares",
+)
 
 
 def _curve_table(fitted: Fitted, name: str) -> pd.DataFrame:
@@ -39,8 +49,18 @@ def regression_tables(fitted: Fitted, bands: Mapping[str, list[Curve]], report: 
         "residuals": residuals_table(fitted),
         "held_out": report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
     }
-    if model.variations:
-        pairs = itertools.product(model.variations, model.panel.series_labels)
+    if timed := {name: view for name, view in views.items() if view.shows_timing}:
+        tables["timing"] = _by_driver({name: timing_table(view, 0.95).reset_index() for name, view in timed.items()})
+        tables["probability"] = _by_driver(
+            {name: with_position_columns(probability_table(view)) for name, view in timed.items()}
+        )
+    if weighted := {name: view for name, view in views.items() if view.has_weights}:
+        tables["weights"] = _by_driver(
+            {name: with_position_columns(view.as_weights().table(0.95)) for name, view in weighted.items()}
+        )
+        tables["shares"] = _by_driver({name: shares_table(view, 0.95) for name, view in weighted.items()})
+    if model.varying:
+        pairs = itertools.product(model.varying, model.panel.series_labels)
         own = {(name, series): _curve_table(fitted.of_series(series), name) for name, series in pairs}
         tables["series_curves"] = pd.concat(own, names=["driver", "series"]).reset_index([0, 1])
     if model.effects:

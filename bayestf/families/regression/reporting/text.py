@@ -20,7 +20,9 @@ from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.reporting.curves import driver_view, series_totals
 from bayestf.families.regression.responses.base import IDENTITY
-from bayestf.results.curves import on_scale
+from bayestf.inference.timing import LIKELY
+from bayestf.results.curves import Curve, on_scale
+from bayestf.results.timing import QUANTILES, quantiles_table, shares_table, timing_table
 from bayestf.results.words import account_lines, as_text, band_name, sample_line, table_text
 
 
@@ -153,7 +155,7 @@ def _driver_parts(driver: AnyDriver, model: Regression) -> Iterator[str]:
     yield f"{' and '.join(dict.fromkeys(driver.ends))} ends"
     yield model.panel.design.term(driver.name).describe(model.settings.chosen)
     if driver.vary:
-        yield model.variations[driver.name].describe()
+        yield model.varying[driver.name].describe()
 
 
 def criterion_name(fitted: Fitted) -> str:
@@ -167,6 +169,11 @@ def criterion_name(fitted: Fitted) -> str:
 
 def method_line(fitted: Fitted) -> str:
     estimate, sample = fitted.estimate, fitted.sample
+    if sample is None and estimate.draws is not None:
+        return (
+            f"Averaged over {len(estimate.draws):,} curves from short chains{approximation_words(fitted)}: "
+            f"edf {estimate.edf:.1f}, R² {r_squared(fitted):.2f}"
+        )
     if sample is None:
         how = "Penalized likelihood, smoothing by" if any(c.prior for c in fitted.model.curves) else "Fitted by"
         also = f" and covariance by {estimate.covariance.upper()}" if estimate.covariance else ""
@@ -174,7 +181,12 @@ def method_line(fitted: Fitted) -> str:
             f"{how} {criterion_name(fitted)}{also}: edf {estimate.edf:.1f}, "
             f"log-likelihood {estimate.loglik:.2f}, R² {r_squared(fitted):.2f}"
         )
-    return sample_line(sample, band_name(fitted.sample))
+    return sample_line(sample, band_name(fitted.sample)) + approximation_words(fitted)
+
+
+def approximation_words(fitted: Fitted) -> str:
+    is_approximate = fitted.model.sampled and fitted.model.distribution
+    return ", with Laplace's approximation (a normal working model) for the family" if is_approximate else ""
 
 
 def unequal_weights(fitted: Fitted) -> pd.Series | None:
@@ -209,11 +221,27 @@ def summary(fitted: Fitted, description: list[tuple[str, str]], smooths: pd.Data
         parts.append(f"Total effect of {name}\n{table_text(total)}")
         if fitted.link.ratio_words:
             parts.append(f"The same as {fitted.link.ratio_words}\n{table_text(on_scale(total, 'response', True))}")
-        band = f"simultaneous {100 * level:g}% {curve.band_name} band"
-        if len(windows := curve.windows(level, True)):
-            parts.append(f"Windows of {name}, where the {band} excludes zero\n{table_text(windows, index=False)}")
-        else:
-            parts.append(f"No window of {name}: the {band} includes zero throughout.")
-        if name in fitted.model.variations:
+        parts += _timing_parts(curve, level) if curve.shows_timing else [_windows_part(curve, level)]
+        if name in fitted.model.varying:
             parts.append(f"Total effect of {name} in each series\n{table_text(series_totals(fitted, name, level))}")
     return "\n\n".join(parts)
+
+
+def _windows_part(curve: Curve, level: float) -> str:
+    band = f"simultaneous {100 * level:g}% {curve.band_name} band"
+    if len(windows := curve.windows(level, True)):
+        return f"Windows of {curve.name}, where the {band} excludes zero\n{table_text(windows, index=False)}"
+    return f"No window of {curve.name}: the {band} includes zero throughout."
+
+
+def _timing_parts(curve: Curve, level: float) -> Iterator[str]:
+    timing, name = timing_table(curve, level), curve.name
+    if not (timing["probability"] >= LIKELY).any():
+        yield f"No window of {name}: no position has a probability of {LIKELY} of an effect."
+        return
+    yield f"Timing of {name}\n{table_text(timing[timing['probability'] >= LIKELY])}"
+    if len(windows := curve.windows(level, True, 0.05)):
+        yield f"Windows of {name}, with an expected false share under 5%\n{table_text(windows, index=False)}"
+    if curve.has_weights:
+        yield f"Quantiles of the weights of {name}\n{table_text(quantiles_table(curve, QUANTILES, level))}"
+        yield f"Share of the weights in each peak\n{table_text(shares_table(curve, level), index=False)}"

@@ -34,8 +34,11 @@ class _Path:
         return band.holding(np.where(is_known, 0, deviations), level)
 
     def of_combinations(self, matrix: Array, level: float) -> Band:
-        paths = self.fitted.state_draws(self.uncertain)[1][..., self.state]
-        return SampledUncertainty(paths).of_combinations(matrix, level)
+        return SampledUncertainty(self.sample(0)).of_combinations(matrix, level)
+
+    def sample(self, size: int) -> Array:
+        """The paths that there are, however many are asked for."""
+        return self.fitted.state_draws(self.uncertain)[1][..., self.state]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,0 +1,172 @@
+"""The posterior of a model that has sampled curves, by Gibbs sampling.
+
+Each turn draws any loadings, then the curves, then the hyperparameters by a Hamiltonian step. The coefficients and the
+random effects are integrated out of all three, and are drawn afterwards. With normal errors that is exact. Under a
+family the curves see the working model around a first estimate, and the rest has Laplace's approximation.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayestf.core import limits
+from bayestf.core.arrays import Array
+from bayestf.core.records import Sample
+from bayestf.families.regression.generalized.model import Generalized
+from bayestf.families.regression.generalized.posterior import JointPosterior
+from bayestf.families.regression.inference.curve_sampler import CurveSampler, Sight, log_noise_of, residual_scores
+from bayestf.families.regression.model.conditional import Conditional
+from bayestf.families.regression.model.regression import Regression
+from bayestf.families.regression.model.variables import at_mean_of
+from bayestf.inference import nuts
+from bayestf.inference.runs import Piece, Run, ticker
+from bayestf.inference.target import Target
+from bayestf.numerics.linalg import blas_threads
+from bayestf.numerics.windows.blocks import StepSize, acceptance_of
+from bayestf.terms.loadings import SD_PRIOR
+
+_STATS = ("diverging", "energy", "n_steps", "step_size", "acceptance_rate", "lp")
+"""Of the hyperparameters' step."""
+_MOST_LEAPS = 12
+
+
+class Chain:
+    """`first` is the model given a first estimate of its curves, and `target` has the coordinates of its z."""
+
+    def __init__(self, first: Regression, target: Target, target_accept: float, rng: np.random.Generator) -> None:
+        self._first, self._target, self._rng = first, target, rng
+        self._x, self._step = rng.uniform(-1, 1, first.space.size), StepSize(0.7, target_accept)
+        self.z, self.given = target.hyper(self._x), first
+        self.sampler = CurveSampler(first, log_noise_of(first, self.z))
+        self._loadings = {name: np.ones(len(term.levels)) for name, term in first.loadings.items()}
+        self._sds = dict.fromkeys(first.loadings, 0.0)
+        self._fit: Conditional | None = None
+        """At the present z, given any curves."""
+
+    def tune(self, turns: int) -> None:
+        """The curves cool at the first z, and then all moves."""
+        tick, cooling = ticker(), turns // 3
+        self.sampler.see(sight := Sight.of(self._first, self._first.given(self.z), self._loadings))
+        for variance in np.geomspace(sight.heat, 1, cooling + 1).tolist():
+            self.sampler.draw(self._rng, variance, log_noise_of(self._first, self.z), 2, tuning=True)
+            tick()
+        for _ in range(turns - cooling - 1):
+            self.move_curves(tuning=True)
+            self.move_hyperparameters(tuning=True)
+            tick()
+
+    def move_curves(self, *, tuning: bool = False) -> None:
+        model, log_noise = self._first, log_noise_of(self._first, self.z)
+        if is_stale := self._fit is None:
+            self._fit = (model if model.distribution else self.given).given(self.z)
+        assert self._fit is not None
+        for name in self._loadings:
+            self._move_loadings(name, self._fit, log_noise)
+        if is_stale or self._loadings:
+            self.sampler.see(Sight.of(model, self._fit, self._loadings))
+        sweeps = int(np.clip(20_000 // self.sampler.rank**2, 1, 6))
+        self.sampler.draw(self._rng, 1.0, log_noise, sweeps, tuning=tuning)
+        self.given = self._given_state()
+
+    def draw_latent(self) -> Array:
+        """The latent vector given the present curves, and the loadings."""
+        fit = self.given.given(self.z)
+        return np.append(fit.latent(fit.mean + fit.root @ self._rng.standard_normal(fit.root.shape[1])), self.loadings)
+
+    def _given_state(self) -> Regression:
+        curves = self.sampler.curves
+        departures = {name: np.outer(own - 1, curves[name]) for name, own in self._loadings.items()}
+        return self._first.given_curves(curves, departures)
+
+    def _move_loadings(self, name: str, fit: Conditional, log_noise: float) -> None:
+        term, curve, rng = self._first.loadings[name], self.sampler.curves[name], self._rng
+        of_series = np.eye(len(term.levels))[term.grouping.level] * (term.grouping.columns @ curve)[:, None]
+        columns = np.column_stack([of_series, self._first.panel.design.term(name).columns @ curve])
+        others = self._given_state().columns.signal - of_series @ (self._loadings[name] - 1)
+        solved = fit.marginal_solve(columns)
+        information = columns.T @ solved
+        score = residual_scores(fit) @ columns + (fit.columns.signal - others) @ solved
+        loadings, sd = term.draw(information[:-1, :-1], score[:-1], rng)
+
+        # Where the mean curve is weak, the data see only its product with the loadings' departures. This keeps that.
+        factor = math.exp(rng.normal(0, 0.7)) * (1 if rng.random() < 0.8 else -1)
+        slope = score[-1] - information[-1, :-1] @ (loadings - 1)
+        log_ratio = (factor - 1) * slope - 0.5 * (factor - 1) ** 2 * information[-1, -1]
+        log_ratio += np.diff(SD_PRIOR.log_density(np.log([sd, sd / abs(factor)]))[0]).item()
+        log_ratio += self.sampler.log_prior(log_noise - 2 * math.log(abs(factor)), name)
+        if rng.random() < acceptance_of(log_ratio - self.sampler.log_prior(log_noise, name)):
+            self.sampler.rescale(name, factor)
+            loadings, sd = 1 + (loadings - 1) / factor, sd / abs(factor)
+        self._loadings[name], self._sds[name] = loadings, sd
+
+    def move_hyperparameters(self, *, tuning: bool = False) -> tuple[float, ...]:
+        """It returns the `_STATS`. The curves' prior depends on the noise, and counts only in the acceptance."""
+        model, rng = self.given, self._rng
+        density = partial(
+            self._target.with_likelihood, model.likelihood("reml") if model.distribution else model.log_marginal
+        )
+        x, momentum, step = self._x, rng.standard_normal(len(self._x)), self._step.jittered(rng)
+        (start, gradient), leaps = density(x), min(math.ceil(1.2 / self._step.size), _MOST_LEAPS)
+        value = start = start + self.sampler.log_prior(log_noise_of(model, self.z))
+        energy = float(0.5 * momentum @ momentum - start)
+        for _ in range(leaps):
+            momentum = momentum + 0.5 * step * gradient
+            value, gradient = density(x := x + step * momentum)
+            momentum = momentum + 0.5 * step * gradient
+        if math.isfinite(value):
+            value += self.sampler.log_prior(log_noise_of(model, self._target.hyper(x)))
+        error = float(0.5 * momentum @ momentum - value - energy)
+        if rng.random() < acceptance_of(-error):
+            self._x, self.z, start, energy = x, self._target.hyper(x), value, energy + error
+            self._fit = None
+        if tuning:
+            self._step.tune(acceptance_of(-error))
+        return not error < 1000, energy, leaps, step, acceptance_of(-error), start
+
+    @property
+    def loadings(self) -> Array:
+        """As they lie in draws."""
+        return np.concatenate([[], *(np.append(own, self._sds[name]) for name, own in self._loadings.items())])
+
+    def draw_with_loglik(self) -> tuple[Array, Array]:
+        """The latent vector, the random effects, the loadings and any latent errors; and the units' log-likelihoods."""
+        if not isinstance(self.given, Generalized):
+            latent, loglik = self.given.given(self.z).draw_with_loglik(self._rng, self.sampler.freed())
+            return np.append(latent, self.loadings), loglik
+        joint = JointPosterior(self.given, self.z)
+        latent, loglik = joint.draw_with_loglik(self.z, self._rng.standard_normal(joint.size))
+        errors = len(self.given.panel.y) * bool(self.given.errors_alone.components)
+        return np.insert(latent, len(latent) - errors, self.loadings), loglik
+
+
+def _run(first: Regression, target: Target, options: nuts.Options, seed: np.random.SeedSequence) -> Piece:
+    with blas_threads(first.reduction.data.size):
+        chain, tick, found = Chain(first, target, options.target_accept, np.random.default_rng(seed)), ticker(), []
+        chain.tune(options.tune)
+        for _ in range(options.draws):
+            chain.move_curves()
+            found.append((chain.z, *chain.draw_with_loglik(), *chain.move_hyperparameters()))
+            tick()
+    return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def sample(model: Regression, fit_draws: Array, options: nuts.Options, seed: int | None, run: Run) -> Sample:
+    """`fit_draws` are those of the model's fit."""
+    draws, tune, chains, _ = options
+    first = at_mean_of(model.for_sampling(), fit_draws)
+    size = fit_draws.shape[1] + sum(own.size for own in model.groupings.values()) + len(model.panel.y)
+    limits.require_memory(f"{chains} chains of {draws:,} draws", 32.0 * chains * draws * size, "Ask for fewer draws.")
+    with blas_threads(model.reduction.data.size):
+        target = Target(first)
+        at_mode = first.given(target.hyper(np.zeros(first.space.size)))
+        skew = at_mode.at_mean().latent() - at_mode.latent()
+    seeds = np.random.SeedSequence(seed).spawn(chains)
+    pieces = run.map(partial(_run, first, target, options), seeds, "Sampling", [draws + tune] * chains)
+    hyper, latent, loglik, *stats = map(np.array, zip(*pieces, strict=True))
+    latent[..., : len(skew)] += skew  # Laplace's draws lie around the mode, and not around the mean
+    found = Sample(
+        "nuts", hyper, latent, stats=dict(zip(_STATS, stats, strict=True)), unit_loglik=loglik, sampler="Gibbs"
+    )
+    return replace(nuts.diagnosed(found, first.space.identified), hyper=first.usual_hyper(hyper))

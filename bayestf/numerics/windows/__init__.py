@@ -1,0 +1,1 @@
+"""Curves that are made of windows, or of weights: their priors as arrays, and their compiled samplers."""

@@ -1,0 +1,169 @@
+"""The blocks of a Gibbs sampler of curves. Each draws its own from data t = Aψ + e, where e ~ N(0, variance·I).
+
+A `level` is the log of the variance that a part of a curve gives the response. Less `log_noise`, it is the log of that
+part's signal-to-noise ratio.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.numerics.windows import adaptive_kernel as adaptive
+from bayestf.numerics.windows import shapes, weights_kernel
+from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, WeightsPrior
+
+_SHAPES = adaptive.Shapes(
+    shapes.TABLES, shapes.SUPPORTS, shapes.SHAPE_CHANCES.cumsum(), float(shapes.REACH), float(shapes.CELLS_PER_UNIT)
+)
+
+
+class StepSize:
+    """Of Hamiltonian steps. While it is tuned, it moves towards where four in five are accepted."""
+
+    def __init__(self, size: float, target: float = 0.8) -> None:
+        self.size, self._target, self._updates = size, target, 0
+
+    def jittered(self, rng: np.random.Generator) -> float:
+        return self.size * (0.5 + 0.7 * rng.random())
+
+    def tune(self, acceptance: float) -> None:
+        self._updates += 1
+        self.size = min(self.size * math.exp(2 * (acceptance - self._target) / self._updates**0.6), 1.5)
+
+
+def acceptance_of(log_ratio: float) -> float:
+    return math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
+
+
+class Block(ABC):
+    @abstractmethod
+    def see(self, loadings: Array) -> None:
+        """Take a new A."""
+
+    @abstractmethod
+    def draw(
+        self, rng: np.random.Generator, values: Array, variance: float, log_noise: float, sweeps: int, tuning: bool
+    ) -> Array:
+        """Its curves, end to end."""
+
+    @abstractmethod
+    def levels(self, curve: int) -> tuple[Array, float]:
+        """Of the parts that one of its curves now has; and the standard deviation of their prior."""
+
+    @abstractmethod
+    def raise_levels(self, curve: int, by: float) -> None: ...
+
+
+class AdaptiveBlock(Block):
+    """All the adaptive curves of a model. They move together, so that one driver can take over from another."""
+
+    def __init__(self, priors: Sequence[AdaptivePrior], log_noise: float) -> None:
+        self._priors = priors
+        sizes = [len(prior.smooth_vectors) for prior in priors]
+        width = max(prior.smooth_vectors.shape[1] for prior in priors)
+
+        def padded(matrix: Array) -> Array:
+            return np.pad(matrix, ((0, 0), (0, width - matrix.shape[1])))
+
+        self._prior = adaptive.Prior(
+            edges=np.cumsum([0, *sizes]),
+            curve_of_window=np.repeat(np.arange(len(priors)), [prior.windows for prior in priors]),
+            window_odds=WINDOW_CHANCE / (1 - WINDOW_CHANCE),
+            cumulative_widths=np.concatenate([shapes.width_chances(size).cumsum() for size in sizes]),
+            log_powers=np.ascontiguousarray(np.hstack([prior.log_powers for prior in priors])),
+            smooth_chances=np.array([prior.smooth_chance for prior in priors], float),
+            level_sd=np.array([prior.log_snr_sd for prior in priors], float),
+            smooth_vectors=np.ascontiguousarray(np.vstack([padded(prior.smooth_vectors) for prior in priors])),
+            smooth_variances=np.array([padded(prior.smooth_variances) for prior in priors]),
+        )
+        n_windows = len(self._prior.curve_of_window)
+        self.state = adaptive.State(
+            windows=np.full((n_windows, 3), adaptive.ABSENT),
+            window_levels=np.zeros(n_windows),
+            lengths=np.where(self._prior.smooth_chances < 1, adaptive.ABSENT, 3),
+            smooth_levels=np.full(len(priors), log_noise),
+            cov=np.zeros((0, 0)),
+        )
+
+    def see(self, loadings: Array) -> None:
+        self._loadings, covs = np.ascontiguousarray(loadings.T), []
+        for prior, own in zip(self._priors, np.split(loadings, self._prior.edges[1:-1], axis=1), strict=True):
+            seen = own @ prior.smooth_vectors
+            covs.append((seen * prior.smooth_variances[:, None]) @ seen.T)
+        self._smooth_cov = np.array(covs)
+        self.state = self.state._replace(cov=np.zeros((len(loadings),) * 2))
+
+    def draw(
+        self, rng: np.random.Generator, values: Array, variance: float, log_noise: float, sweeps: int, tuning: bool
+    ) -> Array:
+        data = adaptive.Data(values, self._loadings, self._smooth_cov, variance, log_noise)
+        return adaptive.sweep(rng, _SHAPES, self._prior, data, self.state, sweeps)
+
+    def precision(self) -> Array:
+        """Of t, given the last draw's parts but not their heights."""
+        lower = np.tril(self.state.cov)
+        return np.linalg.inv(lower + np.tril(lower, -1).T)
+
+    def levels(self, curve: int) -> tuple[Array, float]:
+        state = self.state
+        levels = state.window_levels[(self._prior.curve_of_window == curve) & (state.windows[:, 0] != adaptive.ABSENT)]
+        if state.lengths[curve] != adaptive.ABSENT:
+            levels = np.concatenate([levels, state.smooth_levels[curve : curve + 1]])
+        return levels, self._priors[curve].log_snr_sd
+
+    def raise_levels(self, curve: int, by: float) -> None:
+        self.state.window_levels[self._prior.curve_of_window == curve] += by
+        self.state.smooth_levels[curve] += by
+
+
+class WeightsBlock(Block):
+    def __init__(self, prior: WeightsPrior, log_noise: float) -> None:
+        self._prior, self._level, self._step = prior, log_noise, StepSize(0.1)
+        self._scores = np.zeros(2 + len(prior.roughness))
+
+    def see(self, loadings: Array) -> None:
+        self._loadings = np.ascontiguousarray(loadings.T)
+
+    def problem(self, values: Array, variance: float) -> weights_kernel.Problem:
+        prior = self._prior
+        return weights_kernel.Problem(
+            *(prior.log_taper, prior.vectors, prior.roughness, prior.log_sd, prior.log_length),
+            values=values,
+            loadings=self._loadings,
+            variance=variance,
+            effect_variance=math.exp(self._level) / prior.power,
+        )
+
+    def draw(
+        self, rng: np.random.Generator, values: Array, variance: float, log_noise: float, sweeps: int, tuning: bool
+    ) -> Array:
+        problem = self.problem(values, variance)
+        for _ in range(sweeps):
+            momentum, step = rng.standard_normal(len(self._scores)), self._step.jittered(rng)
+            log_ratio, scores, proposed, weights = weights_kernel.leap(problem, self._scores, momentum, step)
+            if rng.random() < acceptance_of(log_ratio):
+                self._scores, weights = scores, proposed
+            if tuning:
+                self._step.tune(acceptance_of(log_ratio))
+        column = weights @ self._loadings
+        information, score = column @ column / variance, column @ values / variance
+
+        def posterior(level: float) -> float:
+            effect_variance = math.exp(level) / self._prior.power
+            gain = score**2 / (1 / effect_variance + information) - math.log1p(effect_variance * information)
+            return 0.5 * (gain - ((level - log_noise) / self._prior.log_snr_sd) ** 2)
+
+        level = self._level + 3 * rng.standard_normal()
+        if rng.random() < acceptance_of(posterior(level) - posterior(self._level)):
+            self._level = level
+        precision = self._prior.power * math.exp(-self._level) + information
+        return weights * (score / precision + rng.standard_normal() / math.sqrt(precision))
+
+    def levels(self, curve: int) -> tuple[Array, float]:
+        return np.array([self._level]), self._prior.log_snr_sd
+
+    def raise_levels(self, curve: int, by: float) -> None:
+        self._level += by

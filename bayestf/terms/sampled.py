@@ -1,0 +1,109 @@
+"""Curves whose prior is not normal, so that they cannot be integrated out. A Gibbs sampler draws them.
+
+Such a term has no coefficients in the regression, which takes its curve as given.
+"""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.forms import Adaptive
+from bayestf.numerics.roughness import CurveBasis, coarse_basis, shrunk_variances
+from bayestf.numerics.windows.priors import AdaptivePrior, WeightsPrior, weights_prior
+from bayestf.numerics.windows.shapes import log_powers
+from bayestf.terms.base import Chosen
+from bayestf.terms.driver_curve import DriverCurve
+from bayestf.terms.smooth_curve import CoarseCurve
+
+_LENGTHS = 8
+
+
+class SampledCurve(DriverCurve):
+    word: ClassVar[str]
+    """For its band, beside others."""
+
+    def basis(self, chosen: Chosen) -> CurveBasis:
+        none = np.zeros((len(self.labels), 0))
+        return CurveBasis(none, none, np.zeros(0))
+
+    def penalty(self, basis: CurveBasis) -> None:
+        return None
+
+    def unpenalized(self, basis: CurveBasis) -> int:
+        """Its twin has a level."""
+        return 1
+
+    def twin(self) -> DriverCurve:
+        return self.recast(CoarseCurve, form=None, vary=None if self.vary == "loading" else self.vary)
+
+    @property
+    def option(self) -> str:
+        """What the user wrote to get it."""
+        return 'vary="loading"' if self.form is None else f"form=bt.{type(self.form).__name__}()"
+
+    @abstractmethod
+    def prior(self, signal_root: Array) -> AdaptivePrior | WeightsPrior:
+        """A curve ψ gives the response the variance ‖signal_root·ψ‖²."""
+
+    def _with_smooth_part(self, signal_root: Array, windows: int, chance: float, log_snr_sd: float) -> AdaptivePrior:
+        """The smooth part has the default prior at one of a few lengths, and its level is penalized too."""
+        basis = coarse_basis(len(self.labels), self.ends, False)
+        roughness = np.pad(basis.roughness, (basis.flat.shape[1], 0))
+        lengths = np.geomspace(*self.twin().lengths, 2 * _LENGTHS + 1)[1::2]
+        variances = shrunk_variances(roughness, lengths[:, None])
+        signals = variances @ ((signal_root @ basis.all) ** 2).sum(axis=0)
+        return AdaptivePrior(
+            windows=windows,
+            log_powers=log_powers(signal_root),
+            smooth_chance=chance,
+            smooth_vectors=basis.all,
+            smooth_variances=variances / signals[:, None],
+            log_snr_sd=log_snr_sd,
+        )
+
+
+class AdaptiveCurve(SampledCurve):
+    word = "adaptive"
+    form: Adaptive
+
+    def prior(self, signal_root: Array) -> AdaptivePrior:
+        return self._with_smooth_part(signal_root, self.form.windows, chance=0.3, log_snr_sd=2.0)
+
+    def describe(self, chosen: Chosen) -> str:
+        return f"adaptive prior: up to {self.form.windows} windows, and a smooth part"
+
+    def methods(self, chosen: Chosen) -> str:
+        return (
+            f"taken as the sum of up to {self.form.windows} windows of unknown dates and shape and a smooth curve, "
+            "any of which could be absent"
+        )
+
+
+class LoadedCurve(SampledCurve):
+    """The default smooth curve, where the series have loadings."""
+
+    word = "with loadings"
+
+    def prior(self, signal_root: Array) -> AdaptivePrior:
+        return self._with_smooth_part(signal_root, 0, chance=1.0, log_snr_sd=3.0)
+
+    def describe(self, chosen: Chosen) -> str:
+        return "shrunk prior, level included"
+
+    def methods(self, chosen: Chosen) -> str:
+        return "a penalty on their second differences, shrinkage towards zero"
+
+
+class WeightsCurve(SampledCurve):
+    word = "weights"
+
+    def prior(self, signal_root: Array) -> WeightsPrior:
+        return weights_prior(signal_root, self.ends)
+
+    def describe(self, chosen: Chosen) -> str:
+        return "one effect times smooth weights that sum to one"
+
+    def methods(self, chosen: Chosen) -> str:
+        return "taken as one effect times positive shares that sum to one and whose logarithm is smooth"
