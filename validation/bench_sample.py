@@ -26,12 +26,13 @@ def non_centred(model):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayestf.families.regression.graphs.explicit import declare, errors_and_priors
+    from bayestf.families.regression.graphs.explicit import declare, errors_and_noise, term_priors
 
     regression = model._specification.regression
     panel, basis = regression.panel, regression.curves[0].basis.penalized
     with pm.Model(coords={"series": panel.series_labels, "pair": regression.errors.structure.pair_labels}) as graph:
-        errors, priors = errors_and_priors(regression, declare(regression))
+        errors, noise = errors_and_noise(regression, named := declare(regression))
+        priors = term_priors(regression, named, noise)
         psi = pm.Deterministic("c", pt.dot(basis, pt.sqrt(priors["c"]) * pm.Normal("white", shape=basis.shape[1])))
         shared = (
             pt.dot(panel.design.terms[0].columns.dense()[:: SHORT.series], psi)

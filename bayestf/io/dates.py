@@ -53,7 +53,7 @@ def month_number(word: str) -> int | None:
 def from_parts(year: Array, month: Array | int, day: Array | int) -> Array:
     """Dates from whole numbers, NaT where there is no such date."""
     first = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    dates = first.astype("datetime64[D]") + (day - 1)
+    dates = first.astype("datetime64[D]") + (day - 1) * np.timedelta64(1, "D")
     real = (dates.astype("datetime64[M]") == first) & (month >= 1) & (month <= 12) & (year >= 1) & (year <= 9999)
     return np.where(real, dates, NAT)
 

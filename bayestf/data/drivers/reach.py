@@ -114,10 +114,10 @@ class Calendar:
         weight = np.ones(dates.shape)
         # Each 28 February gets a second column for the 29th, which is padding in other years.
         february = np.flatnonzero(days % 365 == 58)
-        leap = (month_day(dates[:, february] + 1)[1] == 29) & record.has_leap_days
+        leap = (month_day(dates[:, february] + np.timedelta64(1, "D"))[1] == 29) & record.has_leap_days
         share = 1.0 if self.step == "month" else 0.5
         weight[:, february] = np.where(leap, share, 1)
-        place = record.place_of(np.hstack([dates, dates[:, february] + 1]).astype(int))
+        place = record.place_of(np.hstack([dates, dates[:, february] + np.timedelta64(1, "D")]).astype(int))
         position = np.searchsorted(starts, np.append(days, days[february]), "right") - 1
         return Reach(place, np.broadcast_to(position, place.shape), np.hstack([weight, leap * share]))
 

@@ -40,7 +40,8 @@ def timing_findings(fitted: Fitted) -> Iterator[Finding]:
     if (day == 1).all():
         if (month == 1).all():
             return  # such dates stand for whole years
-        dates = (dates.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1  # and these for whole months
+        # And these for whole months.
+        dates = dates.astype("datetime64[M]") + np.timedelta64(1, "M") - np.timedelta64(1, "D")
     for driver in alignment.description.drivers:
         ends = window_ends(driver, alignment.rows, alignment.used)
         if ends is not None and (late := ends > dates).any():
