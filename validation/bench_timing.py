@@ -28,6 +28,6 @@ def main(study: Study) -> None:
             smooth, adaptive, weights = (seconds(days, form, repeats) for form in (None, bt.Adaptive(), bt.Weights()))
             rows.append(
                 {"Days": days, "Smooth, s": f"{smooth:.3f}", "`Adaptive`, s": f"{adaptive:.2f}"}
-                | {"As a ratio": f"{adaptive / smooth:.0f}", "`Weights`, s": f"{weights:.2f}"}
+                | {"As a ratio": f"{adaptive / smooth:.2g}", "`Weights`, s": f"{weights:.2f}"}
             )
     print_table(rows)
