@@ -5,7 +5,7 @@ The names below are the public interface. Everything in the subpackages may chan
 
 from bayestf import priors
 from bayestf.core.errors import BayestfError, BayestfWarning
-from bayestf.core.forms import ARMA, Adaptive, Almon, Matern, Rational, Weights
+from bayestf.core.forms import ARMA, Adaptive, Almon, Matern, Rational, Surface, Weights
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import Lags, Matrix, Window
 from bayestf.data.examples import example_data
@@ -38,6 +38,7 @@ __all__ = [
     "Matern",
     "Matrix",
     "Rational",
+    "Surface",
     "TransferFunction",
     "Weights",
     "Window",

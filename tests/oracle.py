@@ -116,8 +116,12 @@ class Dense:
     def prior_of(self, block):
         """The covariance of the curve's penalized part, and the basis of its flat part."""
         count, named = len(block.labels), self.named
+        if hasattr(block, "shapes"):
+            return self._prior_of_part(block) / named[f"{block.name}_smoothing"], np.zeros((count, 0))
         if hasattr(block, "spline"):
             roughness = block.spline.roughness
+            if block.spline.across is not None:
+                roughness = roughness + (named[f"{block.name}_balance"] - 1) * block.spline.across
             cov = np.linalg.pinv(np.diag(roughness))
             flat = np.eye(count)[:, roughness == 0]
             if shapes := self.chosen.get(f"{block.name}_unpenalized"):
@@ -134,7 +138,7 @@ class Dense:
         if isinstance(block.form, bt.Almon):
             powers = np.vander(np.arange(count) / count, block.form.degree + 1)
             return np.zeros((count, count)), np.linalg.qr(powers).Q
-        assert block.form is None, "the oracle needs a plain formula for this form"
+        assert isinstance(block.form, bt.Surface | None), "the oracle needs a plain formula for this form"
         penalty, free = penalty_matrix(count, block.ends), block.ends == ("free", "free")
         if block.shrinks:
             cov = np.linalg.inv(penalty + named[f"{block.name}_length"] ** -4 * np.eye(count))
@@ -144,6 +148,14 @@ class Dense:
         else:
             cov, level = np.linalg.pinv(penalty, 1e-12), np.linalg.eigh(penalty)[1][:, : 2 * free]
         return cov / named[f"{block.name}_smoothing"], level
+
+    def _prior_of_part(self, part):
+        """The product of the two margins' precisions, or for mgcv's surface, their sum."""
+        in_position = part.shapes.T @ penalty_matrix(len(part.shapes), self.design.term(part.driver).ends) @ part.shapes
+        in_value, same = np.diag(part.spline.roughness), np.eye(len(in_position))
+        if balance := self.named.get(f"{part.name}_balance"):
+            return np.linalg.inv(np.kron(same, in_value) + balance * np.kron(in_position, np.eye(len(in_value))))
+        return np.linalg.inv(np.kron(in_position + self.named[f"{part.name}_length"] ** -4 * same, in_value))
 
     def _rational(self, block):
         numerator = [0] * block.form.delay + listed(self.named, f"{block.name}_numerator")

@@ -81,7 +81,7 @@ def _autoregressive(noise: np.ndarray, coefficient: float) -> np.ndarray:
 
 def model_of(data: pd.DataFrame, c: pd.DataFrame, formula: str = "y ~ b", **options: Any) -> bt.TransferFunction:
     """The options are those of the driver and of the model."""
-    own = {key: options.pop(key) for key in ("ends", "shrink", "vary", "rank", "form", "times") if key in options}
+    own = {key: options.pop(key) for key in ("ends", "shrink", "vary", "rank", "form", "times", "by") if key in options}
     driver = bt.Matrix("c", c, **{"times": "b", "ends": "zero"} | own)
     return bt.TransferFunction(formula, data, time="year", series="site", drivers=[driver], **options)
 

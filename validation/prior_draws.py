@@ -84,6 +84,31 @@ def panel(rng: np.random.Generator, vary: str | None = None, family: str = "gaus
     return found, truth
 
 
+def with_parts(rng: np.random.Generator, formula: str = "y ~ 1", **driver: Any) -> tuple:
+    """With a surface, a modifier or a tensor product. Every term is drawn from its prior."""
+    x = pd.DataFrame(rng.normal(size=(YEARS, DAYS)))
+    rows = pd.MultiIndex.from_product([range(YEARS), range(SITES)], names=["year", "site"]).to_frame(index=False)
+    rows = rows.assign(height=rows["site"] ** 2, u=rng.uniform(size=len(rows)), v=rng.uniform(size=len(rows)))
+
+    def model(y: np.ndarray, priors: dict) -> bt.TransferFunction:
+        options = {"time": "year", "series": "site", "errors": "exchangeable", "priors": priors}
+        return bt.TransferFunction(formula, rows.assign(y=y), drivers=[bt.Matrix("c", x, **driver)], **options)
+
+    noise = rng.normal(size=len(rows))
+    by_ending = {"snr": LogNormal(0.5, 1), "length": LogUniform(1, DAYS), "balance": LogNormal(0, 1)}
+    names = model(noise, {})._specification.regression.parameters.smoothing_names
+    priors = {"sigma": LogNormal(-1, 0.4), "rho": Beta(3, 3)} | {
+        name: by_ending[name.rpartition("_")[2]] for name in names
+    }
+    regression, truth = model(noise, priors)._specification.settled, drawn(priors, rng, -1 / (SITES - 1))
+    state = regression.parameters.state(regression.space.working(truth))[0]
+    y = rng.multivariate_normal(np.zeros(SITES), state.errors.cov, YEARS).ravel()
+    for curve in regression.curves:
+        truth[curve.name] = curve.basis.penalized @ rng.normal(0, np.sqrt(state.prior[curve.columns]))
+        y += curve.term.columns @ truth[curve.name]
+    return model(y, priors), truth
+
+
 def sampled_curve(prior: AdaptivePrior | WeightsPrior, noise: float, rng: np.random.Generator) -> np.ndarray:
     """`noise` is the variance that signal-to-noise ratios refer to."""
 
@@ -196,3 +221,8 @@ SAMPLED: dict[str, Callable[..., tuple]] = {
     "Loadings": partial(sampled_panel, vary="loading"),
 }
 """The models of the Gibbs sampler."""
+WITH_PARTS: dict[str, Callable[[np.random.Generator], tuple]] = {
+    "Surface": partial(with_parts, form=bt.Surface()),
+    "Modifier and drift": partial(with_parts, by=["height", "s(year)"]),
+    "Tensor product": partial(with_parts, formula="y ~ te(u, v, k=4)"),
+}

@@ -25,10 +25,12 @@ from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import PRIORS, Prior
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.formula.expression import Evaluator, Source
+from bayestf.data.formula.modifier import Modifier
 from bayestf.data.formula.parser import Formula
 from bayestf.families.functional.data.curves import Curves
 from bayestf.families.functional.regression import FunctionalRegression
 from bayestf.families.gam import GAM
+from bayestf.families.regression.data.lagged import lagged_columns
 from bayestf.families.statespace.data.multiseries import Observations
 from bayestf.families.statespace.marss import MARSS
 from bayestf.families.transfer import TransferFunction
@@ -160,8 +162,9 @@ def _regression_arguments(spec: Spec, folder: Path) -> tuple[type[GAM | Transfer
     if spec.data.wide:
         data = _stacked(spec, data)
     options = spec.model.given(but=("type",)) | {"priors": read_priors(spec.model.priors), "drivers": drivers}
-    if spec.model.type != "gam" and (spec.model.time is None or "drivers" not in spec.model_fields_set):
-        needs = "[model] needs the key 'time'" if spec.model.time is None else "The spec needs a [[drivers]] section"
+    lacks_time = spec.model.time is None and not any(getattr(driver, "anchor", None) for driver in drivers)
+    if spec.model.type != "gam" and (lacks_time or "drivers" not in spec.model_fields_set):
+        needs = "[model] needs the key 'time'" if lacks_time else "The spec needs a [[drivers]] section"
         raise BayestfError(f'{needs}, or [model] needs type = "gam".')
     return GAM if spec.model.type == "gam" else TransferFunction, options | {"data": filtered(data, spec.data)}
 
@@ -170,7 +173,13 @@ def _named_columns(spec: Spec | FunctionalSpec, table: pd.DataFrame, by: str | N
     formula, time = Formula.parse(spec.model.formula), getattr(spec.model, "time", None)
     named = [*formula.source.columns(formula.response.node), *formula.covariates, by]
     for section in (spec.model, *getattr(spec, "drivers", ())):
-        named += section.given("cluster", "weights", "trials", "subject", "related", "times", "anchor").values()
+        named += section.given(
+            "cluster", "weights", "trials", "subject", "related", "times", "anchor", "since"
+        ).values()
+        named += [
+            name for entry in as_list(getattr(section, "by", None) or ()) for name in Modifier.parse(entry).columns
+        ]
+    named += lagged_columns(formula)
     found = [column.name for column in date_columns(table, time, spec.data.file)] if time else []
     return list(dict.fromkeys(found + [column for name in named if name for column in matches(table, name)[:1]]))
 

@@ -39,7 +39,7 @@ def write_report(out: Path, report: Report, inferred: Inferred, beside: Sequence
         write_report(out / name, report.parts[name], part, [other.parts[name] for other in beside])
     write_atomically(out / "report.html", report.html.encode())
     compared = list(dict.fromkeys([*beside, inferred]))
-    for name, table in inferred.tables(compared, report).items():
+    for name, table in (inferred.tables(compared, report) | report.tables).items():
         write_csv(table, out / f"{name}.csv")
 
 
@@ -107,13 +107,15 @@ def _written(spec: AnySpec, out: Path, result: Result, beside: Sequence[Result])
         inferred = replace(inferred, horizon=spec.forecast.steps)
     others = [inferred if other is result else other._inferred for other in beside]
     report = inferred.report(spec.title, others)
+    if isinstance(spec, Spec) and spec.scenarios:
+        report = inferred.with_scenarios(report, spec.named_scenarios)
     write_report(out, report, inferred, others)
     return report
 
 
 def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[[str], None], where: dict) -> None:
     assert spec.screen is not None
-    for section in {"bootstrap", "sample"} & spec.model_fields_set:
+    for section in {"bootstrap", "sample", "scenarios"} & spec.model_fields_set:
         raise BayestfError(f"A screen only fits and tests. Take out [{section}], or [screen].")
     if (out / "result.nc").exists():
         raise BayestfError(f"{out} holds the results of a single model. Give the screen another folder with --out.")

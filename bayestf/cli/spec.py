@@ -57,6 +57,7 @@ class DriverSpec(File):
     vary: str | None = None
     rank: int | None = None
     form: str | None = None
+    by: str | list[str] | None = None
 
 
 class DatedSpec(DriverSpec):
@@ -67,6 +68,7 @@ class DatedSpec(DriverSpec):
     aggregate: str | None = None
     dayfirst: bool | None = None
     leap_days: bool | None = None
+    since: str | None = None
 
 
 class WindowSpec(DatedSpec):
@@ -143,6 +145,14 @@ class Spec(Section):
     bootstrap: BootstrapSpec = BootstrapSpec()
     sample: SampleSpec = SampleSpec()
     screen: ScreenSpec | None = None
+    scenarios: dict[str, str | float | dict[str, str | float]] = {}
+
+    @property
+    def named_scenarios(self) -> dict[str, dict[str, str | float]]:
+        """Changes that stand in [scenarios] itself are one scenario, which is named after them."""
+        loose = {key: value for key, value in self.scenarios.items() if not isinstance(value, dict)}
+        named = {key: value for key, value in self.scenarios.items() if isinstance(value, dict)}
+        return ({", ".join(map(str, loose.values())): loose} if loose else {}) | named
 
 
 class MarssModelSpec(Section):
@@ -271,6 +281,8 @@ def parse_spec(text: str) -> AnySpec:
 
 def _explain(kind: type[Section], error: Any) -> str:
     location, section, place = list(error["loc"]), kind, "the spec"
+    if location[0] == "scenarios" and error["type"] != "extra_forbidden":
+        return 'each line of [scenarios] is a name and its changes, as in "2 °C warmer" = { temp = "temp + 2" }.'
     if location[0] == "drivers" and len(location) > 2:
         section, place, location = (
             _DRIVER_SPECS[location[2]],

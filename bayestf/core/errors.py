@@ -88,6 +88,13 @@ def require_integer(option: str, value: Any, least: int, most: int | None = None
         raise BayestfError(f"{option} must be a whole number {span}, not {value!r}.")
 
 
+def checked_number(option: str, value: Any) -> float:
+    """Refuse anything but a finite number."""
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not abs(float(value)) < 1e30:
+        raise BayestfError(f"{option} must be a number, not {value!r:.80}.")
+    return float(value)
+
+
 def require_flag(option: str, value: Any) -> None:
     """Refuse anything but True or False: the text 'false' would count as true."""
     if isinstance(value, str) or value not in (True, False):

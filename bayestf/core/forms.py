@@ -5,7 +5,7 @@ import numbers
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
-from bayestf.core.errors import BayestfError, count, require_choice, require_flag, require_integer
+from bayestf.core.errors import BayestfError, checked_number, count, require_choice, require_flag, require_integer
 
 _MOST_ORDER = 12
 
@@ -137,6 +137,31 @@ class Weights(Form):
 
     def require_suitable(self, name: str, lags: tuple[int, ...], zero_ends: int) -> None:
         _require_positions(self, name, lags)
+
+
+@dataclass(frozen=True)
+class Surface(Form):
+    """An effect that is smooth in the driver's value as well as in the position (docs/surfaces.md).
+
+    It is the usual curve plus a part that bends with the value, and that shrinks to nothing unless the data ask for
+    it. `exposure`, `surface`, `optimum` and `attributable` describe it.
+
+    Parameters
+    ----------
+    reference
+        The value at which the effect is zero. By default, the median. The fit does not depend on it.
+
+    Examples
+    --------
+    >>> bt.Lags(bt.example_data()["soi"], "soi", lags=12, form=bt.Surface(reference=0)).form
+    Surface(reference=0.0)
+    """
+
+    reference: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.reference is not None:
+            object.__setattr__(self, "reference", checked_number("Surface: reference", self.reference))
 
 
 def _require_positions(form: Form, name: str, lags: tuple[int, ...]) -> None:

@@ -14,7 +14,8 @@ from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.formula.parser import Formula
 from bayestf.families.hurdle.specification import HURDLE, Hurdle
 from bayestf.families.regression.covariances.structures import COVARIANCES
-from bayestf.families.regression.data.alignment import Alignment, Description
+from bayestf.families.regression.data.alignment import Alignment
+from bayestf.families.regression.data.description import Description
 from bayestf.families.regression.model.settings import Settings
 from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.families.regression.specification import Specification
@@ -63,7 +64,9 @@ class PanelModel(Model):
             settings = _without_time(settings, errors, listed)
         is_uncorrelated = settings.errors != "auto" and not COVARIANCES[settings.errors].correlated
         has_structure = listed or ar1 or settings.arma or settings.matern
-        settings = replace(settings, apart=self._rows_can_be_apart and is_uncorrelated and not has_structure)
+        is_cohort = time is None and bool(listed) and not settings.matern
+        is_apart = is_cohort or (self._rows_can_be_apart and is_uncorrelated and not has_structure)
+        settings = replace(settings, apart=is_apart)
 
         yearly = any(isinstance(d, Window) or (isinstance(d, Lags) and d.fixed_anchor is not None) for d in listed)
         needs_no_times = all(isinstance(d, Matrix) or (isinstance(d, Lags) and d.anchor) for d in listed)
@@ -200,8 +203,16 @@ def _require_columns(family: str, weights: object, trials: object) -> None:
 
 def _without_time(settings: Settings, errors: object, drivers: Sequence[AnyDriver]) -> Settings:
     structure = "independent" if settings.errors == "auto" else settings.errors
-    if drivers or settings.ar1 or settings.arma or COVARIANCES[structure].correlated:
-        needs = "A driver" if drivers else "ar1=True" if settings.ar1 else f"errors={errors!r}"
+    for driver in drivers:
+        if not (
+            isinstance(driver, Matrix) or (isinstance(driver, Lags) and driver.anchor and driver.fixed_anchor is None)
+        ):
+            raise BayestfError(
+                f"The driver {driver.name!r} needs time=, the column of years or dates. Only a cohort can do without: "
+                "bt.Lags with a column of dates as anchor=, or a bt.Matrix that is indexed as the data are."
+            )
+    if settings.ar1 or settings.arma or COVARIANCES[structure].correlated:
+        needs = "ar1=True" if settings.ar1 else f"errors={errors!r}"
         raise BayestfError(f"{needs} needs time=, the column of years or dates.")
     return replace(settings, errors=structure)
 

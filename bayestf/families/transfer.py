@@ -29,7 +29,8 @@ class TransferFunction(PanelModel):
     drivers
         A list of `Window`, `Lags` and `Matrix`.
     time
-        The column of years or dates, or the columns of (year, month) or (year, month, day).
+        The column of years or dates, or the columns of (year, month) or (year, month, day). A cohort of
+        independent rows, each with its own `anchor`, needs none.
     series
         The column that names each row's series. Each series gets its own intercept, unless the formula
         gives it a random one.
@@ -71,7 +72,7 @@ class TransferFunction(PanelModel):
         data: pd.DataFrame,
         *,
         drivers: Sequence[AnyDriver],
-        time: DateColumns,
+        time: DateColumns | None = None,
         series: str | None = None,
         errors: str | ARMA | Matern = "auto",
         family: str = "gaussian",
@@ -82,7 +83,7 @@ class TransferFunction(PanelModel):
         weights: str | None = None,
         trials: str | None = None,
     ) -> None:
-        if time is None:
+        if time is None and not drivers:
             raise BayestfError("A transfer function needs time=, the column of years or dates. bt.GAM needs none.")
         self._set_up(
             formula,

@@ -1,5 +1,6 @@
 """Maximising a marginal likelihood over the hyperparameters, and the normal approximation there."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 
@@ -28,6 +29,13 @@ class Optimum(NamedTuple):
     converged: bool
 
 
+class Surrogate(NamedTuple):
+    """A cheap likeness of an objective, as a function of some entries of z."""
+
+    objective: Objective
+    entries: Array
+
+
 def guarded(objective: Objective, z: Array) -> tuple[float, Array]:
     """The objective, or -inf where the numbers give out, as they can far from the data."""
     try:
@@ -52,16 +60,45 @@ def with_prior(objective: Objective, space: HyperSpace, *, fit_only: bool) -> Ob
 
 
 def maximise(
-    objective: Objective, starts: Iterable[Array], bounds: list[tuple[float, float]], flat: float = _FLAT
+    objective: Objective,
+    starts: Iterable[Array],
+    bounds: list[tuple[float, float]],
+    flat: float = _FLAT,
+    surrogate: Surrogate | None = None,
 ) -> Optimum:
     """The best optimum that is reached from the starts. L-BFGS-B stops where no slope exceeds `flat`."""
-    optima = [optimum for start in starts if (optimum := _climb(objective, start, bounds, flat)) is not None]
+    starts = starts if surrogate is None else _improved(list(starts), bounds, surrogate)
+    optima = [optimum for start in starts if (optimum := _climb(objective, start, bounds, flat, surrogate)) is not None]
     if not optima:
         raise BayestfError(UNWORKABLE)
     return max(optima, key=lambda optimum: optimum.value)
 
 
-def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]], flat: float) -> Optimum | None:
+def _improved(starts: list[Array], bounds: list[tuple[float, float]], surrogate: Surrogate) -> list[Array]:
+    """The surrogate's distinct optima that come near its best; and at the best, the starts' other entries."""
+    (objective, entries), first = surrogate, starts[0]
+    held = [own if moves else (value, value) for own, moves, value in zip(bounds, entries, first, strict=True)]
+    climbed = (_climb(objective, np.where(entries, start, first), held, 1e-4) for start in starts)
+    optima = sorted(filter(None, climbed), key=lambda optimum: -optimum.value)
+    if not optima:
+        return starts
+    found = [optima[0].z]
+    found += [
+        own.z for above, own in itertools.pairwise(optima) if optima[0].value - 1 < own.value < above.value - 0.01
+    ]
+    for start in starts:
+        if all(np.abs(start - own)[~entries].max(initial=0) > 0.5 for own in found):
+            found.append(np.where(entries, found[0], start))
+    return found
+
+
+def _climb(
+    objective: Objective,
+    start: Array,
+    bounds: list[tuple[float, float]],
+    flat: float,
+    surrogate: Surrogate | None = None,
+) -> Optimum | None:
     base, slope = guarded(objective, start)
     if not np.isfinite(base):
         return None
@@ -69,7 +106,7 @@ def _climb(objective: Objective, start: Array, bounds: list[tuple[float, float]]
         return Optimum(start, base, True)
     lower, upper = np.transpose(bounds)
     if len(start) <= 60:
-        start, base, slope, there = _quasi_newton(objective, start, base, slope, lower, upper)
+        start, base, slope, there = _quasi_newton(objective, start, base, slope, lower, upper, surrogate)
         if there:
             return Optimum(start, base, True)
     # L-BFGS-B's first step within bounds is the gradient itself, so keep that short.
@@ -92,15 +129,18 @@ def _remaining(z: Array, slope: Array, lower: Array, upper: Array) -> float:
 
 
 def _quasi_newton(
-    objective: Objective, z: Array, value: float, slope: Array, lower: Array, upper: Array
+    objective: Objective, z: Array, value: float, slope: Array, lower: Array, upper: Array, surrogate: Surrogate | None
 ) -> tuple[Array, float, Array, bool]:
     """BFGS from the measured curvature, which needs half the evaluations of L-BFGS-B and none of its overhead.
 
     It says whether it got there. It gives up at the first difficulty, and leaves the rest to L-BFGS-B.
     """
     loose = lower < upper
-    steps = zip(1e-5 * np.eye(len(z)), loose, strict=True)
+    known = np.zeros(len(z), bool) if surrogate is None else surrogate.entries & loose
+    steps = zip(1e-5 * np.eye(len(z)), loose & ~known, strict=True)
     rows = np.array([slope - guarded(objective, z + h)[1] if moves else h for h, moves in steps]) * loose / 1e-5
+    if surrogate is not None:
+        rows[known] = np.where(known, curvature(surrogate.objective, z), rows.T)[known]
     values, vectors = np.linalg.eigh((rows + rows.T) / 2)
     bend = (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
     for _ in range(80):

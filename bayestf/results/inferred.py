@@ -184,6 +184,9 @@ class Inferred(ABC):
             parts=parts,
         )
 
+    def with_scenarios(self, report: Report, scenarios: Mapping[str, Any]) -> Report:
+        raise BayestfError(self.refusal("report(scenarios=...)"))
+
     @cached_property
     def problems(self) -> Findings:
         return self.check()

@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -109,6 +109,8 @@ class Report:
     caveat: str
     parts: dict[str, "Report"]
     """Of the models that this one is composed of."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """What was worked out for it on request, by the name of its file."""
 
     @property
     def html(self) -> str:

@@ -15,8 +15,10 @@ from bayestf.inference import nuts
 from bayestf.inference.runs import Folder, Run
 from bayestf.results.calls.curves import CurveCalls
 from bayestf.results.calls.estimates import EstimateCalls
+from bayestf.results.calls.scenarios import ScenarioCalls
 from bayestf.results.calls.states import StateCalls
 from bayestf.results.calls.statistics import FitStatistics
+from bayestf.results.calls.surfaces import SurfaceCalls
 from bayestf.results.calls.tests import FitTests
 from bayestf.results.calls.timing import TimingCalls
 from bayestf.results.inferred import Inferred
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from bayestf.results.storage import Stored
 
 
-class Result(CurveCalls, TimingCalls, EstimateCalls, StateCalls):
+class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls, StateCalls):
     """Every family has the same calls. One that has no meaning for a model is refused by name.
 
     Attributes
@@ -71,7 +73,12 @@ class Result(CurveCalls, TimingCalls, EstimateCalls, StateCalls):
         return {name: type(self)(self.model._parts[name], part) for name, part in self._inferred.parts.items()}
 
     def report(
-        self, path: str | os.PathLike[str], *, title: str | None = None, beside: Sequence["Result"] = ()
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        beside: Sequence["Result"] = (),
+        scenarios: Mapping[str, Mapping[str, str | float]] | None = None,
     ) -> Path:
         """Write one self-contained HTML file: the findings in words, the curves, the checks and the methods.
 
@@ -81,6 +88,8 @@ class Result(CurveCalls, TimingCalls, EstimateCalls, StateCalls):
             The file, and its heading.
         beside
             Other results of the same model, whose bands are compared with this one's.
+        scenarios
+            Changes for `scenario` by name, as in ``{"2 °C warmer": {"temp": "temp + 2"}}``.
 
         Returns
         -------
@@ -89,7 +98,9 @@ class Result(CurveCalls, TimingCalls, EstimateCalls, StateCalls):
         _, *others = of_one_family([self, *beside])
         if any(other.parts.keys() != self._inferred.parts.keys() for other in others):
             raise BayestfError("These results are of different kinds of model, and do not compare.")
-        return write_atomically(path, self._inferred.report(title, others).html.encode())
+        report = self._inferred.report(title, others)
+        report = self._inferred.with_scenarios(report, scenarios) if scenarios else report
+        return write_atomically(path, report.html.encode())
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one netCDF file, data included, that `bt.load` and ArviZ open.
@@ -109,7 +120,7 @@ class Result(CurveCalls, TimingCalls, EstimateCalls, StateCalls):
         return netcdf.write(path, plain, self._inferred.groups() | groups)
 
 
-_OPTIONAL = (CurveCalls, TimingCalls, EstimateCalls, StateCalls, FitStatistics, FitTests)
+_OPTIONAL = (CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls, StateCalls, FitStatistics, FitTests)
 
 
 class Draws(Result):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -38,12 +38,15 @@ class Regressors:
         """(rows, coefficients)"""
         return self.values[self.of_row] * self.multiplier[:, None]
 
+    def mean(self) -> Array:
+        """Of each column."""
+        return np.bincount(self.of_row, self.multiplier, len(self.values)) @ self.values / len(self.of_row)
+
     def sd(self) -> Array:
         """The standard deviation of each column."""
         size, rows = len(self.values), len(self.multiplier)
-        first = np.bincount(self.of_row, self.multiplier, size) @ self.values / rows
         second = np.bincount(self.of_row, self.multiplier**2, size) @ self.values**2 / rows
-        return np.sqrt(np.maximum(second - first**2, 0) * rows / (rows - 1))
+        return np.sqrt(np.maximum(second - self.mean() ** 2, 0) * rows / (rows - 1))
 
     def take(self, rows: Index) -> "Regressors":
         return Regressors(self.values, self.of_row[rows], self.multiplier[rows])
@@ -83,6 +86,16 @@ class ParametricCurve(NonlinearCurve):
         """The curve in PyTensor."""
 
 
+class Alternatives(NamedTuple):
+    """What a test against zero looks for."""
+
+    columns: Array
+    kinds: list[list[Array]]
+    """Roots of plausible priors for the coefficients. Each kind has the same weight, shared among its roots."""
+    level: Array | None = None
+    """Shapes that have no penalty. They are an alternative of the first kind, and a small part of each other one."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Term(ABC):
     """The coefficients are ``basis.flat·γ + basis.penalized·b``, with a flat prior on γ and the `penalty` on b."""
@@ -120,8 +133,7 @@ class Term(ABC):
         """The matrix from its coefficients to its curve at these positions, or None if they are the curve."""
 
     @abstractmethod
-    def alternatives(self) -> tuple[Array, Array, list[Array]]:
-        """What a test against zero looks for: the columns, their flat shapes, and roots of plausible priors."""
+    def alternatives(self) -> Alternatives: ...
 
     @abstractmethod
     def extrapolates(self, new: Self, estimate: Array) -> tuple[str, Array]:

@@ -1,5 +1,6 @@
 """`Design`: all the terms of a linear predictor, for some rows."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,10 @@ from bayestf.core.arrays import Array, Index
 from bayestf.data.formula.coding import EffectsBlock
 from bayestf.terms.base import Term
 from bayestf.terms.driver_curve import DriverCurve
+from bayestf.terms.modified import ModifiedPart
+from bayestf.terms.parts import CurvePart
 from bayestf.terms.spline import Smooth
+from bayestf.terms.surface import NonlinearPart
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Design:
     """(rows, coefficients). Any intercepts come first."""
     fixed_names: tuple[str, ...]
     terms: tuple[Term, ...]
-    """The drivers, then the smooths."""
+    """The drivers, their parts, and then the smooths."""
     offset: Array
     series: Index
     """-1 for a series that was not fitted."""
@@ -43,6 +47,24 @@ class Design:
     @property
     def smooths(self) -> dict[str, Smooth]:
         return {term.name: term for term in self.terms if isinstance(term, Smooth)}
+
+    @property
+    def parts(self) -> list[CurvePart]:
+        return [term for term in self.terms if isinstance(term, CurvePart)]
+
+    def surface(self, driver: str) -> NonlinearPart | None:
+        return next((part for part in self.parts if part.driver == driver and isinstance(part, NonlinearPart)), None)
+
+    def modified(self, driver: str) -> list[ModifiedPart]:
+        return [part for part in self.parts if part.driver == driver and isinstance(part, ModifiedPart)]
+
+    def needing(self, names: Collection[str]) -> list[Term]:
+        """These terms, and the parts that cannot be without them."""
+        return [
+            term
+            for term in self.terms
+            if term.name in names or (isinstance(term, CurvePart) and set(term.involves) & set(names))
+        ]
 
     def term(self, name: str) -> Term:
         return next(term for term in self.terms if term.name == name)

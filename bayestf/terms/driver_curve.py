@@ -9,7 +9,7 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.numerics.roughness import CurveBasis, curve_basis, shrunk_variances
-from bayestf.terms.base import Chosen, Term, outside_range
+from bayestf.terms.base import Alternatives, Chosen, Term, outside_range
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,12 +52,12 @@ class DriverCurve(Term):
     def to_values(self, positions: pd.Index) -> None:
         return None
 
-    def alternatives(self) -> tuple[Array, Array, list[Array]]:
+    def alternatives(self) -> Alternatives:
         """Smooth curves of several lengths, whatever the form."""
         basis = curve_basis(len(self.labels), self.ends, True)
         lengths = np.geomspace(self.shortest_length, len(self.labels), 5)[:-1]
         roots = [basis.penalized * np.sqrt(shrunk_variances(basis.roughness, length)) for length in lengths]
-        return self.columns.dense(), basis.flat, roots
+        return Alternatives(self.columns.dense(), [roots], basis.flat)
 
     def extrapolates(self, new: Self, estimate: Array) -> tuple[str, Array]:
         """By the window's sum, and by its effect."""

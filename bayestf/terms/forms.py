@@ -1,7 +1,7 @@
 """Which term each `form=` of a driver stands for; and Almon's (1965) polynomial."""
 
 from bayestf.core.errors import BayestfError
-from bayestf.core.forms import Adaptive, Almon, Rational, Weights
+from bayestf.core.forms import Adaptive, Almon, Rational, Surface, Weights
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window
 from bayestf.numerics.roughness import CurveBasis, polynomial_basis
 from bayestf.terms.base import Chosen, Regressors
@@ -43,6 +43,7 @@ CURVES: dict[type, type[DriverCurve]] = {
     type(None): SmoothCurve,
     Adaptive: AdaptiveCurve,
     Weights: WeightsCurve,
+    Surface: SmoothCurve,
     Almon: AlmonCurve,
     Rational: RationalCurve,
 }
@@ -58,7 +59,7 @@ def curve_of(driver: AnyDriver, columns: Regressors) -> DriverCurve:
         name=driver.name,
         labels=driver.labels,
         columns=columns,
-        shrinks=bool(driver.shrink) and (driver.form is None or issubclass(kind, SampledCurve)),
+        shrinks=bool(driver.shrink) and issubclass(kind, SmoothCurve | SampledCurve),
         axis="date" if isinstance(driver, Window) else "lag" if isinstance(driver, Lags) else "position",
         lags=driver.steps_back,
         ends=(driver.ends[0], driver.ends[1]),

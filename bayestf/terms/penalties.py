@@ -80,6 +80,44 @@ class ShrunkRoughness(Penalty):
         return shrunk_variances(self.roughness, values[0])
 
 
+@dataclass(frozen=True, eq=False)
+class SeparableRoughness(ShrunkRoughness):
+    """For a curve for each of some functions: `ShrunkRoughness`, times a variance for each function."""
+
+    snr_prior = LogNormal(-2, 3)
+
+    variances: Array
+
+    def covariance(self, z: Array) -> tuple[Array, Pullback]:
+        along, pullback = super().covariance(z)
+        return np.kron(along, self.variances), lambda grad: pullback(grad.reshape(len(along), -1) @ self.variances)
+
+    def graph(self, *values: Tensor) -> Tensor:
+        return (super().graph(*values)[:, None] * self.variances).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class TensorRoughness(Penalty):
+    """The precision λ(S₁ + balance·S₂) of a tensor product, which has a penalty along each of its margins."""
+
+    snr_prior = LogNormal(0, 5)
+    snr_prior_in_fit = False
+
+    first: Array
+    second: Array
+
+    def hypers(self, term: str) -> list[Hyper]:
+        return [Hyper(f"{term}_balance", LogNormal(0, 4), (-16.0, 16.0))]
+
+    def covariance(self, z: Array) -> tuple[Array, Pullback]:
+        balance = math.exp(z[0])
+        variances = self.graph(balance)
+        return variances, lambda grad: np.array([-balance * (grad @ (self.second * variances**2))])
+
+    def graph(self, *values: Tensor) -> Tensor:
+        return 1 / (self.first + values[0] * self.second)
+
+
 SNR_LIMITS = (-18.0, 24.0)
 
 

@@ -14,8 +14,8 @@ from bayestf.data.formula.splines import KINDS, Spline
 from bayestf.io.cells import to_numbers
 from bayestf.io.columns import find_column
 from bayestf.numerics.roughness import CurveBasis
-from bayestf.terms.base import Chosen, Regressors, Term, outside_range
-from bayestf.terms.penalties import Penalty, Roughness
+from bayestf.terms.base import Alternatives, Chosen, Regressors, Term, outside_range
+from bayestf.terms.penalties import Penalty, Roughness, TensorRoughness
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +59,11 @@ class Smooth(Term):
         return basis.freeing(np.transpose(shapes)) if shapes else basis
 
     def penalty(self, basis: CurveBasis) -> Penalty:
-        return Roughness(basis.roughness)
+        """A tensor product that has had shapes freed keeps one penalty, the sum of its two."""
+        penalized, across = self.spline.roughness > 0, self.spline.across
+        if across is None or penalized.sum() != len(basis.roughness):
+            return Roughness(basis.roughness)
+        return TensorRoughness(np.maximum(basis.roughness - across[penalized], 0), across[penalized])
 
     def describe(self, chosen: Chosen) -> str:
         words = f"a {KINDS[self.spline.kind]} with {count(len(self.labels), 'coefficient')}"
@@ -90,11 +94,11 @@ class Smooth(Term):
     def to_values(self, positions: pd.Index) -> Array:
         return self.spline(positions.to_frame().to_numpy(float))
 
-    def alternatives(self) -> tuple[Array, Array, list[Array]]:
+    def alternatives(self) -> Alternatives:
         """Its own prior, and a rougher one."""
         basis, columns = self.basis({}), self.columns.dense()
         columns /= np.sqrt((columns**2).mean(axis=0))
-        return columns, basis.flat, [basis.penalized * basis.roughness**-power for power in (0.5, 0.25)]
+        return Alternatives(columns, [[basis.penalized * basis.roughness**-power for power in (0.5, 0.25)]], basis.flat)
 
     def extrapolates(self, new: Self, estimate: Array) -> tuple[str, Array]:
         is_cyclic = self.spline.kind == "cc"

@@ -30,10 +30,11 @@ from tests.support import grouped_tables, small_model, small_tables, varying_mod
 from validation.designs import model_of
 
 FORMS = {type(None): None, bt.Almon: bt.Almon(3), bt.Rational: bt.Rational(1, 2, 1), Wandering: Wandering()}
+FORMS[bt.Surface] = bt.Surface()
 
 
 def with_form(kind):
-    return small_model(form=FORMS[kind], ends="free")
+    return small_model(form=FORMS[kind], ends="free", times=None if kind is bt.Surface else "b")
 
 
 def dense_beside_others():
@@ -59,6 +60,9 @@ CASES = {
     **{f"form {kind.__name__}": partial(with_form, kind) for kind in CURVES if kind not in (bt.Adaptive, bt.Weights)},
     **{f"vary {name}": partial(varying_model, name, ends="free") for name in VARIATIONS},
     **{f"family {name}": partial(panel, name, "replicated", weights="n") for name in RESPONSES},
+    "plain surface": partial(small_model, form=bt.Surface(), times=None, shrink=False),
+    "modifiers": partial(small_model, by=["site", "s(year, k=4)"]),
+    "tensor product": partial(small_model, formula="y ~ te(b, year, k=[3, 4])"),
     "plain prior": partial(small_model, shrink=False),
     "smooth": partial(small_model, formula="y ~ b + s(year, k=6)"),
     "effects": lambda: model_of(*grouped_tables("replicated"), "y ~ b + (1 + age | bird)", ar1=True),

@@ -22,6 +22,8 @@ MODELS = {
 FEW = {"n": 20, "seed": 1}
 ARGUMENTS = {
     "derive": {"function": lambda quantities: 1.0},
+    "scenario": {"changes": {"c": "c + 0.1"}},
+    "draws": FEW,
     "forecast": {"steps": 2},
     "matrix": {"name": "Q"},
     "simulate": FEW,
@@ -41,8 +43,16 @@ ANSWERED = {
     "functional": "covariance denoised difference eigenfunctions modes orders outliers response_loglik score_cov "
     "scores test test_common total windows timing probability quantiles shares",
 }
+ANSWERED |= {
+    family: f"{ANSWERED[family]} scenario aggregate draws exposure surface optimum attributable"
+    for family in ("regression", "hurdle")
+}
 NEED_ANOTHER_MODEL = {("regression", "deviance"), ("regression", "variogram"), ("functional", "modes")}
-NEED_ANOTHER_MODEL |= {(family, call) for family in MODELS for call in ("quantiles", "shares")}
+NEED_ANOTHER_MODEL |= {
+    (family, call)
+    for family in MODELS
+    for call in ("quantiles", "shares", "exposure", "surface", "optimum", "attributable")
+}
 pytestmark = pytest.mark.filterwarnings("ignore:.* resamples? could not be fitted", "ignore:Q is on its boundary")
 
 

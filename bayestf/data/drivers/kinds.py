@@ -1,21 +1,24 @@
 """The three kinds of driver. Each reads its table once, and keeps a copy of what it needs."""
 
+import copy
 import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
-from bayestf.core.forms import Adaptive, Form, Weights, from_text
+from bayestf.core.forms import Adaptive, Form, Surface, Weights, from_text
 from bayestf.data.drivers.reach import Calendar, day_of_year, resolved_step
 from bayestf.data.drivers.readings import Values, read_dated, read_matrix
 from bayestf.data.drivers.record import Record
 from bayestf.data.formula.expression import Source
+from bayestf.data.formula.modifier import Modifier
+from bayestf.io.columns import folded
 from bayestf.io.dates import DateColumns
 from bayestf.io.table import as_list
 
@@ -45,7 +48,11 @@ class Driver:
         What to do about missing steps inside the record: ``"error"``, ``"interpolate"`` (up to `max_gap`
         in a row), ``"climatology"``, or ``"drop"`` the responses that they touch.
     outside
-        What to do with responses whose window the record does not cover: ``"drop"`` or ``"error"``.
+        What to do with responses whose window the record does not cover: ``"drop"`` or ``"error"``. With
+        ``"zero"``, the steps before a series' first reading had no exposure.
+    by
+        What the curve changes with: a column of the data, another driver's mean over its window, or a smooth of
+        either, such as ``"s(year)"``; or a list of these (docs/modifiers.md).
     vary
         Give each series a curve of its own, ψ_s ~ N(φ, Γ). Use ``"smooth"`` unless you have a reason for
         ``"identity"``, ``"diagonal"``, ``"ar1"``, ``"general"`` or ``"multiplicative"`` (docs/random-curves.md).
@@ -53,7 +60,7 @@ class Driver:
     rank
         The rank of a ``"general"`` Γ. By default BIC chooses it.
     form
-        `Adaptive`, `Weights`, `Almon` or `Rational`, in place of the smooth curve.
+        `Adaptive`, `Weights`, `Surface`, `Almon` or `Rational`, in place of the smooth curve.
     """
 
     ends: str | Sequence[str] = "free"
@@ -68,6 +75,7 @@ class Driver:
     vary: str | None = None
     rank: int | None = None
     form: Form | None = None
+    by: str | Sequence[str] = ()
     record: Record = field(init=False, repr=False)
 
     def _set(self, name: str, value: Any) -> None:
@@ -83,7 +91,9 @@ class Driver:
             require_choice("ends", end, ("free", "zero"))
         self._set("ends", tuple(ends))
         require_choice("gaps", self.gaps, ("error", "interpolate", "climatology", "drop"))
-        require_choice("outside", self.outside, ("drop", "error"))
+        require_choice(
+            "outside", self.outside, ("drop", "error") if isinstance(self, Matrix) else ("drop", "error", "zero")
+        )
         require_integer("max_gap", self.max_gap, 1)
         require_flag("shrink", self.shrink)
         require_flag("anomalies", self.anomalies)
@@ -102,6 +112,7 @@ class Driver:
             self._set("form", from_text("form", self.form, *Form.__subclasses__()))
             self.form.require_suitable(name, self.steps_back, ends.count("zero"))
         self._check_sampling()
+        self._check_parts()
 
     def _check_sampling(self) -> None:
         is_sampled = isinstance(self.form, Adaptive | Weights)
@@ -112,6 +123,26 @@ class Driver:
             raise BayestfError(
                 f"shrink=False is the papers' prior, and {option} has its own. Give only one of the two."
             )
+
+    def _check_parts(self) -> None:
+        self._set("by", () if self.by is None else tuple(as_list(self.by)))
+        names = [Modifier.parse(entry).name for entry in self.by]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise BayestfError(f"by= has {twice[0]!r} twice.")
+        if isinstance(self.form, Surface) and self.times:
+            raise BayestfError(f"times= does not go with form={self.form}. Use by={self.times!r}.")
+
+    @property
+    def modifiers(self) -> list[Modifier]:
+        return [Modifier.parse(entry) for entry in self.by]
+
+    def without_modifier(self, driver: str) -> Self:
+        """With none that is made from that driver."""
+        other = copy.copy(self)
+        other._set(
+            "by", tuple(own for own in self.by if folded(driver) not in map(folded, Modifier.parse(own).columns))
+        )
+        return other
 
     def _check_variation(self) -> None:
         if self.vary is not None:
@@ -161,6 +192,7 @@ class _Dated(Driver):
     aggregate: str = "mean"
     dayfirst: bool | None = None
     leap_days: bool | None = None
+    since: str | None = None
 
     def __post_init__(self, table: pd.DataFrame) -> None:
         self._set("name", self.name or str(self.column))
@@ -170,6 +202,8 @@ class _Dated(Driver):
         for option in ("dayfirst", "leap_days"):
             if getattr(self, option) is not None:
                 require_flag(option, getattr(self, option))
+        if not isinstance(self.since, str | None):
+            raise BayestfError(f"since= must be the name of a column of the data, not {self.since!r}.")
         self._take(table)
         if self.aggregate == "sum" and self.step is None and not isinstance(table, Record):
             warn(f'aggregate="sum" does nothing to {self.name!r} without step="week" or "month".')
@@ -216,7 +250,9 @@ class Window(_Dated):
         Bin daily readings by ``"week"`` or ``"month"``, with their ``"mean"`` or ``"sum"``.
     dayfirst, leap_days
         Settle dates such as 01/02/2001, and whether a wide table's numbered days count 29 February.
-    ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form
+    since
+        The data's column of dates at which each row's history begins, such as its birth. Earlier steps are zero.
+    ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form, by
         The options of every driver: see `Driver`, or docs/transfer-function.md.
 
     Examples
@@ -263,14 +299,14 @@ class Lags(_Dated):
 
     Parameters
     ----------
-    table, column, name, date, series, step, aggregate, dayfirst, leap_days
+    table, column, name, date, series, step, aggregate, dayfirst, leap_days, since
         As for `Window`.
     lags
         A range; ``30`` means 0 to 30.
     anchor
         The data's column of dates to count back from, or a date ``"MM-DD"`` in each row's year. By default,
         the model's `time`.
-    ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form
+    ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form, by
         The options of every driver: see `Driver`, or docs/transfer-function.md.
 
     Examples
@@ -322,7 +358,8 @@ class Matrix(Driver):
         What results call the driver.
     frame
         One row for each time, or each (time, series), and a column for each position, in order and evenly spaced.
-    ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form
+        In a model without `time`, its index is that of the data.
+    ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form, by
         The options of every driver: see `Driver`, or docs/transfer-function.md.
 
     Examples

@@ -10,7 +10,7 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
-from bayestf.data.drivers.record import Record, State, build_record
+from bayestf.data.drivers.record import Readings, Record, State, build_record
 from bayestf.data.formula.expression import Evaluator, Source
 from bayestf.data.rows import read_times
 from bayestf.io.cells import far_out, is_code, missing_codes, row_name, to_numbers
@@ -34,20 +34,16 @@ class Values:
     notes: list[str] = field(default_factory=list)
     """Doubts that arose in reading."""
 
-    def read(self, source: Callable[[str], Array], where: Callable[[Array], str]) -> tuple[Array, Array]:
-        """The values, and where the transform is undefined. `source` gives a column's numbers."""
+    def read(self, source: Callable[[str], Array], where: Callable[[Array], str]) -> Readings:
+        """`source` gives a column's numbers."""
         if self.transform is None:
             values = self._cleaned(source(self.column), self.column, where)
-            return values, np.zeros(len(values), bool)
+            return Readings(values, np.zeros(len(values), bool), {})
         text = Source.of(self.transform)
-        node = text.parse(text.code)
-        inputs = {name: self._cleaned(source(name), name, where) for name in text.columns(node)}
+        inputs = {name: self._cleaned(source(name), name, where) for name in text.columns(text.parse(text.code))}
         if not inputs:
             raise text.refusal(f"a transform must use the driver's column, as in 'maximum({self.column} - 5, 0)'")
-        values = Evaluator(text, lambda name: pd.Series(inputs[name], name=name)).numbers(node)
-        empty = np.logical_or.reduce([np.isnan(numbers) for numbers in inputs.values()])
-        undefined = ~np.isfinite(values) & ~empty
-        return np.where(undefined | empty, np.nan, values), undefined
+        return transformed(self.transform, inputs)
 
     def _cleaned(self, values: Array, column: str, where: Callable[[Array], str]) -> Array:
         if self.missing:
@@ -70,6 +66,14 @@ class Values:
         return values
 
 
+def transformed(transform: str, inputs: dict[str, Array]) -> Readings:
+    text = Source.of(transform)
+    values = Evaluator(text, lambda name: pd.Series(inputs[name], name=name)).numbers(text.parse(text.code))
+    empty = np.logical_or.reduce([np.isnan(numbers) for numbers in inputs.values()])
+    undefined = ~np.isfinite(values) & ~empty
+    return Readings(np.where(undefined | empty, np.nan, values), undefined, inputs)
+
+
 def read_dated(
     table: object,
     values: Values,
@@ -88,7 +92,9 @@ def read_dated(
     key = np.zeros(len(frame), np.int8)
     if series is not None:
         key, keys = to_labels(find_column(frame, series, what))
-        limits.require_at_most("Series of the driver", len(keys), limits.SERIES, "Keep those that have a response.")
+        limits.require_at_most(
+            "Series of the driver", len(keys), limits.DRIVER_SERIES, "Keep those that have a response."
+        )
 
     wide = None if matches(frame, values.column) else calendar_cells(frame, leap_days)
     if wide:
@@ -118,17 +124,15 @@ def read_dated(
         time = int(times[mask.argmax()])
         return str(np.datetime64(time, "D") if dated else time)
 
-    numbers, undefined = values.read(source, where)
+    readings = values.read(source, where)
     if (unplaced := undated | (key < 0)).any():
-        if (lost := unplaced & (undefined | ~np.isnan(numbers))).any():
+        if (lost := unplaced & (readings.undefined | ~np.isnan(readings.values))).any():
             row = f"row {rows[lost.argmax()] + 1}" if wide else row_name(lost, frame.index)
             raise BayestfError(f"{what} has a value without a date or series in {row}.")
-        times, key, numbers, undefined = (part[~unplaced] for part in (times, key, numbers, undefined))
-    if np.isnan(numbers).all() and not undefined.any():
+        times, key, readings = times[~unplaced], key[~unplaced], readings.take(~unplaced)
+    if np.isnan(readings.values).all() and not readings.undefined.any():
         raise BayestfError(f"{what} has no values in column {values.column!r}.")
-    return replace(
-        build_record(values.name, times, dated, key, keys, numbers, undefined), notes=(*notes, *values.notes)
-    )
+    return replace(build_record(values.name, times, dated, key, keys, readings), notes=(*notes, *values.notes))
 
 
 def read_matrix(table: object, values: Values) -> Record:
@@ -139,8 +143,7 @@ def read_matrix(table: object, values: Values) -> Record:
     limits.require_at_most("Positions", table.shape[1], limits.POSITIONS, "Average neighbouring columns.")
     if table.columns.has_duplicates:
         raise BayestfError(f"{what} has two columns named {table.columns[table.columns.duplicated()][0]!r}.")
-    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
-    keys = tuple(KEY_SEPARATOR.join(map(label, parts)) for parts in zip(*levels, strict=True))
+    keys = matrix_keys(table.index)
     if all(dtype.kind in "fiub" for dtype in set(table.dtypes)):
         cells = np.array(table.to_numpy(dtype=float, na_value=np.nan), order="C")
     else:
@@ -151,13 +154,25 @@ def read_matrix(table: object, values: Values) -> Record:
         row, column = divmod(int(mask.argmax()), table.shape[1])
         return f"{names[column]} ({keys[row]})"
 
-    numbers, undefined = values.read(_only(values.column, cells.ravel()), where)
+    numbers, undefined, inputs = values.read(_only(values.column, cells.ravel()), where)
     states = np.isnan(numbers).astype(np.int8) * np.int8(State.EMPTY)
     states[undefined] = State.UNDEFINED
     repeats = tuple(key for key, times in Counter(keys).items() if times > 1)
     return Record(
-        "position", names, keys, numbers.reshape(cells.shape), states.reshape(cells.shape), repeats, tuple(values.notes)
+        step="position",
+        times=names,
+        keys=keys,
+        values=numbers.reshape(cells.shape),
+        states=states.reshape(cells.shape),
+        repeats=repeats,
+        notes=tuple(values.notes),
+        inputs={name: own.reshape(cells.shape) for name, own in inputs.items()},
     )
+
+
+def matrix_keys(index: pd.Index) -> tuple[str, ...]:
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    return tuple(KEY_SEPARATOR.join(map(label, parts)) for parts in zip(*levels, strict=True))
 
 
 def _plain(column: object) -> object:

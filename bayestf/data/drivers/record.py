@@ -1,8 +1,10 @@
 """A driver's readings on an even time axis, with the state of every step."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +28,18 @@ class State(IntEnum):
     """Before the series' first reading or after its last."""
 
 
+class Readings(NamedTuple):
+    values: Array
+    """NaN where a reading is empty or `undefined`."""
+    undefined: Array
+    """Where the transform gave no finite value."""
+    inputs: dict[str, Array]
+    """What it was given."""
+
+    def take(self, rows: Array) -> "Readings":
+        return Readings(self.values[rows], self.undefined[rows], {name: own[rows] for name, own in self.inputs.items()})
+
+
 @dataclass(frozen=True)
 class Record:
     step: str
@@ -39,6 +53,8 @@ class Record:
     repeats: tuple[str, ...] = ()
     """The first few times that the table gives more than once."""
     notes: tuple[str, ...] = ()
+    inputs: Mapping[str, Array] = field(default_factory=dict)
+    """The columns that a transform read, laid out as `values` is. A scenario changes those."""
 
     @property
     def dated(self) -> bool:
@@ -133,10 +149,9 @@ def _axis(distinct: Array, step: str) -> tuple[Array, Index]:
     return axis.astype(int), ticks - ticks[0]
 
 
-def build_record(
-    name: str, times: Array, dated: bool, key: Index, keys: tuple[str, ...], values: Array, undefined: Array
-) -> Record:
-    """Lay readings out on the axis. `values` is NaN where a reading is empty or `undefined`."""
+def build_record(name: str, times: Array, dated: bool, key: Index, keys: tuple[str, ...], readings: Readings) -> Record:
+    """Lay readings out on the axis."""
+    values, undefined, inputs = readings
     distinct = np.sort(pd.unique(times))
     step = _step_of(distinct, name) if dated else "count"
     axis, place = _axis(distinct, step)
@@ -145,17 +160,20 @@ def build_record(
     )
     grid = np.full((len(keys), len(axis)), np.nan)
     states = np.full(grid.shape, State.ABSENT, np.int8)
+    input_grids = {column: grid.copy() for column in inputs}
     twice: list[int] = []
     for first in range(0, len(times), 100_000):
         rows = slice(first, first + 100_000)
         cell = key[rows].astype(int) * len(axis) + place[np.searchsorted(distinct, times[rows])]
         twice += cell[(states.flat[cell] != State.ABSENT) | pd.Index(cell).duplicated()].tolist()
         grid.flat[cell] = values[rows]
+        for column, own in inputs.items():
+            input_grids[column].flat[cell] = own[rows]
         empty = np.where(np.isnan(values[rows]), State.EMPTY, State.READ)
         states.flat[cell] = np.where(undefined[rows], State.UNDEFINED, empty)
     for row in states:
         known = np.flatnonzero((row == State.READ) | (row == State.UNDEFINED))
         row[: known[0] if known.size else None] = row[known[-1] + 1 if known.size else 0 :] = State.OUTSIDE
-    record = Record(step, axis, keys, grid, states)
+    record = Record(step, axis, keys, grid, states, inputs=input_grids)
     repeats = [record.name(*divmod(cell, len(axis))) for cell in np.unique(twice)[:7].tolist()]
     return replace(record, repeats=tuple(repeats))

@@ -10,7 +10,7 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, collected_warnings, count, listing, suggestion
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.drivers.reach import Reach, calendar_dates, lag_reach
-from bayestf.data.drivers.readings import KEY_SEPARATOR
+from bayestf.data.drivers.readings import KEY_SEPARATOR, matrix_keys
 from bayestf.data.drivers.record import Record, State
 from bayestf.data.rows import Rows, Times, read_times
 from bayestf.io.columns import matches, places, to_labels
@@ -33,6 +33,8 @@ class Cut:
     window_of_row: Index
     worst: Array
     """The worst `State` in each row's window."""
+    is_shortened: Array
+    """Whether each row's history begins within its window, or after it."""
     steps: dict[State, set[tuple[int, int]]] = field(default_factory=dict)
     """The (key, place) of each step inside the windows that was not simply read."""
 
@@ -55,7 +57,8 @@ class Cut:
                 "average hourly ones, or name the column of series with series=."
             )
         if State.UNDEFINED in self.steps:
-            faults.append(f"{subject} has no finite {self.driver.transform!r} for {self.named(State.UNDEFINED)}.")
+            value = repr(self.driver.transform) if self.driver.transform else "value"
+            faults.append(f"{subject} has no finite {value} for {self.named(State.UNDEFINED)}.")
         if not gaps_allowed and (affected := self.touched(State.ABSENT, State.EMPTY)).any():
             for state, fault in ((State.ABSENT, "has no row for"), (State.EMPTY, "is empty on")):
                 faults += [f"{subject} {fault} {self.named(state)}."] if state in self.steps else []
@@ -64,7 +67,7 @@ class Cut:
 
     def coverage(self) -> str:
         if isinstance(self.driver, Matrix):
-            return f"its rows are {listing(self.record.keys, 3)}; are they indexed by time?"
+            return f"its rows are {listing(self.record.keys, 3)}; are they indexed by time, or else as the data are?"
         known = np.flatnonzero((self.record.states != State.OUTSIDE).any(axis=0))
         shared = replace(self.record, keys=("",))
         return f"it runs from {shared.name(0, known[0])} to {shared.name(0, known[-1])}"
@@ -76,24 +79,27 @@ def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index, *, s
     if isinstance(driver, Matrix):
         key, anchor = _matrix_rows(record, rows)[used], np.zeros(len(used), int)
         if not record.states.any() and key.min() >= 0:
-            return Cut(driver, record, record.values, key, np.zeros(len(used), np.int8))
+            return Cut(driver, record, record.values, key, np.zeros(len(used), np.int8), np.zeros(len(used), bool))
     else:
         key, anchor = (
             _series_keys(driver, record, rows, used),
             _anchors(driver, record, rows, used, shift_years),
         )
-    anchors, of_row = np.unique(anchor, return_inverse=True)
-    codes, window_of_row = np.unique(of_row * (len(record.keys) + 1) + key + 1, return_inverse=True)
-    pairs = np.column_stack([anchors[codes // (len(record.keys) + 1)], codes % (len(record.keys) + 1) - 1])
-    width = len(driver.labels)
-    limits.require_memory(f"The windows of {driver.name!r}", 24.0 * len(pairs) * width, "Shorten or bin them.")
-    cut = Cut(driver, record, np.empty((len(pairs), width)), window_of_row, np.empty(len(pairs), np.int8))
+    begins = _history_starts(driver, record, rows, used, key)
+    codes = [np.unique(own, return_inverse=True)[1] for own in (anchor, key, begins)]
+    _, distinct, window_of_row = np.unique(
+        np.ravel_multi_index(codes, [own.max() + 1 for own in codes]), return_index=True, return_inverse=True
+    )
+    size, width = len(distinct), len(driver.labels)
+    limits.require_memory(f"The windows of {driver.name!r}", 24.0 * size * width, "Shorten or bin them.")
+    cut = Cut(driver, record, np.empty((size, width)), window_of_row, np.empty(size, np.int8), np.empty(size, bool))
     batch = max(1, 20_000 // width)
-    for first in range(0, len(pairs), batch):
-        anchors, of_pair = np.unique(pairs[first : first + batch, 0], return_inverse=True)
-        reach = Reach(*(part[of_pair] for part in _reach(driver, record, anchors)))
-        _gather(cut, slice(first, first + batch), pairs[first : first + batch, 1:], reach)
-    cut.worst = cut.worst[window_of_row]
+    for target in (slice(first, first + batch) for first in range(0, size, batch)):
+        own = distinct[target]
+        anchors, of_window = np.unique(anchor[own], return_inverse=True)
+        reach = Reach(*(part[of_window] for part in _reach(driver, record, anchors)))
+        _gather(cut, target, key[own, None], reach, reach.place >= begins[own, None])
+    cut.worst, cut.is_shortened = cut.worst[window_of_row], cut.is_shortened[window_of_row]
     return cut
 
 
@@ -106,8 +112,29 @@ def _reach(driver: AnyDriver, record: Record, anchors: Array) -> Reach:
     return Reach(place, place, np.ones(place.shape))
 
 
-def _gather(cut: Cut, target: slice, key: Index, reach: Reach) -> None:
-    record, needed = cut.record, reach.weight > 0
+def _history_starts(driver: AnyDriver, record: Record, rows: Rows, used: Index, key: Index) -> Index:
+    """The place in the record before which each row had no exposure."""
+    starts = np.full(len(used), np.iinfo(int).min)
+    if driver.outside == "zero":
+        is_known = record.states != State.OUTSIDE
+        starts = np.where(is_known.any(axis=1)[key], is_known.argmax(axis=1)[key], starts)
+    if isinstance(driver, Matrix) or driver.since is None:
+        return starts
+    since = read_times([rows.column(driver.since)], rows.dayfirst, labels_allowed=False).take(used)
+    rows.require(since.missing, used, f"{driver.since!r} is missing", "The row's history begins there.")
+    if since.kind != ("date" if record.dated else "count"):
+        raise BayestfError(f"since={driver.since!r} needs times like those of {driver.name!r} ({record.name(0, 0)}).")
+    return np.maximum(starts, record.place_of(since.values))
+
+
+def with_own_climatology(driver: AnyDriver, record: Record) -> Record:
+    """A changed copy of the driver's record, whose gaps are filled from its own readings."""
+    return record.filled(_climatology(record, record)) if driver.gaps == "climatology" else record
+
+
+def _gather(cut: Cut, target: slice, key: Index, reach: Reach, in_history: Array) -> None:
+    record, needed = cut.record, (reach.weight > 0) & in_history
+    cut.is_shortened[target] = ((reach.weight > 0) & ~in_history).any(axis=1)
     place = np.clip(reach.place, 0, len(record.times) - 1)
     states = np.where((place == reach.place) & (key >= 0), record.states[key, place], State.OUTSIDE) * needed
     cut.worst[target] = worst = states.max(axis=1)
@@ -231,6 +258,8 @@ def _years(times: Times, rows: Rows, used: Index) -> Array:
 def _matrix_rows(record: Record, rows: Rows) -> Index:
     """Each row's place in a matrix, or -1."""
     index = {key: i for i, key in enumerate(record.keys)}
+    if rows.time is None:
+        return np.array([index.get(key, -1) for key in matrix_keys(rows.table.index)])
     times, (codes, labels) = rows.times, rows.series_labels
     as_written, written = to_labels(rows.time_columns[0])
     by_series = KEY_SEPARATOR in record.keys[0]
@@ -258,5 +287,6 @@ def resolved_example(driver: AnyDriver, rows: Rows, row: int) -> str:
         return f"{anchor[0]}: {first} to {last}"
     reach = _reach(driver, record, anchor)
     steps = reach.place[reach.weight > 0]
-    when = rows.times.name(rows.times.values[row])
-    return f"{when}: {record.name(0, steps.min())} to {record.name(0, steps.max())}"
+    when = rows.name(row) if rows.time is None else rows.times.name(rows.times.values[row])
+    first, last = np.clip([steps.min(), steps.max()], 0, len(record.times) - 1)
+    return f"{when}: {record.name(0, first)} to {record.name(0, last)}"

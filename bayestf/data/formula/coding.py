@@ -13,9 +13,10 @@ import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError, count, suggestion
+from bayestf.core.errors import BayestfError, count, require_integer, suggestion
 from bayestf.data.formula.expression import Evaluator, Factor
 from bayestf.data.formula.parser import FEWER, Formula, WrittenEffects
+from bayestf.data.formula.splines import natural_spline
 from bayestf.io.cells import is_missing, is_number
 from bayestf.io.columns import folded, label, places, to_labels
 
@@ -137,6 +138,8 @@ class Coding:
         self._levels[factor.name] = None
         if factor.call("poly"):
             return self._polynomial(factor, evaluator)[:, 1:]
+        if call := factor.call("ns"):
+            return self._natural_spline(factor.name, call, evaluator)
         return evaluator.numbers(factor.node) + np.zeros(len(evaluator.rows))
 
     def _categories(self, factor: Factor, evaluator: Evaluator) -> pd.Series:
@@ -188,6 +191,21 @@ class Coding:
             )
         centre, span, rotation = self._learned[factor.name]
         return np.vander((x - centre) / span, degree.value + 1, True) @ rotation
+
+    def _natural_spline(self, name: str, call: ast.Call, evaluator: Evaluator) -> Array:
+        given = [*call.args, *(keyword.value for keyword in call.keywords)]
+        df = getattr(given[1], "value", None) if len(given) == 2 else None
+        if not call.args or not isinstance(df, int) or any(keyword.arg != "df" for keyword in call.keywords):
+            raise self.formula.source.refusal("ns() takes a covariate and a whole number, as in ns(x, df=4)")
+        require_integer(f"df of {name}", df, 1, limits.BASIS_FUNCTIONS)
+        x = evaluator.numbers(given[0]) + np.zeros(len(evaluator.rows))
+        if not np.isfinite(x).all():
+            return np.outer(x, np.ones(df))  # the caller names the row
+        if name not in self._learned:
+            self._learned[name] = natural_spline(x[:, None], df)
+            if len(np.unique(x)) <= df or not np.diff(self._learned[name].knots[:, 0]).all():
+                raise BayestfError(f"{name} has too few distinct values between its knots. Lower df.")
+        return self._learned[name](x[:, None])
 
 
 def _fewest_columns(values: pd.Series | Array) -> int:

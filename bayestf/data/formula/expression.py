@@ -109,9 +109,16 @@ class Source:
         return Factor(self.shown(ast.unparse(node)), node)
 
     def columns(self, node: ast.AST) -> list[str]:
-        """The names that an expression reads."""
-        names = [part.id for part in ast.walk(node) if isinstance(part, ast.Name) and part.id in self.words]
-        return list(dict.fromkeys(self.words[name] for name in names if name[0] == "v"))
+        """The names that an expression reads. A lag() is read from a column of its own, which is named after it."""
+        names, parts = [], [node]
+        for part in parts:
+            if isinstance(part, ast.Call) and getattr(part.func, "id", "") == "lag":
+                names.append(self.factor(part).name)
+            elif isinstance(part, ast.Name) and part.id in self.words and part.id[0] == "v":
+                names.append(self.words[part.id])
+            else:
+                parts += ast.iter_child_nodes(part)
+        return list(dict.fromkeys(names))
 
     def refusal(self, reason: str) -> BayestfError:
         return BayestfError(f"{self.original[:200]!r} cannot be read: {reason}.")
@@ -131,13 +138,13 @@ def _token(match: re.Match[str], tokens: dict[tuple[str, str], str], functions: 
         return f" {name} {after}"
     if name and after == "(":
         if (function := re.sub(r"^(np|numpy)\.", "", name)) not in functions:
-            spline = name in ("bs", "ns", "te", "ti", "t2", "cr", "cc") and "s" in functions
-            advice = "For a smooth, write s(x) or s(x, y)." if spline else suggestion(name, functions)
+            spline = name in ("bs", "ti", "t2", "cr", "cc") and "s" in functions
+            advice = "For a smooth, write s(x), s(x, y) or te(x, y)." if spline else suggestion(name, functions)
             advice = "For a factor, write C(x)." if name in ("factor", "as.factor") and "C" in functions else advice
             raise BayestfError(f"{name}() in {text[:200]!r} is not a known function. {advice}")
         return f" {function}("
     if name and after:
-        if name not in ("ref", "k", "bs", "by", "period"):
+        if name not in ("ref", "k", "bs", "by", "period", "df"):
             hint = " A smooth takes k=, bs=, by= and period=." if "s(" in text else ""
             raise BayestfError(f"{text[:200]!r} cannot be read: '{name}=' is not allowed. To compare, use ==.{hint}")
         return f" {name}="
@@ -198,6 +205,8 @@ class Evaluator:
             case ast.Call(ast.Name(part), [argument], []) if part in OF_DATES and (dated := self.word(argument, "v")):
                 dates = to_dates([self.column(dated)], self.dayfirst)[self.rows]
                 return np.where(np.isnat(dates), np.nan, OF_DATES[part](dates))
+            case ast.Call(ast.Name("lag")):
+                return to_numbers(self.column(self.source.factor(node).name))[self.rows]
             case ast.Call(ast.Name(name), [argument], []) if name in LEARNED:
                 values = np.atleast_1d(self._value(argument))
                 if (key := ast.unparse(node)) not in self.learned:

@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from formulaic.parser.types import ASTNode
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError, require_choice, require_integer
 from bayestf.data.formula.expression import BAR, LEARNED, Factor, Source
-from bayestf.data.formula.splines import KINDS
+from bayestf.data.formula.splines import BASES
 
 _PARSER = DefaultFormulaParser()
 FEWER = "Use fewer terms or interactions."
@@ -25,42 +26,44 @@ class SmoothTerm:
     written: Factor
     arguments: tuple[Factor, ...]
     kind: str
-    size: int | None
+    sizes: tuple[int, ...]
+    """Its k, if that was given: one for each margin of a tensor product, and otherwise one."""
     by: Factor | None
     period: float | None
 
     @classmethod
     def of(cls, written: Factor, source: Source) -> "SmoothTerm":
-        call = written.call("s")
+        call = _smooth_call(written)
         assert call is not None
         options = {keyword.arg: keyword.value for keyword in call.keywords}
-        if len(call.args) not in (1, 2) or "ref" in options or len(options) < len(call.keywords):
+        if len(call.args) not in (1, 2) or {"ref", "df"} & set(options) or len(options) < len(call.keywords):
             raise source.refusal("s() takes one or two covariates, and any of k=, bs=, by= and period=")
 
-        def literal(option: str) -> object:
-            node = options.get(option)
+        def literal(node: ast.expr | None) -> Any:
             if node is None or isinstance(node, ast.Constant):
                 return node and node.value
+            if isinstance(node, ast.List | ast.Tuple):
+                return tuple(map(literal, node.elts))
             return source.words.get(getattr(node, "id", ""), source.shown(ast.unparse(node)))
 
-        size, period = literal("k"), literal("period")
-        kind = literal("bs") or ("tp" if len(call.args) == 2 else "cr" if period is None else "cc")
-        if kind == "re":
-            raise source.refusal("write a random effect as (1 | group)")
-        require_choice("bs", kind, KINDS)
-        if len(call.args) == 2 and kind != "tp":
-            raise source.refusal('a smooth of two covariates is a thin-plate spline, bs="tp"')
-        if period is not None and not (kind == "cc" and isinstance(period, int | float) and 0 < period < 1e30):
-            raise source.refusal('period= must be a positive number, and belongs with bs="cc"')
+        size, period, basis = (literal(options.get(option)) for option in ("k", "period", "bs"))
+        sizes = () if size is None else (size,)
+        if written.call("te"):
+            kind, sizes = "te", size if isinstance(size, tuple) else sizes * 2
+            if len(call.args) != 2 or len(sizes) not in (0, 2) or basis not in (None, "cr") or period is not None:
+                raise source.refusal("te() takes two covariates, by=, and k= as one number or as two, such as [5, 8]")
+        else:
+            kind = _basis(basis, len(call.args), period, source)
         by = source.factor(options["by"]) if "by" in options else None
-        term = cls(written, tuple(map(source.factor, call.args)), str(kind), size, by, period)  # type: ignore[arg-type]
-        if size is not None:
-            require_integer(f"k of {term.name}", size, term.least_size, limits.BASIS_FUNCTIONS)
+        term = cls(written, tuple(map(source.factor, call.args)), kind, sizes, by, period)
+        for size in sizes:
+            most = math.isqrt(limits.BASIS_FUNCTIONS) if kind == "te" else limits.BASIS_FUNCTIONS
+            require_integer(f"k of {term.name}", size, term.least_size, most)
         return term
 
     @property
     def least_size(self) -> int:
-        return 3 if self.kind in ("cr", "tp") and len(self.arguments) == 1 else 4
+        return 3 if self.kind == "te" or (self.kind in ("cr", "tp") and len(self.arguments) == 1) else 4
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -68,11 +71,27 @@ class SmoothTerm:
 
     @property
     def base(self) -> str:
-        return f"s({', '.join(self.covariates)})"
+        return f"{'te' if self.kind == 'te' else 's'}({', '.join(self.covariates)})"
 
     @property
     def name(self) -> str:
         return f"{self.base}:{self.by.name}" if self.by else self.base
+
+
+def _smooth_call(factor: Factor) -> ast.Call | None:
+    return factor.call("s") or factor.call("te")
+
+
+def _basis(given: Any, covariates: int, period: Any, source: Source) -> str:
+    kind = given or ("tp" if covariates == 2 else "cr" if period is None else "cc")
+    if kind == "re":
+        raise source.refusal("write a random effect as (1 | group)")
+    require_choice("bs", kind, BASES)
+    if covariates == 2 and kind != "tp":
+        raise source.refusal('a smooth of two covariates is a thin-plate spline, bs="tp", or a tensor product, te()')
+    if period is not None and not (kind == "cc" and isinstance(period, int | float) and 0 < period < 1e30):
+        raise source.refusal('period= must be a positive number, and belongs with bs="cc"')
+    return str(kind)
 
 
 @dataclass(frozen=True)
@@ -90,7 +109,7 @@ class WrittenEffects:
 
     @property
     def text(self) -> str:
-        groups = ":".join(map(_quoted, self.groups))
+        groups = ":".join(map(quoted, self.groups))
         return f"({self.effects.right_side()} {'|' if self.correlated else '||'} {groups})"
 
 
@@ -106,7 +125,7 @@ class Formula:
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
-        source = Source.of(text, (*LEARNED, "C", "poly", "offset", "s"))
+        source = Source.of(text, (*LEARNED, "C", "poly", "ns", "lag", "offset", "s", "te"))
         if source.code.count("~") != 1:
             raise source.refusal("it needs one ~ between the response and the terms, as in 'log(y) ~ 1 + x'")
         left, right = source.code.split("~")
@@ -126,7 +145,7 @@ class Formula:
         expanded = [[code for code in term if code != "1"] for term in _expand(right, source)]
         terms = [tuple(_factor(code, source) for code in term) for term in expanded if term]
         offsets = [term for term in terms if len(term) == 1 and term[0].call("offset")]
-        smooth = [term for term in terms if any(factor.call("s") for factor in term)]
+        smooth = [term for term in terms if any(map(_smooth_call, term))]
         if any(len(term) > 1 for term in smooth):
             raise source.refusal("a smooth cannot be part of an interaction; write s(x, by=group)")
         smooths = tuple(SmoothTerm.of(term[0], source) for term in smooth)
@@ -152,12 +171,23 @@ class Formula:
             yield WrittenEffects(effects, tuple(self.source.columns(node)[0] for node in nodes), parts[1] == "|")
 
     @property
+    def _factors(self) -> list[Factor]:
+        """Of the right side, apart from its random terms."""
+        return [*itertools.chain(*self.terms), *self.offsets, *(term.written for term in self.smooths)]
+
+    @property
     def covariates(self) -> list[str]:
         """The columns that the right side reads."""
-        factors = (*itertools.chain(*self.terms), *self.offsets, *(term.written for term in self.smooths))
-        names = [name for factor in factors for name in self.source.columns(factor.node)]
+        names = [name for factor in self._factors for name in self.source.columns(factor.node)]
         names += [name for term in self.random for name in (*term.effects.covariates, *term.groups)]
         return list(dict.fromkeys(names))
+
+    @property
+    def lags(self) -> list[Factor]:
+        """Its calls of lag(), each after any that it holds."""
+        factors = [self.response, *self._factors, *(own for term in self.random for own in term.effects._factors)]
+        calls = [node for factor in factors for node in ast.walk(factor.node) if isinstance(node, ast.Call)]
+        return [self.source.factor(call) for call in reversed(calls) if getattr(call.func, "id", "") == "lag"]
 
     @property
     def term_names(self) -> list[str]:
@@ -165,7 +195,7 @@ class Formula:
         return plain + [term.name for term in self.smooths] + [term.name for term in self.random]
 
     def _text(self, node: ast.expr) -> str:
-        words = {token: word if token[0] == "s" else _quoted(word) for token, word in self.source.words.items()}
+        words = {token: word if token[0] == "s" else quoted(word) for token, word in self.source.words.items()}
         return replace(self.source, words=words).shown(ast.unparse(node))
 
     def right_side(self, but: str | None = None) -> str:
@@ -189,7 +219,7 @@ def _factor(code: str, source: Source) -> Factor:
     return source.factor(source.parse(code))
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     return name if re.fullmatch(r"[^\W\d]\w*", name) and name != "pi" else f"`{name}`"
 
 

@@ -1,5 +1,6 @@
 """Regression splines, in the basis that makes their penalty diagonal (Wood, Generalized Additive Models, chapter 5)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,9 @@ import scipy.linalg
 
 from bayestf.core.arrays import Array
 
-KINDS = {"cr": "cubic regression spline", "ps": "P-spline", "cc": "cyclic cubic spline", "tp": "thin-plate spline"}
+BASES = {"cr": "cubic regression spline", "ps": "P-spline", "cc": "cyclic cubic spline", "tp": "thin-plate spline"}
+"""What ``bs=`` takes."""
+KINDS = BASES | {"te": "tensor product of cubic regression splines", "line": "straight line"}
 _MOST_KNOTS = 2000
 
 
@@ -17,11 +20,13 @@ class Spline:
 
     kind: str
     knots: Array
-    """(knots, covariates), less `centre`."""
+    """(knots, covariates), less `centre`. In a tensor product, the margin with fewer of them ends in NaN."""
     centre: Array
     matrix: Array
     roughness: Array
     """The penalty is Σ roughness·coefficient². The unpenalized functions come first, then the smoothest."""
+    across: Array | None = None
+    """In a tensor product, the part of `roughness` that is the second margin's."""
 
     def __call__(self, x: Array) -> Array:
         """(rows, functions) for x of shape (rows, covariates)."""
@@ -30,7 +35,14 @@ class Spline:
         return np.vstack([_features(self.kind, self.knots, piece) @ matrix for piece in pieces])
 
     def keeping(self, functions: Array) -> "Spline":
-        return replace(self, matrix=self.matrix[:, functions], roughness=self.roughness[functions])
+        across = None if self.across is None else self.across[functions]
+        return replace(self, matrix=self.matrix[:, functions], roughness=self.roughness[functions], across=across)
+
+    def zeroed(self, means: Array) -> "Spline":
+        """With these constants taken off its functions."""
+        matrix = self.matrix.copy()
+        matrix[-1 - len(self.centre)] -= means
+        return replace(self, matrix=matrix)
 
 
 def make_spline(kind: str, x: Array, size: int, period: float | None, *, centred: bool) -> Spline:
@@ -54,6 +66,44 @@ def make_spline(kind: str, x: Array, size: int, period: float | None, *, centred
     order = np.argsort(roughness)
     matrix = np.hstack([flat, (expansion @ wiggly / sizes)[:, order]])
     return Spline(kind, knots, centre, matrix, np.pad(roughness[order], (flat.shape[1], 0)))
+
+
+def bends(knots: Array, among: Array) -> tuple[Array, Array]:
+    """A cubic regression spline's functions beyond the straight line, by their values at the knots; and their ∫f''².
+
+    They are orthonormal over the points `among`, where they are orthogonal to straight lines too.
+    """
+    columns = _functions("cr", knots)(among)
+    roughness, vectors = scipy.linalg.eigh(_penalty("cr", knots), columns.T @ columns / len(among))
+    return vectors[:, 2:], roughness[2:]
+
+
+def tensor_spline(x: Array, sizes: Sequence[int], *, centred: bool) -> Spline:
+    """The product of two cubic regression splines, with a penalty along each, as mgcv's `te` makes it."""
+    centre, knots = x.mean(axis=0), np.full((max(sizes), 2), np.nan)
+    vectors, roughness = [], []
+    for i, size in enumerate(sizes):
+        own = knots[:size, i] = _knots("cr", np.unique(x[:, i] - centre[i]), size, None)
+        curved, penalty = bends(own, own)
+        vectors.append(np.column_stack([np.ones(size), (own - own.mean()) / own.std(), curved]))
+        roughness.append(np.pad(penalty / penalty[0], (2, 0)))
+    total, across = np.add.outer(*roughness).ravel(), np.tile(roughness[1], sizes[0])
+    order = np.argsort(total, kind="stable")[int(centred) :]
+    spline = Spline(
+        "te", knots, centre, np.pad(np.kron(*vectors)[:, order], ((0, 3), (0, 0))), total[order], across[order]
+    )
+    return spline.zeroed(spline(x).mean(axis=0)) if centred else spline
+
+
+def natural_spline(x: Array, df: int) -> Spline:
+    """The span of R's `ns`, for x of shape (rows, 1). Each coefficient is the rise from the first knot to another."""
+    knots = np.quantile(x, np.linspace(0, 1, df + 1), axis=0)
+    return Spline("cr", knots, np.zeros(1), np.eye(df + 3, df, -1), np.zeros(df))
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Each row's Kronecker product."""
+    return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
 
 
 def _knots(kind: str, distinct: Array, size: int, period: float | None) -> Array:
@@ -82,14 +132,19 @@ def _penalty(kind: str, knots: Array) -> Array:
     if kind == "ps":
         differences = np.diff(np.eye(len(knots) - 4), 2, axis=0)
         return differences.T @ differences
-    bends, widths = _functions(kind, knots)(knots, 2), np.diff(knots)[:, None]
-    middle, change = (bends[1:] + bends[:-1]) / 2, np.diff(bends, axis=0)
+    second, widths = _functions(kind, knots)(knots, 2), np.diff(knots)[:, None]
+    middle, change = (second[1:] + second[:-1]) / 2, np.diff(second, axis=0)
     return middle.T @ (widths * middle) + change.T @ (widths * change) / 12
 
 
 def _features(kind: str, knots: Array, x: Array) -> Array:
+    if kind == "line":
+        return np.column_stack([np.ones(len(x)), x])
     if kind == "tp":
         return np.column_stack([_radial(x, knots), np.ones(len(x)), x])
+    if kind == "te":
+        margins = (_features("cr", own[np.isfinite(own), None], x[:, [i]])[:, :-2] for i, own in enumerate(knots.T))
+        return np.column_stack([row_products(*margins), np.ones(len(x)), x])
     functions, ends = _functions(kind, knots[:, 0]), knots[[3, -4] if kind == "ps" else [0, -1], 0]
     # Beyond its ends a spline goes on as a straight line, unless it is cyclic.
     inside = x[:, 0] if kind == "cc" else np.clip(x[:, 0], *ends)

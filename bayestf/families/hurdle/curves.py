@@ -1,6 +1,8 @@
 """A hurdle's curves: how the log of its mean response, summed over the data's rows, changes with a term."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -9,32 +11,22 @@ from scipy.special import logsumexp
 from bayestf.core.arrays import Array
 from bayestf.core.errors import collected_warnings
 from bayestf.families.hurdle.prediction import Parts, log_chance
+from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.prediction import linear_band
 from bayestf.families.regression.fitted.predictive import of_fitted_rows
 from bayestf.families.regression.reporting.curves import DriverView, SmoothView, effect_label, view_of
 from bayestf.inference.uncertainty import NormalUncertainty, SampledUncertainty, Uncertainty
+from bayestf.terms.design import Design
 
 
 def overall_curve(parts: Parts, name: str, band: str | None, per_sd: bool, at: object) -> DriverView | SmoothView:
-    """A smooth sets its covariate in all rows. Any other curve is an effect per unit, and so is for a small change."""
+    """A smooth sets its covariate in all rows, and so does a surface's value. Any other curve is for a small change."""
     curve = view_of(parts.presence, name, band, per_sd=per_sd, at=at)
-    odds, amount = (part.curve_uncertainty(name, curve.positions, band) for part in parts)
-    sets_level = isinstance(curve, SmoothView) and np.isin(parts.presence.term(name).columns.multiplier, (0, 1)).all()
-    values = odds.draws if isinstance(odds, SampledUncertainty) else odds.mean
-    if sets_level:
-        gain = _gain(parts, name, np.linspace(min(values.min(), 0) - 0.5, max(values.max(), 0) + 0.5, 60), True)
-        values, slopes = gain(values) - gain(0), gain(values, 1)
+    if isinstance(curve, SmoothView):
+        sets_level = bool(np.isin(parts.presence.term(name).columns.multiplier, (0, 1)).all())
     else:
-        slopes = np.full(len(odds.mean), _gain(parts, name, np.linspace(-0.1, 0.1, 5), False)(0, 1))
-        values = slopes * values
-
-    both: Uncertainty
-    if isinstance(odds, NormalUncertainty) and isinstance(amount, NormalUncertainty):
-        cov = odds.scaled(slopes).cov + amount.cov
-        both = NormalUncertainty(values + amount.mean, cov, np.minimum(odds.df, amount.df))
-    else:
-        assert isinstance(amount, SampledUncertainty)
-        both = type(amount)(values + amount.draws)
+        sets_level = parts.presence.reading(name).value is not None
+    both = OnTheMean(parts, name, sets_level)([part.curve_uncertainty(name, curve.positions, band) for part in parts])
     return replace(
         curve,
         uncertainty=both.scaled(parts.presence.term(name).columns.sd()) if per_sd else both,
@@ -43,19 +35,54 @@ def overall_curve(parts: Parts, name: str, band: str | None, per_sd: bool, at: o
     )
 
 
-def _gain(parts: Parts, name: str, shifts: Array, without_term: bool) -> CubicSpline:
-    """The log of the summed mean response, as a function of what is added to every row's log-odds."""
-    presence, positive = (part.point_fit() for part in parts)
-    with collected_warnings():  # that the zeros' rows lie outside the positive part's data is no fault
-        size, design = linear_band(positive, parts.table, None, "confidence", 0.95, "smooth")
-    assert design is not None
-    odds, amounts, rows = presence.conditional.linear, size.estimate, np.arange(len(size.estimate))
-    if without_term:
-        own = presence.term(name).columns
-        odds = odds - own @ presence.estimate.mean[presence.model.panel.design.slices[name]]
-        amounts = amounts - design.term(name).columns @ positive.estimate.mean[design.slices[name]]
-        rows = np.flatnonzero(own.multiplier)
-    variances = of_fitted_rows(presence).sd[rows] ** 2
-    return CubicSpline(
-        shifts, [logsumexp(log_chance(odds[rows] + shift, variances) + amounts[rows]) for shift in shifts]
-    )
+@dataclass(frozen=True, eq=False)
+class OnTheMean:
+    """From a term's effects on the log-odds and on the amount, to that on the log of the summed mean response."""
+
+    parts: Parts
+    name: str
+    sets_level: bool
+    """Whether the effects take the term's place in every row, or are small changes to it."""
+
+    def __call__(self, effects: Sequence[Uncertainty]) -> Uncertainty:
+        odds, amount = effects
+        values = odds.draws if isinstance(odds, SampledUncertainty) else odds.mean
+        if self.sets_level:
+            gain = self._gain(np.linspace(min(values.min(), 0) - 0.5, max(values.max(), 0) + 0.5, 60))
+            values, slopes = gain(values) - gain(0), gain(values, 1)
+        else:
+            slopes = np.full(len(odds.mean), self._gain(np.linspace(-0.1, 0.1, 5))(0, 1))
+            values = slopes * values
+        if isinstance(odds, NormalUncertainty) and isinstance(amount, NormalUncertainty):
+            cov = odds.scaled(slopes).cov + amount.cov
+            return NormalUncertainty(values + amount.mean, cov, np.minimum(odds.df, amount.df))
+        assert isinstance(amount, SampledUncertainty)
+        return type(amount)(values + amount.draws)
+
+    def _gain(self, shifts: Array) -> CubicSpline:
+        """The log of the summed mean response, as a function of what is added to every row's log-odds."""
+        odds, variances, amounts = self._rows
+        return CubicSpline(shifts, [logsumexp(log_chance(odds + shift, variances) + amounts) for shift in shifts])
+
+    @cached_property
+    def _rows(self) -> tuple[Array, Array, Array]:
+        """The log-odds, their latent variances and the log amounts."""
+        presence, positive = (part.point_fit() for part in self.parts)
+        with collected_warnings():  # that the zeros' rows lie outside the positive part's data is no fault
+            size, design = linear_band(positive, self.parts.table, None, "confidence", 0.95, "smooth")
+        assert design is not None
+        odds, amounts, rows = presence.conditional.linear, size.estimate, np.arange(len(size.estimate))
+        if self.sets_level:
+            odds = odds - self._effect(presence, presence.model.panel.design)
+            amounts = amounts - self._effect(positive, design)
+            rows = np.flatnonzero(presence.term(self.name).columns.multiplier)
+        return odds[rows], of_fitted_rows(presence).sd[rows] ** 2, amounts[rows]
+
+    def _effect(self, fitted: Fitted, design: Design) -> Array:
+        """Of the term on each row. That of a surface is against its reference."""
+        estimate, surface = fitted.estimate.mean, design.surface(self.name)
+        effect = design.term(self.name).columns @ estimate[design.slices[self.name]]
+        if surface:
+            effect += surface.columns @ estimate[design.slices[surface.name]]
+            effect -= surface.reference * estimate[design.slices[self.name]].sum()
+        return effect

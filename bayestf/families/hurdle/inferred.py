@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, collected_warnings
 from bayestf.core.records import TestResult
-from bayestf.families.hurdle.curves import overall_curve
+from bayestf.families.hurdle.curves import OnTheMean, overall_curve
 from bayestf.families.hurdle.prediction import (
     HurdleHoldout,
     Parts,
@@ -23,8 +23,10 @@ from bayestf.families.hurdle.prediction import (
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.draws import derive_from
 from bayestf.families.regression.inferred import RegressionInferred
-from bayestf.families.regression.panel_inferred import PanelInferred
+from bayestf.families.regression.panel_inferred import CURVE_KINDS, PanelInferred
 from bayestf.families.regression.reporting.curves import DriverView
+from bayestf.families.regression.reporting.parts import part_tables
+from bayestf.families.regression.scenarios.attribution import Combine
 from bayestf.inference.crossval import CrossValidation, Holdout
 from bayestf.inference.runs import Run
 from bayestf.results.curves import Curve
@@ -105,10 +107,22 @@ class HurdleInferred(PanelInferred):
         )
 
     def curves(
-        self, name: str | None, series: object = None, band: str | None = None, per_sd: bool = False, at: object = None
+        self,
+        name: str | None,
+        series: object = None,
+        band: str | None = None,
+        per_sd: bool = False,
+        at: object = None,
+        given: Any = None,
     ) -> dict[str, Curve]:
-        parts = Parts(*(fitted.of_series(series) for fitted in self._both))
-        return {"": overall_curve(parts, parts.presence.resolve(name), band, per_sd, at)}
+        name = self.presence.fitted.resolve(name)
+        presence = self.presence.fitted.of_series(series).at(name, given)
+        with collected_warnings():  # the presence part has all the rows, and says what lies beyond them
+            positive = self.positive.fitted.of_series(series).at(name, given)
+        return {"": overall_curve(Parts(presence, positive), name, band, per_sd, at)}
+
+    def combining(self, name: str) -> Combine:
+        return OnTheMean(self._both, name, sets_level=True)
 
     def predict(self, new: Any, drivers: Any, interval: str, level: float, part: str, scale: str) -> pd.DataFrame:
         return overall_prediction(self._both, new, drivers, interval, level, part, scale)
@@ -125,11 +139,11 @@ class HurdleInferred(PanelInferred):
             kind, name = name, None
         if kind == "map" or (kind == "curve" and not self.term_names and self.presence.fitted.model.spatial):
             return on_new_figure(partial(self._map, new=new, part=part))
-        if kind not in ("curve", "timing"):
+        if kind not in CURVE_KINDS:
             raise BayestfError(self.refusal(f"plot(kind={kind!r})"))
         if new is not None or part is not None:
             raise BayestfError('new= and part= belong with kind="map".')
-        return self.curve_figure(name, level, simultaneous, kind == "timing", **view)
+        return self.curve_figure(name, kind, level, simultaneous, **view)
 
     def _map(self, figure: "Figure", new: pd.DataFrame | None, part: str | None) -> None:
         from bayestf.families.regression.reporting.plots import prediction_map
@@ -150,9 +164,9 @@ class HurdleInferred(PanelInferred):
     def residuals(self, standardized: bool) -> pd.Series:
         return overall_residuals(self._both)["standardized" if standardized else "residual"]
 
-    def test(self, name: str | None, seed: int | None) -> TestResult:
+    def test(self, name: Any, seed: int | None, part: Any = None) -> TestResult:
         """The parts' tests, combined by Fisher's method."""
-        tests = [part.test(name, own) for part, own in zip(self.parts.values(), two_seeds(seed), strict=True)]
+        tests = [result.test(name, own, part) for result, own in zip(self.parts.values(), two_seeds(seed), strict=True)]
         statistic, simulations = -2 * float(np.log([test.pvalue for test in tests]).sum()), tests[0].simulations
         return TestResult(statistic, max(float(chdtrc(4, statistic)), 1 / (1 + simulations)), simulations)
 
@@ -178,7 +192,7 @@ class HurdleInferred(PanelInferred):
         from bayestf.families.hurdle.report import hurdle_contents
 
         curves = [curve for name in self.term_names if isinstance(curve := self.one_curve(name), DriverView)]
-        return hurdle_contents(curves, self.positive.fitted.response, parts)
+        return hurdle_contents(curves, self.driver_parts, self.positive.fitted.response, parts)
 
     def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
-        return {"params": report.params.reset_index()}
+        return {"params": report.params.reset_index()} | part_tables(self.driver_parts)

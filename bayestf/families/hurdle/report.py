@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from bayestf.families.regression.reporting.curves import DriverView
+from bayestf.families.regression.reporting.parts import DriverParts
 from bayestf.families.regression.reporting.prose import effect_words, stretch_words
 from bayestf.families.regression.reporting.report import driver_section
 from bayestf.families.regression.reporting.timing import dates_words
@@ -13,9 +14,11 @@ from bayestf.results.report import Block, Contents, Report, Section
 _LEADS = {"presence": "Presence", "positive": "Where present"}
 
 
-def hurdle_contents(curves: Sequence[DriverView], response: str, reports: Mapping[str, Report]) -> Contents:
+def hurdle_contents(
+    curves: Sequence[DriverView], parts: Mapping[str, DriverParts], response: str, reports: Mapping[str, Report]
+) -> Contents:
     findings = [_overall_finding(curve, response) for curve in curves]
-    sections = [driver_section(curve) for curve in curves]
+    sections = [*(section for own in parts.values() for section in own.sections()), *map(driver_section, curves)]
     diagnostics: list[Block] = []
     comparisons: list[Section] = []
     for part, report in reports.items():

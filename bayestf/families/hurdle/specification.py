@@ -40,7 +40,10 @@ class Hurdle:
             presence = Specification(alignment, own)
         with _in_part("positive", settings, "gamma") as own:
             amounts = Alignment(
-                replace(alignment.description, presence=False), alignment.table, alignment.used[present]
+                replace(alignment.description, presence=False),
+                alignment.table,
+                alignment.used[present],
+                part_splines=alignment.parts.splines,
             )
             amounts.account.insert(0, f"This part has the {count(int(present.sum()), 'row')} above zero.")
             return cls(presence, Specification(amounts, own))

@@ -27,17 +27,21 @@ from bayestf.families.regression.fitted.variograms import variogram_table
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.bootstrap import resampler_of
 from bayestf.families.regression.inference.calibration import calibrated
+from bayestf.families.regression.inference.common_curve import curve_is_common
 from bayestf.families.regression.inference.crossval import RegressionHoldout, Targets
-from bayestf.families.regression.inference.significance import curve_is_common, curve_is_zero
+from bayestf.families.regression.inference.significance import curve_is_zero, terms_are_zero
 from bayestf.families.regression.model.settings import clusters_of
-from bayestf.families.regression.panel_inferred import PanelInferred
+from bayestf.families.regression.panel_inferred import CURVE_KINDS, PanelInferred
 from bayestf.families.regression.reporting import text
 from bayestf.families.regression.reporting.curves import view_of
 from bayestf.families.regression.reporting.methods import methods
+from bayestf.families.regression.reporting.parts import part_tables
 from bayestf.families.regression.reporting.tables import regression_tables
+from bayestf.families.regression.scenarios.attribution import Combine
 from bayestf.inference.crossval import CrossValidation, Holdout
 from bayestf.inference.runs import Run
 from bayestf.inference.uncertainty import fixed_rng
+from bayestf.io.table import as_list
 from bayestf.results.curves import Curve
 from bayestf.results.findings import Findings
 from bayestf.results.inferred import resampled
@@ -83,7 +87,7 @@ class RegressionInferred(PanelInferred):
 
     def summary(self, level: float) -> str:
         smooths = self.smooths(tested=len(self.observed) <= _MOST_ROWS_TESTED)
-        return Text(text.summary(self.fitted, self.describe(), smooths, level))
+        return Text(text.summary(self.fitted, self.describe(), smooths, self.driver_parts, level))
 
     def check(self) -> Findings:
         return all_findings(self.fitted)
@@ -97,9 +101,19 @@ class RegressionInferred(PanelInferred):
         return params_table(self.fitted, level, scale)
 
     def curves(
-        self, name: str | None, series: object = None, band: str | None = None, per_sd: bool = False, at: object = None
+        self,
+        name: str | None,
+        series: object = None,
+        band: str | None = None,
+        per_sd: bool = False,
+        at: object = None,
+        given: Any = None,
     ) -> dict[str, Curve]:
-        return {"": view_of(self.fitted.of_series(series), self.fitted.resolve(name), band, per_sd=per_sd, at=at)}
+        name = self.fitted.resolve(name)
+        return {"": view_of(self.fitted.of_series(series).at(name, given), name, band, per_sd=per_sd, at=at)}
+
+    def combining(self, name: str) -> Combine:
+        return lambda effects: effects[0]
 
     def predict(
         self,
@@ -190,10 +204,13 @@ class RegressionInferred(PanelInferred):
                 rows[name] |= {"statistic": test.statistic, "pvalue": test.pvalue}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("smooth")
 
-    def test(self, name: str | None, seed: int | None) -> TestResult:
+    def test(self, name: Any, seed: int | None, part: Any = None) -> TestResult:
         if self.fitted.model.units.kind == "cluster":
             warn("test() relies on the model's error structure, and does not allow for cluster=.")
-        return curve_is_zero(self.fitted.model, self.fitted.resolve(name), np.random.default_rng(seed))
+        if not as_list(name):
+            raise BayestfError("test() needs the name of a driver or a smooth, or a list of them.")
+        tested = self.fitted.tested(as_list(name), [] if part is None else as_list(part))
+        return terms_are_zero(self.fitted.model, tested, np.random.default_rng(seed))
 
     def test_common(self, name: str | None, seed: int | None, n: int, run: Run) -> TestResult:
         require_integer("n", n, 19)
@@ -237,7 +254,12 @@ class RegressionInferred(PanelInferred):
         fitted = self.fitted
         drawings: dict[str, Callable[..., None]] = {
             "series": lambda figure, fitted: plots.series(
-                figure, fitted, fitted.resolve(name), level, simultaneous, view["per_sd"]
+                figure,
+                fitted.at(fitted.resolve(name), view["given"]),
+                fitted.resolve(name),
+                level,
+                simultaneous,
+                view["per_sd"],
             ),
             "residuals": plots.residuals,
             "qq": plots.qq,
@@ -246,7 +268,7 @@ class RegressionInferred(PanelInferred):
             "variogram": plots.variogram,
             "map": partial(plots.prediction_map, new=new, part=part),
         }
-        require_choice("kind", kind, ("curve", "timing", *drawings))
+        require_choice("kind", kind, (*CURVE_KINDS, *drawings))
         if name in drawings and name not in fitted.drivers:
             kind, name = name, None
         if kind == "curve" and name is None and fitted.model.spatial and not fitted.model.curves:
@@ -255,8 +277,8 @@ class RegressionInferred(PanelInferred):
             raise BayestfError("A map is of Matérn errors. plot() draws a smooth of two covariates as a surface.")
         if kind != "map" and (new is not None or part is not None):
             raise BayestfError('new= and part= belong with kind="map".')
-        if kind in ("curve", "timing"):
-            return self.curve_figure(name, level, simultaneous, kind == "timing", **view)
+        if kind in CURVE_KINDS:
+            return self.curve_figure(name, kind, level, simultaneous, **view)
         return on_new_figure(partial(drawings[kind], fitted=fitted))
 
     def _compared_bands(self, compared: Sequence[Self]) -> dict[str, list[Curve]]:
@@ -268,12 +290,12 @@ class RegressionInferred(PanelInferred):
         from bayestf.families.regression.reporting import report
 
         fitted, names = self.fitted, self.term_names
-        zero = {name: curve_is_zero(fitted.model, name, fixed_rng()) for name in names}
+        zero = {name: curve_is_zero(fitted.model, name, fixed_rng()) for name in fitted.model.panel.design.slices}
         common = {name: curve_is_common(fitted.model, name, 199, 0) for name in fitted.model.varying}
         return Contents(
             title=f"{fitted.response} on {', '.join(names)}" if names else fitted.response,
-            findings=report.findings(fitted, zero, common),
-            sections=list(report.sections(fitted)),
+            findings=report.findings(fitted, zero, common, self.driver_parts),
+            sections=list(report.sections(fitted, self.driver_parts)),
             diagnostics=list(report.diagnostics(fitted, self.problems)),
             comparisons=[bands_section(name, curves) for name, curves in self._compared_bands(compared).items()],
             details=report.details(fitted),
@@ -281,4 +303,4 @@ class RegressionInferred(PanelInferred):
         )
 
     def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
-        return regression_tables(self.fitted, self._compared_bands(compared), report)
+        return regression_tables(self.fitted, self._compared_bands(compared), report) | part_tables(self.driver_parts)

@@ -1,30 +1,41 @@
 """What the result of a regression shares with that of a hurdle, which is two of them."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, checked_number, require_integer, require_seed
 from bayestf.core.records import Sample
 from bayestf.families.regression.checks.general import numerical_findings
+from bayestf.families.regression.data.description import logged_column
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.comparison import same_rows, units_in_data_order, with_criterion
 from bayestf.families.regression.fitted.residuals import rows_table
 from bayestf.families.regression.reporting import tables
+from bayestf.families.regression.reporting.curves import DriverView
+from bayestf.families.regression.reporting.parts import DriverParts
+from bayestf.families.regression.reporting.scenarios import with_scenarios
+from bayestf.families.regression.reporting.surfaces import SurfaceView, surface_of
+from bayestf.families.regression.scenarios.attribution import Combine, attributable_table
+from bayestf.families.regression.scenarios.tables import aggregate_table, joint_draws, scenario_table
 from bayestf.inference.crossval import CrossValidation, Holdout, cross_validate
 from bayestf.inference.runs import SERIAL, Run
-from bayestf.results.curves import Curve
+from bayestf.results.curves import Curve, on_scale
 from bayestf.results.findings import Finding
 from bayestf.results.inferred import EffectCurves
+from bayestf.results.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+CURVE_KINDS = ("curve", "timing", "exposure", "slices", "surface", "modifiers")
 
 
 class PanelInferred(EffectCurves):
@@ -54,6 +65,21 @@ class PanelInferred(EffectCurves):
     @abstractmethod
     def holdout(self, folds: int | str | None) -> Holdout: ...
 
+    @abstractmethod
+    def curves(
+        self,
+        name: str | None,
+        series: object = None,
+        band: str | None = None,
+        per_sd: bool = False,
+        at: object = None,
+        given: Any = None,
+    ) -> dict[str, Curve]: ...
+
+    @abstractmethod
+    def combining(self, name: str) -> Combine:
+        """How the effects of a surface in its regressions add up to one on the mean."""
+
     @property
     def sample(self) -> Sample | None:
         return self.fits[0].sample
@@ -76,24 +102,142 @@ class PanelInferred(EffectCurves):
 
     @property
     def term_names(self) -> list[str]:
-        return list(self.fits[0].model.panel.design.slices)
+        return [*self.fits[0].drivers, *self.fits[0].smooths]
 
     def warnings(self) -> Iterator[Finding]:
         for fitted in self.fits:
             yield from numerical_findings(fitted)
 
-    def curve_figure(self, name: str | None, level: float, simultaneous: bool, timed: bool, **view: Any) -> "Figure":
+    def curve_figure(self, name: str | None, kind: str, level: float, simultaneous: bool, **view: Any) -> "Figure":
+        """For any of `CURVE_KINDS`. A driver shows its parts, unless it is one of several or is read at a point."""
         from bayestf.results.plots.curves import draw_curves
         from bayestf.results.plots.style import on_new_figure
 
+        is_one = name is not None or view["given"] is not None or kind not in ("curve", "timing")
+        if is_one or (self.driver_parts and len(self.fits[0].drivers) == 1):
+            name = self.fits[0].resolve(name)
+        is_plain = (
+            view["given"] is not None or view["per_sd"] or view["series"] is not None or name not in self.driver_parts
+        )
+        if kind != "timing" and not (kind == "curve" and is_plain):
+            return on_new_figure(self._part_drawing(str(name), kind, level, simultaneous, view))
         curves = [("", self.one_curve(own, **view)) for own in (self.term_names if name is None else [name])]
-        curves = [(title, replace(curve, shows_timing=True) if timed else curve) for title, curve in curves]
+        curves = [(title, replace(curve, shows_timing=True) if kind == "timing" else curve) for title, curve in curves]
         if not curves:
             raise BayestfError('The model has no driver or smooth, so no curve to plot. Try plot(kind="residuals").')
         return on_new_figure(partial(draw_curves, curves=curves, level=level, simultaneous=simultaneous))
 
+    def _part_drawing(
+        self, name: str, kind: str, level: float, simultaneous: bool, view: dict[str, Any]
+    ) -> Callable[["Figure"], None]:
+        from bayestf.families.regression.reporting.part_plots import draw_modified, draw_surface
+
+        design = self.fits[0].model.panel.design
+        if kind != "modifiers" and (design.surface(name) or kind == "exposure"):
+            surface = self.surface_view(name, view["series"], view["band"], view["given"])
+            return partial(draw_surface, view=surface, kind=kind, level=level, simultaneous=simultaneous)
+        if not design.modified(name):
+            needs = "by=" if kind == "modifiers" else "by= or form=bt.Surface()"
+            raise BayestfError(f"plot(kind={kind!r}) needs a driver with {needs}, and {name!r} is none.")
+        if view["given"] is not None or simultaneous:
+            raise BayestfError("This plot has pointwise bands at several values. For one, use plot(given=...) alone.")
+        return partial(
+            draw_modified,
+            parts=design.modified(name),
+            curve_at=partial(self._curve_at, name, view),
+            kind=kind,
+            level=level,
+        )
+
     def bands_of(self, name: str | None, series: object) -> list[Curve]:
         return [self.one_curve(name, series=series)] if self.fits[0].has_draws else super().bands_of(name, series)
+
+    def surface_view(
+        self, name: str | None, series: object = None, band: str | None = None, given: Any = None
+    ) -> SurfaceView:
+        name = self.fits[0].resolve_driver(name)
+        slopes = self.one_curve(name, series=series, band=band)
+        assert isinstance(slopes, DriverView)
+        fits = [fitted.of_series(series).at(name, given) for fitted in self.fits]
+        if fits[0].reading(name).value is not None:
+            raise BayestfError(f"Give the values of {name!r} itself as values=, and not in given=.")
+        return surface_of(fits, slopes, self.combining(name), band)
+
+    def exposure(
+        self,
+        name: str | None,
+        values: Any,
+        start: Any,
+        end: Any,
+        simultaneous: bool,
+        level: float,
+        scale: str,
+        **view: Any,
+    ) -> pd.DataFrame:
+        surface = self.surface_view(name, **view)
+        return on_scale(surface.exposure(values, start, end, level, simultaneous), scale, surface.slopes.is_log_ratio)
+
+    def surface(self, name: str | None, values: Any, level: float, scale: str, **view: Any) -> pd.DataFrame:
+        surface = self.surface_view(name, **view)
+        return on_scale(surface.whole(values, level), scale, surface.slopes.is_log_ratio)
+
+    def optimum(self, name: str | None, kind: str, start: Any, end: Any, level: float, **view: Any) -> pd.DataFrame:
+        surface = self.surface_view(name, **view)
+        stretch = surface.slopes.stretch(start, end)
+        found = surface.optimum(kind, level, stretch)
+        surface.warn_of_edge(found, kind, stretch)
+        return found.table(pd.Index([kind], name=surface.name))
+
+    def attributable(self, name: str | None, low: Any, high: Any, level: float) -> pd.DataFrame:
+        low, high = (
+            -np.inf if low is None else checked_number("low", low),
+            np.inf if high is None else checked_number("high", high),
+        )
+        if low > high:
+            raise BayestfError(f"low={low:g} lies above high={high:g}.")
+        surface = self.surface_view(name)
+        surface.warn_of_edge(surface.optimum("min", level), "min")
+        return self._attributable(surface, low, high, level)
+
+    def _attributable(self, surface: SurfaceView, low: float, high: float, level: float) -> pd.DataFrame:
+        return attributable_table(
+            self.fits, self.combining(surface.name), surface.name, surface.searched(), low, high, level
+        )
+
+    @cached_property
+    def driver_parts(self) -> dict[str, DriverParts]:
+        """Of each driver that has any."""
+        design, last, found = self.fits[0].model.panel.design, self.fits[-1], {}
+        is_count = last.model.distribution.discrete if last.model.distribution else bool(logged_column(last.response))
+        for name in dict.fromkeys(part.driver for part in design.parts):
+            surface = self.surface_view(name) if design.surface(name) else None
+            found[name] = DriverParts(
+                surface=surface,
+                modified=design.modified(name),
+                curve_at=partial(self._curve_at, name, {}),
+                attributable=partial(self._attributable, surface) if surface and is_count else None,
+                response=last.response,
+                link=last.link,
+            )
+        return found
+
+    def _curve_at(self, name: str, view: dict[str, Any], given: Any) -> Curve:
+        return self.one_curve(name, **view | {"given": given})
+
+    def draws(self, new: Any, drivers: Any, n: int, seed: int | None) -> Array:
+        require_integer("n", n, 1)
+        require_seed(seed)
+        return joint_draws(self.fits, new, drivers, int(n), seed)
+
+    def aggregate(self, new: Any, weights: Any, by: Any, drivers: Any, level: float) -> pd.DataFrame:
+        return aggregate_table(self.fits, new, drivers, weights, by, level)
+
+    def scenario(self, changes: Any, new: Any, by: Any, level: float) -> pd.DataFrame:
+        return scenario_table(self.fits, changes, new, by, level)
+
+    def with_scenarios(self, report: Report, scenarios: Mapping[str, Any]) -> Report:
+        series = self.fits[0].alignment.description.series
+        return with_scenarios(report, scenarios, self.scenario, series, self.fits[-1].response)
 
     def cross_validate(self, folds: int | str | None, run: Run) -> CrossValidation:
         alignment = self.fits[0].alignment

@@ -134,7 +134,7 @@ class Specification:
         terms = {folded(term): term for term in description.formula.term_names}
         terms = {folded(term.written.name): term.name for term in description.formula.smooths} | terms
         if len(kept) < len(description.drivers):
-            description = replace(description, drivers=kept)
+            description = replace(description, drivers=tuple(driver.without_modifier(name) for driver in kept))
         elif folded(name) in terms:
             description = replace(description, formula=Formula.parse(description.formula.without(terms[folded(name)])))
         else:

@@ -1,5 +1,6 @@
 """A regression's result to and from plain values: its options as JSON, and its data and records as arrays."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from bayestf.data.drivers.kinds import DRIVERS, AnyDriver, Lags, Matrix
 from bayestf.data.drivers.record import Record
 from bayestf.data.formula.parser import Formula
 from bayestf.data.formula.splines import Spline
-from bayestf.families.regression.data.alignment import Alignment, Description
+from bayestf.families.regression.data.alignment import Alignment
+from bayestf.families.regression.data.description import Description
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.inference.estimate import Estimate
 from bayestf.families.regression.inferred import RegressionInferred
@@ -28,6 +30,7 @@ _SPLINE = {
     "centre": ("covariate",),
     "matrix": ("feature", "function"),
     "roughness": ("function",),
+    "across": ("function",),
 }
 
 
@@ -99,6 +102,7 @@ def _pack_model(alignment: Alignment, settings: Settings) -> Stored:
         "apart": settings.apart,
         "distribution": settings.family,
         "smooths": {name: spline.kind for name, spline in alignment.smooths.splines.items()},
+        "parts": {name: spline.kind for name, spline in alignment.parts.splines.items()},
         "priors": pack_priors(settings.priors),
         "account": alignment.account,
         **pack_table(table, data),
@@ -108,13 +112,29 @@ def _pack_model(alignment: Alignment, settings: Settings) -> Stored:
     for i, driver in enumerate(description.drivers):
         record = driver.record
         arrays = {"values": (("key", "step"), record.values), "states": (("key", "step"), record.states)}
+        arrays |= {f"input_{k}": (("key", "step"), grid) for k, grid in enumerate(record.inputs.values())}
         groups[f"bayestf_driver_{i}"] = xr.Dataset(
             arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)}
         )
     # Eigenvectors differ between machines, so the bases that the coefficients belong to are kept with them.
-    for i, spline in enumerate(alignment.smooths.splines.values()):
-        groups[f"bayestf_smooth_{i}"] = xr.Dataset({key: (dims, getattr(spline, key)) for key, dims in _SPLINE.items()})
+    groups |= _pack_splines("smooth", alignment.smooths.splines) | _pack_splines("part", alignment.parts.splines)
     return Stored(plain, groups)
+
+
+def _pack_splines(owner: str, splines: Mapping[str, Spline]) -> dict[str, xr.Dataset]:
+    def arrays(spline: Spline) -> xr.Dataset:
+        own = picked(spline, _SPLINE)
+        return xr.Dataset({key: (_SPLINE[key], values) for key, values in own.items() if values is not None})
+
+    return {f"bayestf_{owner}_{i}": arrays(spline) for i, spline in enumerate(splines.values())}
+
+
+def _unpack_splines(owner: str, plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> dict[str, Spline]:
+    splines = {}
+    for i, (name, kind) in enumerate(plain.get(f"{owner}s", {}).items()):
+        arrays = groups[f"bayestf_{owner}_{i}"]
+        splines[name] = Spline(kind, **{key: arrays[key].to_numpy() for key in _SPLINE if key in arrays})
+    return splines
 
 
 def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Specification:
@@ -125,11 +145,8 @@ def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Speci
     matern = Matern(**plain["matern"]) if plain.get("matern") else None
     options = {name: plain[name] for name in _DESCRIPTION if name in plain}
     description = Description(formula=Formula.parse(plain["formula"]), drivers=drivers, **options, matern=matern)
-    splines = {
-        name: Spline(kind, *(groups[f"bayestf_smooth_{i}"][key].to_numpy() for key in _SPLINE))
-        for i, (name, kind) in enumerate(plain.get("smooths", {}).items())
-    }
-    alignment = Alignment(description, table, data["used"].to_numpy(), splines)
+    splines = (_unpack_splines(owner, plain, groups) for owner in ("smooth", "part"))
+    alignment = Alignment(description, table, data["used"].to_numpy(), *splines)
     alignment.account = list(plain["account"])
     arma = from_text("errors", plain["arma"], ARMA) if plain.get("arma") else None
     settings = Settings(
@@ -154,6 +171,7 @@ def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
         "options": {name: as_plain(value) for name, value in options.items()},
         "step": record.step,
         "keys": record.keys,
+        "inputs": list(record.inputs),
         "positions": as_plain(record.times) if isinstance(driver, Matrix) else None,
     }
 
@@ -161,7 +179,13 @@ def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
 def _unpack_driver(entry: dict[str, Any], arrays: xr.Dataset) -> AnyDriver:
     kind: Any = DRIVERS[entry["kind"]]
     times = np.array(entry["positions"], dtype=object) if kind is Matrix else arrays["times"].to_numpy()
+    inputs = {name: arrays[f"input_{k}"].to_numpy() for k, name in enumerate(entry.get("inputs", ()))}
     record = Record(
-        entry["step"], times, tuple(entry["keys"]), arrays["values"].to_numpy(), arrays["states"].to_numpy()
+        entry["step"],
+        times,
+        tuple(entry["keys"]),
+        arrays["values"].to_numpy(),
+        arrays["states"].to_numpy(),
+        inputs=inputs,
     )
     return kind(**{"frame" if kind is Matrix else "table": record}, **entry["options"])

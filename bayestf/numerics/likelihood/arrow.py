@@ -184,7 +184,7 @@ class Factor:
         parts = (own @ dense for own, dense in zip(weighted, arrow.dense_by_level, strict=True))
         self._cross = np.concatenate([arrow.dense[:0], *(p.reshape(len(p) * p.shape[1], arrow.width) for p in parts)])
         self._carried = self.local.solve(self._cross)
-        gram = (arrow.dense.T * weights) @ arrow.dense - self._cross.T @ self._carried
+        gram = _weighted_gram(arrow.dense, weights) - self._cross.T @ self._carried
         self.reduced = add_to_diagonal(gram, arrow.precisions)
         """The dense block, once the local values are eliminated."""
         self.root, dense_logdet = inverse_root(self.reduced)
@@ -226,3 +226,14 @@ class Factor:
     def level_logdets(self) -> list[Array]:
         assert isinstance(self.local, _Apart)
         return self.local.logdets
+
+
+def _weighted_gram(columns: Array, weights: Array) -> Array:
+    """With no negative weight it is a symmetric product, which takes half the time. Pieces stay in the cache."""
+    if columns.size < 50_000 or weights.min() < 0:
+        return (columns.T * weights) @ columns
+    roots, gram = np.sqrt(weights)[:, None], np.zeros((columns.shape[1],) * 2)
+    for first in range(0, len(columns), 512):
+        piece = columns[first : first + 512] * roots[first : first + 512]
+        gram += piece.T @ piece
+    return gram

@@ -29,6 +29,17 @@ class ExactKriging:
         weights = self._solver.at(values).solve(cross)
         return weights.T, np.maximum(field_variance(values) - np.einsum("ij,ij->j", cross, weights), 0)
 
+    def prepared(self, values: ErrorValues, errors: Array) -> Array:
+        """What `predicted` needs of errors (rows, k). It serves any new places."""
+        return self._solver.at(values).solve(errors)
+
+    def predicted(self, values: ErrorValues, prepared: Array) -> Array:
+        """The weights times the errors, (new, k)."""
+        rows = self._related.any(axis=1)
+        cross = np.zeros((rows.sum(), self._related.shape[1]))
+        cross[self._related[rows]] = self._pairs.at(values)[0]
+        return cross.T @ prepared[rows]
+
 
 class LocalKriging:
     """From the nearest rows of the same period; if periods are coupled, also of the nearest other one, and of any."""
@@ -63,3 +74,9 @@ class LocalKriging:
             (weights.ravel(), self._near.ravel(), count * np.arange(new + 1)), (new, self._rows)
         )
         return matrix, np.maximum(field_variance(values) - (cross * weights).sum(axis=1), 0)
+
+    def prepared(self, values: ErrorValues, errors: Array) -> Array:
+        return errors
+
+    def predicted(self, values: ErrorValues, prepared: Array) -> Array:
+        return self(values)[0] @ prepared

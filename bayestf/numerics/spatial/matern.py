@@ -77,6 +77,11 @@ def field_variance(values: ErrorValues) -> float:
     return values.field[0] + values.field[3]
 
 
+def carried(serial: float, lags: Array) -> Array:
+    """For whole lags this is serial^lag. A time to predict for may lie between two periods."""
+    return np.abs(serial) ** lags * (np.cos(np.pi * lags) if serial < 0 else 1)
+
+
 class PairCovariance:
     """σ²·serial^lag·ρ(h/φ) + σ_p²·ρ(h/φ_p), for pairs of different rows. `lags` is None within periods."""
 
@@ -90,8 +95,7 @@ class PairCovariance:
     def at(self, values: ErrorValues) -> tuple[Array, Callable[[Array, float], ErrorValues]]:
         """The covariances, and the map from gradients in them and in the rows' own variance to one in the values."""
         (variance, scale, nu, lasting, lasting_scale), lags, lag = values.field, self._lags, self._lag
-        # For whole lags this is serial^lag. A time to predict for may lie between two periods.
-        carry = np.abs(values.serial) ** lags * (np.cos(np.pi * lags) if values.serial < 0 else 1)
+        carry = carried(values.serial, lags)
         correlation, through = self._correlation.at(scale, nu)
         sizes = variance if lag is None else variance * carry[lag]
         cov = passing = sizes * correlation

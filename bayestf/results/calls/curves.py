@@ -1,5 +1,6 @@
 """The calls that read a result's curves."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -23,6 +24,7 @@ class CurveCalls(Calls):
         at: object = None,
         scale: str = "link",
         parameter_uncertainty: bool = True,
+        given: Mapping[str, object] | None = None,
     ) -> pd.DataFrame:
         """The transfer function ψ: the effect of one more unit of the driver at each position.
 
@@ -50,6 +52,9 @@ class CurveCalls(Calls):
             ``"weights"``, a curve of `bt.Weights` is divided by its total.
         parameter_uncertainty
             For a MARSS `Fit`: False takes the estimates as known, as the R package does.
+        given
+            The value of a modifier (``by=``), as in ``{"year": 1990}``; or of a `bt.Surface`'s own driver, for the
+            effect of that value against the reference. Without it, the curve is the mean slope over the data's rows.
 
         Returns
         -------
@@ -76,6 +81,7 @@ class CurveCalls(Calls):
         per_sd: bool = False,
         series: object = None,
         scale: str = "link",
+        given: Mapping[str, object] | None = None,
     ) -> pd.DataFrame:
         """The curve summed over a stretch, or β's integral: the effect of one more unit throughout.
 
@@ -83,7 +89,7 @@ class CurveCalls(Calls):
         ----------
         start, end
             The first and the last position, both included. By default, the whole window.
-        name, level, band, per_sd, series, scale
+        name, level, band, per_sd, series, scale, given
             As in `curve`.
 
         Returns
@@ -110,6 +116,7 @@ class CurveCalls(Calls):
         series: object = None,
         scale: str = "link",
         fdr: float | None = None,
+        given: Mapping[str, object] | None = None,
     ) -> pd.DataFrame:
         """The stretches where the band excludes zero, or those that `probability` picks.
 
@@ -119,7 +126,7 @@ class CurveCalls(Calls):
             In place of the band: flag the most positions whose expected false share stays under this. A curve of
             `bt.Weights` always goes by it, by default at ``1 - level``. The share holds under `bt.Adaptive`; a smooth
             curve spreads a sharp window over days that have no effect.
-        name, simultaneous, level, band, series, scale
+        name, simultaneous, level, band, series, scale, given
             As in `curve`.
 
         Returns
@@ -145,12 +152,13 @@ class CurveCalls(Calls):
         level: float = 0.95,
         band: str | None = None,
         series: object = None,
+        given: Mapping[str, object] | None = None,
     ) -> int:
         """Count the peaks above zero and the troughs below it at which the band excludes zero.
 
         Parameters
         ----------
-        name, simultaneous, level, band, series
+        name, simultaneous, level, band, series, given
             As in `curve`.
 
         Returns
@@ -202,6 +210,7 @@ class CurveCalls(Calls):
         steps: int | None = None,
         c: pd.DataFrame | None = None,
         d: pd.DataFrame | None = None,
+        given: Mapping[str, object] | None = None,
     ) -> "Figure":
         """Draw the curves, or a diagnostic.
 
@@ -212,8 +221,9 @@ class CurveCalls(Calls):
             dates to a curve, as `Adaptive` and `Weights` always do. A regression also has ``"series"``, ``"qq"``,
             ``"predictive"``, ``"variogram"`` and ``"map"``; a functional one ``"difference"``, ``"denoised"``,
             ``"eigenfunctions"`` and ``"covariance"``; a MARSS model ``"states"``, ``"fitted"``, ``"forecast"`` and
-            ``"loadings"``.
-        name, simultaneous, level, band, per_sd, series, parameter_uncertainty
+            ``"loadings"``. A `bt.Surface` has ``"exposure"``, ``"slices"`` and ``"surface"``, a heat map. A driver with
+            ``by=`` has the last two, and ``"modifiers"`` for both.
+        name, simultaneous, level, band, per_sd, series, parameter_uncertainty, given
             As in `curve`. Without a name, all are drawn.
         new, part
             For a map: the rows and the part to `predict`.

@@ -1,6 +1,6 @@
 """The calls that test a `Fit`, or fit it again."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
 import pandas as pd
@@ -15,9 +15,10 @@ class FitTests(Calls):
     @optional
     def test(
         self,
-        name: str | None = None,
+        name: str | Sequence[str] | None = None,
         seed: int | None = None,
         *,
+        part: str | Sequence[str] | None = None,
         statistic: str = "lr",
         n: int = 999,
         series: object = None,
@@ -31,7 +32,10 @@ class FitTests(Calls):
         Parameters
         ----------
         name
-            A driver, smooth or state. It may be left out if there is only one.
+            A driver or smooth, or a list of them to test jointly. It may be left out if there is only one.
+        part
+            Test only whether this part is needed: ``"nonlinear"``, of a `bt.Surface`, or an entry of ``by=``; or a
+            list of them. Without it, all parts are tested with their driver.
         seed
             Makes the result repeatable.
         statistic, n, series, at

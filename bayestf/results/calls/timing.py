@@ -1,6 +1,6 @@
 """The calls that say when a curve acts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -11,7 +11,13 @@ from bayestf.results.timing import QUANTILES
 class TimingCalls(Calls):
     @optional
     def timing(
-        self, name: str | None = None, *, level: float = 0.95, band: str | None = None, series: object = None
+        self,
+        name: str | None = None,
+        *,
+        level: float = 0.95,
+        band: str | None = None,
+        series: object = None,
+        given: Mapping[str, object] | None = None,
     ) -> pd.DataFrame:
         """The dates of each window, which reaches as far as the effect keeps a quarter of its peak.
 
@@ -20,7 +26,7 @@ class TimingCalls(Calls):
 
         Parameters
         ----------
-        name, level, band, series
+        name, level, band, series, given
             As in `curve`.
 
         Returns
@@ -37,12 +43,19 @@ class TimingCalls(Calls):
         return self._forward("timing", locals())
 
     @optional
-    def probability(self, name: str | None = None, *, band: str | None = None, series: object = None) -> pd.DataFrame:
+    def probability(
+        self,
+        name: str | None = None,
+        *,
+        band: str | None = None,
+        series: object = None,
+        given: Mapping[str, object] | None = None,
+    ) -> pd.DataFrame:
         """The probability that each position has an effect of at least a tenth of the curve's largest.
 
         Parameters
         ----------
-        name, band, series
+        name, band, series, given
             As in `curve`.
 
         Returns

@@ -328,7 +328,7 @@ def test_the_pacific_cod_survey():
         ("zinc ~ s(x, y, dist)", {}, "one or two"),
         ("zinc ~ s(x, xk)", {}, "on a line"),
         ("zinc ~ s(dist):elev", {}, "by=group"),
-        ("zinc ~ te(x, y)", {}, r"write s\(x\)"),
+        ("zinc ~ ti(x, y)", {}, r"write s\(x\)"),
         ("zinc ~ s(dist) + s(dist, k=4)", {}, "two smooths"),
         ("zinc ~ C(ffreq) + s(ffreq)", {}, "only repeats"),
         ("zinc ~ 1", {"errors": bt.Matern("x", "om")}, "coordinate 'om' is missing in 2 rows: row 42, row 43"),

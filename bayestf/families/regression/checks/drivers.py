@@ -11,8 +11,9 @@ from bayestf.data.drivers.windows import anchor_dates, window_ends
 from bayestf.families.regression.checks.remedies import either
 from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.residuals import standardized
 from bayestf.families.regression.inference import diagnostics
-from bayestf.io.dates import month_day
+from bayestf.io.dates import month_day, year_of
 from bayestf.results.findings import ALARM, Finding
 from bayestf.terms.rational import RationalCurve
 from bayestf.terms.sampled import AdaptiveCurve
@@ -23,7 +24,7 @@ _COLLINEAR = 0.8
 
 def driver_findings(fitted: Fitted) -> Iterator[Finding]:
     for name in fitted.drivers:
-        for check in (_edges, _unvarying, _confounding, _anchor, _other_years):
+        for check in (_edges, _unvarying, _confounding, _anchor, _shared_years, _other_years):
             yield from check(fitted, name)
     uncentred = {name: found for name in fitted.drivers if (found := _uncentred(fitted, name))}
     yield from uncentred.values()
@@ -155,6 +156,26 @@ def _anchor(fitted: Fitted, name: str) -> Iterator[Finding]:
         )
 
 
+def _shared_years(fitted: Fitted, name: str) -> Iterator[Finding]:
+    """A cohort's rows are taken as independent, though those of one year may share more than their weather."""
+    driver, alignment = fitted.driver(name), fitted.alignment
+    if (
+        fitted.timed
+        or not isinstance(driver, Lags)
+        or (dates := anchor_dates(driver, alignment.rows, alignment.used)) is None
+    ):
+        return
+    for unit, groups in (("year", year_of(dates)), ("date", dates)):
+        if (alike := diagnostics.within_groups(standardized(fitted), groups)).pvalue < ALARM / 2:
+            yield Finding(
+                "period-effect",
+                f"Rows whose {driver.anchor!r} has the same {unit} are high or low together (correlation "
+                f"{alike.size:.2f}). These errors take them as independent, so the bands are too narrow.",
+                f"Put that {unit} in a column, and add (1 | {unit}) to the formula.",
+            )
+            return
+
+
 def _follows_seasons(alignment: Alignment) -> bool:
     """Whether the periods are dates, of which a year has several."""
     dates = alignment.period_values
@@ -175,7 +196,8 @@ def _uncentred(fitted: Fitted, name: str) -> Finding | None:
                 "uncentred",
                 f"The curve of {other!r} is its effect where {column!r} is zero, and {column!r} runs from "
                 f"{z.min():.4g} to {z.max():.4g}. So that curve lies outside the data, and all but repeats {name!r}.",
-                f"Subtract {z.mean():.4g} from {column!r}. The curve of {other!r} is then the effect at its mean.",
+                f"Leave out {name!r} and give {other!r} by={column!r}, or subtract {z.mean():.4g} from {column!r}. The "
+                f"curve of {other!r} is then the effect at its mean.",
             )
     return None
 

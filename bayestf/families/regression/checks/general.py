@@ -9,6 +9,7 @@ from bayestf.families.regression.checks.drivers import driver_findings, timing_f
 from bayestf.families.regression.checks.remedies import either, more_time, sampling, simpler_errors
 from bayestf.families.regression.checks.responses import family_findings
 from bayestf.families.regression.checks.sampled import sampled_findings
+from bayestf.families.regression.checks.shape import shape_findings
 from bayestf.families.regression.checks.spatial import additive_findings
 from bayestf.families.regression.checks.structure import structure_findings
 from bayestf.families.regression.fitted.base import Fitted
@@ -24,7 +25,7 @@ _SIGNS = 0.03
 
 def all_findings(fitted: Fitted) -> Findings:
     checks = (numerical_findings, structure_findings, additive_findings, family_findings)
-    checks_of_data = (_residuals, _series, _constant_series, driver_findings, sampled_findings)
+    checks_of_data = (_residuals, _series, _constant_series, driver_findings, shape_findings, sampled_findings)
     with blas_threads(fitted.model.reduction.data.size):
         return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,72 +11,33 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
-from bayestf.core.forms import Matern
-from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
-from bayestf.data.drivers.record import State
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Window
+from bayestf.data.drivers.record import Record, State
 from bayestf.data.drivers.windows import Cut, cut_windows, has_other_readings
 from bayestf.data.formula.coding import Coding, EffectsCoding, missing_values
-from bayestf.data.formula.parser import Formula
 from bayestf.data.formula.splines import Spline
 from bayestf.data.rows import Rows, Times
 from bayestf.families.regression.data import sites
+from bayestf.families.regression.data.description import Description, needed_columns
+from bayestf.families.regression.data.lagged import with_lags
 from bayestf.families.regression.data.panel import Panel
+from bayestf.families.regression.data.parts import PartsCoding
 from bayestf.families.regression.data.smooths import SmoothsCoding
 from bayestf.io.cells import missing_codes, row_number, to_numbers
 from bayestf.io.columns import find_column, folded, places, require_table, same_partition, to_labels
-from bayestf.io.dates import DateColumns
 from bayestf.io.table import NOTES
-from bayestf.terms.base import Regressors
+from bayestf.terms.base import Regressors, Term
 from bayestf.terms.design import Design
 from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.forms import curve_of
-
-
-@dataclass(frozen=True, kw_only=True)
-class Description:
-    """What says how a table's rows become a panel."""
-
-    formula: Formula
-    drivers: tuple[AnyDriver, ...]
-    time: DateColumns | None
-    series: str | None
-    cluster: str | None
-    dayfirst: bool | None
-    yearly: bool
-    """Whether dated rows of the same year are one period, as they are when they share a calendar window."""
-    labels_allowed: bool
-    matern: Matern | None = None
-    weights: str | None = None
-    trials: str | None = None
-    presence: bool = False
-    """Whether the response only says if the left side is above zero. Offsets then play no part."""
-
-    @property
-    def sizes(self) -> list[str]:
-        """The columns that say how much each response counts."""
-        return [name for name in (self.weights, self.trials) if name is not None]
-
-    @property
-    def response(self) -> str:
-        name = self.formula.response.name
-        return f"presence of {name}" if self.presence else name
-
-    def rows(self, table: pd.DataFrame, what: str) -> Rows:
-        return Rows(table, what, self.time, self.series, self.dayfirst, self.labels_allowed)
-
-    @property
-    def covariates(self) -> list[str]:
-        """The columns that a row needs, besides its response, time and series."""
-        extra = [driver.times for driver in self.drivers if driver.times]
-        extra += [d.anchor for d in self.drivers if isinstance(d, Lags) and d.anchor and d.fixed_anchor is None]
-        return list(dict.fromkeys(self.formula.covariates + extra))
 
 
 class Alignment:
     """`used` holds the place in the table of each row of `panel`. `account` says what happened to the rest.
 
     `doubts` is the part of the account that deserves a warning. With `only`, no other rows are considered.
-    `splines` are those of an earlier alignment of the same rows.
+    `splines` are those of the smooths in an earlier alignment of the same rows. `part_splines` are those of the
+    drivers' parts, which the two regressions of a hurdle share too.
     """
 
     def __init__(
@@ -85,11 +46,13 @@ class Alignment:
         data: object,
         only: Index | None = None,
         splines: Mapping[str, Spline] | None = None,
+        part_splines: Mapping[str, Spline] | None = None,
     ) -> None:
         self.description = description
         table = require_table(data, "The data")
         limits.require_at_most("Rows of responses", len(table), limits.RESPONSE_ROWS, "Average the replicates.")
-        self.rows = description.rows(_needed_columns(description, table), "The data")
+        table = with_lags(description.formula, description.rows(table, "The data"), None, yearly=description.yearly)
+        self.rows = description.rows(needed_columns(description, table), "The data")
         self.table = table.copy()
         """All columns, of which a saved result keeps only those in `rows`."""
         self._whole = splines is None
@@ -127,9 +90,10 @@ class Alignment:
         self.coding = Coding(formula, description.series if self.own_intercepts else None, description.dayfirst)
         curves = [self._curve(cut, chosen, self.rows, self.used) for cut in cuts]
         self.smooths = SmoothsCoding(self.coding, splines)
+        self.parts = PartsCoding(description.drivers, self.smooths, description.dayfirst, part_splines)
         design = self._design(self.rows, self.used, series, curves)
         design = replace(design, sites=sites.points(matern, self.coordinates) if matern else None)
-        self.account += self.smooths.notes
+        self.account += self.parts.notes + self.smooths.notes
         y = self.coding.response(self.rows.column, self.used)
         self.rows.require(
             ~np.isfinite(y),
@@ -167,13 +131,14 @@ class Alignment:
         """The rows with a response and every covariate."""
         rows, formula = self.rows, self.description.formula
         responses = formula.source.columns(formula.response.node)
+        expected = responses + [lag.name for lag in formula.lags]
         for name in responses + self.description.covariates + self.description.sizes:
             column = rows.column(name)
             absent = missing_values(column)[used]
             if absent.all():
                 raise BayestfError(f"Column {name!r} has no value in any row that could be used.")
             if absent.any():
-                self._note(f"Left out, with no {name}: {rows.account(used[absent])}.", doubt=name not in responses)
+                self._note(f"Left out, with no {name}: {rows.account(used[absent])}.", doubt=name not in expected)
             used = used[~absent]
             if pd.api.types.is_numeric_dtype(column) and (codes := missing_codes(to_numbers(column))):
                 shown = listing(f"{code:g}" for code in codes)
@@ -199,7 +164,11 @@ class Alignment:
                 text += f" {self.rows.account(used[outside])}."
                 if driver.outside == "error" or outside.all():
                     raise BayestfError(f"T{text[1:]} Check the window's years, or extend the record.")
+                if isinstance(driver, Lags) and driver.anchor and driver.series and driver.outside != "zero":
+                    text += ' If a series had no exposure before its first reading, use outside="zero".'
                 self._note(f"Left out, because {text}", doubt=True)
+            if (shortened := cut.is_shortened & ~outside & ~broken).any():
+                self._note_short_histories(cut, used[shortened])
             if broken.any():
                 gaps = " and ".join(cut.named(state) for state in (State.ABSENT, State.EMPTY) if state in cut.steps)
                 self._note(f"Left out, because {name!r} lacks {gaps}: {self.rows.account(used[broken])}.", doubt=True)
@@ -212,6 +181,16 @@ class Alignment:
         if not keep.any():
             raise BayestfError("\n".join(["No row has complete windows of all the drivers.", *self.account]))
         return keep
+
+    def _note_short_histories(self, cut: Cut, rows: Index) -> None:
+        name, lowest, highest = cut.driver.name, np.nanmin(cut.record.values), np.nanmax(cut.record.values)
+        self._note(f"{name!r} is taken as zero before the history of {self.rows.account(rows)}.", doubt=False)
+        if max(lowest, -highest) > highest - lowest:
+            self._note(
+                f"Zero lies far from the readings of {name!r} ({lowest:.4g} to {highest:.4g}), so its curve may just "
+                "follow the length of each history. Give it anomalies=True, so that zero is an average step.",
+                doubt=True,
+            )
 
     def _note_series(self, labels: tuple[str, ...], sizes: Array) -> None:
         limits.require_at_most("Series", len(self.series_labels), limits.SERIES, "Average them by region.")
@@ -247,12 +226,14 @@ class Alignment:
         fixed[:, len(intercepts) :] = terms
         random = [coding.level for coding in self.effects if coding.term.effects.intercept]
         means, smooths = self.smooths.terms(rows, used, fixed, random)
+        parts, added = self.parts.terms(rows, used, curves, smooths)
+        means |= added.columns
         fixed = np.column_stack([fixed, *means.values()]) if means else fixed
         offset = 0 * offset if self.description.presence else offset
         return Design(
             fixed=fixed,
             fixed_names=(*intercepts, *names, *means),
-            terms=(*curves, *smooths),
+            terms=(*curves, *parts, *smooths, *added.smooths),
             offset=offset,
             series=series,
             effects=effects,
@@ -269,14 +250,25 @@ class Alignment:
         steps = self.times.places(self.period_values, rows.times.years() if description.yearly else rows.times)
         return sites.points(description.matern, sites.coordinates(description.matern, rows, used)), steps
 
-    def new_design(self, new: object, tables: Mapping[str, Any]) -> Design:
-        """The design of new rows, with new tables for some drivers. Nothing is left out: it is refused."""
-        drivers = {driver.name: driver for driver in self.description.drivers}
+    def new_rows(self, new: object) -> Rows:
+        description, formula = self.description, self.description.formula
+        description = description if description.drivers or formula.lags else replace(description, time=None)
+        rows = description.rows(require_table(new, "The new table"), "The new table")
+        return (
+            replace(rows, table=with_lags(formula, rows, self.rows, yearly=description.yearly))
+            if formula.lags
+            else rows
+        )
+
+    def new_design(self, new: object, tables: Mapping[str, Any] | None) -> Design:
+        """The design of new rows, with new tables or records for some drivers. Nothing is left out: it is refused."""
+        drivers, tables = {driver.name: driver for driver in self.description.drivers}, {} if tables is None else tables
+        if not isinstance(tables, Mapping):
+            raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
         for name in tables:
             if name not in drivers:
                 raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
-        description = self.description if drivers else replace(self.description, time=None)
-        rows = description.rows(require_table(new, "The new table"), "The new table")
+        rows = self.new_rows(new)
         used = np.arange(len(rows.table))
         limits.require_at_most("Rows to predict", len(used), limits.RESPONSE_ROWS, "Predict in parts.")
         _require_placed(rows, used)
@@ -293,7 +285,8 @@ class Alignment:
                 )
         curves = []
         for name, driver in drivers.items():
-            cut = cut_windows(driver, driver.read(tables[name]) if name in tables else driver.record, rows, used)
+            given = tables.get(name, driver.record)
+            cut = cut_windows(driver, given if isinstance(given, Record) else driver.read(given), rows, used)
             if faults := cut.faults(rows, used, gaps_allowed=False):
                 raise BayestfError("\n".join(faults))
             rows.require(
@@ -318,12 +311,14 @@ class Alignment:
             )
         warn(f"Not in the fitted data, and so predicted as new series: {listing(map(repr, unseen))}. {known}")
 
-    def shifted(self, driver: Window | Lags, years: int) -> tuple[DriverCurve, Array]:
-        """The driver's term with every window moved by whole years, and which rows it covers."""
+    def shifted(self, driver: Window | Lags, years: int) -> tuple[list[Term], Array]:
+        """The drivers' terms with every window of this one moved by whole years, and which rows that covers."""
         cut = cut_windows(driver, driver.record, self.rows, self.used, shift_years=years)
-        covered = cut.touched(State.READ, State.FILLED)
+        covered, design = cut.touched(State.READ, State.FILLED), self.panel.design
         cut.windows = np.nan_to_num(cut.windows)
-        return self._curve(cut, np.arange(len(self.used)), self.rows, self.used), covered
+        moved = self._curve(cut, np.arange(len(self.used)), self.rows, self.used)
+        curves = list((design.drivers | {driver.name: moved}).values())
+        return [*curves, *self.parts.terms(self.rows, self.used, curves, [])[0]], covered
 
     def clusters(self, name: str) -> tuple[Index, tuple[str, ...]]:
         """Each fitted row's cluster, by a column of the data."""
@@ -337,7 +332,7 @@ class Alignment:
 
 def _warn_of_old_readings(drivers: Mapping[str, AnyDriver], tables: Mapping[str, Any], rows: Rows, used: Index) -> None:
     for (name, driver), (given, table) in itertools.product(drivers.items(), tables.items()):
-        if name not in tables and has_other_readings(driver, table, rows, used):
+        if name not in tables and not isinstance(table, Record) and has_other_readings(driver, table, rows, used):
             warn(
                 f"{name!r} still has the fitted readings, though the new table of {given!r} has other ones for it. "
                 f"To change both, pass drivers={{{given!r}: table, {name!r}: table}}."
@@ -363,28 +358,3 @@ def _require_placed(rows: Rows, used: Index) -> None:
         f"The series {rows.series!r} is missing",
         'Fill it in. If a series is named "NA", read the file with text=[...].',
     )
-
-
-def _needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFrame:
-    """A copy of the columns that the model reads."""
-    rows, formula = description.rows(table, "The data"), description.formula
-    responses = formula.source.columns(formula.response.node)
-    for driver in description.drivers:
-        if isinstance(driver, Matrix) and (same := {*map(folded, driver.labels)} & {*map(folded, responses)}):
-            raise BayestfError(f"The response {same.pop()!r} is one of the columns of {driver.name!r}. Take it out.")
-    if description.series and not any(map(rows.has, [description.series, *responses])):
-        raise BayestfError(
-            f"The data has no column {responses[0]!r}. {suggestion(responses[0], table.columns)} If each series has "
-            f'a column of its own, stack them first with bt.to_long, or with "wide = true" in a spec.'
-        )
-    names = [
-        *responses,
-        *description.covariates,
-        *description.sizes,
-        *filter(None, [description.series, description.cluster]),
-    ]
-    names += description.matern.columns if description.matern else []
-    own = [driver.series for driver in description.drivers if not isinstance(driver, Matrix) and driver.series]
-    names += [name for name in own if rows.has(name) or not description.series]
-    columns = [*map(rows.column, names), *rows.time_columns]
-    return table[list(dict.fromkeys(column.name for column in columns))].copy()

@@ -1,8 +1,9 @@
 """A model with what was inferred from it: all that tables, checks, plots and reports need."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,9 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, suggestion
 from bayestf.core.records import Sample
 from bayestf.data.drivers.kinds import AnyDriver
+from bayestf.data.formula.modifier import Modifier
 from bayestf.families.regression.data.alignment import Alignment
+from bayestf.families.regression.fitted.given import Given, require_known
 from bayestf.families.regression.inference.averaging import averaged, averaged_curves
 from bayestf.families.regression.inference.estimate import Estimate, hyper_cov
 from bayestf.families.regression.inference.widening import carried_cov, hyper_slopes, widens
@@ -35,6 +38,7 @@ from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import Term
 from bayestf.terms.spline import Smooth
+from bayestf.terms.surface import NONLINEAR
 
 
 def _plain(name: object) -> str:
@@ -50,6 +54,8 @@ class Fitted:
     sample: Sample | None = None
     series: int | None = None
     """The series whose own curves stand in for the mean curves."""
+    given: Mapping[str, object] = field(default_factory=dict)
+    """The values at which curves that depend on something are read."""
     known: bool = False
     """Whether the hyperparameters are taken as known, whatever the model."""
     centred: bool = False
@@ -106,7 +112,7 @@ class Fitted:
             smooth.name
             for smooth in self.smooths.values()
             if _plain(name)
-            in map(_plain, (smooth.name, smooth.written, written[smooth.written], ",".join(smooth.covariates)))
+            in map(_plain, (smooth.name, smooth.written, written.get(smooth.written, ""), ",".join(smooth.covariates)))
         ]
         if len(found) != 1:
             start = (
@@ -158,9 +164,30 @@ class Fitted:
             raise BayestfError(f"The model has no series {series!r}. {suggestion(series, filter(None, known))}")
         if self.model.varying:
             _ = self.draws if self.has_draws else self._normal_parts  # so that the copies for all series share them
+        return self._seen_with("series", known.index(label(series)))
+
+    def at(self, name: str, given: Mapping[str, object] | None) -> "Fitted":
+        """The same, with this driver's curve at these values."""
+        if given is None:
+            return self
+        require_known(self.alignment, name, given)
+        return self._seen_with("given", given)
+
+    def _seen_with(self, option: str, value: object) -> "Fitted":
+        """A copy that keeps what has been cached."""
         view = copy.copy(self)
-        object.__setattr__(view, "series", known.index(label(series)))
+        object.__setattr__(view, option, value)
         return view
+
+    def reading(self, name: str) -> Given:
+        return Given.of(self.alignment, self.model.panel.design, name, self.given, self.series)
+
+    def differs_by_series(self, name: str) -> bool:
+        """Whether a driver's curve does: at random, or through a modifier that is constant within each series."""
+        design = self.model.panel.design
+        first = np.unique(design.series, return_index=True)[1]
+        is_of_series = (np.array_equal(part.seen, part.seen[first][design.series]) for part in design.modified(name))
+        return name in self.model.varying or any(is_of_series)
 
     @property
     def is_posterior(self) -> bool:
@@ -188,18 +215,39 @@ class Fitted:
         return of_fit_or_draws(None if self.sample is None else self.draws[:, : len(estimate.mean)], band, normal)
 
     def curve_uncertainty(self, name: str, positions: pd.Index, band: str | None = None) -> Uncertainty:
-        where, variation = self.model.panel.design.slices[name], self.model.varying.get(name)
-        if variation is None or self.series is None:
-            coefficients = self.uncertainty(band).select(where)
+        design = self.model.panel.design
+        is_own = name in self.model.varying and self.series is not None
+        if is_own or any(part.driver == name for part in design.parts):
+            coefficients = self.of_driver(name, *self.reading(name).curve(), band)
         else:
-            size = len(positions)
-            own = Grouping(np.full(size, self.series), len(variation.levels), np.eye(size))
-            mean_curve = np.eye(size, len(self.estimate.mean), where.start)
-            coefficients = self.combination(mean_curve, {variation.name: own.matrix}, band)
+            coefficients = self.uncertainty(band).select(design.slices[name])
         if name in self.model.sampled and isinstance(coefficients, SampledUncertainty):
             return SkewedUncertainty(coefficients.draws)
         to_values = self.term(name).to_values(positions)
         return coefficients if to_values is None else coefficients.mapped(to_values)
+
+    def of_driver(self, name: str, fixed: Array, own: Array, band: str | None = None) -> Uncertainty:
+        """Of `fixed` times the latent vector, plus `own` times any departure of this `series` from the mean curve."""
+        if (variation := self.model.varying.get(name)) is None or self.series is None:
+            return self.uncertainty(band).mapped(fixed)
+        departures = Grouping(np.full(len(own), self.series), len(variation.levels), own)
+        return self.combination(fixed, {variation.name: departures.matrix}, band)
+
+    def tested(self, names: Sequence[str | None], parts: Sequence[str]) -> list[str]:
+        """The terms that a test of these drivers or smooths is about: those themselves, or these parts of them."""
+        resolved, design = [self.resolve(name) for name in names], self.model.panel.design
+        if not parts:
+            return resolved
+        found = []
+        for name, wanted in itertools.product(resolved, parts):
+            own = {part.part: part.name for part in design.parts if part.driver == name}
+            spelt = wanted if wanted == NONLINEAR else Modifier.parse(wanted).name
+            if not (matching := [term for part, term in own.items() if folded(part) == folded(spelt)]):
+                option = "form=bt.Surface()" if wanted == NONLINEAR else f"by={wanted!r}"
+                others = f" {suggestion(wanted, own)}" if own else ""
+                raise BayestfError(f"{name!r} has no part {wanted!r}. That needs a driver with {option}.{others}")
+            found += matching
+        return found
 
     @cached_property
     def draws(self) -> Array:
@@ -286,7 +334,8 @@ class Fitted:
         fit, slopes = self.conditional, None
         if self._widens and not self.known:
             with blas_threads(self.model.reduction.data.size):
-                slopes, _ = hyper_slopes(self.model, self.estimate.hyper, self.at_mode), self.hyper_cov
+                slopes = hyper_slopes(self.model, self.estimate.hyper, self.at_mode, refined=self.estimate.refined)
+                _ = self.hyper_cov
         return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
 
     @property

@@ -1,13 +1,13 @@
 """Joint draws from a result: of the quantities that `derive` reads, and of new data sets."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing, warn
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import rows_table
@@ -42,12 +42,14 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
     model, design, uncertainty = fitted.model, fitted.model.panel.design, fitted.uncertainty()
     indexes = {term.name: term.positions() for term in design.terms}
     bases = {term.name: basis for term in design.terms if (basis := term.to_values(indexes[term.name])) is not None}
+    slopes = {name: fitted.reading(name).curve()[0] for name in design.drivers if design.surface(name)}
 
     def named(latent: Array, hyper: Array) -> dict[str, Any]:
         curves = {
             name: pd.Series(bases[name] @ latent[where] if name in bases else latent[where], indexes[name])
             for name, where in design.slices.items()
         }
+        curves |= {name: pd.Series(own @ latent[: own.shape[1]], indexes[name]) for name, own in slopes.items()}
         coefficients = dict(zip(design.fixed_names, latent, strict=False))
         for term, variable in zip(model.random_terms, random_variables(model), strict=True):
             by_level = latent[variable.where].reshape(variable.shape)
@@ -78,6 +80,28 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
         if fitted.sample is None:
             hyper = hyper_normal(model, fitted.estimate).draws(rng, len(latent))
     yield from map(named, latent, hyper)
+
+
+def estimate_and_draws(fitted: Fitted, size: int, rng: np.random.Generator) -> tuple[Array, Index]:
+    """The estimate and then so many draws, laid out as `Fitted.draws` are; and each draw's row of `hyper_draws`."""
+    uncertainty = fitted.uncertainty()
+    if isinstance(uncertainty, NormalUncertainty):
+        drawn = fitted.with_effects(uncertainty.sample(size, rng), rng)
+        estimate = np.append(uncertainty.mean, fitted.conditional.completed_mean()[len(uncertainty.mean) :])
+        return np.vstack([estimate, drawn]), np.zeros(size, int)
+    chosen = rng.choice(len(fitted.draws), size, replace=size > len(fitted.draws))
+    return np.vstack([fitted.draws.mean(axis=0), fitted.draws[chosen]]), chosen * fitted.hypers_vary
+
+
+def affordable_draws(fits: Sequence[Fitted], most: int) -> int:
+    """As many as 200 MB hold, but at least 500; and no more than there are."""
+    sizes = []
+    for fitted in fits:
+        model = fitted.model
+        width = len(fitted.estimate.mean) + sum(own.size for own in model.groupings.values())
+        sizes.append(int(np.clip(8_000_000 // (width + bool(model.spatial) * len(model.panel.y)), 500, most)))
+        sizes += [len(fitted.draws)] if fitted.has_draws else []
+    return min(sizes)
 
 
 def replicates(fitted: Fitted, size: int, rng: np.random.Generator) -> Array:

@@ -21,7 +21,7 @@ from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.model.variables import loading_variables
 from bayestf.families.regression.responses.averages import averaged_mean
-from bayestf.families.regression.responses.base import IDENTITY, LOG
+from bayestf.families.regression.responses.base import IDENTITY, LOG, ResponseDistribution
 from bayestf.inference.uncertainty import Band, mixture_band
 from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import outside_range
@@ -83,7 +83,7 @@ def _in_words(fitted: Fitted, design: Design | None, interval: str, part: str, o
     if interval == "prediction":
         allowed.insert(0, "a new latent error" if on_link else "the noise of a new observation")
     said = f"{interval} intervals for {subject}. They allow for {', and for '.join(allowed)}."
-    if design is not None and _has_new_levels(design):
+    if design is not None and has_new_levels(design):
         said += " A new series or level has the mean effects, and the variation around them."
     if not on_link and (typical := typical_words(fitted)):
         said += f" {typical}"
@@ -104,38 +104,39 @@ def linear_band(
     require_choice("interval", interval, ("confidence", "prediction"))
     require_choice("part", part, ("total", "smooth", "field"))
     require_level(level)
-    if tables is not None and not isinstance(tables, Mapping):
-        raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
     alignment, spatial = fitted.alignment, fitted.model.spatial
     if part != "total" and interval == "prediction":
         raise BayestfError('A new observation has all its parts, so interval="prediction" needs part="total".')
     if part == "field" and not spatial:
         raise BayestfError("The model has no field. That needs errors=bt.Matern(...).")
-    design = None if part == "field" else alignment.new_design(new, tables or {})
-    beyond = {} if design is None else _beyond_the_data(fitted, design)
+    design = None if part == "field" else alignment.new_design(new, tables)
+    points = None
     if spatial and part != "smooth":
         points, steps = alignment.new_places(new)
-        beyond["the site"] = KDTree(spatial.places.sites).query(points)[0] > spatial.places.extent / 2
         pieces = _kriged(fitted, spatial, design, points, steps, interval == "prediction", level)
     else:
         assert design is not None
         pieces = _plain(fitted, design, interval == "prediction", level)
-    if far := [f"{name} in row {listing(np.flatnonzero(rows) + 1, 4)}" for name, rows in beyond.items() if rows.any()]:
-        units = " Sites that lie so far outside may be in other units." if np.any(beyond.get("the site")) else ""
-        warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(far)}.{units}")
+    warn_of_extrapolation(fitted, design, points)
     estimate, se, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
     offset = 0 if design is None else design.offset
     return Band(estimate + offset, se, lower + offset, upper + offset), design
 
 
-def predictive_of(fitted: Fitted, linear: Band, design: Design) -> Predictive:
+def distribution_of(fitted: Fitted, design: Design) -> ResponseDistribution:
     model, trials = fitted.model, fitted.alignment.description.trials
     assert isinstance(model, Generalized)
     if trials and design.trials is None:
         raise BayestfError(
             f"The new table has no column {trials!r}, which a number of successes needs. Set it to 1 for probabilities."
         )
-    return Predictive(model.distribution_of(design), linear.estimate, linear.se, model.theta(fitted.hyper_draws))
+    return model.distribution_of(design)
+
+
+def predictive_of(fitted: Fitted, linear: Band, design: Design) -> Predictive:
+    assert isinstance(fitted.model, Generalized)
+    thetas = fitted.model.theta(fitted.hyper_draws)
+    return Predictive(distribution_of(fitted, design), linear.estimate, linear.se, thetas)
 
 
 class LinkVariances(NamedTuple):
@@ -148,17 +149,27 @@ class LinkVariances(NamedTuple):
 
 
 def link_variances(fitted: Fitted, linear: Band, design: Design, noisy: bool, part: str) -> LinkVariances:
-    """A fit without latent effects gives the mean at its estimate, as other software does."""
-    model, unseen, none = fitted.model, np.zeros(len(linear.se)), np.zeros(len(linear.se))
-    if not (model.averages_over_effects or fitted.is_posterior):
-        return LinkVariances(none, none)
+    unseen = unseen_variances(fitted, design, part)
+    return capped(fitted, linear.se**2 - noisy * unseen, unseen)
+
+
+def unseen_variances(fitted: Fitted, design: Design, part: str) -> Array:
+    """Of each row's latent error, or of what a kriged field leaves of it."""
+    model = fitted.model
+    if not model.averages_over_effects:
+        return np.zeros(len(design.series))
     if model.spatial and part != "smooth":
-        unseen += np.mean([model.errors.values(z)[0].replicate for z in fitted.hyper_draws])
-    else:
-        unseen += _noise_variances(fitted).mean(axis=0)[design.series]
+        return np.full(len(design.series), np.mean([model.errors.values(z)[0].replicate for z in fitted.hyper_draws]))
+    return _noise_variances(fitted).mean(axis=0)[design.series]
+
+
+def capped(fitted: Fitted, known: Array, unseen: Array) -> LinkVariances:
+    """A fit without latent effects gives the mean at its estimate, as other software does."""
+    if not (fitted.model.averages_over_effects or fitted.is_posterior):
+        return LinkVariances(0 * known, 0 * unseen)
     fit = fitted.conditional
     assert isinstance(fit, WorkingFit)
-    known, unseen = linear.se**2 - noisy * unseen, np.minimum(unseen, fit.widest)
+    unseen = np.minimum(unseen, fit.widest)
     return LinkVariances(np.clip(known, 0, np.minimum(fit.widest - unseen, _MOST_KNOWN)), unseen)
 
 
@@ -177,11 +188,11 @@ def _of_response(fitted: Fitted, linear: Band, design: Design, noisy: bool, part
         return Band(mean, slope * linear.se, *(averaged_mean(distribution, end, unseen) for end in linear[2:]))
 
 
-def _has_new_levels(design: Design) -> bool:
+def has_new_levels(design: Design) -> bool:
     return bool((design.series < 0).any() or any((block.level < 0).any() for block in design.effects))
 
 
-def _random_parts(fitted: Fitted, design: Design) -> dict[str, Any]:
+def random_parts(fitted: Fitted, design: Design) -> dict[str, Any]:
     return {term.name: term.grouping_of(design).matrix for term in fitted.model.grouped_terms}
 
 
@@ -194,8 +205,8 @@ def _plain(fitted: Fitted, design: Design, noisy: bool, level: float) -> list[Ba
         if extra is not None and part.weights is not None and not model.distribution:
             extra = extra / part.weights
         if model.grouped_terms:
-            uncertainty, matrix = fitted.combination(matrix, _random_parts(fitted, part)), np.eye(len(rows))
-            if _has_new_levels(part):
+            uncertainty, matrix = fitted.combination(matrix, random_parts(fitted, part)), np.eye(len(rows))
+            if has_new_levels(part):
                 extra = _new_level_variances(fitted, part, fitted.hyper_draws) + (0 if extra is None else extra)
         pieces.append(uncertainty.of_combinations(matrix, level, extra))
     return pieces
@@ -216,7 +227,7 @@ def _kriged(
     for rows in np.array_split(np.arange(len(points)), 1 + len(points) // size):
         kriging = model.kriging(points[rows], steps[rows], None if drawn else fitted.conditional)
         part = None if design is None else design.take(rows)
-        own, own_random = (np.zeros(1), {}) if part is None else (part.dense(), _random_parts(fitted, part))
+        own, own_random = (np.zeros(1), {}) if part is None else (part.dense(), random_parts(fitted, part))
         means, variances = [], []
         with blas_threads(model.reduction.data.size):
             for z, chosen in zip(hypers, np.array_split(draws, len(hypers)), strict=True):
@@ -239,7 +250,7 @@ def _kriged(
                     )
                     mean, variances[-1] = band.estimate[None], variances[-1] + band.se**2
                 means.append(mean + weights @ y)
-        unknown = _new_level_variances(fitted, part, hypers) if part and _has_new_levels(part) else 0
+        unknown = _new_level_variances(fitted, part, hypers) if part and has_new_levels(part) else 0
         pieces.append(mixture_band(np.vstack(means), np.array(variances) + unknown, level))
     return pieces
 
@@ -264,10 +275,14 @@ def _new_level_variances(fitted: Fitted, design: Design, hypers: Array) -> Array
         curves, rows = fitted.draws[:, design.slices[driver]], fitted.model.loadings[driver].grouping_of(design)
         variances += (rows.level < 0) * np.mean((rows.columns @ curves.T * fitted.draws[:, sd.where]) ** 2, axis=1)
     if fitted.alignment.own_intercepts:
-        # The new series' intercept is taken as one more draw from the population of the fitted ones.
-        intercepts = fitted.uncertainty().mean[: fitted.model.panel.intercepts]
-        variances += (design.series < 0) * intercepts.var(ddof=1) * (1 + 1 / len(intercepts))
+        variances += (design.series < 0) * new_intercept_variance(fitted)
     return variances
+
+
+def new_intercept_variance(fitted: Fitted) -> float:
+    """A new series' intercept is taken as one more draw from the population of the fitted ones."""
+    intercepts = fitted.uncertainty().mean[: fitted.model.panel.intercepts]
+    return float(intercepts.var(ddof=1) * (1 + 1 / len(intercepts)))
 
 
 def _beyond_the_data(fitted: Fitted, new: Design) -> dict[str, Array]:
@@ -276,3 +291,12 @@ def _beyond_the_data(fitted: Fitted, new: Design) -> dict[str, Array]:
     beyond = dict(zip(map(repr, old.fixed_names), outside_range(old.fixed, new.fixed).T, strict=True))
     estimates = {name: fitted.estimate.mean[where] for name, where in old.slices.items()}
     return beyond | dict(term.extrapolates(new.term(term.name), estimates[term.name]) for term in old.terms)
+
+
+def warn_of_extrapolation(fitted: Fitted, design: Design | None, points: Array | None) -> None:
+    beyond = {} if design is None else _beyond_the_data(fitted, design)
+    if points is not None and (spatial := fitted.model.spatial):
+        beyond["the site"] = KDTree(spatial.places.sites).query(points)[0] > spatial.places.extent / 2
+    if far := [f"{name} in row {listing(np.flatnonzero(rows) + 1, 4)}" for name, rows in beyond.items() if rows.any()]:
+        units = " Sites that lie so far outside may be in other units." if np.any(beyond.get("the site")) else ""
+        warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(far)}.{units}")

@@ -23,6 +23,8 @@ from bayestf.numerics.linalg import inverse_root
 from bayestf.numerics.solvers.base import ErrorValues, Precision
 
 _MOST_STEPS, _FEW_ROWS = 300, 50
+_WIDE = 80
+"""The columns from which a new curvature costs as much as many steps."""
 _MOST_SKEWED = 4.0
 """The variance of η beyond which an expansion around the mode says nothing."""
 
@@ -58,10 +60,13 @@ def find_mode(arrow: Arrow, response: Likelihood, start: Array | None = None) ->
     start = distribution.linked(y) if start is None else start
     weight = distribution.positive_weight(y, start, theta)
     pull = arrow.collect((weight * (start - base) + distribution.derivatives(y, start, theta).score)[:, None])
-    tried = (_at(arrow, response, u) for u in (Factor(arrow, weight).solve(pull), 0 * pull))
+    factor = Factor(arrow, weight)
+    tried = (_at(arrow, response, u) for u in (factor.solve(pull), 0 * pull))
     mode, last = max(tried, key=lambda mode: mode.value), np.inf
     for _ in range(_MOST_STEPS):
-        slope = arrow.collect(mode.derivatives.score[:, None]) - arrow.prior_times(mode.u)
+        if arrow.width > _WIDE:
+            mode, last = _coasted(factor, response, mode, last)
+        slope = _slope(arrow, mode)
         try:
             factor, exact = Factor(arrow, mode.derivatives.weight), True
         except np.linalg.LinAlgError:
@@ -75,8 +80,25 @@ def find_mode(arrow: Arrow, response: Likelihood, start: Array | None = None) ->
             trial = _at(arrow, response, mode.u + fraction * step)
             if trial.value > mode.value - 1e-9 - 1e-13 * abs(mode.value):
                 break
-        mode, last = trial, gain if exact else np.inf
+        mode, last = trial, float(gain) if exact else np.inf
     raise np.linalg.LinAlgError("the penalized likelihood has no maximum that could be reached")
+
+
+def _slope(arrow: Arrow, mode: Mode) -> Array:
+    return arrow.collect(mode.derivatives.score[:, None]) - arrow.prior_times(mode.u)
+
+
+def _coasted(factor: Factor, response: Likelihood, mode: Mode, last: float) -> tuple[Mode, float]:
+    """Steps with a curvature that is out of date, for as long as they converge fast; and what the last one gained."""
+    before = np.inf
+    while before > 1e-19:
+        slope = _slope(factor.arrow, mode)
+        step = factor.solve(slope)
+        gain, trial = float(np.vdot(step, slope)), _at(factor.arrow, response, mode.u + step)
+        if not (gain < before / 30 and trial.value > mode.value - 1e-9 - 1e-13 * abs(mode.value)):
+            break
+        mode, before = trial, gain
+    return mode, before if before < 1e-17 else last
 
 
 def laplace(

@@ -32,6 +32,7 @@ from bayestf.families.regression.generalized.latent_effects import (
     LatentField,
     panel_effect,
 )
+from bayestf.families.regression.generalized.surrogate import working_surrogate
 from bayestf.families.regression.generalized.system import Structure, System
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.parameters import State
@@ -41,6 +42,7 @@ from bayestf.families.regression.model.starts import rescanned, starting_points
 from bayestf.families.regression.responses.averages import averaged_mean
 from bayestf.families.regression.responses.base import IDENTITY, LOGIT, ResponseDistribution
 from bayestf.families.regression.responses.registry import RESPONSES
+from bayestf.inference.optimise import Surrogate
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.solvers.base import ErrorValues, Layout
@@ -48,6 +50,8 @@ from bayestf.numerics.spatial.kriging import ExactKriging
 from bayestf.numerics.spatial.solvers import Blocks
 
 _WIDEST_OFFSET = 23.1
+_COSTLY = 2e7
+"""Rows times squared columns, from which the smoothing is first sought in a working model."""
 _RIDGE = 1e-5
 """Over the rows: it holds η within some hundreds where the data would send it to infinity, and does nothing else."""
 
@@ -223,14 +227,22 @@ class Generalized(Regression):
         return self.likelihood("ml")(z)
 
     def starts(self) -> list[Array]:
+        return self.outset()[0]
+
+    def outset(self) -> tuple[list[Array], Surrogate | None]:
         def guess(residuals: Array, used: float) -> dict[str, Any]:
             return self.errors.guess(residuals) | self.distribution.guess(self.panel.y, residuals)
 
         first, *others = starting_points(self.parameters, guess)
+        rows, width = self.structure.columns.shape
         try:
-            return rescanned(self.parameters, self.given(first), first) + others
+            fit = self.given(first)
+            is_costly = rows * width**2 > _COSTLY and rows > 5 * width and self.parameters.smoothing_names
+            return rescanned(self.parameters, fit, first) + others, working_surrogate(
+                self.parameters, fit
+            ) if is_costly else None
         except np.linalg.LinAlgError:
-            return [first, *others]
+            return [first, *others], None
 
     def mode(self, z: Array, start: Array | None = None, state: State | None = None) -> tuple[System, Mode]:
         system = System(self.structure, state or self.state(z))

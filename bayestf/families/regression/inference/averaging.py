@@ -95,8 +95,11 @@ def _mixture(
     values, vectors = np.linalg.eigh(left[:-1, :-1])
     keep = values > 1e-12 * values[-1]
     root, vectors = np.sqrt(values[keep]), vectors[:, keep]
-    rotation, loadings = np.linalg.qr((vectors * root).T @ reduction.loadings[:, curve.columns])
-    data = (left[-1, :-1] @ vectors / root) @ rotation
+    loadings = (vectors * root).T @ reduction.loadings[:, curve.columns]
+    # Only the directions that the curve reaches: any others belong to the noise, whose scale `Noise` speaks for.
+    rotation, singular, _ = np.linalg.svd(loadings, full_matrices=False)
+    rotation = rotation[:, singular > 1e-7 * singular[0]]
+    loadings, data = rotation.T @ loadings, (left[-1, :-1] @ vectors / root) @ rotation
 
     assert curve.prior is not None
     (ratio, *length), at_mode = _hypers(model, curve), z[model.parameters.own(curve.prior)]

@@ -18,7 +18,7 @@ _SHARED = 0.2
 def shared_shapes(model: Regression) -> dict[str, list[list[float]]]:
     """For `Settings.chosen`: each smooth's shapes, as combinations of its penalized columns."""
     design = model.panel.design
-    drivers = [curve for curve in model.curves if curve.name in design.drivers and curve.term.shrinks]
+    drivers = [curve for curve in model.curves if curve.name not in design.smooths and curve.term.shrinks]
     smooths = [curve for curve in model.curves if curve.name in design.smooths and curve.prior]
     if not (drivers and smooths):
         return {}

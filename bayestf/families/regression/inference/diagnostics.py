@@ -1,5 +1,7 @@
 """Statistics that show where a fitted regression does not suit its data."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ from scipy import stats
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
+from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.inference.estimate import estimate, optimum
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
@@ -80,6 +83,17 @@ def shared_period_effect(model: Regression, fit: Conditional) -> Evidence:
     grid = np.nan_to_num(grid / np.sqrt(np.nanmean(grid**2, axis=0) + 1e-300))
     total = ((grid.sum(axis=1) ** 2).sum() - (grid**2).sum()) / 2
     return Evidence(total / pairs, stats.norm.sf(total / np.sqrt(pairs))) if pairs else Evidence(0.0, 1.0)
+
+
+def within_groups(scores: Array, groups: Array) -> Evidence:
+    """The correlation between two standardized residuals of one group, by an analysis of variance."""
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    if not 1 < len(sizes) < len(scores) - 2:
+        return Evidence(0.0, 1.0)
+    means = (np.bincount(group, scores) / sizes)[group]
+    between, within = len(sizes) - 1, len(scores) - len(sizes)
+    ratio = (means.var() / between) / ((scores - means).var() / within + 1e-300)
+    return Evidence(float((ratio - 1) / (ratio - 1 + sizes.mean())), float(stats.f.sf(ratio, between, within)))
 
 
 def standardized_residuals(fit: Conditional) -> Array:
@@ -216,10 +230,10 @@ def shares_explained_by_others(columns: Array, fixed: Array) -> Array:
     return shares
 
 
-def gain_from_other_window(model: Regression, other: Term, covered: Array) -> float:
-    """How much higher the restricted log-likelihood is with `other` in its driver's place, on the rows it covers."""
+def gain_from_other_window(model: Regression, others: Sequence[Term], covered: Array) -> float:
+    """What the restricted log-likelihood of the `covered` rows gains with these terms in their namesakes' place."""
     rows, panel = np.flatnonzero(covered), model.panel
-    swapped = panel.with_term(other)
+    swapped = reduce(Panel.with_term, others, panel)
     if 2 * len(rows) < len(covered):
         return 0.0
     try:

@@ -17,6 +17,7 @@ from bayestf.families.regression.inference.averaging import averaged, averaged_c
 from bayestf.families.regression.inference.concurvity import shared_shapes
 from bayestf.families.regression.inference.widening import (
     carried_cov,
+    carried_entries,
     degrees_of_freedom,
     hyper_slopes,
     is_refined,
@@ -102,8 +103,8 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, ref
         df = _degrees_of_freedom(model, z, mode, cov) if refined else None
         fit = averaged(model, z, mode, df)
         bayesian, frequentist = fit.latent_cov()
-        if widen:
-            slopes = hyper_slopes(model, z, mode)[:, : len(bayesian)]
+        if widen and carried_entries(model, refined=refined).any():
+            slopes = hyper_slopes(model, z, mode, refined=refined)[:, : len(bayesian)]
             bayesian = bayesian + slopes.T @ carried_cov(model, cov(), refined=refined) @ slopes
         loglik, parameters = _loglik(model, criterion, z, fit)
         random_edf, score = fit.random_edf(), fit.score_by_cv
@@ -127,7 +128,7 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, ref
 def _degrees_of_freedom(model: Regression, z: Array, mode: Conditional, cov: Callable[[], Array]) -> Array:
     if model.has_one_variance and not model.shrinks:
         return np.full(len(model.columns.prior_mean), len(model.panel.y) - mode.influence.sum())
-    return degrees_of_freedom(model, z, mode, cov())
+    return degrees_of_freedom(model, z, mode, cov() if model.parameters.variance_names else np.eye(len(z)))
 
 
 def point_fit(model: Regression, criterion: str, covariance: str | None = None) -> Conditional:
@@ -136,7 +137,7 @@ def point_fit(model: Regression, criterion: str, covariance: str | None = None) 
     if not (is_refined(model, criterion) and averaged_curves(model)):
         return model.given(z)
     mode = model.around(z)
-    return averaged(model, z, mode, degrees_of_freedom(model, z, mode, hyper_cov(model, criterion, z)))
+    return averaged(model, z, mode, _degrees_of_freedom(model, z, mode, partial(hyper_cov, model, criterion, z)))
 
 
 def objective(model: Regression, criterion: str) -> Objective:
@@ -163,7 +164,8 @@ def hyper_normal(model: Regression, fit: Estimate) -> HyperNormal:
 
 def optimum(model: Regression, criterion: str) -> Optimum:
     """Of REML or ML."""
-    return maximise(objective(model, criterion), model.starts(), model.space.bounds)
+    starts, surrogate = model.outset()
+    return maximise(objective(model, criterion), starts, model.space.bounds, surrogate=surrogate)
 
 
 def _hyperparameters(model: Regression, criterion: str, covariance: str | None) -> tuple[Array, bool, tuple[str, ...]]:

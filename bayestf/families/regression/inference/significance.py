@@ -1,19 +1,15 @@
-"""Tests, calibrated by simulation: that a whole curve is zero, and that all series share it.
+"""The test that a whole curve is zero, or a part of one. It is calibrated by simulation.
 
-For the first, the model is fitted without the curve. Its residuals are whitened and split into period averages and the
+The model is fitted without the curve. Its residuals are whitened and split into period averages and the
 rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
 evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
 curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
 for one series or a balanced panel with one shared driver, and close otherwise. Under a family each residual counts
 in that variance as it does in the statistic, by its information. Most rows of rare events have next to none.
-
-For the second, the score for Γ = εG at ε = 0 is a quadratic form in the common-curve fit's residuals. It is taken for
-departures from rough to level, and in proportion to the curve; and for departures of all series alike, of one series
-alone, and in proportion to their noise. Each is standardized, and the statistic is the largest.
-Its null distribution comes from data simulated by the common-curve fit, each set fitted afresh.
 """
 
-from functools import partial
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +17,14 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import TestResult
-from bayestf.families.regression.covariances.error_model import ErrorModel
 from bayestf.families.regression.generalized.laplace import WorkingFit
-from bayestf.families.regression.inference.estimate import objective, optimum, with_choices
+from bayestf.families.regression.inference.estimate import optimum
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
-from bayestf.inference.bootstrap import collect, draw_in_batches, warn_of
-from bayestf.inference.optimise import maximise
-from bayestf.inference.runs import SERIAL, Piece, Run
 from bayestf.numerics.linalg import blas_threads
-from bayestf.numerics.roughness import shrunk_variances
-from bayestf.terms.random_curves import Multiplicative, SmoothDepartures
+from bayestf.terms.base import Alternatives, Term
+from bayestf.terms.parts import CurvePart
+from bayestf.terms.random_curves import Multiplicative
 
 SIMULATIONS = 9_999
 _STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
@@ -47,46 +40,87 @@ class _Part(NamedTuple):
 
 
 def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
+    return terms_are_zero(model, [name], rng)
+
+
+def terms_are_zero(model: Regression, names: Sequence[str], rng: np.random.Generator) -> TestResult:
+    """Jointly, and with any parts that need them."""
     model = model.twin()
     design = model.panel.design
-    columns, flat, roots = design.term(name).alternatives()
+    tested = {term.name: term for term in design.needing(names)}
+    # The series' departures stay under the null, unless they are in proportion to the curve.
+    departing = [name for name, own in model.variations.items() if not isinstance(own, Multiplicative)]
+    kept = [
+        design.drivers[term.name].without_mean() if term.name in tested else term
+        for term in design.terms
+        if term.name not in tested or term.name in departing
+    ]
     with blas_threads(model.reduction.data.size):
-        # The series' departures stay under the null, unless they are in proportion to the curve.
-        if name in model.variations and not isinstance(model.variations[name], Multiplicative):
-            null = model.changed(model.panel.with_term(design.drivers[name].without_mean()))
-        else:
-            null = model.without(name)
+        null = model.changed(model.panel.with_terms(kept))
         try:
-            parts = _parts(null, columns)
+            return _against(null, list(tested.values()), rng)
         except (BayestfError, np.linalg.LinAlgError):
             # Without a driver that explains nearly everything, the series are all but copies of one another.
-            parts = _parts(null.changed(errors="independent", matern=None, priors={}), columns)
-        observed = np.concatenate([part.residuals for part in parts])
-        simulated = np.vstack([_on_sphere(part, rng) for part in parts])
-        driver = np.vstack([part.driver for part in parts])
-        residuals, dimensions = np.column_stack([observed, simulated]), sum(part.dimensions for part in parts)
-        statistics = _log_bayes_factor(
-            driver @ flat, [driver @ root for root in roots if root.size], residuals, dimensions
-        )
-    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), SIMULATIONS)
+            return _against(null.changed(errors="independent", matern=None, priors={}), list(tested.values()), rng)
 
 
-def _parts(null: Regression, driver: Array) -> list[_Part]:
+def _against(null: Regression, terms: Sequence[Term], rng: np.random.Generator) -> TestResult:
     fit = null.around(optimum(null, "reml").z)
     if null.settings.errors != "independent" and null.errors.is_singular(fit.values, 1e-6):
         raise np.linalg.LinAlgError("the errors are singular")
+    return score_test(null, fit, [alternatives_of(term, fit) for term in terms], rng)
+
+
+def alternatives_of(term: Term, null: Conditional) -> Alternatives:
+    """A part most likely has the shape of its driver's curve, if the null has that curve."""
+    alternatives, slices = term.alternatives(), null.columns.panel.design.slices
+    if not isinstance(term, CurvePart) or term.driver not in slices:
+        return alternatives
+    own = term.root_along(term.shapes.T @ null.latent()[slices[term.driver], None])
+    return alternatives._replace(kinds=[*alternatives.kinds, [own]])
+
+
+def score_test(
+    null: Regression,
+    fit: Conditional,
+    alternatives: Sequence[Alternatives],
+    rng: np.random.Generator,
+    simulations: int = SIMULATIONS,
+    nuisance: Array | None = None,
+) -> TestResult:
+    """Of a null model's `fit`, against any or all of the alternatives. The `nuisance` columns are partialled out."""
+    nuisance = np.zeros((len(null.panel.y), 0)) if nuisance is None else nuisance
+    parts = _parts(null, fit, [nuisance, *(own.columns for own in alternatives)])
+    observed = np.concatenate([part.residuals for part in parts])
+    simulated = np.vstack([_on_sphere(part, rng, simulations) for part in parts])
+    edges = np.cumsum([own.columns.shape[1] for own in alternatives])[:-1]
+    signals = list(map(_signals, np.hsplit(np.vstack([part.driver for part in parts]), edges), alternatives))
+    residuals, dimensions = np.column_stack([observed, simulated]), sum(part.dimensions for part in parts)
+    statistics = _log_bayes_factor(_mixed([own for own in signals if own]), residuals, dimensions)
+    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulations)
+
+
+def _parts(null: Regression, fit: Conditional, blocks: list[Array]) -> list[_Part]:
+    """The first block of columns is the nuisance."""
     flat = null.reduction.data[:, : null.reduction.n_flat]
-    driver -= flat @ (flat.T @ driver)  # in place, since it may be large
-    columns = np.column_stack([driver, fit.columns.reduction.data[:, -1]])
+    columns = np.column_stack([*blocks, fit.columns.reduction.data[:, -1]])
+    columns[:, :-1] -= flat @ (flat.T @ columns[:, :-1])
     solved = fit.marginal_solve(columns)
-    gram = columns.T @ solved
-    floor = 1e-10 * gram[:-1, :-1].trace()
+    gram, nuisance = columns.T @ solved, blocks[0].shape[1]
+    floor = 1e-10 * gram[nuisance:-1, nuisance:-1].trace()
+    least = 1e-8 * np.vdot(blocks[0], fit.precision.solve(blocks[0])) if nuisance else 0.0
+
+    def part(gram: Array, dimensions: int, reweighting: float) -> _Part:
+        values, vectors = np.linalg.eigh(gram[:nuisance, :nuisance])
+        taken = gram[nuisance:, :nuisance] @ vectors[:, values > least] / np.sqrt(values[values > least])
+        return _part(gram[nuisance:, nuisance:] - taken @ taken.T, dimensions - taken.shape[1], floor, reweighting)
+
     rows, periods = len(columns), len(null.panel.steps)
     of_rows = _reweighting(solved[:, -1], fit.row_weights) if isinstance(fit, WorkingFit) else 1.0
     room = rows - null.reduction.n_flat
     # With very many periods the variance of their averages is as good as known.
     if not null.columns.shared_flat < periods < rows or periods == 1 or rows * periods > 2e7 or periods > 1_000:
-        return [_part(gram, room, floor, of_rows)]
+        return [part(gram, room, of_rows)]
     membership = (null.panel.period[:, None] == np.arange(periods)).astype(float)
     information = membership.T @ fit.marginal_solve(membership)
     of_periods = _reweighting(solved[:, -1] @ membership, information.diagonal()) if null.distribution else 1.0
@@ -94,11 +128,8 @@ def _parts(null: Regression, driver: Array) -> list[_Part]:
     keep = values > 1e-9 * values[-1]
     averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ (membership.T @ solved)
     between = averages.T @ averages
-    parts = [
-        _part(between, len(averages), floor, of_periods),
-        _part(gram - between, room - len(averages), floor, of_rows),
-    ]
-    return [part for part in parts if part.residuals.size]
+    parts = [part(between, len(averages), of_periods), part(gram - between, room - len(averages), of_rows)]
+    return [own for own in parts if own.residuals.size] or parts[:1]
 
 
 def _reweighting(scores: Array, information: Array) -> float:
@@ -118,75 +149,48 @@ def _part(gram: Array, dimensions: int, floor: float, reweighting: float) -> _Pa
     return _Part((vectors * root).T, gram[-1, :-1] @ vectors / root / scale, dimensions)
 
 
-def _on_sphere(part: _Part, rng: np.random.Generator) -> Array:
-    draws = rng.standard_normal((len(part.residuals), SIMULATIONS))
-    unseen = rng.gamma((part.dimensions - len(draws)) / 2, 2, SIMULATIONS)
-    return draws / np.sqrt(((draws**2).sum(axis=0) + unseen) / part.dimensions)
+def _on_sphere(part: _Part, rng: np.random.Generator, size: int) -> Array:
+    draws = rng.standard_normal((len(part.residuals), size))
+    unseen = rng.gamma(max(part.dimensions - len(draws), 0) / 2, 2, size)
+    return draws / np.sqrt(((draws**2).sum(axis=0) + unseen) / max(part.dimensions, 1))
 
 
-def _log_bayes_factor(level: Array, shapes: list[Array], residuals: Array, dimensions: int) -> Array:
-    """`level` is the effect of the curve's flat part, and each of `shapes` that of a prior's root."""
-    level = level / max(float(np.linalg.norm(level)), 1e-300)
-    alternatives = [level] if level.size else []
-    alternatives += [np.hstack([0.3 * level, shaped / np.linalg.norm(shaped)]) for shaped in shapes]
+class _Signal(NamedTuple):
+    """One alternative: its weight, and a root of its signal's covariance in the residuals, of about unit size."""
 
-    total = np.full(residuals.shape[1], -np.inf)
-    for alternative in alternatives:
-        directions, singular, _ = np.linalg.svd(alternative, full_matrices=False)
-        squares = (directions.T @ residuals) ** 2
-        for strength in _STRENGTHS:
-            signal = strength * singular**2
-            explained = np.minimum((signal / (1 + signal)) @ squares / dimensions, 1 - 1e-12)
-            total = np.logaddexp(total, -0.5 * (dimensions * np.log1p(-explained) + np.log1p(signal).sum()))
-    return total - np.log(len(alternatives) * len(_STRENGTHS))
+    weight: float
+    root: Array
 
 
-def curve_is_common(model: Regression, name: str, simulations: int, seed: int | None, run: Run = SERIAL) -> TestResult:
-    if model.panel.shape[1] < 2:
-        raise BayestfError("test_common compares the curves of the series, so it needs series= with two or more.")
-    with blas_threads(model.reduction.data.size):
-        null = with_choices(model.twin().with_variation(name, None))
-        z, panel = optimum(null, "reml").z, null.panel
-        fit, departures = (
-            null.given(z),
-            SmoothDepartures(panel.design.drivers[name], panel.design, panel.series_labels, 1.0, {}),
-        )
-        observed = _scores(fit, departures, null.errors)
-    job = partial(_simulated, null, z, fit.columns.panel.y - fit.residuals, departures)
-    simulated, discarded = draw_in_batches(job, simulations, 20, seed, run, "Simulating")
-    warn_of(discarded)
-    scores = np.vstack([observed, simulated])
-    roots = np.cbrt(scores)  # nearly normal, as for any chi-square
-    # The observed data are standardized along with the simulated ones, which keeps them exchangeable.
-    statistics = ((roots - roots.mean(axis=0)) / (roots.std(axis=0) + 1e-300)).max(axis=1)
-    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulations)
+def _signals(driver: Array, alternatives: Alternatives) -> list[_Signal]:
+    def unit(root: Array) -> Array | None:
+        size = np.linalg.norm(signal := driver @ root)
+        return signal / size if size > 1e-7 * np.linalg.norm(driver) * np.linalg.norm(root) else None
+
+    level = None if alternatives.level is None else unit(alternatives.level)
+    kinds = [[own for root in roots if (own := unit(root)) is not None] for roots in alternatives.kinds]
+    if level is not None:
+        kinds[0] = [level, *(np.hstack([0.3 * level, own]) for own in kinds[0])]
+    kinds = [kind for kind in kinds if kind]
+    return [_Signal(1 / len(kinds) / len(kind), root) for kind in kinds for root in kind]
 
 
-def _simulated(
-    null: Regression, z: Array, mean: Array, departures: SmoothDepartures, size: int, rng: np.random.Generator
-) -> Piece:
-    def one() -> tuple[Array]:
-        again = null.with_response(null.simulate(z, mean, rng, new_effects=True)[0])
-        found = maximise(objective(again, "reml"), [again.space.clip(z)], again.space.bounds)
-        return (_scores(again.given(found.z), departures, null.errors),)
-
-    return collect(one, size, "compare the models with bt.compare")
+def _mixed(terms: list[list[_Signal]]) -> list[_Signal]:
+    """Each term alone has the same weight, and so have all of them at once, in their first few alternatives."""
+    if len(terms) < 2:
+        return terms[0] if terms else []
+    together = [np.hstack([own[min(i, len(own) - 1)].root for own in terms]) / np.sqrt(len(terms)) for i in range(4)]
+    signals = [*itertools.chain(*terms), *(_Signal(1 / 4, root) for root in together)]
+    return [_Signal(weight / (len(terms) + 1), root) for weight, root in signals]
 
 
-def _scores(fit: Conditional, departures: SmoothDepartures, errors: ErrorModel) -> Array:
-    """The quadratic forms in each series' pull X_s'V⁻¹r on the curve, less its share of their joint pull."""
-    solved, grouping = fit.precision.solve(fit.residuals[:, None]), departures.grouping
-    pulls = grouping.collect(solved)[:, :, 0]
-    weights = np.broadcast_to(errors.best_average(fit.values)[0], len(pulls))
-    pulls -= weights[:, None] / weights.sum() * pulls.sum(axis=0)
-    vectors, penalty = departures.eigenbasis
-    curve = fit.latent()[fit.columns.panel.design.slices[departures.driver]]
-    lengths = np.geomspace(departures.curve.shortest_length / 4, departures.size, 5)
-    shaped = [pulls @ vectors * np.sqrt(shrunk_variances(penalty.roughness, length)) for length in lengths]
-    shaped.append(pulls @ curve[:, None] / np.sqrt(curve @ departures.driver_cov @ curve + 1e-300))
-    shaped.append(pulls * curve / np.sqrt(curve @ curve + 1e-300))
-    products, squares = np.array([part @ part.T for part in shaped]), np.bincount(grouping.level, solved[:, 0] ** 2)
-    scores = [np.einsum("gss->g", products) / squares.sum(), (np.einsum("gss->gs", products) / squares).max(axis=1)]
-    if not errors.structure.compound:
-        scores.append(np.einsum("gst,st->g", products, fit.values.cov))
-    return np.concatenate(scores)
+def _log_bayes_factor(signals: list[_Signal], residuals: Array, dimensions: int) -> Array:
+    total = np.full(residuals.shape[1], -np.inf if signals else 0.0)
+    for weight, root in signals:
+        directions, singular, _ = np.linalg.svd(root, full_matrices=False)
+        ratios = np.outer(_STRENGTHS, singular**2)
+        explained = np.minimum((ratios / (1 + ratios)) @ (directions.T @ residuals) ** 2 / dimensions, 1 - 1e-12)
+        logs = -0.5 * (dimensions * np.log1p(-explained) + np.log1p(ratios).sum(axis=1)[:, None])
+        largest = logs.max(axis=0)
+        total = np.logaddexp(total, largest + np.log(weight * np.exp(logs - largest).mean(axis=0)))
+    return total

@@ -27,21 +27,31 @@ def _has_estimated_weights(model: Regression) -> bool:
     return not (model.errors.structure.compound or model.distribution)
 
 
-def hyper_slopes(model: Regression, z: Array, fit: Conditional) -> Array:
-    """How the latent estimate and the random effects move with each entry of z, (size, latent).
+def carried_entries(model: Regression, *, refined: bool) -> Array:
+    """Those of z whose uncertainty `hyper_slopes` carry to the latent vector. Averaging has seen to the others."""
+    space = model.space
+    if not refined:
+        return np.ones(space.size, bool)
+    return ~space.marking(averaged_names(model)) if model.shrinks else space.marking(model.parameters.variance_names)
+
+
+def hyper_slopes(model: Regression, z: Array, fit: Conditional, *, refined: bool) -> Array:
+    """How the latent estimate and the random effects move with each of the `carried_entries` of z, (size, latent).
 
     With `carried_cov`, they give what the uncertainty of z adds to theirs, to first order (Kass and Steffey).
     """
-    steps = _STEP * np.eye(len(z))
-    return np.array([model.latent_near(z + h, fit) - model.latent_near(z - h, fit) for h in steps]) / (2 * _STEP)
+    size = len(model.columns.prior_mean) + sum(own.size for own in model.groupings.values())
+    slopes, steps = np.zeros((len(z), size)), _STEP * np.eye(len(z))
+    for i in np.flatnonzero(carried_entries(model, refined=refined)):
+        slopes[i] = (model.latent_near(z + steps[i], fit) - model.latent_near(z - steps[i], fit)) / (2 * _STEP)
+    return slopes
 
 
 def carried_cov(model: Regression, hyper_cov: Array, *, refined: bool) -> Array:
     """The part of z's covariance that `hyper_slopes` carry to the latent vector."""
     if not refined:
         return hyper_cov
-    space = model.space
-    loose = ~space.marking(averaged_names(model)) if model.shrinks else space.marking(model.parameters.variance_names)
+    loose = carried_entries(model, refined=refined)
     # Estimated weights also make the noise look smaller than it is, by as much again (Kenward and Roger).
     twice = _has_estimated_weights(model) and not model.spent_on_weights
     return _given_the_rest(hyper_cov, loose) * (2 if twice else 1)

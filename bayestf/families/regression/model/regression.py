@@ -23,6 +23,7 @@ from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.sampled import SampledColumns
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.responses.base import ResponseDistribution
+from bayestf.inference.optimise import Surrogate
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
@@ -120,6 +121,10 @@ class Regression(ABC):
     @abstractmethod
     def starts(self) -> list[Array]: ...
 
+    def outset(self) -> tuple[list[Array], Surrogate | None]:
+        """The starts, and any cheap stand-in for the likelihood that can improve on them."""
+        return self.starts(), None
+
     @abstractmethod
     def given(self, z: Array) -> Conditional:
         """The posterior of the coefficients and random effects, with any nonlinear terms as z has them."""
@@ -191,8 +196,10 @@ class Regression(ABC):
         return np.hstack([structure.usual(draws[:, :size]), draws[:, size:]]).reshape(hyper.shape)
 
     def without(self, *names: str) -> Self:
-        """The same model of the same rows, less these drivers or smooths."""
-        return self.changed(self.panel.with_terms(term for term in self.panel.design.terms if term.name not in names))
+        """The same model of the same rows, less these terms and any parts that need them."""
+        design = self.panel.design
+        gone = [term.name for term in design.needing(names)]
+        return self.changed(self.panel.with_terms(term for term in design.terms if term.name not in gone))
 
     def baseline(self) -> "Regression":
         """What skill is measured against: the model without drivers or, if it has none, its intercepts alone."""

@@ -14,7 +14,7 @@ from bayestf.data.drivers.kinds import AnyDriver, Window, step_word, subject_wor
 from bayestf.data.drivers.reach import day_of_year
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.inference.uncertainty import Band
-from bayestf.io.columns import label
+from bayestf.io.columns import folded, label
 from bayestf.results.curves import Curve
 from bayestf.results.words import band_name
 from bayestf.terms.driver_curve import DriverCurve
@@ -53,7 +53,8 @@ class DriverView(Curve):
             pd.Index(self.driver.calendar.labels(last_days=True)) if isinstance(self.driver, Window) else self.positions
         )
 
-    def total(self, start: Any, end: Any, level: float) -> pd.DataFrame:
+    def stretch(self, start: Any, end: Any) -> slice:
+        """The positions from one label to another."""
         labels = self.driver.labels
         first = 0 if start is None else self._place(start)
         last = len(labels) - 1 if end is None else self._place(end)
@@ -64,9 +65,12 @@ class DriverView(Curve):
                 f"The driver {self.name!r} never varies from {labels[first]} to {labels[last]}, so the data say "
                 "nothing about its effect there."
             )
-        return self.summed(slice(first, last + 1), level).table(
-            pd.Index([f"{labels[first]} to {self.ends[last]}"], name=self.name)
-        )
+        return slice(first, last + 1)
+
+    def total(self, start: Any, end: Any, level: float) -> pd.DataFrame:
+        stretch = self.stretch(start, end)
+        index = pd.Index([f"{self.driver.labels[stretch.start]} to {self.ends[stretch.stop - 1]}"], name=self.name)
+        return self.summed(stretch, level).table(index)
 
     def summed(self, stretch: slice, level: float) -> Band:
         weights = np.zeros((1, len(self.positions)))
@@ -148,7 +152,9 @@ def view_of(
         "is_log_ratio": bool(fitted.link.ratio_words),
     }
     if isinstance(term, SampledCurve):
-        is_common = fitted.series is None or name not in fitted.model.variations
+        is_common = (fitted.series is None or name not in fitted.model.variations) and not fitted.reading(
+            name
+        ).functions
         shared |= {
             "band_name": f"{shared['band_name']}, {term.word}",
             "shows_timing": term.form is not None,
@@ -156,6 +162,8 @@ def view_of(
             "is_never_zero": isinstance(term, WeightsCurve) and is_common,
         }
     if isinstance(term, DriverCurve):
+        if per_sd and fitted.reading(name).value is not None:
+            raise BayestfError(f"At a given value of {name!r} its curve is no effect per unit. Leave out per_sd.")
         uncertainty = uncertainty.scaled(term.columns.sd()) if per_sd else uncertainty
         return DriverView(**shared, uncertainty=uncertainty, driver=fitted.driver(name), uninformed=term.uninformed)
     if per_sd:
@@ -173,9 +181,22 @@ def effect_label(fitted: Fitted, name: str, outcome: str, per_sd: bool) -> str:
     if name in fitted.smooths:
         return f"{name}: effect on {outcome}"
     driver, unit = fitted.driver(name), "standard deviation" if per_sd else "unit"
-    if fitted.series is not None:
-        outcome += f" ({fitted.model.panel.series_labels[fitted.series][:30]})"
+    where = [] if fitted.series is None else [fitted.model.panel.series_labels[fitted.series][:30]]
+    where += [given_words(key, value) for key, value in fitted.given.items() if folded(key) != folded(name)]
+    if where:
+        outcome += f" ({', '.join(where)})"
+    surface, value = fitted.model.panel.design.surface(name), fitted.reading(name).value
+    if surface and value is not None:
+        return (
+            f"Change in {outcome}\nfor one {step_word(driver)} at {name} = {value:.4g}, against {surface.reference:.4g}"
+        )
     return f"Change in {outcome}\nper {unit} of {subject_words(driver)} in one {step_word(driver)}"
+
+
+def given_words(name: str, value: object) -> str:
+    return (
+        f"{name} = {value:.4g}" if isinstance(value, float) and not value.is_integer() else f"{name} = {label(value)}"
+    )
 
 
 def series_totals(fitted: Fitted, name: str, level: float) -> pd.DataFrame:

@@ -52,6 +52,8 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
         yield f"The model included {joined(terms)}."
     for name in fitted.drivers:
         yield _driver_methods(fitted, name)
+        if parts := [part.describe({}) for part in panel.design.parts if part.driver == name]:
+            yield f"It had {joined(parts)}, as a penalized tensor product that shrinks towards the plain curve."
         if name in model.variations:
             yield f"It had {model.variations[name].describe()} (Hansen, 2006)."
         if name in model.loadings:
@@ -109,6 +111,8 @@ def _driver_methods(fitted: Fitted, name: str) -> str:
         how.append(f"as {driver.resolved_step}ly {driver.aggregate}s")
     if driver.times:
         how.append(f"multiplied by {driver.times}")
+    if driver.outside == "zero" or getattr(driver, "since", None):
+        how.append("taken as zero before each history began")
     if driver.gaps == "interpolate":
         how.append(f"with gaps of up to {driver.max_gap} steps interpolated")
     if driver.gaps == "climatology":

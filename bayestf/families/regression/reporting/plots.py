@@ -102,7 +102,7 @@ def trace(figure: Figure, fitted: Fitted) -> None:
 
 def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous: bool, per_sd: bool) -> None:
     """All series around their mean, and for up to 12 of them, a panel each with its own band."""
-    if name not in fitted.model.varying:
+    if name not in fitted.model.varying and not fitted.model.panel.design.modified(name):
         raise BayestfError(f'All series share the curve of {name!r}. Give the driver vary="smooth" to let it differ.')
     labels, curve = fitted.model.panel.series_labels, view_of(fitted, name, per_sd=per_sd)
     mean = curve.band(level, simultaneous)

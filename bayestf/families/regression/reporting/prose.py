@@ -1,7 +1,6 @@
 """A regression's findings in sentences. The first of each paragraph stands alone."""
 
 import calendar
-import re
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from bayestf.core.errors import joined
 from bayestf.core.records import TestResult
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word, subject_words
 from bayestf.data.drivers.reach import calendar_dates
+from bayestf.families.regression.data.description import logged_column
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.residuals import field_names, practical_range, spatial_errors
@@ -56,10 +56,7 @@ def position_words(driver: AnyDriver, place: int) -> str:
 def effect_words(summed: Band, response: str, link: Link, units: float = 1.0) -> str:
     """A percentage where the model is of a logarithm."""
     values = units * np.concatenate([summed.estimate, summed.lower, summed.upper])
-    if link.ratio_words:
-        logged = link.ratio_of_words.format(response)
-    else:
-        logged = found[1] if (found := re.fullmatch(r"log\(([\w. ]+)\)", response)) else ""
+    logged = link.ratio_of_words.format(response) if link.ratio_words else logged_column(response)
     if logged and np.abs(values).max() < 3:
         estimate, lower, upper = map(_percent, 100 * np.expm1(values))
         return f"{estimate} in {logged} (95% interval {lower} to {upper})"

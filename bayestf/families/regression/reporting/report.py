@@ -7,6 +7,7 @@ from bayestf.core.records import TestResult
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.reporting import plots, prose
 from bayestf.families.regression.reporting.curves import DriverView, driver_view, series_totals, view_of
+from bayestf.families.regression.reporting.parts import DriverParts
 from bayestf.families.regression.reporting.text import dominance_words, unequal_weights
 from bayestf.families.regression.reporting.timing import timed_finding, timed_section
 from bayestf.results.bands import gather_bands
@@ -34,15 +35,22 @@ _VARIOGRAM_NOTE = (
 )
 
 
-def findings(fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str, TestResult]) -> list[list[str]]:
-    """From the tests that each curve is `zero`, and that it is `common` to the series."""
-    found = {}
+def findings(
+    fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str, TestResult], parts: Mapping[str, DriverParts]
+) -> list[list[str]]:
+    """From the tests that each term is `zero`, and that each curve is `common` to the series."""
+    paragraphs = []
     for name in fitted.drivers:
         finding = timed_finding if driver_view(fitted, name).shows_timing else prose.finding
-        found[name] = finding(fitted, name, zero[name]) + dominance_words(fitted)
-    for name, test in common.items():
-        found[name] += prose.variation_finding(fitted, name, test)
-    paragraphs = [*found.values(), *(prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths)]
+        own = finding(fitted, name, zero[name]) + dominance_words(fitted)
+        own += prose.variation_finding(fitted, name, common[name]) if name in common else []
+        of_parts = parts[name].findings(zero) if name in parts else []
+        # Where the effect bends or changes, the plain curve is only an average, and comes second.
+        if any(zero[part.name].pvalue < 0.05 for part in fitted.model.panel.design.parts if part.driver == name):
+            paragraphs += [*of_parts, [f"On average over the data: {own[0]}", *own[1:]]]
+        else:
+            paragraphs += [own, *of_parts]
+    paragraphs += [prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths]
     return [*paragraphs, prose.spatial_finding(fitted)] if fitted.model.spatial else paragraphs
 
 
@@ -56,10 +64,11 @@ def driver_section(curve: DriverView) -> Section:
     return Section(f"When {curve.name} matters", [*blocks, _WINDOWS_NOTE.format(curve.band_name)])
 
 
-def sections(fitted: Fitted) -> Iterator[Section]:
+def sections(fitted: Fitted, parts: Mapping[str, DriverParts]) -> Iterator[Section]:
     for name in fitted.drivers:
+        yield from parts[name].sections() if name in parts else ()
         yield driver_section(driver_view(fitted, name))
-        if name in fitted.model.varying:
+        if fitted.differs_by_series(name):
             draw = partial(plots.series, fitted=fitted, name=name, level=0.95, simultaneous=False, per_sd=False)
             picture = Picture(draw, f"The curve of {name} in each series, around their mean")
             totals = Table(series_totals(fitted, name, 0.95).reset_index())

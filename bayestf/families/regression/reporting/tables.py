@@ -25,6 +25,12 @@ OPTIONAL_NAMES = (
     "probability",
     "weights",
     "shares",
+    "exposure",
+    "surface",
+    "optimum",
+    "attributable",
+    "modified_curves",
+    "scenarios",
 )
 
 
@@ -59,8 +65,8 @@ def regression_tables(fitted: Fitted, bands: Mapping[str, list[Curve]], report: 
             {name: with_position_columns(view.as_weights().table(0.95)) for name, view in weighted.items()}
         )
         tables["shares"] = _by_driver({name: shares_table(view, 0.95) for name, view in weighted.items()})
-    if model.varying:
-        pairs = itertools.product(model.varying, model.panel.series_labels)
+    if differing := [name for name in fitted.drivers if fitted.differs_by_series(name)]:
+        pairs = itertools.product(differing, model.panel.series_labels)
         own = {(name, series): _curve_table(fitted.of_series(series), name) for name, series in pairs}
         tables["series_curves"] = pd.concat(own, names=["driver", "series"]).reset_index([0, 1])
     if model.effects:

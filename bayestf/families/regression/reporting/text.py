@@ -1,17 +1,19 @@
 """A model and its results as plain text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import count, listing
+from bayestf.core.forms import Surface
 from bayestf.core.priors import Flat
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, step_word
 from bayestf.data.drivers.windows import resolved_example
 from bayestf.families.regression.covariances.error_model import WITHIN_PERIODS
 from bayestf.families.regression.covariances.spatial import SpatialErrors
-from bayestf.families.regression.data.alignment import Alignment, Description
+from bayestf.families.regression.data.alignment import Alignment
+from bayestf.families.regression.data.description import Description
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.prediction import typical_words
@@ -19,6 +21,7 @@ from bayestf.families.regression.fitted.residuals import DOMINANT, r_squared, we
 from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.reporting.curves import driver_view, series_totals
+from bayestf.families.regression.reporting.parts import DriverParts
 from bayestf.families.regression.responses.base import IDENTITY
 from bayestf.inference.timing import LIKELY
 from bayestf.results.curves import Curve, on_scale
@@ -136,9 +139,14 @@ def hyper_priors(model: Regression) -> list[str]:
 
 def _term(driver: AnyDriver) -> str:
     times = f"{driver.times}·" if driver.times else ""
-    if driver.vary is None:
-        return f"{times}Σ_j ψ_j·{driver.name}_j"
-    return f"{times}Σ_j φ_j·{driver.name}_j + Σ_j (ψ_j[series] - φ_j)·({times}{driver.name}_j - its mean)"
+    curve, centred = "ψ" if driver.vary is None else "φ", f"({times}{driver.name}_j - its mean)"
+    terms = [f"{times}Σ_j {curve}_j·{driver.name}_j"]
+    if isinstance(driver.form, Surface):
+        terms.append(f"Σ_j f_j({driver.name}_j)")
+    terms += [f"Σ_j δ_j({modifier.factor.name})·{centred}" for modifier in driver.modifiers]
+    if driver.vary:
+        terms.append(f"Σ_j (ψ_j[series] - φ_j)·{centred}")
+    return " + ".join(terms)
 
 
 def _driver_parts(driver: AnyDriver, model: Regression) -> Iterator[str]:
@@ -154,6 +162,7 @@ def _driver_parts(driver: AnyDriver, model: Regression) -> Iterator[str]:
         yield "anomalies"
     yield f"{' and '.join(dict.fromkeys(driver.ends))} ends"
     yield model.panel.design.term(driver.name).describe(model.settings.chosen)
+    yield from (part.describe({}) for part in model.panel.design.parts if part.driver == driver.name)
     if driver.vary:
         yield model.varying[driver.name].describe()
 
@@ -205,7 +214,13 @@ def dominance_words(fitted: Fitted) -> list[str]:
     ]
 
 
-def summary(fitted: Fitted, description: list[tuple[str, str]], smooths: pd.DataFrame, level: float) -> str:
+def summary(
+    fitted: Fitted,
+    description: list[tuple[str, str]],
+    smooths: pd.DataFrame,
+    of_drivers: Mapping[str, DriverParts],
+    level: float,
+) -> str:
     parts = [as_text(description), table_text(params_table(fitted, level))]
     if (weights := unequal_weights(fitted)) is not None:
         parts.append("Weights of the series: " + ", ".join(f"{name} {value:.2f}" for name, value in weights.items()))
@@ -218,11 +233,13 @@ def summary(fitted: Fitted, description: list[tuple[str, str]], smooths: pd.Data
     for name in fitted.drivers:
         curve = driver_view(fitted, name)
         total = curve.total(None, None, level).rename_axis(None)
-        parts.append(f"Total effect of {name}\n{table_text(total)}")
+        parts += of_drivers[name].summary(level) if name in of_drivers else ()
+        average = ", on average over the data" if name in of_drivers else ""
+        parts.append(f"Total effect of {name}{average}\n{table_text(total)}")
         if fitted.link.ratio_words:
             parts.append(f"The same as {fitted.link.ratio_words}\n{table_text(on_scale(total, 'response', True))}")
         parts += _timing_parts(curve, level) if curve.shows_timing else [_windows_part(curve, level)]
-        if name in fitted.model.varying:
+        if fitted.differs_by_series(name):
             parts.append(f"Total effect of {name} in each series\n{table_text(series_totals(fitted, name, level))}")
     return "\n\n".join(parts)
 

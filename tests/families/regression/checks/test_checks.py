@@ -56,7 +56,7 @@ def test_unconverged_fit_warns(monkeypatch):
     from bayestf.families.regression.inference import estimate
     from bayestf.inference import optimise
 
-    monkeypatch.setattr(estimate, "maximise", lambda _, starts, __: optimise.Optimum(starts[0], 0.0, False))
+    monkeypatch.setattr(estimate, "maximise", lambda _, starts, __, **___: optimise.Optimum(starts[0], 0.0, False))
     with pytest.warns(bt.BayestfWarning, match="optimiser stopped"):
         assert "convergence" in kinds(rainfall_model())
 

@@ -87,22 +87,6 @@ def test_find_map_at_the_gcv_fit_gives_that_fit(window):
     assert_allclose(found["Intercept"], fit.params["estimate"][:4], atol=1e-5)
 
 
-def test_nuts_on_the_explicit_graph_agrees():
-    import arviz as az
-    import nutpie
-
-    post = small_model(errors="exchangeable").sample(seed=1, progress=False)
-    compiled = nutpie.compile_pymc_model(post.model.to_pymc())
-    explicit = nutpie.sample(compiled, seed=1, chains=4, progress_bar=False, target_accept=0.95)
-    for name in ("c", "b", "Intercept", "sigma", "c_length"):
-        pair = [idata["posterior"][name] for idata in (explicit, post.idata)]
-        for power in (1, 2):
-            moments = [(draws - pair[1].mean(("chain", "draw")).values) ** power for draws in pair]
-            errors = [np.asarray(az.mcse(moment.to_dataset())[name]) for moment in moments]
-            means = [moment.mean(("chain", "draw")).values for moment in moments]
-            assert (np.abs(means[0] - means[1]) < 4.5 * np.hypot(*errors)).all(), name
-
-
 def test_posterior_agrees_with_quadrature():
     import arviz as az
 

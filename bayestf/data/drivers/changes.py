@@ -1,0 +1,100 @@
+"""A driver's record under a scenario, such as ``{"temp": "temp + 2"}``."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, suggestion
+from bayestf.data.drivers.kinds import AnyDriver, Matrix
+from bayestf.data.drivers.readings import transformed
+from bayestf.data.drivers.record import Record, State
+from bayestf.data.drivers.windows import with_own_climatology
+from bayestf.data.formula.expression import Evaluator, Source
+from bayestf.io.columns import folded
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a column becomes. All of a scenario's changes read the columns as they were."""
+
+    column: str
+    source: Source
+
+    @classmethod
+    def listed(cls, changes: object) -> list["Change"]:
+        if not isinstance(changes, Mapping) or not changes:
+            raise BayestfError('A scenario maps columns to what they become, as in {"temp": "temp + 2"}.')
+        texts = {key: str(text) if isinstance(text, numbers.Real) else text for key, text in changes.items()}
+        return [cls(str(column), Source.of(text)) for column, text in texts.items()]
+
+    def is_of(self, name: object) -> bool:
+        return folded(name) == folded(self.column)
+
+    def applied(self, column: Callable[[str], pd.Series], size: int, dayfirst: bool | None = None) -> Array:
+        evaluator = Evaluator(self.source, column, dayfirst=dayfirst)
+        values = evaluator.numbers(self.source.parse(self.source.code)) + np.zeros(size)
+        evaluator.require_texts_found()
+        return values
+
+
+def columns_read(driver: AnyDriver) -> list[str]:
+    """Of its table. A matrix is one column, under its name."""
+    if driver.transform is None:
+        return [driver.name if isinstance(driver, Matrix) else driver.column]
+    source = Source.of(driver.transform)
+    return source.columns(source.parse(source.code))
+
+
+def changed_record(driver: AnyDriver, changes: Sequence[Change], others: Sequence[AnyDriver]) -> Record | None:
+    """None if the driver reads none of the columns. An expression may use what the `others` read at the same times."""
+    own = {name: change for name in columns_read(driver) for change in changes if change.is_of(name)}
+    if not own:
+        return None
+    record, inputs = driver.record, _inputs(driver)
+
+    def column(name: str) -> pd.Series:
+        return _column(name, driver, others)
+
+    inputs |= {name: change.applied(column, record.values.size) for name, change in own.items()}
+    values = transformed(driver.transform, inputs).values if driver.transform else next(iter(inputs.values()))
+    values, was_read = values.reshape(record.values.shape), np.isin(record.states, (State.READ, State.UNDEFINED))
+    states = np.where(was_read, np.where(np.isfinite(values), State.READ, State.UNDEFINED), record.states)
+    changed = replace(record, values=np.where(states == State.READ, values, np.nan), states=states.astype(np.int8))
+    return with_own_climatology(driver, changed)
+
+
+def _inputs(driver: AnyDriver) -> dict[str, Array]:
+    if driver.transform is None:
+        return {columns_read(driver)[0]: driver.record.values.ravel()}
+    if not driver.record.inputs:
+        raise BayestfError(
+            f"This result was saved without the readings that the transform of {driver.name!r} was given, so they "
+            "cannot be changed. Fit the model again, or pass predict() a changed table."
+        )
+    return {name: grid.ravel() for name, grid in driver.record.inputs.items()}
+
+
+def _column(name: str, driver: AnyDriver, others: Sequence[AnyDriver]) -> pd.Series:
+    """Of the driver's table, with a row for each step of each series."""
+    record, known = driver.record, []
+    for other in (driver, *others):
+        if other.record.keys == record.keys and np.array_equal(other.record.times, record.times):
+            known += columns_read(other)
+            for own in (own for own in columns_read(other) if folded(own) == folded(name)):
+                return pd.Series(_inputs(other)[own], name=name)
+    if not isinstance(driver, Matrix):
+        known.append(driver.date if isinstance(driver.date, str) else "date")
+        if folded(name) == folded(known[-1]):
+            times = record.times.astype("datetime64[D]") if record.dated else record.times
+            return pd.Series(np.tile(times, len(record.keys)), name=name)
+        if driver.series and folded(name) == folded(driver.series):
+            codes = np.repeat(np.arange(len(record.keys)), len(record.times))
+            return pd.Series(pd.Categorical.from_codes(codes, record.keys), name=name)
+    raise BayestfError(
+        f"A scenario for the driver {driver.name!r} can use only what the model read from its table, and not "
+        f"{name!r}. {suggestion(name, known)}"
+    )

@@ -1,0 +1,44 @@
+"""Named scenarios in the report."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import pandas as pd
+
+from bayestf.core.errors import BayestfError, collected_warnings, joined
+from bayestf.results.report import Report, Section, Table
+
+_NOTE = (
+    "The change in the mean response, averaged over the data's rows, with 95% intervals. It holds all else as it was, "
+    "and takes the fitted association for a cause."
+)
+
+
+def with_scenarios(
+    report: Report, scenarios: object, scenario: Callable[..., pd.DataFrame], series: str | None, response: str
+) -> Report:
+    """`scenario` is the result's own call."""
+    if not isinstance(scenarios, Mapping) or not all(isinstance(own, Mapping) for own in scenarios.values()):
+        raise BayestfError('scenarios must map names to changes, as in {"2 °C warmer": {"temp": "temp + 2"}}.')
+    tables, findings = {}, []
+    for name, changes in scenarios.items():
+        with collected_warnings() as doubts:
+            rows = [scenario(changes, None, by, 0.95) for by in dict.fromkeys((None, series))]
+        (estimate, _, lower, upper), *_ = rows[0].to_numpy()
+        tables[name] = pd.concat([rows[0].set_axis(["all"]), *rows[1:]])
+        said = joined([f"{column} becomes {value}" for column, value in changes.items()])
+        findings.append(
+            [
+                f'In the scenario "{name}", {response} changes by {estimate:+.3g} on average (95% interval '
+                f"{lower:+.3g} to {upper:+.3g}).",
+                f"In it, {said}.",
+                *dict.fromkeys(doubts),
+            ]
+        )
+    table = pd.concat(tables, names=["scenario", "rows"]).reset_index()
+    contents = replace(
+        report.contents,
+        findings=[*report.contents.findings, *findings],
+        sections=[*report.contents.sections, Section("Scenarios", [Table(table), _NOTE])],
+    )
+    return replace(report, contents=contents, tables={"scenarios": table})

@@ -1,0 +1,112 @@
+"""The calls that read the mean response of many rows at once."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayestf.results.calls.base import Calls, optional
+
+
+class ScenarioCalls(Calls):
+    @optional
+    def scenario(
+        self,
+        changes: Mapping[str, str | float],
+        new: pd.DataFrame | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The change in the mean response when the weather, or a covariate, is changed (docs/scenarios.md).
+
+        Parameters
+        ----------
+        changes
+            From a column of the drivers' tables to what it becomes, as in ``{"temp": "temp + 2"}``. Every driver that
+            is made from the column follows, through any transform. A covariate of the data can be changed too.
+        new
+            The rows to average over. By default, the fitted ones.
+        by
+            One or more columns of those rows. Each of their levels gets its own average.
+        level
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper` of the difference, in the units of the formula's left side.
+
+        Examples
+        --------
+        >>> fit = bt.example_model().fit()
+        >>> bool(fit.scenario({"soi": "soi + 5"})["lower"].item() > 0)
+        True
+        """
+        return self._forward("scenario", locals())
+
+    @optional
+    def aggregate(
+        self,
+        new: pd.DataFrame | None = None,
+        weights: str | ArrayLike | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        drivers: Mapping[str, pd.DataFrame] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The weighted sum of the mean response over rows: a biomass index, or a regional yield.
+
+        Parameters
+        ----------
+        weights
+            A column of `new`, a number, or a number for each row, such as a cell's area. By default, one.
+        new, by, level
+            As in `scenario`.
+        drivers
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper`, for each level of `by`.
+
+        Examples
+        --------
+        >>> bt.example_model().fit().aggregate(weights=0.25, by="year").shape[1]
+        4
+        """
+        return self._forward("aggregate", locals())
+
+    @optional
+    def draws(
+        self,
+        new: pd.DataFrame | None = None,
+        drivers: Mapping[str, pd.DataFrame] | None = None,
+        n: int = 1000,
+        seed: int | None = None,
+    ) -> np.ndarray:
+        """Joint draws of the mean response, for any function of several rows.
+
+        They hold what `predict`'s confidence intervals do, the field included, and no noise of single observations.
+
+        Parameters
+        ----------
+        new, drivers
+            As in `predict`.
+        n, seed
+            How many, and what makes them repeatable.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (n, rows).
+
+        Examples
+        --------
+        >>> rows = pd.DataFrame({"year": [1999, 2000], "state": "Victoria"})
+        >>> bt.example_model().fit().draws(rows, n=500, seed=1).shape
+        (500, 2)
+        """
+        return self._forward("draws", locals())
