@@ -1,6 +1,6 @@
 """A driver whose effect bends with its value: the usual curve, and a `NonlinearPart` beside it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count
 from bayestf.data.formula.splines import Spline, bends, row_products
 from bayestf.numerics.roughness import CurveBasis
-from bayestf.terms.base import Chosen, Regressors
+from bayestf.terms.base import Alternatives, Chosen, Regressors
 from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.parts import SHAPES, CurvePart, part_fields
 from bayestf.terms.penalties import Penalty, TensorRoughness
@@ -79,13 +79,30 @@ class NonlinearPart(CurvePart):
         return pd.Index(values, name=self.driver), self.spline(values[:, None])
 
     @cached_property
+    def _shares(self) -> Array:
+        """Of the rows, that have each of the `windows`."""
+        return np.bincount(self.columns.of_row, minlength=len(self.windows)) / len(self.columns.of_row)
+
+    def _table(self) -> tuple[Array, Array, Index]:
+        """Close points over the values, the functions there, and each value's nearest point: (positions, windows)."""
+        points = np.linspace(self.windows.min(), self.windows.max(), 2001)
+        nearest = np.rint((self.windows.T - points[0]) / (points[1] - points[0])).astype(int)
+        return points, self.spline(points[:, None]), nearest
+
+    @cached_property
     def to_mean_slopes(self) -> Array:
         """The matrix from its coefficients to its slope at each position, averaged over the rows."""
-        shares = np.bincount(self.columns.of_row, minlength=len(self.windows)) / len(self.columns.of_row)
-        points = np.linspace(self.windows.min(), self.windows.max(), 2001)
-        nearest = np.rint((self.windows - points[0]) / (points[1] - points[0])).astype(int)
-        slopes = np.gradient(self.spline(points[:, None]), points, axis=0)
-        return row_products(self.shapes, np.array([shares @ slopes[own] for own in nearest.T]))
+        points, functions, nearest = self._table()
+        slopes = np.gradient(functions, points, axis=0)
+        return row_products(self.shapes, np.array([self._shares @ slopes[own] for own in nearest]))
+
+    def alternatives(self) -> Alternatives:
+        """Less each position's best line, so that what a penalty took from the curve cannot pass for a bend."""
+        (_, functions, nearest), centred = self._table(), self.windows - self._shares @ self.windows
+        weights = self._shares * centred.T / (self._shares @ centred**2 + 1e-12 * centred.var())[:, None]
+        slopes = np.array([own @ functions[places] for own, places in zip(weights, nearest, strict=True)])
+        columns = replace(self.columns, values=self.columns.values - centred @ row_products(self.shapes, slopes))
+        return super().alternatives()._replace(columns=columns.dense())
 
     def extrapolates(self, new: Self, estimate: Array) -> tuple[str, Array]:
         beyond = (new.windows < self.windows.min()) | (new.windows > self.windows.max())

@@ -69,7 +69,8 @@ def _bent_means(curve: DriverCurve, estimate: Array, most: int) -> Alternatives:
     own = curve.columns
     sums = (own.values @ np.column_stack([estimate, widest]))[own.of_row]
     scores = (sums - sums.mean(axis=0)) / (sums.std(axis=0) + 1e-9 * np.abs(sums).max(axis=0) + 1e-300)
-    columns = np.stack([scores**2, scores**3 / 4 - 3 * scores / 4], axis=2).reshape(len(sums), -1)
+    bent = [power - scores * (power * scores).mean(axis=0) for power in (scores**2, scores**3 / 4)]
+    columns = np.stack(bent, axis=2).reshape(len(sums), -1)
     fitted, *others = np.hsplit(np.eye(columns.shape[1]), sums.shape[1])
     return Alternatives(columns * own.multiplier[:, None], [[fitted], others])
 
@@ -84,8 +85,8 @@ def _drift(fitted: Fitted, model: Regression, fit: Conditional, curve: DriverCur
             return
     spline = drift_spline(times)
     part = ModifiedPart.of(curve, "drift", spline, times, curve.columns.mean(), shapes, modifier="time")
-    # A trend of the response's own is no drift, so it is partialled out.
-    test = score_test(model, fit, [alternatives_of(part, fit)], fixed_rng(), _SIMULATIONS, spline(times))
+    # A trend of the response's own is no drift, so a quadratic one is partialled out.
+    test = score_test(model, fit, [alternatives_of(part, fit)], fixed_rng(), _SIMULATIONS, spline(times)[:, :2])
     if test.pvalue < ALARM:
         first, *others = (str(column.name) for column in alignment.rows.time_columns)
         time = f"years({quoted(first)})" if alignment.rows.times.kind == "date" and not others else quoted(first)
