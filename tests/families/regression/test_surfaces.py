@@ -198,6 +198,18 @@ def test_it_is_shown_and_saved(tmp_path):
     assert "Values away from the optimum account for" in page
 
 
+def test_the_optimum_of_a_lopsided_curve_lies_in_its_interval():
+    """Smoothing moves the estimate far to the flat side, where the draws' own optima would all be."""
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(10, 6, (3000, 3)))
+    effect = ((x - 16) ** 2 * np.where(x > 16, 0.012, 0.001)).sum(axis=1)
+    data = pd.DataFrame({"year": x.index, "y": effect + rng.normal(0, 0.3, len(x))})
+    fit = bt.TransferFunction("y ~ 1", data, time="year", drivers=[bt.Matrix("x", x, form=bt.Surface())]).fit()
+    _, _, lower, upper = fit.optimum().iloc[0]
+    assert lower < 16 < upper
+    assert upper - lower < np.ptp(x.to_numpy()) / 4
+
+
 @pytest.mark.sampling
 def test_the_posterior_and_the_bootstrap_agree_with_the_fit():
     fit = fitted(reference=9)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
@@ -14,12 +15,14 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.given import warn_beyond
 from bayestf.families.regression.reporting.curves import DriverView
 from bayestf.families.regression.scenarios.attribution import Combine
-from bayestf.inference.uncertainty import Band, SampledUncertainty, Uncertainty
+from bayestf.inference.uncertainty import Band, Uncertainty, fixed_rng
 from bayestf.io.table import as_list
+from bayestf.numerics.curves.optimum import could_be_least, with_detail
 from bayestf.terms.surface import NonlinearPart
 
 _SEARCHED = (0.01, 0.99)
 """The quantiles between which an optimum is sought. Beyond them, a few readings would decide it."""
+_TESTED_EVERY = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,13 +74,20 @@ class SurfaceView:
         return np.linspace(lowest, highest, 401)
 
     def optimum(self, kind: str, level: float, stretch: slice = slice(None)) -> Band:
-        """Each draw of the summed effect has its own, and those give the interval."""
+        """The interval spans the values at which the data allow it. `se` is that of the draws' own optima."""
         require_choice("kind", kind, ("min", "max"))
         require_level(level)
         grid, sign = self.searched(stretch), 1 if kind == "min" else -1
-        summed = self.summed(grid, stretch)
-        estimate = grid[[(sign * summed.mean).argmin()]]
-        _, se, lower, upper = SampledUncertainty(grid[(sign * summed.sample(4000)).argmin(axis=1), None]).band(level)
+        estimate = grid[[(sign * self.summed(grid, stretch).mean).argmin()]]
+
+        knots, tried = self.part.spline.knots[:, 0] + self.part.reference, grid[::_TESTED_EVERY]
+        points = np.linspace(knots[0], knots[-1], 401)
+        draws = with_detail(sign * self.summed(points, stretch).sample(2000), points, knots, fixed_rng())
+        draws = CubicSpline(points, draws, axis=1)(tried)
+        # The interval ends halfway to the first value that is refused.
+        first, last = _TESTED_EVERY * np.flatnonzero(could_be_least(draws, level))[[0, -1]]
+        lower, upper = grid[np.clip([first - _TESTED_EVERY // 2, last + _TESTED_EVERY // 2], 0, len(grid) - 1)]
+        se = tried[draws.argmin(axis=1)].std(keepdims=True)
         return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
     def is_inside(self, optimum: Band, stretch: slice = slice(None)) -> bool:

@@ -1,7 +1,8 @@
 """How much of the response is owed to a surface's values in some range, against the value at which it is least.
 
 It looks backward in time, as in Gasparrini and Leone (2014): each row's response is set beside what it would have been,
-had those values in its own window been at the optimum. Each draw has its own optimum.
+had those values in its own window been at the optimum. For the upper limit each draw has its own optimum. Noise
+alone deepens a draw's dip, so for the lower limit all have the estimate's, against which the fraction can only be less.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,13 +39,24 @@ def attributable_table(
         for fitted, own in zip(fits, vectors, strict=True)
     ]
     optima = grid[combine(exposures).sample(size).argmin(axis=1)]
+    own, common = (
+        SampledUncertainty(values[1:]).band(level)._replace(estimate=values[0])
+        for values in (_owed(fits, vectors, name, at, low, high) for at in (optima, np.full(1 + size, optima[0])))
+    )
+    band = own._replace(lower=np.minimum(own.lower, common.lower), upper=np.maximum(own.upper, common.upper))
+    return band.table(pd.Index(["fraction", "number"], name=name))
+
+
+def _owed(fits: Sequence[Fitted], vectors: list[Array], name: str, optima: Array, low: float, high: float) -> Array:
+    """The fraction and the number, for each of the vectors."""
 
     last = fits[-1]  # a hurdle's zeros have nothing to attribute
     is_logged = last.link == IDENTITY and bool(logged_column(last.response))
     amounts = np.exp(last.model.panel.y) if is_logged else last.model.panel.y
     if amounts.min() < 0:
         raise BayestfError(f"A fraction needs a count or an amount, and {last.response} is negative. Use scenario().")
-    number, places = np.zeros(1 + size), [pd.Index(own.alignment.used).get_indexer(last.alignment.used) for own in fits]
+    number = np.zeros(len(optima))
+    places = [pd.Index(own.alignment.used).get_indexer(last.alignment.used) for own in fits]
     for rows in pieces(np.arange(len(amounts))):
         excess = [
             _excess(fitted, drawn, name, own[rows], optima, low, high)
@@ -55,13 +67,7 @@ def attributable_table(
             continue
         ratios = (_ratio(fitted, own[rows], part) for fitted, own, part in zip(fits, places, excess, strict=True))
         number += (1 - reduce(np.multiply, ratios)) @ amounts[rows]
-    both = np.column_stack([number / amounts.sum(), number])
-    return (
-        SampledUncertainty(both[1:])
-        .band(level)
-        ._replace(estimate=both[0])
-        .table(pd.Index(["fraction", "number"], name=name))
-    )
+    return np.column_stack([number / amounts.sum(), number])
 
 
 def _excess(fitted: Fitted, vectors: Array, name: str, rows: Index, optima: Array, low: float, high: float) -> Array:
