@@ -1,6 +1,6 @@
 """`DriverCurve`: what the forms of a transfer function share."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -58,6 +58,14 @@ class DriverCurve(Term):
         lengths = np.geomspace(self.shortest_length, len(self.labels), 5)[:-1]
         roots = [basis.penalized * np.sqrt(shrunk_variances(basis.roughness, length)) for length in lengths]
         return Alternatives(self.columns.dense(), [roots], basis.flat)
+
+    def main_effects(self, count: int) -> Array:
+        """(rows, at most `count`): the ways in which a smooth curve can most move the rows."""
+        own, positions = self.columns, np.arange(len(self.labels))
+        smoothing = np.exp(-18 * ((positions[:, None] - positions) / len(positions)) ** 2)
+        sums = (own.values - own.values.mean(axis=0)) @ smoothing
+        directions = np.linalg.eigh(sums.T @ sums)[1][:, ::-1]
+        return replace(own, values=sums) @ directions[:, :count]
 
     def extrapolates(self, new: Self, estimate: Array) -> tuple[str, Array]:
         """By the window's sum, and by its effect."""

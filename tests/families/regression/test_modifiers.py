@@ -93,6 +93,7 @@ def test_a_modifier_gets_an_effect_of_its_own_where_it_lacks_one():
     assert "effect of its own" not in str(model(["height", "s(year)", "rain"], "y ~ s(year, k=5) + height:year"))
 
 
+@pytest.mark.filterwarnings("ignore:This prediction extrapolates")
 def test_a_series_curve_includes_its_modifier():
     fit = fitted("height")
     assert_allclose(fit.curve("temp", series="d"), fit.curve("temp", given={"height": 1400}))

@@ -12,7 +12,7 @@ from bayestf.data.drivers.kinds import step_word
 from bayestf.data.formula.parser import quoted
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.inference.estimate import optimum
-from bayestf.families.regression.inference.significance import alternatives_of, score_test
+from bayestf.families.regression.inference.significance import alternatives_of, fitted_already, score_test
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.uncertainty import fixed_rng
@@ -47,7 +47,8 @@ def _nonlinear(
         return
     by_reading = alternatives_of(NonlinearPart.of(curve, value_spline(curve, None, 6), shapes), fit)
     alternatives = [by_reading, _bent_means(curve, fit.latent()[design.slices[curve.name]], 4 * shapes)]
-    test = score_test(model, fit, alternatives, fixed_rng(), _SIMULATIONS, curve.columns.multiplier[:, None])
+    nuisance = np.column_stack([curve.columns.multiplier, fitted_already(model, curve.name)])
+    test = score_test(model, fit, alternatives, fixed_rng(), _SIMULATIONS, nuisance)
     if test.pvalue < ALARM:
         driver = fitted.driver(curve.name)
         is_daily = step_word(driver) == "day"
@@ -86,7 +87,8 @@ def _drift(fitted: Fitted, model: Regression, fit: Conditional, curve: DriverCur
     spline = drift_spline(times)
     part = ModifiedPart.of(curve, "drift", spline, times, curve.columns.mean(), shapes, modifier="time")
     # A trend of the response's own is no drift, so a quadratic one is partialled out.
-    test = score_test(model, fit, [alternatives_of(part, fit)], fixed_rng(), _SIMULATIONS, spline(times)[:, :2])
+    nuisance = np.column_stack([spline(times)[:, :2], fitted_already(model, curve.name)])
+    test = score_test(model, fit, [alternatives_of(part, fit)], fixed_rng(), _SIMULATIONS, nuisance)
     if test.pvalue < ALARM:
         first, *others = (str(column.name) for column in alignment.rows.time_columns)
         time = f"years({quoted(first)})" if alignment.rows.times.kind == "date" and not others else quoted(first)

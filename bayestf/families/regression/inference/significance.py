@@ -68,7 +68,14 @@ def _against(null: Regression, terms: Sequence[Term], rng: np.random.Generator) 
     fit = null.around(optimum(null, "reml").z)
     if null.settings.errors != "independent" and null.errors.is_singular(fit.values, 1e-6):
         raise np.linalg.LinAlgError("the errors are singular")
-    return score_test(null, fit, [alternatives_of(term, fit) for term in terms], rng)
+    extended = sorted({term.driver for term in terms if isinstance(term, CurvePart)} & {*null.panel.design.drivers})
+    nuisance = np.hstack([fitted_already(null, name) for name in extended]) if extended else None
+    return score_test(null, fit, [alternatives_of(term, fit) for term in terms], rng, nuisance=nuisance)
+
+
+def fitted_already(null: Regression, driver: str) -> Array:
+    """What to partial out in testing a part. The curve was tuned to these columns, and leaves too little along them."""
+    return null.panel.design.drivers[driver].main_effects(min(4, len(null.panel.steps) // 7))
 
 
 def alternatives_of(term: Term, null: Conditional) -> Alternatives:
