@@ -62,6 +62,15 @@ def test_demo(tmp_path, capsys):
     assert "would overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:This prediction extrapolates")
+def test_a_spec_has_a_modifier_and_scenarios(tmp_path):
+    assert command("run", ROOT / "models/australia_drift.toml", "--out", tmp_path, "--no-sample") == 0
+    change = bt.load(tmp_path / "result.nc").scenario({"soi": "soi + 10"})
+    assert_allclose(pd.read_csv(tmp_path / "scenarios.csv")[list(change)][:1], change)
+    assert "A La Niña year" in Page(tmp_path / "report.html").text
+    assert pd.read_csv(tmp_path / "modified_curves.csv")["estimate"].notna().all()
+
+
 def test_an_interrupt_keeps_the_fast_fit_which_predicts(folder, monkeypatch, capsys, rainfall_fit):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
