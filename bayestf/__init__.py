@@ -8,6 +8,7 @@ from bayestf.core.errors import BayestfError, BayestfWarning
 from bayestf.core.forms import ARMA, Adaptive, Almon, Matern, Rational, Surface, Weights
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import Lags, Matrix, Window
+from bayestf.data.event import Event
 from bayestf.data.examples import example_data
 from bayestf.families.functional.data.curves import Curves
 from bayestf.families.functional.identifiability import identifiability
@@ -32,6 +33,7 @@ __all__ = [
     "BayestfWarning",
     "Curves",
     "Draws",
+    "Event",
     "Fit",
     "FunctionalRegression",
     "Lags",

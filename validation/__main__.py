@@ -25,7 +25,8 @@ PARTS = {
     "surfaces": ("accuracy", "peers", "speed"),
     "shapes": ("sizes", "checks", "costs", "drift"),
     "scenarios": ("coverage", "real"),
-    "calibration": ("main", "gibbs", "parts"),
+    "events": ("shuffles", "degree_days", "false_alarms", "held_out"),
+    "calibration": ("main", "gibbs", "parts", "events"),
     "random_curves": ("bands", "gains", "test"),
     "fang_chan": ("estimation", "selection"),
     "skipper": ("main",),
@@ -45,6 +46,7 @@ PARTS = {
     "bench_marss": ("growth", "peer"),
     "bench_functional": ("growth", "peer"),
     "bench_families": ("main",),
+    "bench_events": ("peer", "size"),
     "refusals": ("main",),
 }
 """The modules, with their functions that take a `Study`."""

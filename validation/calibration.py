@@ -16,7 +16,7 @@ from scipy import stats
 from bayestf.families.functional.model.functional import Group
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.statespace.model.statespace import StateSpace
-from validation.prior_draws import FAMILIES, SAMPLED, WITH_PARTS
+from validation.prior_draws import EVENTS, FAMILIES, SAMPLED, WITH_PARTS
 from validation.studies import Study, print_table
 
 KEPT, THINNING, TIMES, LEVEL = 99, 4, 4, 0.01
@@ -37,7 +37,8 @@ def overcounted() -> Iterator[None]:
 
 def ranks(family: str, broken: bool, rng: np.random.Generator) -> dict:
     """Of each number, and of two entries of each array: one from its first third and one from its last."""
-    weighted, draw = broken and family in ("Poisson panel", *SAMPLED), (FAMILIES | SAMPLED | WITH_PARTS)[family]
+    weighted = broken and family in ("Poisson panel", *SAMPLED, *EVENTS)
+    draw = (FAMILIES | SAMPLED | WITH_PARTS | EVENTS)[family]
     model, truth = draw(rng, weight=TIMES) if weighted else draw(rng)
     with overcounted() if broken and not weighted else ExitStack():
         post = model.sample(KEPT * THINNING, 150, 1, int(rng.integers(2**32)), False)
@@ -68,6 +69,10 @@ def gibbs(study: Study) -> None:
 
 def parts(study: Study) -> None:
     _table(study, enumerate(WITH_PARTS, len(FAMILIES | SAMPLED)))
+
+
+def events(study: Study) -> None:
+    _table(study, enumerate(EVENTS, len(FAMILIES | SAMPLED | WITH_PARTS)))
 
 
 def _table(study: Study, seeded: Iterator[tuple[int, str]]) -> None:

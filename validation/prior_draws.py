@@ -109,6 +109,37 @@ def with_parts(rng: np.random.Generator, formula: str = "y ~ 1", **driver: Any) 
     return model(y, priors), truth
 
 
+def events(rng: np.random.Generator, weight: int = 1) -> tuple:
+    """Three individuals a year are watched for twelve days. A day's hazard follows its last four days' weather."""
+    dates = pd.date_range("1999-12-01", f"{1999 + YEARS}-01-31")
+    weather = pd.DataFrame({"date": dates, "c": rng.normal(size=len(dates))})
+    priors = {"Intercept": Normal(-2.5, 0.3), "day": Normal(0.1, 0.05), "year_sd": LogNormal(-0.7, 0.4)}
+    truth = drawn(priors, rng)
+
+    def model(days: np.ndarray, log_snr: float) -> bt.TransferFunction:
+        data = pd.DataFrame({"year": 2000 + np.arange(YEARS).repeat(3), "doy": np.minimum(days, DAYS).ravel()})
+        options = {"family": bt.Event(censored="unseen"), "priors": priors | {"c_snr": LogNormal(log_snr, 1)}}
+        drivers = [bt.Lags(weather, "c", lags=3, ends="zero", shrink=False)]
+        data = data.assign(unseen=days.ravel() > DAYS, w=weight)
+        return bt.TransferFunction("doy ~ day", data, time="year", drivers=drivers, weights="w", **options)
+
+    def variances(model: bt.TransferFunction) -> np.ndarray:
+        """Of the curve's penalized coefficients, at a signal-to-noise ratio of one."""
+        regression = model._specification.regression
+        state = regression.parameters.state(regression.space.working(truth | {"c_snr": 1.0}))[0]
+        return state.prior[regression.curves[0].columns]
+
+    template, snr = model(rng.integers(1, DAYS + 3, (YEARS, 3)), 0), rng.lognormal(0, 1)
+    curve = _curve(template, truth | {"c_snr": snr}, rng)[0]
+    places = np.flatnonzero(dates.day_of_year <= DAYS).reshape(YEARS, DAYS)
+    eta = truth["Intercept"] + truth["day"] * np.arange(1, DAYS + 1) + rng.normal(0, truth["year_sd"], (YEARS, 1))
+    eta += weather["c"].to_numpy()[places[..., None] - np.arange(4)] @ curve
+    days = 1 + (np.exp(eta).cumsum(axis=1)[:, None] < rng.exponential(size=(YEARS, 3, 1))).sum(axis=2)
+    # The ratio refers to the days at risk. Its prior is moved so that the curve's own stays that of the template.
+    moved = variances(template)[0] / variances(model(days, 0))[0]
+    return model(days, np.log(moved)), truth | {"c": curve, "c_snr": snr * moved}
+
+
 def sampled_curve(prior: AdaptivePrior | WeightsPrior, noise: float, rng: np.random.Generator) -> np.ndarray:
     """`noise` is the variance that signal-to-noise ratios refer to."""
 
@@ -226,3 +257,5 @@ WITH_PARTS: dict[str, Callable[[np.random.Generator], tuple]] = {
     "Modifier and drift": partial(with_parts, by=["height", "s(year)"]),
     "Tensor product": partial(with_parts, formula="y ~ te(u, v, k=4)"),
 }
+
+EVENTS: dict[str, Callable[..., tuple]] = {"Events": events}

@@ -24,6 +24,7 @@ from bayestf.core.errors import BayestfError, count
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import PRIORS, Prior
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
+from bayestf.data.event import Event
 from bayestf.data.formula.expression import Evaluator, Source
 from bayestf.data.formula.modifier import Modifier
 from bayestf.data.formula.parser import Formula
@@ -180,6 +181,8 @@ def _named_columns(spec: Spec | FunctionalSpec, table: pd.DataFrame, by: str | N
             name for entry in as_list(getattr(section, "by", None) or ()) for name in Modifier.parse(entry).columns
         ]
     named += lagged_columns(formula)
+    if "(" in (family := getattr(spec.model, "family", None) or ""):
+        named += from_text("family", family, Event).columns
     found = [column.name for column in date_columns(table, time, spec.data.file)] if time else []
     return list(dict.fromkeys(found + [column for name in named if name for column in matches(table, name)[:1]]))
 

@@ -20,6 +20,7 @@ from bayestf.core.files import write_atomically
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import Matrix
 from bayestf.data.drivers.readings import KEY_SEPARATOR
+from bayestf.families.events.inferred import EventInferred
 from bayestf.families.functional.inferred import FunctionalInferred
 from bayestf.families.loading import load
 from bayestf.families.regression.fitted.base import Fitted
@@ -96,6 +97,7 @@ def predict(
     level: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
     part: Annotated[str, typer.Option(help="With Matérn errors: total, smooth or field.")] = "total",
     scale: Annotated[str, typer.Option(help="For a family: response or link.")] = "response",
+    after: Annotated[str | None, typer.Option(help="For an event: a date by which it has not yet come.")] = None,
     out: Annotated[Path | None, typer.Option(help="A CSV file to write, in place of standard output.")] = None,
     decimal: Annotated[str | None, typer.Option(help="The tables' decimal mark, if it is ambiguous.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
@@ -110,6 +112,8 @@ def predict(
         raise BayestfError(
             "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
         )
+    if after is not None and not isinstance(inferred, EventInferred):
+        raise BayestfError("--after belongs to a model of events.")
     if curves and not isinstance(inferred, FunctionalInferred):
         raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
     if isinstance(inferred, StateInferred):
@@ -119,7 +123,9 @@ def predict(
             _driver_tables(inferred.fits[0], driver or [], decimal) if isinstance(inferred, PanelInferred) else None
         )
         long = None if curves is None else read_table(curves, decimal=decimal)
-        predicted = loaded.predict(rows, drivers, interval, level=level, part=part, scale=scale, curves=long)
+        predicted = loaded.predict(
+            rows, drivers, interval, level=level, part=part, scale=scale, curves=long, after=after
+        )
     if predicted.index.nlevels > 1:
         table = predicted.reset_index(allow_duplicates=True)
     else:

@@ -12,6 +12,7 @@ from bayestf.cli.build import build_model, model_arguments, unnamed_columns
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError, listing, warn
 from bayestf.core.files import require_folder, write_atomically
+from bayestf.families.events.inferred import EventInferred
 from bayestf.families.functional.inferred import FunctionalInferred
 from bayestf.families.hurdle.prediction import PARTS
 from bayestf.families.regression.panel_inferred import PanelInferred
@@ -77,7 +78,7 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
     kinds: Sequence[str] = spec.bootstrap.kinds
     inferred = fit._inferred
     if isinstance(inferred, PanelInferred) and inferred.fits[0].model.distribution:
-        kinds = spec.bootstrap.given().get("kinds", ["parametric"])
+        kinds = spec.bootstrap.given().get("kinds", ["case" if isinstance(inferred, EventInferred) else "parametric"])
     if isinstance(inferred, PanelInferred) and inferred.fits[0].model.sampled:
         kinds = spec.bootstrap.given().get("kinds", [])
     if isinstance(spec, MarssSpec) and not fit.edf:

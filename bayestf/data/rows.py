@@ -134,6 +134,13 @@ class Rows:
     dayfirst: bool | None
     labels_allowed: bool
     """Whether the times may be plain labels, because no driver needs to find them in a calendar."""
+    until: str | None = None
+    """Where each row is a day on which an event could happen, the column of its date. It sees no later reading."""
+
+    @property
+    def days(self) -> Array | None:
+        """Those dates, as days since 1970."""
+        return None if self.until is None else self.table[self.until].to_numpy()
 
     def column(self, name: str) -> pd.Series:
         return find_column(self.table, name, self.what)
@@ -165,7 +172,9 @@ class Rows:
         return f"row {row_number(row, self.table.index)}" + (f" ({', '.join(parts)})" if parts else "")
 
     def account(self, rows: Index) -> str:
-        """How many rows these are, and the first few of them."""
+        """How many rows these are, and the first few of them. The days of one event count as its row."""
+        if self.until is not None:
+            rows = rows[np.unique(self.table.index[rows], return_index=True)[1]]
         shown = listing(self.name(row) for row in rows[:4])
         return f"{count(len(rows), 'row')}: {shown}" + (f" and {len(rows) - 4:,} more" if len(rows) > 4 else "")
 

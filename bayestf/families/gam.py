@@ -7,6 +7,7 @@ import pandas as pd
 from bayestf.core.forms import ARMA, Matern
 from bayestf.core.priors import Prior
 from bayestf.data.drivers.kinds import AnyDriver
+from bayestf.data.event import Event
 from bayestf.families.panel_model import PanelModel
 from bayestf.io.dates import DateColumns
 
@@ -47,7 +48,7 @@ class GAM(PanelModel):
         series: str | None = None,
         errors: str | ARMA | Matern = "independent",
         drivers: Sequence[AnyDriver] = (),
-        family: str = "gaussian",
+        family: str | Event = "gaussian",
         ar1: bool = False,
         priors: Mapping[str, Prior] | None = None,
         cluster: str | None = None,

@@ -1,4 +1,4 @@
-"""What `TransferFunction` and `GAM` share. Either is one regression, or a hurdle of two."""
+"""What `TransferFunction` and `GAM` share. Either is one regression, a hurdle of two, or a hazard of events."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +11,9 @@ from bayestf.core.errors import BayestfError, require_choice, require_flag, warn
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import Prior, checked_priors
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
+from bayestf.data.event import Event
 from bayestf.data.formula.parser import Formula
+from bayestf.families.events.specification import EVENT, EventSpecification
 from bayestf.families.hurdle.specification import HURDLE, Hurdle
 from bayestf.families.regression.covariances.structures import COVARIANCES
 from bayestf.families.regression.data.alignment import Alignment
@@ -47,7 +49,7 @@ class PanelModel(Model):
         time: DateColumns | None,
         series: str | None,
         errors: str | ARMA | Matern,
-        family: str,
+        family: str | Event,
         ar1: bool,
         priors: Mapping[str, Prior] | None,
         cluster: str | None,
@@ -55,12 +57,14 @@ class PanelModel(Model):
         weights: str | None,
         trials: str | None,
     ) -> None:
+        event = _event(family)
+        family = EVENT if event else str(family)
         settings = _settings(errors, family, ar1, priors)
         _require_columns(family, weights, trials)
         if dayfirst is not None:
             require_flag("dayfirst", dayfirst)
         listed = _checked_drivers(drivers)
-        if time is None:
+        if time is None and not event:
             settings = _without_time(settings, errors, listed)
         is_uncorrelated = settings.errors != "auto" and not COVARIANCES[settings.errors].correlated
         has_structure = listed or ar1 or settings.arma or settings.matern
@@ -84,10 +88,9 @@ class PanelModel(Model):
             trials=trials,
             presence=family == HURDLE,
         )
-        alignment = Alignment(description, data)
-        if (ar1 or settings.arma) and alignment.merges_clock_times:
-            warn("Clock times are ignored, so each day is one period. For shorter steps, number them in a time column.")
-        self._specification = Hurdle.of(alignment, settings) if family == HURDLE else Specification(alignment, settings)
+        if event:
+            description = replace(description, event=event, yearly=True, labels_allowed=False)
+        self._specification = _specification_of(description, data, settings)
         for doubt in self._specification.doubts:
             warn(doubt)
 
@@ -104,6 +107,8 @@ class PanelModel(Model):
     def errors(self) -> str | ARMA | Matern:
         """The error structure in use."""
         settings = self._specification.settings
+        if isinstance(self._specification, EventSpecification) and self._specification.alignment.unseen_effects:
+            return "exchangeable"
         return settings.matern or settings.arma or settings.errors
 
     def fit(
@@ -163,18 +168,38 @@ class PanelModel(Model):
         return self._specification.graph(collapsed, at, exact)
 
     def _pack(self, inferred: Any) -> "Stored":
+        from bayestf.families.events.storage import pack_events
         from bayestf.families.hurdle.storage import pack_hurdle
         from bayestf.families.regression.storage import pack_regression
 
+        if isinstance(self._specification, EventSpecification):
+            return pack_events(self._stored_as, inferred)
         return (pack_hurdle if inferred.parts else pack_regression)(self._stored_as, inferred)
 
     @classmethod
     def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]:
+        from bayestf.families.events.storage import unpack_events
         from bayestf.families.hurdle.storage import unpack_hurdle
         from bayestf.families.regression.storage import unpack_regression
 
-        specification, inferred = (unpack_hurdle if stored.plain["family"] == "hurdle" else unpack_regression)(stored)
+        unpack: Any = unpack_events if stored.plain.get("event") else unpack_regression
+        specification, inferred = (unpack_hurdle if stored.plain["family"] == "hurdle" else unpack)(stored)
         return cls._of(specification), inferred
+
+
+def _specification_of(description: Description, data: object, settings: Settings) -> Specification | Hurdle:
+    if description.event:
+        return EventSpecification.of(description, data, settings)
+    alignment = Alignment(description, data)
+    if (settings.ar1 or settings.arma) and alignment.merges_clock_times:
+        warn("Clock times are ignored, so each day is one period. For shorter steps, number them in a time column.")
+    return Hurdle.of(alignment, settings) if settings.family == HURDLE else Specification(alignment, settings)
+
+
+def _event(family: object) -> Event | None:
+    if isinstance(family, Event) or (isinstance(family, str) and "(" in family):
+        return from_text("family", family, Event)
+    return Event() if family is Event or family == EVENT else None
 
 
 def _settings(errors: str | ARMA | Matern, family: str, ar1: bool, priors: Mapping[str, Prior] | None) -> Settings:

@@ -8,6 +8,7 @@ from bayestf.core.errors import BayestfError
 from bayestf.core.forms import ARMA, Matern
 from bayestf.core.priors import Prior
 from bayestf.data.drivers.kinds import AnyDriver, Window
+from bayestf.data.event import Event
 from bayestf.data.examples import example_data
 from bayestf.families.panel_model import PanelModel
 from bayestf.io.dates import DateColumns
@@ -40,7 +41,8 @@ class TransferFunction(PanelModel):
         `ARMA` errors, and rows with coordinates `Matern` errors.
     family
         ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"hurdle_gamma"`` or
-        ``"student_t"``. The errors are then latent, on the link scale (docs/families.md).
+        ``"student_t"``. The errors are then latent, on the link scale (docs/families.md). An `Event` is
+        for a response that is a date.
     weights, trials
         Columns: each row's weight, and the number of trials of which a binomial response counts the successes.
     ar1
@@ -75,7 +77,7 @@ class TransferFunction(PanelModel):
         time: DateColumns | None = None,
         series: str | None = None,
         errors: str | ARMA | Matern = "auto",
-        family: str = "gaussian",
+        family: str | Event = "gaussian",
         ar1: bool = False,
         priors: Mapping[str, Prior] | None = None,
         cluster: str | None = None,

@@ -41,6 +41,12 @@ class Inferred(ABC):
     band_caveat: ClassVar[str]
     table_names: ClassVar[tuple[str, ...]]
     """All that `tables` can give."""
+    lacks: ClassVar[tuple[str, ...]] = ()
+    """The calls that it inherits, and does not answer."""
+
+    @classmethod
+    def answers(cls, call: str) -> bool:
+        return hasattr(cls, call) and call not in cls.lacks
 
     @property
     @abstractmethod

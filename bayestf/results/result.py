@@ -49,7 +49,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
 
     def __dir__(self) -> list[str]:
         """Completion offers only the calls that this family answers."""
-        lacking = {name for kind in _OPTIONAL for name in vars(kind) if not hasattr(type(self._inferred), name)}
+        lacking = {name for kind in _OPTIONAL for name in vars(kind) if not self._inferred.answers(name)}
         lacking |= {"presence", "positive"} - set(self._inferred.parts)
         return [name for name in super().__dir__() if name.startswith("_") or name == "params" or name not in lacking]
 
@@ -170,7 +170,7 @@ class Fit(Result, FitStatistics, FitTests):
         kind
             ``"residual"`` or ``"parametric"`` errors added to the fit; ``"case"``, the units themselves; or
             ``"hessian"``, the normal approximation. The default is "residual" for normal errors, "case" for a
-            functional regression, and otherwise "parametric".
+            functional regression or for events, and otherwise "parametric".
         n, seed
             The number of draws, which depend on the seed alone (docs/long-runs.md).
         refit

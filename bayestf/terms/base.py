@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from bayestf.core.arrays import Array, Index, Named, Tensor
 from bayestf.core.errors import BayestfError
@@ -103,6 +104,9 @@ class Term(ABC):
     dimension: ClassVar[str]
     """What its coefficients stand for, in PyMC and ArviZ."""
 
+    beside_columns: ClassVar[tuple[str, ...]] = ()
+    """Its arrays that have an entry for each distinct row of the columns."""
+
     name: str
     labels: tuple[object, ...]
     """Of the coefficients."""
@@ -159,6 +163,16 @@ class Term(ABC):
 
     def take(self, rows: Index) -> Self:
         return replace(self, columns=self.columns.take(rows))
+
+    def averaged(self, weights: scipy.sparse.csr_array, typical: Index) -> Self:
+        """For weighted means of the rows, (means, rows). In all but its columns, each is like its `typical` row."""
+        own = self.columns
+        on_distinct = scipy.sparse.csr_array(
+            (weights.data, own.of_row[weights.indices], weights.indptr), (len(typical), len(own.values))
+        )
+        columns = Regressors(on_distinct @ own.values, np.arange(len(typical)), own.multiplier[typical])
+        beside = {name: getattr(self, name)[own.of_row[typical]] for name in self.beside_columns}
+        return replace(self, columns=columns, **beside)
 
 
 def outside_range(fitted: Array, new: Array) -> Array:

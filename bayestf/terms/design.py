@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from bayestf.core.arrays import Array, Index
 from bayestf.data.formula.coding import EffectsBlock
@@ -91,4 +92,14 @@ class Design:
             sites=None if self.sites is None else self.sites[rows],
             weights=None if self.weights is None else self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
+        )
+
+    def averaged(self, weights: scipy.sparse.csr_array, typical: Index) -> "Design":
+        """See `Term.averaged`."""
+        return replace(
+            self.take(typical),
+            fixed=weights @ self.fixed,
+            terms=tuple(term.averaged(weights, typical) for term in self.terms),
+            offset=weights @ self.offset,
+            effects=tuple(replace(block.take(typical), columns=weights @ block.columns) for block in self.effects),
         )

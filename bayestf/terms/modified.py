@@ -40,6 +40,8 @@ def drift_spline(x: Array, size: int | None = None) -> Spline:
 
 @dataclass(frozen=True, kw_only=True)
 class ModifiedPart(CurvePart):
+    beside_columns = ("x",)
+
     modifier: str
     """What the curve changes with: `part`, without any s()."""
     x: Array

@@ -23,6 +23,7 @@ class Smooth(Term):
     """Its coefficients are those of a spline's basis functions, in which the penalty is diagonal."""
 
     dimension = "basis"
+    beside_columns = ("x", "applies")
 
     written: str
     """The term of the formula that it comes from. One with ``by=`` has a smooth for each level."""

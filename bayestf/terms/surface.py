@@ -46,6 +46,8 @@ def value_spline(curve: DriverCurve, reference: float | None, size: int = KNOTS)
 class NonlinearPart(CurvePart):
     """Σ_j Σ_k θ_jk·g_k(x_j), for functions g of the driver's value."""
 
+    beside_columns = ("windows",)
+
     windows: Array
     """The driver's values, for each distinct row of the columns."""
 

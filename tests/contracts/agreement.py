@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import comb
 
 from bayestf.families.regression.inference.estimate import objective
 from tests.families.regression.generalized.cases import dense_laplace, log_density
@@ -52,7 +53,9 @@ def assert_graph_matches_oracle(model):
     effects = [(values[term.name] - values.get(term.driver, 0)).ravel() for term in regression.random_terms]
     mean = dense.X @ np.hstack([values[name] for name in fixed]) + dense.Z @ np.hstack([[], *effects])
     if regression.distribution:
-        expected = log_density(regression, dense.named, mean + values.get("latent_error", 0)).sum()
+        expected = log_density(regression, dense.named, mean + design.offset + values.get("latent_error", 0)).sum()
+        if regression.settings.family == "event":  # PyMC's binomial also counts the orders of a day's events
+            expected += np.log(comb(design.trials, regression.panel.y)).sum()
     else:
         expected = stats.multivariate_normal.logpdf(regression.panel.y, mean, dense.errors)
     likelihood = [

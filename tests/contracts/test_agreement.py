@@ -25,6 +25,7 @@ from tests.contracts.agreement import (
 )
 from tests.extending import toy_covariance, toy_response  # noqa: F401
 from tests.extending.toy_penalty import Wandering
+from tests.families.events import cases as events
 from tests.families.regression.generalized.cases import panel
 from tests.support import grouped_tables, small_model, small_tables, varying_model
 from validation.designs import model_of
@@ -59,7 +60,9 @@ CASES = {
     **{f"errors {name}": partial(small_model, errors=name) for name in COVARIANCES},
     **{f"form {kind.__name__}": partial(with_form, kind) for kind in CURVES if kind not in (bt.Adaptive, bt.Weights)},
     **{f"vary {name}": partial(varying_model, name, ends="free") for name in VARIATIONS},
-    **{f"family {name}": partial(panel, name, "replicated", weights="n") for name in RESPONSES},
+    **{f"family {name}": partial(panel, name, "replicated", weights="n") for name in RESPONSES if name != "event"},
+    "family event": partial(events.brief, 1),
+    "family event, with visits": partial(events.brief, 3),
     "plain surface": partial(small_model, form=bt.Surface(), times=None, shrink=False),
     "modifiers": partial(small_model, by=["site", "s(year, k=4)"]),
     "tensor product": partial(small_model, formula="y ~ te(b, year, k=[3, 4])"),

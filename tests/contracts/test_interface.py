@@ -11,14 +11,17 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayestf as bt
+from tests.families.events import cases as events
 from validation.outputs.models import functional, panel, walks
 
 MODELS = {
     "regression": lambda: panel("y ~ b + (1 | bird)", errors="exchangeable", vary="identity"),
     "hurdle": lambda: panel(family="hurdle_gamma", errors="independent"),
+    "event": lambda: events.brief(1),
     "marss": lambda: walks(Z=[1, 1, 1], R="equalvarcov"),
     "functional": lambda: functional(components=2, group="sex"),
 }
+DATES = ["date", "earliest", "latest"]
 FEW = {"n": 20, "seed": 1}
 ARGUMENTS = {
     "derive": {"function": lambda quantities: 1.0},
@@ -39,6 +42,8 @@ ANSWERED = {
     "regression": "correction curve_cov error_cov ljung_box modes orders random_effects simulate smoothing smooths "
     "term_edf test test_common total weights windows deviance variogram timing probability quantiles shares",
     "hurdle": "modes positive presence test total windows timing probability quantiles shares",
+    "event": "curve_cov deviance modes orders random_effects simulate smoothing smooths term_edf test total windows "
+    "timing probability quantiles shares scenario aggregate draws exposure surface optimum",
     "marss": "aicb filled forecast loadings matrix optima simulate states",
     "functional": "covariance denoised difference eigenfunctions modes orders outliers response_loglik score_cov "
     "scores test test_common total windows timing probability quantiles shares",
@@ -48,6 +53,7 @@ ANSWERED |= {
     for family in ("regression", "hurdle")
 }
 NEED_ANOTHER_MODEL = {("regression", "deviance"), ("regression", "variogram"), ("functional", "modes")}
+NEED_ANOTHER_MODEL.add(("event", "curve_cov"))
 NEED_ANOTHER_MODEL |= {
     (family, call)
     for family in MODELS
@@ -100,7 +106,7 @@ def test_a_call_is_answered_or_refused_by_name(family, kind, tmp_path):
 def test_tables_have_the_same_columns(family):
     for result in results_of(family).values():
         for table in (result.params, result.curve(), result.predict(), result.derive(lambda quantities: 1.0)):
-            assert list(table) == ["estimate", "se", "lower", "upper"]
+            assert list(table[table.columns.drop(DATES, "ignore")]) == ["estimate", "se", "lower", "upper"]
 
 
 @pytest.mark.parametrize(
@@ -109,6 +115,8 @@ def test_tables_have_the_same_columns(family):
         ("regression", "predict", {"kind": "ahead"}),
         ("regression", "curve", {"parameter_uncertainty": False}),
         ("regression", "test", {"statistic": "wald"}),
+        ("regression", "predict", {"after": "05-01"}),
+        ("event", "predict", {"scale": "link"}),
         ("regression", "plot", {"steps": 3}),
         ("hurdle", "predict", {"method": "t"}),
         ("hurdle", "cross_validate", {"cluster": "decade"}),

@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, suggestion
+from bayestf.data.drivers.filling import with_own_climatology
 from bayestf.data.drivers.kinds import AnyDriver, Matrix
 from bayestf.data.drivers.readings import transformed
 from bayestf.data.drivers.record import Record, State
-from bayestf.data.drivers.windows import with_own_climatology
 from bayestf.data.formula.expression import Evaluator, Source
 from bayestf.io.columns import folded
 

@@ -74,6 +74,25 @@ class Record:
             return np.searchsorted(self.times, times, "right") - 1 + beyond
         return _ticks(times, self.step) - _ticks(self.times[:1], self.step)
 
+    @property
+    def longest_step(self) -> int:
+        """In days."""
+        return {"week": 7, "month": 31, "year": 366}.get(self.step, 1)
+
+    def between(self, first: int, last: int) -> "Record":
+        """The steps that hold these dates and those between them, whether or not the record reaches so far."""
+        lowest, highest = self.place_of(np.array([first, last]))
+        wanted = np.arange(lowest, highest + 1)
+        place = np.clip(wanted, 0, len(self.times) - 1)
+        if self.step == "week":
+            times = self.times[place] + 7 * (wanted - place)
+        else:
+            start = np.datetime64(int(self.times[0]), "D").astype(f"datetime64[{self.step[0].upper()}]")
+            times = (start + wanted).astype("datetime64[D]").astype(int)
+        values = np.where(place == wanted, self.values[:, place], np.nan)
+        states = np.where(place == wanted, self.states[:, place], np.int8(State.OUTSIDE))
+        return replace(self, times=times, values=values, states=states, inputs={})
+
     def season(self) -> Index:
         """Each step's place in the year; 29 February goes with the 28th."""
         if self.step in ("count", "year", "position"):

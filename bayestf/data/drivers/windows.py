@@ -8,6 +8,7 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, collected_warnings, count, listing, suggestion
+from bayestf.data.drivers.filling import climatology, prepared
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
 from bayestf.data.drivers.reach import Reach, calendar_dates, lag_reach
 from bayestf.data.drivers.readings import KEY_SEPARATOR, matrix_keys
@@ -66,27 +67,35 @@ class Cut:
         return faults
 
     def coverage(self) -> str:
-        if isinstance(self.driver, Matrix):
-            return f"its rows are {listing(self.record.keys, 3)}; are they indexed by time, or else as the data are?"
-        known = np.flatnonzero((self.record.states != State.OUTSIDE).any(axis=0))
-        shared = replace(self.record, keys=("",))
-        return f"it runs from {shared.name(0, known[0])} to {shared.name(0, known[-1])}"
+        return coverage_words(self.driver, self.record)
+
+
+def coverage_words(driver: AnyDriver, record: Record) -> str:
+    if isinstance(driver, Matrix):
+        return f"its rows are {listing(record.keys, 3)}; are they indexed by time, or else as the data are?"
+    known = np.flatnonzero((record.states != State.OUTSIDE).any(axis=0))
+    shared = replace(record, keys=("",))
+    return f"it runs from {shared.name(0, known[0])} to {shared.name(0, known[-1])}"
 
 
 def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index, *, shift_years: int = 0) -> Cut:
     """The windows of these rows in `record`, which is the driver's own or a new one."""
-    record = _prepared(driver, record)
+    record = prepared(driver, record)
     if isinstance(driver, Matrix):
         key, anchor = _matrix_rows(record, rows)[used], np.zeros(len(used), int)
         if not record.states.any() and key.min() >= 0:
             return Cut(driver, record, record.values, key, np.zeros(len(used), np.int8), np.zeros(len(used), bool))
     else:
         key, anchor = (
-            _series_keys(driver, record, rows, used),
-            _anchors(driver, record, rows, used, shift_years),
+            series_keys(driver, record, rows, used),
+            anchors_of(driver, record, rows, used, shift_years),
         )
-    begins = _history_starts(driver, record, rows, used, key)
-    codes = [np.unique(own, return_inverse=True)[1] for own in (anchor, key, begins)]
+    ends, usual = np.full(len(used), np.iinfo(int).max), None
+    if rows.days is not None and may_lie_ahead(driver):
+        record = record.between(record.times[0], max(record.times[-1], rows.days.max()) + 2 * 366)
+        ends, usual = record.place_of(rows.days[used] + 1), _usual_values(driver, record)
+    begins = history_starts(driver, record, rows, used, key)
+    codes = [np.unique(own, return_inverse=True)[1] for own in (anchor, key, begins, ends)]
     _, distinct, window_of_row = np.unique(
         np.ravel_multi_index(codes, [own.max() + 1 for own in codes]), return_index=True, return_inverse=True
     )
@@ -97,13 +106,25 @@ def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index, *, s
     for target in (slice(first, first + batch) for first in range(0, size, batch)):
         own = distinct[target]
         anchors, of_window = np.unique(anchor[own], return_inverse=True)
-        reach = Reach(*(part[of_window] for part in _reach(driver, record, anchors)))
-        _gather(cut, target, key[own, None], reach, reach.place >= begins[own, None])
+        reach = Reach(*(part[of_window] for part in reach_of(driver, record, anchors)))
+        _gather(cut, target, key[own, None], reach, (begins[own, None], ends[own, None]), usual)
     cut.worst, cut.is_shortened = cut.worst[window_of_row], cut.is_shortened[window_of_row]
     return cut
 
 
-def _reach(driver: AnyDriver, record: Record, anchors: Array) -> Reach:
+def may_lie_ahead(driver: AnyDriver) -> bool:
+    """Whether the window of a day at risk can hold steps that have not wholly passed by then."""
+    if isinstance(driver, Lags):
+        return driver.anchor is not None or driver.resolved_step == "month" or driver.record.step != "day"
+    return isinstance(driver, Window)
+
+
+def _usual_values(driver: AnyDriver, record: Record) -> Array:
+    """They stand in for steps that have not passed. Those then tell no year from another, whatever the origin."""
+    return np.zeros(record.values.shape) if driver.anomalies else np.nan_to_num(climatology(driver.record, record))
+
+
+def reach_of(driver: AnyDriver, record: Record, anchors: Array) -> Reach:
     if isinstance(driver, Window):
         return driver.calendar.reach(record, anchors)
     if isinstance(driver, Lags):
@@ -112,7 +133,7 @@ def _reach(driver: AnyDriver, record: Record, anchors: Array) -> Reach:
     return Reach(place, place, np.ones(place.shape))
 
 
-def _history_starts(driver: AnyDriver, record: Record, rows: Rows, used: Index, key: Index) -> Index:
+def history_starts(driver: AnyDriver, record: Record, rows: Rows, used: Index, key: Index) -> Index:
     """The place in the record before which each row had no exposure."""
     starts = np.full(len(used), np.iinfo(int).min)
     if driver.outside == "zero":
@@ -127,13 +148,10 @@ def _history_starts(driver: AnyDriver, record: Record, rows: Rows, used: Index, 
     return np.maximum(starts, record.place_of(since.values))
 
 
-def with_own_climatology(driver: AnyDriver, record: Record) -> Record:
-    """A changed copy of the driver's record, whose gaps are filled from its own readings."""
-    return record.filled(_climatology(record, record)) if driver.gaps == "climatology" else record
-
-
-def _gather(cut: Cut, target: slice, key: Index, reach: Reach, in_history: Array) -> None:
-    record, needed = cut.record, (reach.weight > 0) & in_history
+def _gather(cut: Cut, target: slice, key: Index, reach: Reach, seen: tuple[Index, Index], usual: Array | None) -> None:
+    """`seen` has the first place of each window's history, and the first after it, from which `usual` takes over."""
+    in_history, has_passed = reach.place >= seen[0], reach.place < seen[1]
+    record, needed = cut.record, (reach.weight > 0) & in_history & has_passed
     cut.is_shortened[target] = ((reach.weight > 0) & ~in_history).any(axis=1)
     place = np.clip(reach.place, 0, len(record.times) - 1)
     states = np.where((place == reach.place) & (key >= 0), record.states[key, place], State.OUTSIDE) * needed
@@ -144,44 +162,13 @@ def _gather(cut: Cut, target: slice, key: Index, reach: Reach, in_history: Array
         cut.steps.setdefault(State(state), set()).update(zip(key[window, 0], place[window, step], strict=True))
     shape = cut.windows[target].shape
     cell = (np.arange(shape[0])[:, None] * shape[1] + reach.position).ravel()
-    totals = np.bincount(cell, (np.where(needed, record.values[key, place], 0) * reach.weight).ravel())
+    ahead = 0 if usual is None else usual[key, place] * (in_history & ~has_passed)
+    totals = np.bincount(cell, (np.where(needed, record.values[key, place], ahead) * reach.weight).ravel())
     summed = getattr(cut.driver, "aggregate", "mean") == "sum"
     cut.windows[target] = (totals if summed else totals / np.bincount(cell, reach.weight.ravel())).reshape(shape)
 
 
-def _prepared(driver: AnyDriver, record: Record) -> Record:
-    """Gaps filled and the climatology taken off. The climatology is always that of the driver's own record."""
-    own = driver.record
-    if record.step != own.step or (record.step == "position" and list(record.times) != list(own.times)):
-        wanted = f"the columns {listing(own.times)}" if own.step == "position" else f"one reading a {own.step}"
-        raise BayestfError(f"The new table of the driver {driver.name!r} must have {wanted}, as in the fit.")
-    if driver.gaps == "interpolate":
-        record = record.filled(record.interpolation(driver.max_gap))
-    if driver.gaps == "climatology":
-        record = record.filled(_climatology(own, record))
-    if driver.anomalies:
-        values = record.values - _climatology(own, record)
-        lost = np.isnan(values) & (record.states <= State.FILLED)
-        record = replace(record, values=values, states=np.where(lost, np.int8(State.OUTSIDE), record.states))
-    return record
-
-
-def _climatology(own: Record, record: Record) -> Array:
-    """The mean of `own` over the years, series by series, at each step of `record`."""
-
-    def groups(of: Record) -> tuple[str, ...]:
-        return tuple(key.partition(KEY_SEPARATOR)[2] for key in of.keys) if of.step == "position" else of.keys
-
-    names = tuple(dict.fromkeys(groups(own)))
-    seasons, read = max(365, own.season().max() + 1), own.states == State.READ
-    cell = (places(groups(own), names)[:-1, None] * seasons + own.season())[read]
-    size = (len(names) + 1) * seasons
-    with np.errstate(invalid="ignore"):
-        means = np.bincount(cell, own.values[read], size) / np.bincount(cell, minlength=size)
-    return means.reshape(-1, seasons)[places(groups(record), names)[:-1]][:, record.season()]
-
-
-def _series_keys(driver: Window | Lags, record: Record, rows: Rows, used: Index) -> Index:
+def series_keys(driver: Window | Lags, record: Record, rows: Rows, used: Index) -> Index:
     """The driver's series of each row: by the data's column of the same name, or else by the model's series."""
     if driver.series is None:
         return np.zeros(len(used), int)
@@ -197,8 +184,10 @@ def _series_keys(driver: Window | Lags, record: Record, rows: Rows, used: Index)
     return key
 
 
-def _anchors(driver: Window | Lags, record: Record, rows: Rows, used: Index, shift_years: int = 0) -> Array:
+def anchors_of(driver: Window | Lags, record: Record, rows: Rows, used: Index, shift_years: int = 0) -> Array:
     """Each row's year, or the time that its lags count back from."""
+    if isinstance(driver, Lags) and driver.anchor is None and rows.days is not None:
+        return rows.days[used]
     times = rows.times.take(used)
     if isinstance(driver, Lags) and driver.fixed_anchor is None:
         if driver.anchor is not None:
@@ -223,13 +212,13 @@ def anchor_dates(driver: Lags, rows: Rows, used: Index) -> Array | None:
     """The dates that the rows' lags count back from. None for a record without dates, or of whole years."""
     if not driver.record.dated or driver.record.step == "year":
         return None
-    return _anchors(driver, driver.record, rows, used).astype("datetime64[D]")
+    return anchors_of(driver, driver.record, rows, used).astype("datetime64[D]")
 
 
 def window_ends(driver: AnyDriver, rows: Rows, used: Index) -> Array | None:
     """The last date of each row's window. None where it has no dates, or is meant to lie ahead of its row."""
     if isinstance(driver, Window) and driver.end_year <= 0:
-        return calendar_dates(_anchors(driver, driver.record, rows, used), driver.calendar.last)
+        return calendar_dates(anchors_of(driver, driver.record, rows, used), driver.calendar.last)
     if not isinstance(driver, Lags) or driver.anchor is None or driver.span[0] < 0:
         return None
     dates, days_in_step = anchor_dates(driver, rows, used), {"day": 1, "week": 7}.get(driver.resolved_step, 31)
@@ -279,13 +268,13 @@ def resolved_example(driver: AnyDriver, rows: Rows, row: int) -> str:
     if isinstance(driver, Matrix):
         return f"columns {driver.labels[0]} to {driver.labels[-1]}"
     anchor, record = (
-        _anchors(driver, driver.record, rows, np.array([row])),
+        anchors_of(driver, driver.record, rows, np.array([row])),
         replace(driver.record, keys=("",)),
     )
     if isinstance(driver, Window):
         first, last = calendar_dates(anchor, np.array([driver.calendar.first, driver.calendar.last]))
         return f"{anchor[0]}: {first} to {last}"
-    reach = _reach(driver, record, anchor)
+    reach = reach_of(driver, record, anchor)
     steps = reach.place[reach.weight > 0]
     when = rows.name(row) if rows.time is None else rows.times.name(rows.times.values[row])
     first, last = np.clip([steps.min(), steps.max()], 0, len(record.times) - 1)

@@ -34,10 +34,11 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 """Each with its number of arguments."""
 OF_DATES: dict[str, Callable[[Array], Array]] = {
     "years": lambda dates: (dates - np.datetime64("2000-01-01")).astype(int) / 365.25,
+    "doy": lambda dates: (dates - dates.astype("datetime64[Y]")).astype(int) + 1,
     "month": lambda dates: month_day(dates)[0],
     "weekday": lambda dates: (dates.astype(int) + 3) % 7 + 1,
 }
-"""Functions of a column of dates: years since the start of 2000, 1 to 12, and 1 (Monday) to 7."""
+"""Functions of a column of dates: years since the start of 2000, 1 to 366, 1 to 12, and 1 (Monday) to 7."""
 LEARNED = ("center", "scale")
 """Functions whose constants are learned from the fitted rows, and kept for new ones."""
 

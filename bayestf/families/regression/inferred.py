@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -79,11 +79,15 @@ class RegressionInferred(PanelInferred):
         return replace(self, fitted=self.fitted.point_fit())
 
     @property
+    def _method_line(self) -> str:
+        return text.method_line(self.fitted, lambda: self.r2)
+
+    @property
     def headline(self) -> str:
-        return f"{self.fitted.response}. {text.method_line(self.fitted)}"
+        return f"{self.fitted.response}. {self._method_line}"
 
     def describe(self) -> list[tuple[str, str]]:
-        return [*text.describe(self.fitted.alignment, self.fitted.model), ("Method", text.method_line(self.fitted))]
+        return [*text.describe(self.fitted.alignment, self.fitted.model), ("Method", self._method_line)]
 
     def summary(self, level: float) -> str:
         smooths = self.smooths(tested=len(self.observed) <= _MOST_ROWS_TESTED)
@@ -186,8 +190,12 @@ class RegressionInferred(PanelInferred):
     def curve_cov(self, name: str | None) -> pd.DataFrame:
         return variation_table(self.fitted, self.fitted.resolve(name))
 
+    @cached_property
+    def _residuals(self) -> pd.DataFrame:
+        return residuals_table(self.fitted)
+
     def residuals(self, standardized: bool) -> pd.Series:
-        return residuals_table(self.fitted)["standardized" if standardized else "residual"]
+        return self._residuals["standardized" if standardized else "residual"].copy()
 
     def variogram(self, bins: int, x: str | None, y: str | None) -> pd.DataFrame:
         return variogram_table(self.fitted, bins, x, y)
@@ -303,4 +311,5 @@ class RegressionInferred(PanelInferred):
         )
 
     def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
-        return regression_tables(self.fitted, self._compared_bands(compared), report) | part_tables(self.driver_parts)
+        tables = regression_tables(self.fitted, self._compared_bands(compared), report)
+        return tables | {"residuals": self._residuals} | part_tables(self.driver_parts)

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,8 @@ class PanelInferred(EffectCurves):
         "peaks. The Bayesian and NUTS bands allow for it on average over the curve, but they too cover a sharp "
         "peak less often than their level says."
     )
+    unscored: ClassVar[str] = "their series or level occurs in no other fold"
+    """Why cross-validation cannot score some rows."""
     table_names = (*tables.NAMES, *tables.OPTIONAL_NAMES)
 
     @property
@@ -99,6 +101,11 @@ class PanelInferred(EffectCurves):
     @property
     def counts(self) -> tuple[float, int]:
         return sum(fitted.estimate.parameters for fitted in self.fits), len(self.observed)
+
+    @property
+    def response_words(self) -> str:
+        """What a prediction is of."""
+        return self.fits[-1].response
 
     @property
     def term_names(self) -> list[str]:
@@ -237,14 +244,14 @@ class PanelInferred(EffectCurves):
 
     def with_scenarios(self, report: Report, scenarios: Mapping[str, Any]) -> Report:
         series = self.fits[0].alignment.description.series
-        return with_scenarios(report, scenarios, self.scenario, series, self.fits[-1].response)
+        return with_scenarios(report, scenarios, self.scenario, series, self.response_words)
 
     def cross_validate(self, folds: int | str | None, run: Run) -> CrossValidation:
-        alignment = self.fits[0].alignment
+        alignment = self.fits[0].alignment.as_given
 
         def unscored(rows: Array) -> str:
             which = alignment.rows.account(np.sort(alignment.used[rows]))
-            return f"their series or level occurs in no other fold: {which}"
+            return f"{self.unscored}: {which}"
 
         return cross_validate(self.holdout(folds), run, partial(rows_table, self.fits[0]), unscored)
 

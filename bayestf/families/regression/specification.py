@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -90,7 +90,10 @@ class Specification:
             model.require_integrable(f"criterion={criterion!r}", "Leave it out: such a fit averages over its curves.")
         if criterion in ("gcv", "cv") and (ignored := [n for n in model.settings.priors if n in model.space.hypers]):
             warn(f"criterion={criterion!r} is not bound by the prior of {', '.join(ignored)}. REML and sample() are.")
-        return RegressionInferred(self._fitted(model, criterion, covariance))
+        return self._inferred(self._fitted(model, criterion, covariance))
+
+    def _inferred(self, fitted: Fitted) -> RegressionInferred:
+        return RegressionInferred(fitted)
 
     def _fitted(self, model: Regression, criterion: str = "reml", covariance: str | None = None) -> Fitted:
         if not model.sampled_terms:
@@ -108,11 +111,11 @@ class Specification:
             from bayestf.families.regression.inference import gibbs
 
             sample = gibbs.sample(model, fitted.estimate.draws, options, seed, run)
-            return RegressionInferred(replace(fitted, sample=sample))
+            return self._inferred(replace(fitted, sample=sample))
         joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
         sampled = model.for_sampling()
         sample = nuts.sample(sampled, options, seed, run, joint=joint)
-        return RegressionInferred(replace(fitted, sample=replace(sample, hyper=sampled.usual_hyper(sample.hyper))))
+        return self._inferred(replace(fitted, sample=replace(sample, hyper=sampled.usual_hyper(sample.hyper))))
 
     def graph(self, collapsed: bool, at: Any, exact: bool, part: str = "") -> "pm.Model":
         from bayestf.families.regression.graphs.explicit import Held, collapsed_graph, explicit_graph, generalized_graph
@@ -127,8 +130,8 @@ class Specification:
             return generalized_graph(model, response, fixed, part)
         return explicit_graph(model, response, fixed, exact=exact)
 
-    def without(self, name: str) -> "Specification":
-        old, settings = self.alignment, self.settings
+    def without(self, name: str) -> Self:
+        old, settings = self.alignment.as_given, self.settings
         description = old.description
         kept = tuple(driver for driver in description.drivers if driver.name != name)
         terms = {folded(term): term for term in description.formula.term_names}
@@ -140,11 +143,11 @@ class Specification:
         else:
             known = [*(driver.name for driver in kept), *description.formula.term_names]
             raise BayestfError(f"The model has no driver or term {name!r}. {suggestion(name, known)}")
-        alignment = Alignment(description, old.table, only=old.used)
-        alignment.account = list(old.account)
+        alignment = type(self.alignment)(description, old.table, only=old.used)
+        alignment.account = list(self.alignment.account)
         left = {*regression_of(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
         priors = {key: prior for key, prior in settings.priors.items() if key in left}
-        return Specification(alignment, replace(settings, priors=priors))
+        return type(self)(alignment, replace(settings, priors=priors))
 
 
 def _require_suitable_rows(alignment: Alignment, settings: Settings) -> None:

@@ -1,6 +1,6 @@
 """A regression's result to and from plain values: its options as JSON, and its data and records as arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.data.drivers.kinds import DRIVERS, AnyDriver, Lags, Matrix
 from bayestf.data.drivers.record import Record
+from bayestf.data.event import Event
 from bayestf.data.formula.parser import Formula
 from bayestf.data.formula.splines import Spline
 from bayestf.families.regression.data.alignment import Alignment
@@ -22,9 +23,21 @@ from bayestf.families.regression.specification import Specification
 from bayestf.io.netcdf import as_plain, pack_table, unpack_table
 from bayestf.results.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
 
-_DESCRIPTION = ("time", "series", "cluster", "dayfirst", "yearly", "labels_allowed", "weights", "trials", "presence")
+_DESCRIPTION = (
+    "time",
+    "series",
+    "cluster",
+    "dayfirst",
+    "yearly",
+    "labels_allowed",
+    "weights",
+    "trials",
+    "presence",
+    "season_effects",
+)
 _ESTIMATE = ("criterion", "loglik", "edf", "term_edf", "parameters", "gcv", "converged", "doubts", "covariance")
 _MATERN = ("x", "y", "nu", "nugget", "lonlat", "persistent", "vecchia", "neighbours")
+_EVENT = ("start", "censored", "last_absent", "start_year", "name")
 _SPLINE = {
     "knots": ("knot", "covariate"),
     "centre": ("covariate",),
@@ -61,9 +74,11 @@ def pack_regression(family: str, inferred: RegressionInferred) -> Stored:
     return with_sample(Stored({"family": family} | plain, groups), fitted.sample)
 
 
-def unpack_regression(stored: Stored) -> tuple[Specification, RegressionInferred]:
+def unpack_regression(
+    stored: Stored, aligned: Callable[..., Alignment] = Alignment
+) -> tuple[Specification, RegressionInferred]:
     plain, groups = stored
-    specification = _unpack_model(plain, groups)
+    specification = _unpack_model(plain, groups, aligned)
     settings = {name: plain[name] for name in ("smoothing", "chosen") if plain.get(name)}
     if specification.regression.space.joint and not plain.get("centred"):
         settings["centred"] = False
@@ -89,8 +104,8 @@ def unpack_regression(stored: Stored) -> tuple[Specification, RegressionInferred
 
 
 def _pack_model(alignment: Alignment, settings: Settings) -> Stored:
-    description, table = alignment.description, alignment.rows.table
-    data = xr.Dataset({"used": ("used_row", alignment.used)})
+    description, table = alignment.as_given.description, alignment.as_given.rows.table
+    data = xr.Dataset({"used": ("used_row", alignment.as_given.used)})
     plain = {
         "formula": description.formula.source.original,
         **{name: as_plain(getattr(description, name)) for name in _DESCRIPTION},
@@ -99,6 +114,7 @@ def _pack_model(alignment: Alignment, settings: Settings) -> Stored:
         "ar1": settings.ar1,
         "arma": as_plain(settings.arma),
         "matern": settings.matern and picked(settings.matern, _MATERN),
+        "event": description.event and picked(description.event, _EVENT),
         "apart": settings.apart,
         "distribution": settings.family,
         "smooths": {name: spline.kind for name, spline in alignment.smooths.splines.items()},
@@ -137,16 +153,19 @@ def _unpack_splines(owner: str, plain: dict[str, Any], groups: dict[str, xr.Data
     return splines
 
 
-def _unpack_model(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> Specification:
+def _unpack_model(
+    plain: dict[str, Any], groups: dict[str, xr.Dataset], aligned: Callable[..., Alignment]
+) -> Specification:
     """The formula and the transforms pass through the same checks as typed ones."""
     data = groups["bayestf_data"]
     table = unpack_table(plain, data)
     drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
     matern = Matern(**plain["matern"]) if plain.get("matern") else None
     options = {name: plain[name] for name in _DESCRIPTION if name in plain}
+    options["event"] = Event(**plain["event"]) if plain.get("event") else None
     description = Description(formula=Formula.parse(plain["formula"]), drivers=drivers, **options, matern=matern)
     splines = (_unpack_splines(owner, plain, groups) for owner in ("smooth", "part"))
-    alignment = Alignment(description, table, data["used"].to_numpy(), *splines)
+    alignment = aligned(description, table, data["used"].to_numpy(), *splines)
     alignment.account = list(plain["account"])
     arma = from_text("errors", plain["arma"], ARMA) if plain.get("arma") else None
     settings = Settings(

@@ -86,7 +86,7 @@ class Arrow:
 
     def __init__(self, dense: Array, precisions: Array, local: Sequence[Batch], chain: Chain | None) -> None:
         self.dense, self.precisions, self.local, self.chain = dense, precisions, local, chain
-        self.width = dense.shape[1]
+        self.rows, self.width = len(dense), len(precisions)
         self.size = self.width + sum(batch.shape[0] * batch.shape[1] for batch in local)
 
     @cached_property
@@ -103,6 +103,17 @@ class Arrow:
         whole = padded(columns) if self.local else columns
         parts = [(batch.loading.mT @ whole[batch.rows]).reshape(-1, columns.shape[1]) for batch in self.local]
         return np.concatenate([self.dense.T @ columns, *parts])
+
+    def products(self, weights: Array, weighted: Sequence[Array]) -> tuple[Array, Array]:
+        """A'WA's blocks in the dense columns: their own, and the local values'. `weighted` is L'W for each batch."""
+        parts = (own @ dense for own, dense in zip(weighted, self.dense_by_level, strict=True))
+        cross = np.concatenate([self.dense[:0], *(p.reshape(len(p) * p.shape[1], self.width) for p in parts)])
+        return weighted_gram(self.dense, weights), cross
+
+    def squares(self, u: Array) -> Array:
+        """The sum of squares of each row of Au."""
+        moved = self.times(u) if u.size else self.dense
+        return np.einsum("ij,ij->i", moved, moved)
 
     def root_times(self, u: Array, *, transposed: bool = False) -> Array:
         """E or E' times u, where J = E'E."""
@@ -181,11 +192,9 @@ class Factor:
         weighted = [(whole[batch.rows][..., None] * batch.loading).mT for batch in batches]
         information = [own @ batch.loading for own, batch in zip(weighted, batches, strict=True)]
         self.local = _Chained(arrow.chain, information[0]) if arrow.chain else _Apart(batches, information)
-        parts = (own @ dense for own, dense in zip(weighted, arrow.dense_by_level, strict=True))
-        self._cross = np.concatenate([arrow.dense[:0], *(p.reshape(len(p) * p.shape[1], arrow.width) for p in parts)])
+        gram, self._cross = arrow.products(weights, weighted)
         self._carried = self.local.solve(self._cross)
-        gram = _weighted_gram(arrow.dense, weights) - self._cross.T @ self._carried
-        self.reduced = add_to_diagonal(gram, arrow.precisions)
+        self.reduced = add_to_diagonal(gram - self._cross.T @ self._carried, arrow.precisions)
         """The dense block, once the local values are eliminated."""
         self.root, dense_logdet = inverse_root(self.reduced)
         self.logdet = dense_logdet + self.local.logdet
@@ -204,8 +213,7 @@ class Factor:
 
     def variances(self, spread: Array) -> Array:
         """Of each row of Au."""
-        moved = self.arrow.times(spread) if spread.size else self.arrow.dense
-        total = padded(np.einsum("ij,ij->i", moved, moved))
+        total = padded(self.arrow.squares(spread))
         for batch, cov in zip(self.arrow.local, self.local.covs, strict=True):
             total[batch.rows] += ((batch.loading @ cov) * batch.loading).sum(axis=2)
         return total[:-1]
@@ -228,7 +236,7 @@ class Factor:
         return self.local.logdets
 
 
-def _weighted_gram(columns: Array, weights: Array) -> Array:
+def weighted_gram(columns: Array, weights: Array) -> Array:
     """With no negative weight it is a symmetric product, which takes half the time. Pieces stay in the cache."""
     if columns.size < 50_000 or weights.min() < 0:
         return (columns.T * weights) @ columns

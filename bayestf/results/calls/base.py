@@ -30,7 +30,7 @@ class Calls:
         return method(**{name: value for name, value in options.items() if name in accepted})
 
     def _member(self, name: str) -> Any:
-        if not hasattr(type(self._inferred), name):
+        if not self._inferred.answers(name):
             raise Refusal(self._inferred.refusal(name))
         return getattr(self._inferred, name)
 

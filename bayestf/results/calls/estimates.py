@@ -76,6 +76,7 @@ class EstimateCalls(Calls):
         curves: pd.DataFrame | None = None,
         kind: str = "smoothed",
         parameter_uncertainty: bool = True,
+        after: object = None,
     ) -> pd.DataFrame:
         """The formula's left side for new or fitted rows; or a MARSS model's fitted values.
 
@@ -100,6 +101,9 @@ class EstimateCalls(Calls):
             bad periods, and a prediction interval lies in the response's own support.
         kind, parameter_uncertainty
             For MARSS: ``"smoothed"``, ``"filtered"`` or ``"ahead"`` (given the steps before); and as in `states`.
+        after
+            For an `Event`: a date, or a column of dates, by which it has not yet happened. Its drivers' tables may end
+            within the season, and the result also has the columns `date`, `earliest` and `latest`.
 
         Returns
         -------

@@ -1,31 +1,42 @@
 """What is doubtful about a driver: where its window lies, and what else its curve could stand for."""
 
 import itertools
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from bayestf.core.errors import count, listing
 from bayestf.data.drivers.kinds import Lags, Window
+from bayestf.data.drivers.reach import calendar_dates
 from bayestf.data.drivers.windows import anchor_dates, window_ends
 from bayestf.families.regression.checks.remedies import either
 from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import standardized
 from bayestf.families.regression.inference import diagnostics
-from bayestf.io.dates import month_day, year_of
+from bayestf.io.dates import month_day, to_dates, year_of
 from bayestf.results.findings import ALARM, Finding
 from bayestf.terms.rational import RationalCurve
 from bayestf.terms.sampled import AdaptiveCurve
 
 _COLLINEAR = 0.8
 """The share of a driver's variance that the others may explain: a variance inflation of 5."""
+_DAY_OF_YEAR = re.compile(r"(\w+[ _.])?(doy|yday|day[ _.]?of[ _.]?year)", re.IGNORECASE)
 
 
 def driver_findings(fitted: Fitted) -> Iterator[Finding]:
     for name in fitted.drivers:
-        for check in (_edges, _unvarying, _confounding, _anchor, _shared_years, _other_years):
+        for check in (_confounding, _anchor, _past_the_events, _shared_years, _other_years):
             yield from check(fitted, name)
+    yield from window_findings(fitted)
+
+
+def window_findings(fitted: Fitted) -> Iterator[Finding]:
+    """Those that do not depend on what the rows are."""
+    for name in fitted.drivers:
+        yield from _edges(fitted, name)
+        yield from _unvarying(fitted, name)
     uncentred = {name: found for name in fitted.drivers if (found := _uncentred(fitted, name))}
     yield from uncentred.values()
     yield from _collinear(fitted, [name for name in fitted.drivers if name not in uncentred])
@@ -143,7 +154,8 @@ def _anchor(fitted: Fitted, name: str) -> Iterator[Finding]:
             "anchor",
             f"The lags of {name!r} count back from {anchor}, whose day of the year gives the response away. Later "
             "dates have other weather before them, whether or not weather has any effect.",
-            'Count back from a fixed date, as with anchor="04-01", or use bt.Window.',
+            "For the date of an event, use family=bt.Event(...) and no anchor. Otherwise count back from a fixed date, "
+            'as with anchor="04-01".',
         )
     elif response.pvalue < ALARM and weather.pvalue < ALARM and weather.size > 0.08:
         yield Finding(
@@ -153,6 +165,35 @@ def _anchor(fitted: Fitted, name: str) -> Iterator[Finding]:
             either(
                 "add that day of the year to the formula", not driver.anomalies and "give the driver anomalies=True"
             ),
+        )
+
+
+def _past_the_events(fitted: Fitted, name: str) -> Iterator[Finding]:
+    """Where the response is doy(date), or is named as a day of the year and could be one."""
+    alignment, y = fitted.alignment, fitted.model.panel.y
+    formula, rows, used = alignment.description.formula, alignment.rows, alignment.used
+    if (ends := window_ends(fitted.driver(name), rows, used)) is None:
+        return
+    if formula.response.call("doy"):
+        dates = to_dates([rows.column(formula.source.columns(formula.response.node)[0])], rows.dayfirst)[used]
+        if np.ptp(y) > 300:
+            yield Finding(
+                "new-year",
+                f"The dates lie on both sides of New Year, where {formula.response.name} jumps by a year.",
+                "Use family=bt.Event(start=...), whose season may run past New Year.",
+            )
+    elif (
+        _DAY_OF_YEAR.fullmatch(formula.response.name) and rows.times.kind == "count" and y.min() >= 1 and y.max() <= 366
+    ):
+        dates = calendar_dates(rows.times.values[used], 0) + (np.rint(y).astype(int) - 1).astype("timedelta64[D]")
+    else:
+        return
+    if (late := ends > dates).any():
+        yield Finding(
+            "after-event",
+            f"The window of {name!r} runs up to {count(int((ends - dates).max().astype(int)), 'day')} past the event, "
+            f"in {rows.account(np.sort(used[late]))}. Later weather cannot have moved it.",
+            "Use family=bt.Event(...), which sees no weather after the event, or end the window earlier.",
         )
 
 

@@ -25,7 +25,7 @@ _SIGNS = 0.03
 
 def all_findings(fitted: Fitted) -> Findings:
     checks = (numerical_findings, structure_findings, additive_findings, family_findings)
-    checks_of_data = (_residuals, _series, _constant_series, driver_findings, shape_findings, sampled_findings)
+    checks_of_data = (_residuals, series_findings, _constant_series, driver_findings, shape_findings, sampled_findings)
     with blas_threads(fitted.model.reduction.data.size):
         return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
 
@@ -125,7 +125,7 @@ def _residuals(fitted: Fitted) -> Iterator[Finding]:
         )
 
 
-def _series(fitted: Fitted) -> Iterator[Finding]:
+def series_findings(fitted: Fitted) -> Iterator[Finding]:
     model, fit, labels = fitted.model, fitted.conditional, fitted.model.panel.series_labels
     if len(labels) == 1:
         return

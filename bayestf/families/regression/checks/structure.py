@@ -82,7 +82,8 @@ def _effects(fitted: Fitted, term: FormulaEffects, params: pd.DataFrame) -> Iter
     correlations = params.loc[[name for name in named if name.startswith(f"{term.group}_corr[")]]
     # Beside a shared driver, an effect of the period keeps the rows from counting as independent weather.
     panel, is_shared = fitted.model.panel, any(curve.shared for curve in fitted.model.curves)
-    if vanishing and not (is_shared and same_partition(term.grouping.level, panel.period)):
+    is_needed = term.term in fitted.alignment.unseen_effects
+    if vanishing and not (is_needed or (is_shared and same_partition(term.grouping.level, panel.period))):
         yield Finding(
             "no-variation",
             f"In {term.term}, the data cannot tell the variation of {listing(vanishing)} from zero.",

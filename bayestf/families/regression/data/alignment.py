@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,25 +11,34 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
-from bayestf.data.drivers.kinds import AnyDriver, Lags, Window
-from bayestf.data.drivers.record import Record, State
-from bayestf.data.drivers.windows import Cut, cut_windows, has_other_readings
-from bayestf.data.formula.coding import Coding, EffectsCoding, missing_values
+from bayestf.data.drivers.kinds import Lags, Window
+from bayestf.data.drivers.record import State
+from bayestf.data.drivers.windows import Cut, cut_windows
+from bayestf.data.formula.coding import Coding, EffectsCoding
 from bayestf.data.formula.splines import Spline
 from bayestf.data.rows import Rows, Times
 from bayestf.families.regression.data import sites
+from bayestf.families.regression.data.complete import complete_rows, require_placed, row_sizes
 from bayestf.families.regression.data.description import Description, needed_columns
 from bayestf.families.regression.data.lagged import with_lags
+from bayestf.families.regression.data.new_tables import new_records, require_predictable, warn_of_old_readings
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.data.parts import PartsCoding
 from bayestf.families.regression.data.smooths import SmoothsCoding
-from bayestf.io.cells import missing_codes, row_number, to_numbers
+from bayestf.io.cells import row_number, to_numbers
 from bayestf.io.columns import find_column, folded, places, require_table, same_partition, to_labels
 from bayestf.io.table import NOTES
 from bayestf.terms.base import Regressors, Term
 from bayestf.terms.design import Design
 from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.forms import curve_of
+
+
+class Given(Protocol):
+    description: Description
+    table: pd.DataFrame
+    rows: Rows
+    used: Index
 
 
 class Alignment:
@@ -58,7 +67,7 @@ class Alignment:
         self._whole = splines is None
         self.account: list[str] = list(table.attrs.get(NOTES, ()))
         self.doubts: list[str] = []
-        used = self._complete_rows(np.arange(len(table)) if only is None else np.sort(only))
+        used = complete_rows(description, self.rows, only, self._note)
         cuts = [cut_windows(driver, driver.record, self.rows, used) for driver in description.drivers]
         keep = self._covered(cuts, used)
 
@@ -112,6 +121,16 @@ class Alignment:
         self.panel = Panel(y, design, period, steps, names, self.series_labels, len(self._intercepts))
 
     @property
+    def as_given(self) -> Given:
+        """The description, and the rows that were used, as the user knows them."""
+        return self
+
+    @property
+    def unseen_effects(self) -> list[str]:
+        """The random terms that a prediction averages over, whether or not their levels were fitted."""
+        return []
+
+    @property
     def _intercepts(self) -> list[str]:
         if self.own_intercepts:
             return [f"Intercept[{label}]" for label in self.series_labels]
@@ -126,29 +145,6 @@ class Alignment:
     def _note(self, text: str, *, doubt: bool) -> None:
         self.account.append(text)
         self.doubts += [text] if doubt else []
-
-    def _complete_rows(self, used: Index) -> Index:
-        """The rows with a response and every covariate."""
-        rows, formula = self.rows, self.description.formula
-        responses = formula.source.columns(formula.response.node)
-        expected = responses + [lag.name for lag in formula.lags]
-        for name in responses + self.description.covariates + self.description.sizes:
-            column = rows.column(name)
-            absent = missing_values(column)[used]
-            if absent.all():
-                raise BayestfError(f"Column {name!r} has no value in any row that could be used.")
-            if absent.any():
-                self._note(f"Left out, with no {name}: {rows.account(used[absent])}.", doubt=name not in expected)
-            used = used[~absent]
-            if pd.api.types.is_numeric_dtype(column) and (codes := missing_codes(to_numbers(column))):
-                shown = listing(f"{code:g}" for code in codes)
-                self._note(
-                    f"Column {name!r} has {shown}, which was used as a value. If it stands for a missing "
-                    f"one, read the file with missing=[{shown}].",
-                    doubt=True,
-                )
-        _require_placed(rows, used)
-        return used
 
     def _covered(self, cuts: list[Cut], used: Index) -> Array:
         """Which rows have all their windows."""
@@ -237,8 +233,8 @@ class Alignment:
             offset=offset,
             series=series,
             effects=effects,
-            weights=_sizes(rows, used, self.description.weights, whole=False),
-            trials=_sizes(rows, used, self.description.trials, whole=True),
+            weights=row_sizes(rows, used, self.description.weights, whole=False),
+            trials=row_sizes(rows, used, self.description.trials, whole=True),
         )
 
     def new_places(self, new: object) -> tuple[Array, Array]:
@@ -246,7 +242,7 @@ class Alignment:
         description, table = self.description, require_table(new, "The new table")
         rows, used = replace(description, series=None).rows(table, "The new table"), np.arange(len(table))
         assert description.matern is not None
-        _require_placed(rows, used)
+        require_placed(rows, used)
         steps = self.times.places(self.period_values, rows.times.years() if description.yearly else rows.times)
         return sites.points(description.matern, sites.coordinates(description.matern, rows, used)), steps
 
@@ -262,31 +258,21 @@ class Alignment:
 
     def new_design(self, new: object, tables: Mapping[str, Any] | None) -> Design:
         """The design of new rows, with new tables or records for some drivers. Nothing is left out: it is refused."""
-        drivers, tables = {driver.name: driver for driver in self.description.drivers}, {} if tables is None else tables
-        if not isinstance(tables, Mapping):
-            raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
-        for name in tables:
-            if name not in drivers:
-                raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
-        rows = self.new_rows(new)
-        used = np.arange(len(rows.table))
-        limits.require_at_most("Rows to predict", len(used), limits.RESPONSE_ROWS, "Predict in parts.")
-        _require_placed(rows, used)
-        for name in self.description.covariates:
-            rows.require(rows.column(name).isna().to_numpy(), used, f"{name!r} is missing", "A prediction needs it.")
+        drivers, rows = self.description.drivers, self.new_rows(new)
+        records, used = new_records(drivers, tables), np.arange(len(rows.table))
+        require_predictable(self.description, rows)
         codes, labels = rows.series_labels
         series = places(labels, self.series_labels)[codes]
         if (series < 0).any():
             self._note_new_series([labels[code] for code in np.unique(codes[series < 0])])
-        for coding in self.effects:
+        for coding in (own for own in self.effects if own.term.name not in self.unseen_effects):
             if unseen := sorted({*coding.levels_of(rows.column, used)[1]} - {*coding.labels, *labels}):
                 warn(
                     f"{coding.term.name} was not fitted to {listing(map(repr, unseen))}: each is taken as a new level."
                 )
         curves = []
-        for name, driver in drivers.items():
-            given = tables.get(name, driver.record)
-            cut = cut_windows(driver, given if isinstance(given, Record) else driver.read(given), rows, used)
+        for driver in drivers:
+            name, cut = driver.name, cut_windows(driver, records[driver.name], rows, used)
             if faults := cut.faults(rows, used, gaps_allowed=False):
                 raise BayestfError("\n".join(faults))
             rows.require(
@@ -298,7 +284,7 @@ class Alignment:
             if State.FILLED in cut.steps:
                 warn(f"Filled in {name!r} for this prediction: {cut.named(State.FILLED)}.")
             curves.append(self._curve(cut, used, rows, used))
-        _warn_of_old_readings(drivers, tables, rows, used)
+        warn_of_old_readings(drivers, tables or {}, rows, used)
         return self._design(rows, used, series, curves)
 
     def _note_new_series(self, unseen: list[str]) -> None:
@@ -328,33 +314,3 @@ class Alignment:
         if len(labels) < 3:
             raise BayestfError(f"The column {name!r} makes {count(len(labels), 'cluster')}; at least 3 are needed.")
         return codes, labels
-
-
-def _warn_of_old_readings(drivers: Mapping[str, AnyDriver], tables: Mapping[str, Any], rows: Rows, used: Index) -> None:
-    for (name, driver), (given, table) in itertools.product(drivers.items(), tables.items()):
-        if name not in tables and not isinstance(table, Record) and has_other_readings(driver, table, rows, used):
-            warn(
-                f"{name!r} still has the fitted readings, though the new table of {given!r} has other ones for it. "
-                f"To change both, pass drivers={{{given!r}: table, {name!r}: table}}."
-            )
-
-
-def _sizes(rows: Rows, used: Index, name: str | None, *, whole: bool) -> Array | None:
-    """Weights or trials. New rows need not have them."""
-    if name is None or not rows.has(name):
-        return None
-    values = to_numbers(rows.column(name))[used]
-    faulty = ~((values > 1e-30) & (values < 1e30)) | (whole & (np.abs(values - np.round(values)) > 1e-8))
-    fault = f"{name!r} is not a positive {'whole number' if whole else 'number'}"
-    rows.require(faulty, used, fault, "Correct it, or take the row out.")
-    return np.round(values) if whole else values
-
-
-def _require_placed(rows: Rows, used: Index) -> None:
-    rows.require(rows.times.missing[used], used, "The time is missing", "Fill it in, or take the row out.")
-    rows.require(
-        rows.series_labels[0][used] < 0,
-        used,
-        f"The series {rows.series!r} is missing",
-        'Fill it in. If a series is named "NA", read the file with text=[...].',
-    )

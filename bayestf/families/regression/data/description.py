@@ -8,6 +8,7 @@ import pandas as pd
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.forms import Matern
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix
+from bayestf.data.event import DAY, Event
 from bayestf.data.formula.parser import Formula
 from bayestf.data.rows import Rows
 from bayestf.families.regression.data.lagged import lagged_columns
@@ -31,6 +32,11 @@ class Description:
     trials: str | None = None
     presence: bool = False
     """Whether the response only says if the left side is above zero. Offsets then play no part."""
+    event: Event | None = None
+    season_effects: bool = False
+    """Whether the events of one year share random effects, even if the formula has none."""
+    until: str | None = None
+    """Of the regression that stands for events: see `Rows`."""
 
     @property
     def sizes(self) -> list[str]:
@@ -43,7 +49,7 @@ class Description:
         return f"presence of {name}" if self.presence else name
 
     def rows(self, table: pd.DataFrame, what: str) -> Rows:
-        return Rows(table, what, self.time, self.series, self.dayfirst, self.labels_allowed)
+        return Rows(table, what, self.time, self.series, self.dayfirst, self.labels_allowed, self.until)
 
     @property
     def covariates(self) -> list[str]:
@@ -53,7 +59,8 @@ class Description:
         extra += [driver.since for driver in self.drivers if not isinstance(driver, Matrix) and driver.since]
         modifiers = [name for driver in self.drivers for modifier in driver.modifiers for name in modifier.columns]
         extra += [name for name in modifiers if folded(name) not in (folded(driver.name) for driver in self.drivers)]
-        return list(dict.fromkeys(self.formula.covariates + extra))
+        names = dict.fromkeys(self.formula.covariates + extra)
+        return [name for name in names if not (self.event and folded(name) == DAY)]
 
 
 def logged_column(response: str) -> str:
@@ -78,8 +85,9 @@ def needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFram
         *description.covariates,
         *description.sizes,
         *lagged_columns(formula),
-        *filter(None, [description.series, description.cluster]),
+        *filter(None, [description.series, description.cluster, description.until]),
     ]
+    names += description.event.columns if description.event else []
     names += description.matern.columns if description.matern else []
     own = [driver.series for driver in description.drivers if not isinstance(driver, Matrix) and driver.series]
     names += [name for name in own if rows.has(name) or not description.series]

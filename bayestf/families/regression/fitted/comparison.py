@@ -20,10 +20,11 @@ def units_in_data_order(fitted: Fitted) -> tuple[Index, Index]:
 
 def same_rows(a: Fitted, b: Fitted) -> bool:
     """If they come from the same table, whether they have the same rows of it."""
-    tables = [fitted.alignment.rows.table for fitted in (a, b)]
+    ours, theirs = a.alignment.as_given, b.alignment.as_given
+    tables = [ours.rows.table, theirs.rows.table]
     shared = [name for name in tables[0] if name in tables[1]]
     one_table = bool(shared) and tables[0][shared].equals(tables[1][shared])
-    return not one_table or np.array_equal(np.sort(a.alignment.used), np.sort(b.alignment.used))
+    return not one_table or np.array_equal(np.sort(ours.used), np.sort(theirs.used))
 
 
 def _same_unpenalized(a: Fitted, b: Fitted) -> bool:

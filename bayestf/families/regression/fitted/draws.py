@@ -82,9 +82,13 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
     yield from map(named, latent, hyper)
 
 
-def estimate_and_draws(fitted: Fitted, size: int, rng: np.random.Generator) -> tuple[Array, Index]:
+def estimate_and_draws(
+    fitted: Fitted, size: int, rng: np.random.Generator, *, needs_effects: bool = True
+) -> tuple[Array, Index]:
     """The estimate and then so many draws, laid out as `Fitted.draws` are; and each draw's row of `hyper_draws`."""
     uncertainty = fitted.uncertainty()
+    if isinstance(uncertainty, NormalUncertainty) and not needs_effects:
+        return np.vstack([uncertainty.mean, uncertainty.sample(size, rng)]), np.zeros(size, int)
     if isinstance(uncertainty, NormalUncertainty):
         drawn = fitted.with_effects(uncertainty.sample(size, rng), rng)
         estimate = np.append(uncertainty.mean, fitted.conditional.completed_mean()[len(uncertainty.mean) :])

@@ -94,7 +94,8 @@ def _in_words(fitted: Fitted, design: Design | None, interval: str, part: str, o
 
 
 def fitted_rows(fitted: Fitted) -> pd.DataFrame:
-    return fitted.alignment.rows.table.iloc[np.sort(fitted.alignment.used)]
+    given = fitted.alignment.as_given
+    return given.rows.table.iloc[np.sort(given.used)]
 
 
 def linear_band(

@@ -21,7 +21,7 @@ DOMINANT = 2 / 3
 
 def rows_table(fitted: Fitted, columns: dict[str, Array]) -> pd.DataFrame:
     """Values of the fitted rows, after their time, series and site, in the data's order and with its index."""
-    alignment = fitted.alignment
+    alignment = fitted.alignment.as_given
     rows, series = alignment.rows, alignment.description.series
     identity = [*rows.time_columns, *([rows.column(series)] if series else [])]
     identity += map(rows.column, alignment.description.matern.columns) if alignment.description.matern else []

@@ -189,7 +189,7 @@ class Grouped(LatentEffect):
     """Effects with one covariance, for each level of a grouping. `in_order` keeps all levels in one batch."""
 
     def __init__(self, name: str | None, grouping: Grouping, *, in_order: bool = False) -> None:
-        self.name, self.size, self._shape = name, grouping.size, (grouping.levels, grouping.width)
+        self.name, self.size, self.width = name, grouping.size, grouping.width
         counts, order = grouping.counts, np.append(np.argsort(grouping.level, kind="stable"), len(grouping.level))
         kinds = np.log(counts.max() / np.maximum(counts, 1)) // np.log(3) * (not in_order)
         self._levels = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
@@ -201,7 +201,7 @@ class Grouped(LatentEffect):
         self._columns = [padded(grouping.columns)[rows] for rows in self._rows]
 
     def covariance(self, values: ErrorValues) -> Array:
-        return values.random[self.name] if self.name else values.cov[: self._shape[1], : self._shape[1]]
+        return values.random[self.name] if self.name else values.cov[: self.width, : self.width]
 
     def at(self, values: ErrorValues) -> tuple[list[Batch], Through]:
         root = _root(self.covariance(values))
@@ -217,7 +217,7 @@ class Grouped(LatentEffect):
 
     def effects(self, values: ErrorValues, batches: Sequence[Batch], standard: Array) -> Array:
         """(levels, width, k)"""
-        effects = np.empty((*self._shape, standard.shape[1]))
+        effects = np.empty((self.size // self.width, self.width, standard.shape[1]))
         effects[np.concatenate(self._levels)] = np.concatenate(by_level(batches, standard))
         return _root(self.covariance(values)) @ effects
 

@@ -33,14 +33,15 @@ from bayestf.families.regression.generalized.latent_effects import (
     panel_effect,
 )
 from bayestf.families.regression.generalized.surrogate import working_surrogate
-from bayestf.families.regression.generalized.system import Structure, System
+from bayestf.families.regression.generalized.system import Structure, System, is_tall
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.parameters import State
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.model.starts import rescanned, starting_points
 from bayestf.families.regression.responses.averages import averaged_mean
-from bayestf.families.regression.responses.base import IDENTITY, LOGIT, ResponseDistribution
+from bayestf.families.regression.responses.base import IDENTITY, ResponseDistribution
+from bayestf.families.regression.responses.counts import Binomial
 from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.inference.optimise import Surrogate
 from bayestf.numerics.likelihood import prior_cov
@@ -121,7 +122,8 @@ class Generalized(Regression):
         dense = sum(sizes[:-1]) if not self._errors_are_local else sum(self.groupings[n].size for n in self.groupings)
         remedy = 'Use fewer levels or series, or a binned driver (step="week").'
         limits.require_at_most("Random effects that cross the largest term", dense, limits.CROSSED_EFFECTS, remedy)
-        limits.require_memory("These random effects", 48.0 * len(self.panel.y) * dense, remedy)
+        height = sum(sizes) if is_tall(len(self.panel.y), dense, self._components) else len(self.panel.y)
+        limits.require_memory("These random effects", 48.0 * height * dense, remedy)
 
     @property
     def _errors_are_local(self) -> bool:
@@ -287,7 +289,7 @@ class Generalized(Regression):
     def separation(self, eta: Array) -> Array | None:
         """A direction of the latent vector in which the likelihood rises for ever, if the fit runs off along one."""
         distribution, y, flat = self.distribution, self.panel.y, self.structure.columns[:, : self.reduction.n_flat]
-        at_top = (y == distribution.trials) & (distribution.link == LOGIT)
+        at_top = (y == distribution.trials) & isinstance(distribution, Binomial)
         sign = np.select([at_top, y == 0], [1.0, -1.0])
         if not distribution.discrete or not flat.size or (sign * eta).max() < 9:
             return None

@@ -14,7 +14,10 @@ from bayestf.families.regression.generalized.latent_effects import Grouped, Late
 from bayestf.families.regression.model.parameters import State
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.likelihood.arrow import Arrow, Batch, Chain, Factor, by_level, on_rows
+from bayestf.numerics.likelihood.tall_arrow import TallArrow
 from bayestf.numerics.solvers.base import ErrorValues
+
+_TALL, _NARROW = 300_000, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,11 @@ class Structure:
     """The steps between the last component's levels, if they are AR(1)."""
     ridge: float = 0.0
     """The precision of the unpenalized coefficients."""
+
+
+def is_tall(rows: int, width: int, components: Sequence[LatentEffect]) -> bool:
+    """Whether sparse products pay. `width` counts the coefficients and the crossed effects."""
+    return rows * width > _TALL and all(isinstance(own, Grouped) and own.width <= _NARROW for own in components)
 
 
 def _dense(batches: Sequence[Batch], rows: int) -> Array:
@@ -51,13 +59,17 @@ class System:
         found = [component.at(state.errors) for component in structure.components]
         self._batches, self._throughs = [batches for batches, _ in found], [through for _, through in found]
         self._edges = np.cumsum([width, *(component.size for component in structure.components)])
-        dense = prior_cov.loaded(structure.columns, self.root)
-        if len(found) > 1:
-            dense = np.hstack([dense, *(_dense(batches, rows) for batches in self._batches[:-1])])
-        precisions = np.ones(dense.shape[1])
+        precisions = np.ones(self._edges[-2] if found else width)
         precisions[: structure.flat] = structure.ridge
         chain = None if structure.gaps is None else Chain(state.errors.serial**structure.gaps)
-        self.arrow = Arrow(dense, precisions, self._batches[-1] if found else [], chain)
+        self.arrow: Arrow
+        if is_tall(rows, len(precisions), structure.components):
+            self.arrow = TallArrow(structure.columns, self.root, precisions, self._batches, chain)
+        else:
+            dense = prior_cov.loaded(structure.columns, self.root)
+            if len(found) > 1:
+                dense = np.hstack([dense, *(_dense(batches, rows) for batches in self._batches[:-1])])
+            self.arrow = Arrow(dense, precisions, self._batches[-1] if found else [], chain)
 
     def _parts(self, u: Array) -> list[Array]:
         return [u[first:last] for first, last in zip(self._edges, self._edges[1:], strict=False)]
@@ -79,8 +91,8 @@ class System:
         """The latent errors, (rows, k)."""
         for component, batches, own in zip(self.structure.components, self._batches, self._parts(u), strict=True):
             if component.name is None:
-                return on_rows(batches, own, len(self.arrow.dense))
-        return np.zeros((len(self.arrow.dense), u.shape[1]))
+                return on_rows(batches, own, self.arrow.rows)
+        return np.zeros((self.arrow.rows, u.shape[1]))
 
     def from_prior(self, rng: np.random.Generator, size: int) -> Array:
         """New components, and coefficients of zero."""

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, require_choice
+from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.inference.averaging import averaged, averaged_curves
 from bayestf.families.regression.inference.estimate import Estimate, estimate, hyper_normal
@@ -27,7 +28,7 @@ def resampler_of(model: Regression, fit: Estimate, kind: str | None, refit: bool
         kind = "parametric" if model.distribution else "residual"
     require_choice("kind", kind, BOOTSTRAP_KINDS)
     if kind == "case":
-        return _Cases(model, fit, kind, refit)
+        return Cases(model, fit, kind, refit)
     if kind == "hessian":
         return _Hessian(model, fit)
     if isinstance(model, NormalRegression):
@@ -35,7 +36,7 @@ def resampler_of(model: Regression, fit: Estimate, kind: str | None, refit: bool
     return _NewResponses(model, fit, kind, refit)
 
 
-class _OfRegression(Resampler):
+class OfRegression(Resampler):
     remedy = 'use kind="residual" without refit'
 
     def __init__(self, model: Regression, fit: Estimate, kind: str, refit: bool) -> None:
@@ -83,7 +84,7 @@ def _require_finite(model: Regression, eta: Array) -> None:
         raise BayestfError("Some coefficient runs off to infinity in it.")
 
 
-class _AroundTheFit(_OfRegression):
+class _AroundTheFit(OfRegression):
     def recentred(self, latent: Array) -> Array:
         """The fitted values are smoothed already, and refitting smooths them again: undo that second bias."""
         shift = self._given.completed_mean() - latent.mean(axis=0)
@@ -155,9 +156,12 @@ class _NewResponses(_AroundTheFit):
         return z, again.completed(system, mode.u, effects)
 
 
-class _Cases(_OfRegression):
+class Cases(OfRegression):
     def __init__(self, model: Regression, fit: Estimate, kind: str, refit: bool) -> None:
         super().__init__(model, fit, kind, refit)
+        self._require_independent_units(model)
+
+    def _require_independent_units(self, model: Regression) -> None:
         others = '"parametric"' if model.distribution else '"residual" or "parametric"'
         if model.random_terms or model.errors.arma:
             reason = "cannot draw new random curves or effects" if model.random_terms else "would break up ARMA errors"
@@ -170,6 +174,9 @@ class _Cases(_OfRegression):
                 f"Use {others}."
             )
 
+    def _panel_of(self, chosen: Index) -> Panel:
+        return panel_of_units(self.model.panel, self.model.units, chosen)
+
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         panel, units = self.model.panel, self.model.units
         if panel.has_period_effects and units.kind == "row":
@@ -178,7 +185,7 @@ class _Cases(_OfRegression):
             chosen = rng.integers(np.searchsorted(period, period), np.searchsorted(period, period, "right"))
         else:
             chosen = rng.integers(len(units.rows), size=len(units.rows))
-        resample = self.model.changed(panel_of_units(panel, units, chosen))
+        resample = self.model.changed(self._panel_of(chosen))
         self._require_replicates(resample)
         source, z = self.model, self.fit.hyper
         if self.refit:
@@ -191,7 +198,7 @@ class _Cases(_OfRegression):
         return _carried(z, source, self.model), fit.relaxed().latent()
 
 
-class _Hessian(_OfRegression):
+class _Hessian(OfRegression):
     """Hyperparameters from their normal approximation, and the curves given each."""
 
     def __init__(self, model: Regression, fit: Estimate) -> None:

@@ -87,6 +87,14 @@ def _cut_to(design: Design, other: Design) -> Design:
 def _predict(
     model: Regression, criterion: str, covariance: str | None, train: Index, new: Design, steps: Array
 ) -> Array:
+    trained, fit, unknown = refitted(model, criterion, covariance, train, new)
+    return np.where(unknown, np.nan, _mean(trained, fit, new, steps))
+
+
+def refitted(
+    model: Regression, criterion: str, covariance: str | None, train: Index, new: Design
+) -> tuple[Regression, Conditional, Array]:
+    """The model of the rows `train`, its fit, and which `new` rows that cannot predict."""
     design = model.panel.design
     # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
     free = model.columns.free
@@ -95,18 +103,17 @@ def _predict(
     priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
     trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
     if not trained.sampled_terms:
-        return np.where(unknown, np.nan, _mean(trained, point_fit(trained, criterion, covariance), new, steps))
+        return trained, point_fit(trained, criterion, covariance), unknown
     from bayestf.families.regression.inference.sampled_fit import sampled_estimate
 
     found = sampled_estimate(trained, rough=True)
     assert found.draws is not None
     trained = at_mean_of(trained, found.draws)
-    return np.where(unknown, np.nan, _mean(trained, trained.given(found.hyper), new, steps))
+    return trained, trained.given(found.hyper), unknown
 
 
-def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None) -> Array:
-    """Given the rows' `steps`, any field is kriged."""
-    fit = fit.at_mean() if model.averages_over_effects else fit
+def linear_and_variance(model: Regression, fit: Conditional, new: Design) -> tuple[Array, Array]:
+    """With the variance of the errors and of the effects that the fit has not seen."""
     linear = new @ fit.latent() + new.offset
     variance = fit.values.cov.diagonal()[0 * new.series if model.spatial else new.series] + fit.values.replicate
     for name, departures in (model.departures or {}).items():
@@ -116,6 +123,13 @@ def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None)
         linear += rows.spread(fit.effects[term.name])[:, 0]
         unseen = np.append(model.groupings[term.name].counts, 0)[rows.level] == 0
         variance = variance + unseen * rows.prior_variances(fit.values.random[term.name])
+    return linear, variance
+
+
+def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None) -> Array:
+    """Given the rows' `steps`, any field is kriged."""
+    fit = fit.at_mean() if model.averages_over_effects else fit
+    linear, variance = linear_and_variance(model, fit, new)
     if model.spatial and new.sites is not None and steps is not None:
         for part in np.array_split(np.arange(len(steps)), 1 + len(steps) // 250):
             weights, left = model.kriging(new.sites[part], steps[part], fit)(fit.values)

@@ -6,6 +6,8 @@ evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses
 curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
 for one series or a balanced panel with one shared driver, and close otherwise. Under a family each residual counts
 in that variance as it does in the statistic, by its information. Most rows of rare events have next to none.
+
+A hazard's null is simulated otherwise: see `year_scores`.
 """
 
 import itertools
@@ -19,8 +21,10 @@ from bayestf.core.errors import BayestfError
 from bayestf.core.records import TestResult
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.estimate import optimum
+from bayestf.families.regression.inference.year_scores import YearScores, year_scores
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
+from bayestf.families.regression.responses.counts import Hazard
 from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import Alternatives, Term
 from bayestf.terms.parts import CurvePart
@@ -29,6 +33,8 @@ from bayestf.terms.random_curves import Multiplicative
 SIMULATIONS = 9_999
 _STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
 """The alternatives' expected sums of squared signal, in units of the noise variance."""
+_SCALE_KNOWN = 10**9
+"""Dimensions enough."""
 
 
 class _Part(NamedTuple):
@@ -97,9 +103,14 @@ def score_test(
 ) -> TestResult:
     """Of a null model's `fit`, against any or all of the alternatives. The `nuisance` columns are partialled out."""
     nuisance = np.zeros((len(null.panel.y), 0)) if nuisance is None else nuisance
-    parts = _parts(null, fit, [nuisance, *(own.columns for own in alternatives)])
+    blocks = [own.columns for own in alternatives]
+    if isinstance(null.distribution, Hazard) and isinstance(fit, WorkingFit):
+        part, simulated = _flipped(year_scores(null, fit, np.hstack(blocks), nuisance), rng, simulations)
+        parts = [part]
+    else:
+        parts = _parts(null, fit, [nuisance, *blocks])
+        simulated = np.vstack([_on_sphere(part, rng, simulations) for part in parts])
     observed = np.concatenate([part.residuals for part in parts])
-    simulated = np.vstack([_on_sphere(part, rng, simulations) for part in parts])
     edges = np.cumsum([own.columns.shape[1] for own in alternatives])[:-1]
     signals = list(map(_signals, np.hsplit(np.vstack([part.driver for part in parts]), edges), alternatives))
     residuals, dimensions = np.column_stack([observed, simulated]), sum(part.dimensions for part in parts)
@@ -160,6 +171,19 @@ def _on_sphere(part: _Part, rng: np.random.Generator, size: int) -> Array:
     draws = rng.standard_normal((len(part.residuals), size))
     unseen = rng.gamma(max(part.dimensions - len(draws), 0) / 2, 2, size)
     return draws / np.sqrt(((draws**2).sum(axis=0) + unseen) / max(part.dimensions, 1))
+
+
+def _flipped(years: YearScores, rng: np.random.Generator, size: int) -> tuple[_Part, Array]:
+    """The residuals as they are, and with random signs for the years. Their scale is known."""
+    values, vectors = np.linalg.eigh(years.information)
+    keep = values > 1e-10 * values.sum()
+    root, vectors = np.sqrt(values[keep]), vectors[:, keep]
+    whiten = (vectors / root).T
+    white = whiten @ years.scores.T
+    lost, directions = np.linalg.eigh(whiten @ years.lost @ whiten.T)
+    restored = directions * np.sqrt(np.maximum(lost, 0)) @ rng.standard_normal((len(lost), size))
+    flipped = white @ rng.choice([-1.0, 1.0], (white.shape[1], size))
+    return _Part((vectors * root).T, white.sum(axis=1), _SCALE_KNOWN), flipped + restored
 
 
 class _Signal(NamedTuple):

@@ -22,8 +22,9 @@ _CRITERIA = {
 }
 
 
-def methods(fitted: Fitted, skill: CrossValidation | None) -> str:
-    return " ".join([*_model_sentences(fitted), _inference_methods(fitted), *_analysis_sentences(fitted, skill)])
+def methods(fitted: Fitted, skill: CrossValidation | None, opening: str | None = None) -> str:
+    first, *others = _model_sentences(fitted)
+    return " ".join([opening or first, *others, _inference_methods(fitted), *_analysis_sentences(fitted, skill)])
 
 
 def _model_sentences(fitted: Fitted) -> Iterator[str]:
@@ -82,7 +83,7 @@ def _analysis_sentences(fitted: Fitted, skill: CrossValidation | None) -> Iterat
             "Each curve was tested against zero with an averaged Bayes factor, calibrated by simulation under the "
             "model without it."
         )
-    if fitted.model.varying:
+    if fitted.model.varying and not fitted.alignment.description.until:
         yield (
             "Variation between the series' curves was tested by the largest of several score statistics, calibrated "
             "by a parametric bootstrap of the model with a common curve."

@@ -50,7 +50,7 @@ def findings(
             paragraphs += [*of_parts, [f"On average over the data: {own[0]}", *own[1:]]]
         else:
             paragraphs += [own, *of_parts]
-    paragraphs += [prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths]
+    paragraphs += [prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths if name in zero]
     return [*paragraphs, prose.spatial_finding(fitted)] if fitted.model.spatial else paragraphs
 
 

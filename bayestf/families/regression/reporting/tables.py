@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import effects_table
-from bayestf.families.regression.fitted.residuals import residuals_table
 from bayestf.families.regression.fitted.variograms import variogram_table
 from bayestf.families.regression.reporting.curves import driver_view, view_of
 from bayestf.results.bands import bands_table, gather_bands
@@ -31,6 +30,7 @@ OPTIONAL_NAMES = (
     "attributable",
     "modified_curves",
     "scenarios",
+    "shifts",
 )
 
 
@@ -52,7 +52,6 @@ def regression_tables(fitted: Fitted, bands: Mapping[str, list[Curve]], report: 
         "totals": _by_driver(totals),
         "windows": _by_driver({name: view.both_windows() for name, view in views.items()}),
         "bands": _by_driver({name: bands_table(gather_bands(own, 0.95)).reset_index() for name, own in bands.items()}),
-        "residuals": residuals_table(fitted),
         "held_out": report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
     }
     if timed := {name: view for name, view in views.items() if view.shows_timing}:

@@ -1,6 +1,6 @@
 """A model and its results as plain text."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from bayestf.families.regression.data.description import Description
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.prediction import typical_words
-from bayestf.families.regression.fitted.residuals import DOMINANT, r_squared, weights_table
+from bayestf.families.regression.fitted.residuals import DOMINANT, weights_table
 from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.reporting.curves import driver_view, series_totals
@@ -176,19 +176,19 @@ def criterion_name(fitted: Fitted) -> str:
     return f"{criterion} (Laplace)"
 
 
-def method_line(fitted: Fitted) -> str:
+def method_line(fitted: Fitted, r_squared: Callable[[], float]) -> str:
     estimate, sample = fitted.estimate, fitted.sample
     if sample is None and estimate.draws is not None:
         return (
             f"Averaged over {len(estimate.draws):,} curves from short chains{approximation_words(fitted)}: "
-            f"edf {estimate.edf:.1f}, R² {r_squared(fitted):.2f}"
+            f"edf {estimate.edf:.1f}, R² {r_squared():.2f}"
         )
     if sample is None:
         how = "Penalized likelihood, smoothing by" if any(c.prior for c in fitted.model.curves) else "Fitted by"
         also = f" and covariance by {estimate.covariance.upper()}" if estimate.covariance else ""
         return (
             f"{how} {criterion_name(fitted)}{also}: edf {estimate.edf:.1f}, "
-            f"log-likelihood {estimate.loglik:.2f}, R² {r_squared(fitted):.2f}"
+            f"log-likelihood {estimate.loglik:.2f}, R² {r_squared():.2f}"
         )
     return sample_line(sample, band_name(fitted.sample)) + approximation_words(fitted)
 

@@ -35,9 +35,22 @@ def _logistic_density(eta: Array) -> Array:
     return expit(eta) * expit(-eta)
 
 
+def _log_hazard(chance: Array) -> Array:
+    return np.log(-np.log1p(-chance))
+
+
+def _chance(eta: Array) -> Array:
+    return -np.expm1(-np.exp(np.minimum(eta, 40)))
+
+
+def _gumbel_density(eta: Array) -> Array:
+    return np.exp(eta - np.exp(np.minimum(eta, 40)))
+
+
 IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, "{}")
 LOG = Link("log", np.log, np.exp, np.exp, "log mean {}", "a ratio of means")
 LOGIT = Link("logit", logit, expit, _logistic_density, "log-odds of {}", "an odds ratio", "the odds of {}")
+CLOGLOG = Link("complementary log-log", _log_hazard, _chance, _gumbel_density, "log {}", "a hazard ratio")
 
 
 class Derivatives(NamedTuple):

@@ -9,7 +9,7 @@ from scipy.special import digamma, expit, gammaln
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import LogNormal
-from bayestf.families.regression.responses.base import LOG, LOGIT, Derivatives, ResponseDistribution
+from bayestf.families.regression.responses.base import CLOGLOG, LOG, LOGIT, Derivatives, ResponseDistribution
 
 
 class _CountWithoutParameters(ResponseDistribution):
@@ -89,6 +89,57 @@ class Binomial(_CountWithoutParameters):
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "Binomial", {"n": np.asarray(self.trials, int), "logit_p": eta}
+
+
+class Hazard(Binomial):
+    """The events among those still waiting for theirs. exp(η) is their rate, and stays so over steps of any length."""
+
+    words = "a daily hazard"
+    link = CLOGLOG
+
+    def linked(self, y: Array, pull: float = 0.5) -> Array:
+        return np.log(np.log1p((y + pull) / (self.trials - y + pull)))
+
+    def _parts(self, eta: Array) -> tuple[Array, Array, Array]:
+        """The rate, the chance of an event, and the slope in η of that chance's logarithm."""
+        rate = np.exp(np.clip(eta, -300, 100))
+        chance = -np.expm1(-rate)
+        return rate, chance, rate * np.exp(-rate) / chance
+
+    def derivatives(self, y: Array, eta: Array, theta: Array) -> Derivatives:
+        rate, chance, slope = self._parts(eta)
+        waited = (self.trials - y) * rate
+        log_chance = np.where(eta < -300, eta, np.log(chance))
+        return Derivatives(y * log_chance - waited, y * slope - waited, waited + y * slope * _excess(rate, slope))
+
+    def constant(self, y: Array, theta: Array) -> Array:
+        """None: the likelihood is that of each event's own date, however the events are grouped."""
+        return np.zeros(len(y))
+
+    def weight_slope(self, y: Array, eta: Array, theta: Array) -> Array:
+        rate, _, slope = self._parts(eta)
+        excess = _excess(rate, slope)
+        return (self.trials - y) * rate + y * slope * (rate - excess * (excess + slope))
+
+    def information(self, eta: Array, theta: Array) -> Array:
+        rate, _, slope = self._parts(eta)
+        return self.trials * rate * slope
+
+    def scipy_distribution(self, eta: Array, theta: Any) -> Any:
+        from scipy import stats
+
+        return stats.binom(np.round(self.trials).astype(int), self.link.inverse(eta))
+
+    def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
+        import pytensor.tensor as pt
+
+        rate = pt.exp(eta)
+        return "Binomial", {"n": np.asarray(self.trials, int), "logit_p": pt.log1mexp(-rate) + rate}
+
+
+def _excess(rate: Array, slope: Array) -> Array:
+    """rate + slope - 1, which rounding would lose for a small rate."""
+    return np.where(rate < 1e-4, rate / 2 + rate**2 / 12, rate + slope - 1)
 
 
 class NegativeBinomial(ResponseDistribution):

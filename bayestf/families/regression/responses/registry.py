@@ -2,7 +2,7 @@
 
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.families.regression.responses.continuous import Gamma, Gaussian, StudentT
-from bayestf.families.regression.responses.counts import Binomial, NegativeBinomial, Poisson
+from bayestf.families.regression.responses.counts import Binomial, Hazard, NegativeBinomial, Poisson
 
 RESPONSES: dict[str, type[ResponseDistribution]] = {
     "gaussian": Gaussian,
@@ -11,4 +11,5 @@ RESPONSES: dict[str, type[ResponseDistribution]] = {
     "binomial": Binomial,
     "gamma": Gamma,
     "student_t": StudentT,
+    "event": Hazard,
 }

@@ -29,7 +29,7 @@ from bayestf.terms.design import Design
 
 
 def joint_draws(fits: Sequence[Fitted], new: Any, drivers: Any, size: int, seed: int | None) -> Array:
-    new = _rows(fits[0], new)
+    new = rows_of(fits[0], new)
     limits.require_memory(f"{size:,} draws of {len(new):,} rows", 9.0 * size * len(new), "Use aggregate(), or fewer.")
     draws, designs = np.empty((size, len(new))), designs_of(fits, [Variant(new, drivers)])
     for rows, (means,) in mean_draws(fits, new, designs, size, np.random.default_rng(seed)):
@@ -40,26 +40,29 @@ def joint_draws(fits: Sequence[Fitted], new: Any, drivers: Any, size: int, seed:
 def aggregate_table(
     fits: Sequence[Fitted], new: Any, drivers: Any, weights: Any, by: Any, level: float
 ) -> pd.DataFrame:
-    new = _rows(fits[0], new)
-    group, index = _groups(new, by, "total")
-    sums = scipy.sparse.csc_array((_weights(new, weights), (group, np.arange(len(new)))))
+    new = rows_of(fits[0], new)
+    group, index = groups_of(new, by, "total")
+    sums = scipy.sparse.csc_array((weights_of(new, weights), (group, np.arange(len(new)))))
     table = _summed(fits, [Variant(new, drivers)], sums, level).table(index)
     table.attrs["uncertainty"] = _in_words(fits[-1], level, "a sum of means")
     return table
 
 
 def scenario_table(fits: Sequence[Fitted], changes: Any, new: Any, by: Any, level: float) -> pd.DataFrame:
-    rows = _rows(fits[0], new)
-    group, index = _groups(rows, by, "change")
+    rows = rows_of(fits[0], new)
+    group, index = groups_of(rows, by, "change")
     means = scipy.sparse.csc_array((1 / np.bincount(group)[group], (group, np.arange(len(rows)))))
-    variants = [_changed(fits[0].alignment, Change.listed(changes), None if new is None else rows), Variant(rows, None)]
+    variants = [
+        changed_variant(fits[0].alignment, Change.listed(changes), None if new is None else rows),
+        Variant(rows, None),
+    ]
     table = _summed(fits, variants, means, level).table(index)
     table.attrs["uncertainty"] = _in_words(fits[-1], level, "the change in the mean")
     return table
 
 
-def _rows(fitted: Fitted, new: Any) -> pd.DataFrame:
-    alignment = fitted.alignment
+def rows_of(fitted: Fitted, new: Any) -> pd.DataFrame:
+    alignment = fitted.alignment.as_given
     return alignment.table.iloc[np.sort(alignment.used)] if new is None else require_table(new, "The new table")
 
 
@@ -71,7 +74,7 @@ def _in_words(fitted: Fitted, level: float, subject: str) -> str:
     )
 
 
-def _groups(new: pd.DataFrame, by: Any, whole: str) -> tuple[Index, pd.Index]:
+def groups_of(new: pd.DataFrame, by: Any, whole: str) -> tuple[Index, pd.Index]:
     if by is None or not as_list(by):
         return np.zeros(len(new), int), pd.Index([whole])
     columns = [find_column(new, name, "The table of rows") for name in as_list(by)]
@@ -82,7 +85,7 @@ def _groups(new: pd.DataFrame, by: Any, whole: str) -> tuple[Index, pd.Index]:
     return grouped.ngroup().to_numpy(), grouped.size().index
 
 
-def _weights(new: pd.DataFrame, weights: Any) -> Array:
+def weights_of(new: pd.DataFrame, weights: Any) -> Array:
     if isinstance(weights, str):
         weights = find_column(new, weights, "The table of rows")
     elif isinstance(weights, pd.Series) and not weights.index.equals(new.index):
@@ -95,8 +98,9 @@ def _weights(new: pd.DataFrame, weights: Any) -> Array:
     return values
 
 
-def _changed(alignment: Alignment, changes: list[Change], new: pd.DataFrame | None) -> Variant:
+def changed_variant(whole: Alignment, changes: list[Change], new: pd.DataFrame | None) -> Variant:
     """Every driver that is made from a changed column follows it, and so does the formula."""
+    alignment = whole.as_given
     description, drivers = alignment.description, alignment.description.drivers
     placing = [*(column.name for column in alignment.rows.time_columns), description.series]
     placing += description.matern.columns if description.matern else []
@@ -116,7 +120,7 @@ def _changed(alignment: Alignment, changes: list[Change], new: pd.DataFrame | No
     for change in (change for change in changes if any(map(change.is_of, covariates))):
         values[column(change.column).name] = change.applied(column, len(table), description.dayfirst)
     if any(change.is_of(name) for change in changes for name in lagged):
-        table = alignment.new_rows(table.assign(**values).drop(columns=lags, errors="ignore")).table
+        table = whole.new_rows(table.assign(**values).drop(columns=lags, errors="ignore")).table
     table = table.assign(**values)
     records = {driver.name: own for driver in drivers if (own := changed_record(driver, changes, drivers))}
     return Variant(table.iloc[np.sort(alignment.used)] if new is None else table, records)

@@ -41,6 +41,9 @@ CASES = {
     "weighted replicates": lambda: panel("gaussian", "replicated", errors="diagonal"),
     "random curves": lambda: panel("poisson", vary="smooth", design={"variation": 0.6}),
     "crossed": lambda: panel("trials", "unbalanced", "y ~ b + (1 + age | bird) + (1 | observer)", ar1=True),
+    "two groupings": lambda: panel(
+        "poisson", "unbalanced", "y ~ (1 + age | bird) + (1 | observer)", errors="independent"
+    ),
     "field": lambda: survey("poisson"),
     "repeated sites": lambda: survey("gamma", "repeated", "y ~ east + (1 | boat)", nu=0.5),
     "coupled fields": lambda: survey("binomial", "missing", ar1=True, persistent=True, nu=1.5),
@@ -57,6 +60,9 @@ def log_density(regression, named, eta):
             return w * stats.nbinom.logpmf(y, named["theta"], named["theta"] / (named["theta"] + mean))
         case "binomial":
             return w * stats.binom.logpmf(y, 1 if design.trials is None else design.trials, expit(eta))
+        case "event":
+            waited = design.trials - y
+            return y * stats.expon.logcdf(mean) + waited * stats.expon.logsf(mean)
         case "gamma":
             return stats.gamma.logpdf(y, w * named["shape"], scale=mean / w / named["shape"])
         case "student_t":

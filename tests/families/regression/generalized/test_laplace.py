@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bayestf.families.regression.generalized import system
 from bayestf.families.regression.generalized.posterior import JointPosterior
 from bayestf.families.regression.inference.estimate import objective
+from bayestf.numerics.likelihood.arrow import Arrow
+from bayestf.numerics.likelihood.tall_arrow import TallArrow
 from tests.contracts.agreement import assert_graph_matches_oracle
 from tests.families.regression.generalized.cases import CASES, dense_laplace
 from tests.oracle import finite_difference, somewhere
@@ -22,6 +25,23 @@ def test_likelihoods_and_mode_equal_the_dense_ones(case):
     for criterion in ("reml", "ml"):
         function = objective(regression, criterion)
         assert_allclose(function(z)[1], finite_difference(lambda p, f=function: f(p)[0], z, 1e-4), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", ["no latent errors", "presence", "heavy tails with years", "serial", "two groupings"])
+def test_sparse_products_give_the_same_fit(case, monkeypatch):
+    regression, z = somewhere(CASES[case]())
+
+    def outputs():
+        prior = np.diag(regression.state(z).prior)
+        fit = regression.around(z, regression.state(z)._replace(prior=prior + 0.1 * prior.diagonal().min()))
+        parts = [*regression.log_restricted(z), *regression.log_profile(z), fit.completed_mean(), fit.total_edf]
+        return type(fit.system.arrow), np.hstack(parts)
+
+    plain = outputs()
+    monkeypatch.setattr(system, "_TALL", 0)
+    sparse = outputs()
+    assert (plain[0], sparse[0]) == (Arrow, TallArrow)
+    assert_allclose(sparse[1], plain[1], atol=1e-7)
 
 
 @pytest.mark.parametrize("case", CASES)

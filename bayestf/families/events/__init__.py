@@ -1,0 +1,1 @@
+"""Dates of events: a regression of the daily hazard, with results in days."""

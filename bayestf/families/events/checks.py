@@ -1,0 +1,141 @@
+"""What is doubtful about a fit of events. Checks of the residuals look at the dates, and not at the days at risk."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtri
+
+from bayestf.core.arrays import Array, Index
+from bayestf.core.errors import collected_warnings
+from bayestf.families.events.alignment import HazardAlignment
+from bayestf.families.events.outlook import Outlook
+from bayestf.families.events.table import Events
+from bayestf.families.regression.checks.drivers import window_findings
+from bayestf.families.regression.checks.general import numerical_findings, series_findings
+from bayestf.families.regression.checks.sampled import sampled_findings
+from bayestf.families.regression.checks.shape import shape_findings
+from bayestf.families.regression.checks.spatial import additive_findings
+from bayestf.families.regression.checks.structure import structure_findings
+from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.fitted.prediction import fitted_rows
+from bayestf.families.regression.inference import diagnostics
+from bayestf.inference import serial
+from bayestf.io.columns import folded
+from bayestf.numerics.linalg import blas_threads
+from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings
+
+
+def event_findings(fitted: Fitted, alignment: HazardAlignment, residuals: pd.DataFrame) -> Findings:
+    years, scores = alignment.events.years, residuals["standardized"].to_numpy()
+    with blas_threads(fitted.model.reduction.data.size):
+        return Findings(
+            [
+                *numerical_findings(fitted),
+                *structure_findings(fitted),
+                *additive_findings(fitted),
+                *_outliers(alignment.events, scores),
+                *_over_years(alignment, pd.Series(scores).groupby(years).mean()),
+                *_alike_within_years(alignment, scores),
+                *_trend(fitted, alignment),
+                *_sampled_days(fitted, alignment),
+                *series_findings(fitted),
+                *window_findings(fitted),
+                *shape_findings(fitted),
+                *sampled_findings(fitted),
+            ]
+        )
+
+
+def _outliers(events: Events, scores: Array) -> Iterator[Finding]:
+    """An event that comes far too early or late flattens the whole baseline."""
+    far = np.abs(scores) > -ndtri(ALARM / 2 / len(scores))
+    observed = pd.Series(events.observed)
+    off = observed - observed.groupby(events.rows.series_labels[0][events.used]).transform("median")
+    far |= (off.abs() > max(6 * off.abs().median() / ndtri(0.75), 14)).to_numpy()
+    if far.any():
+        yield Finding(
+            "outlier",
+            f"The event comes much earlier or later than the others allow in {events.rows.account(events.used[far])}. "
+            "A few such dates blunt the baseline, and with it every effect.",
+            "Check those dates. If the event was missed at first, give the visit before it with last_absent=.",
+        )
+
+
+def _over_years(alignment: HazardAlignment, means: pd.Series) -> Iterator[Finding]:
+    if len(means) < 8:
+        return
+    whole = serial.period_means(means.to_numpy(), np.arange(len(means)), means.index.to_numpy())
+    size, _, pvalue = (part[0] for part in serial.ljung_box(whole, 1))
+    if pvalue < ALARM and size > LEAST_AUTOCORRELATION:
+        yield Finding(
+            "autocorrelation",
+            f"Early and late years come in runs that the model does not explain (correlation {size:.2f} from one year "
+            "to the next), so the bands may be too narrow.",
+            f"Add s({alignment.description.time}) to the formula, or give it a larger k.",
+        )
+
+
+def _alike_within_years(alignment: HazardAlignment, scores: Array) -> Iterator[Finding]:
+    if alignment.unseen_effects or alignment.events.description.season_effects:
+        return
+    alike = diagnostics.within_groups(scores, alignment.events.years)
+    if alike.pvalue < ALARM or alignment.events.counts.max() > 1:
+        yield Finding(
+            "period-effect",
+            "The events of a year are early or late together. These errors take them as independent, so the bands are "
+            "too narrow.",
+            'Leave out errors="independent".',
+        )
+
+
+def _trend(fitted: Fitted, alignment: HazardAlignment) -> Iterator[Finding]:
+    """Of the dates, and of the weather up to the typical date."""
+    events, time = alignment.events, str(alignment.description.time)
+    used = [
+        name
+        for name in events.description.covariates
+        if folded(name) in (folded(time), folded(events.description.time))
+    ]
+    grouped = [group for term in events.description.formula.random for group in term.groups]
+    if len(set(used) - set(grouped)) or any(time in smooth.covariates for smooth in fitted.smooths.values()):
+        return
+    days, series = (
+        pd.Series(np.where(events.censored, events.seen, events.observed)),
+        events.rows.series_labels[0][events.used],
+    )
+    if not fitted.drivers or not _has_trend(days, series, events.years):
+        return
+    with collected_warnings():
+        outlook = Outlook(alignment, fitted_rows(fitted))
+        design = outlook.design(np.arange(len(outlook.first)), np.full(len(outlook.first), int(days.median())))
+    for name, term in design.drivers.items():
+        if any(
+            _has_trend(pd.Series(sums[outlook.strata.of_row]), series, events.years) for sums in term.broad_sums().T
+        ):
+            message = f"The event's date and the driver {name!r} share a trend, which alone could produce a curve."
+            yield Finding("trend", message, f"Add {time} to the formula.")
+
+
+def _has_trend(values: pd.Series, series: Index, years: Index) -> bool:
+    means = (values - values.groupby(series).transform("mean")).groupby(years).mean().dropna()
+    if len(means) < 5 or not means.std():
+        return False
+    line = stats.linregress(means.index, means)
+    return bool(line.pvalue < ALARM and line.rvalue**2 > 0.08)
+
+
+def _sampled_days(fitted: Fitted, alignment: HazardAlignment) -> Iterator[Finding]:
+    """A drawn day's expected events vary by about their own size, which adds to the events' own variance."""
+    is_sampled = alignment.spells.is_sampled[alignment.spell_of_row]
+    if not is_sampled.any():
+        return
+    expected = fitted.model.mean_of(fitted.conditional.linear)
+    if (share := (expected[is_sampled] ** 2).sum() / expected.sum()) > 0.25:
+        yield Finding(
+            "sampled-days",
+            f"So few of the days without an event are kept that bands may be up to "
+            f"{1 - (1 + share) ** -0.5:.0%} too narrow.",
+            "Round the covariates, so that more rows share their days, or use a later start.",
+        )
