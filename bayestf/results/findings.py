@@ -52,7 +52,7 @@ def sampling_findings(sample: Sample) -> Iterator[Finding]:
             "few-units",
             f"This bootstrap rests on {count(sample.units, sample.unit)}. With fewer than {FEWEST_UNITS} its bands are "
             "too narrow, since it takes their scatter for the true one.",
-            "Use bootstrap(calibrate=True), or the fit's own band.",
+            "Use the fit's own band; or bootstrap(calibrate=True), which every regression but an Event has.",
         )
     if sample.rhat is None or sample.ess is None:
         return

@@ -38,6 +38,7 @@ def event_findings(fitted: Fitted, alignment: HazardAlignment, residuals: pd.Dat
                 *_outliers(alignment.events, scores),
                 *_over_years(alignment, pd.Series(scores).groupby(years).mean()),
                 *_alike_within_years(alignment, scores),
+                *_tied(alignment),
                 *_trend(fitted, alignment),
                 *_sampled_days(fitted, alignment),
                 *series_findings(fitted),
@@ -87,6 +88,20 @@ def _alike_within_years(alignment: HazardAlignment, scores: Array) -> Iterator[F
             "The events of a year are early or late together. These errors take them as independent, so the bands are "
             "too narrow.",
             'Leave out errors="independent".',
+        )
+
+
+def _tied(alignment: HazardAlignment) -> Iterator[Finding]:
+    events = alignment.events
+    table = pd.DataFrame({"seen": events.seen, "counts": events.counts})
+    seasons = table.groupby([events.years, events.rows.series_labels[0][events.used]])
+    is_tied = (seasons["seen"].nunique() == 1)[seasons["counts"].sum() > 1]
+    if alignment.unseen_effects and len(is_tied) >= 5 and is_tied.mean() > 0.9:
+        yield Finding(
+            "tied-events",
+            "Within a year and series, the events nearly always share one date. The hazard then rises too steeply to "
+            "be estimated, and its curve is on an arbitrary scale.",
+            "Keep one row for each year and series.",
         )
 
 

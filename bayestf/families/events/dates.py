@@ -25,6 +25,8 @@ from bayestf.terms.design import Design
 _NEGLIGIBLE = 1e-4
 _VALUES_AT_ONCE = 2_000_000
 _LOG_SUMS = np.linspace(-40, 40, 3201)
+_LARGEST_LOG = 600
+"""Where a year's events all come within a day, years differ by a hundred in the log hazard."""
 
 Linear = Callable[[Design, Index, Index], Array]
 """The log hazards (draws, rows) of a design, given each row's stratum and the wanted draws. Draw 0 is the estimate."""
@@ -108,7 +110,7 @@ def _influence(log_hazards: Array, is_open: Array, year_sd: Array) -> Array:
     log_sums = _log_sums(log_hazards)[None]
     fall = (np.exp(log_survival(log_sums, year_sd)) - np.exp(log_survival(log_sums + 0.01, year_sd)))[0]
     later = np.cumsum((fall * np.exp(-log_sums[0]))[:, ::-1], axis=1)[:, ::-1]
-    slopes = np.exp(np.clip(log_hazards, -60, 60)) * later * is_open + 1e-300
+    slopes = _hazards(log_hazards) * later * is_open + 1e-300
     return slopes / slopes.sum(axis=1, keepdims=True)
 
 
@@ -135,8 +137,12 @@ def _of_strata(year_sd: Array, strata: Index) -> Array:
     return year_sd[:, strata] if year_sd.shape[1] > 1 else year_sd
 
 
+def _hazards(log_hazards: Array) -> Array:
+    return np.exp(np.clip(log_hazards, -_LARGEST_LOG, _LARGEST_LOG))
+
+
 def _log_sums(log_hazards: Array) -> Array:
-    sums = np.cumsum(np.exp(np.clip(log_hazards, -60, 60)), axis=-1)
+    sums = np.cumsum(_hazards(log_hazards), axis=-1)
     return np.log(sums, out=sums)
 
 
@@ -151,19 +157,22 @@ def log_survival(log_sums: Array, year_sd: Array) -> Array:
 
 
 def _log_of_mean_sum(step: int, log_sums: Array) -> Array:
-    places = (np.clip(log_sums, _LOG_SUMS[0], _LOG_SUMS[-2]) - _LOG_SUMS[0]) / (_LOG_SUMS[1] - _LOG_SUMS[0])
-    table, below = _table(step), places.astype(int)
+    grid, table = _table(step)
+    places = (np.clip(log_sums, grid[0], grid[-2]) - grid[0]) / (grid[1] - grid[0])
+    below = places.astype(int)
     return table[below] + (places - below) * np.diff(table)[below]
 
 
 @lru_cache(maxsize=256)
-def _table(step: int) -> Array:
-    """log(-log(survival)) at `_LOG_SUMS`."""
-    scores = np.linspace(-9, 9, 181)
-    sums = np.exp(np.clip(_LOG_SUMS[:, None] + np.expm1(0.02 * step) * scores, -300, 300))
+def _table(step: int) -> tuple[Array, Array]:
+    """A grid of log H, and log(-log(survival)) on it."""
+    scores, year_sd = np.linspace(-9, 9, 181), np.expm1(0.02 * step)
+    grid = _LOG_SUMS * max(1, year_sd / 4)
+    sums = _hazards(grid[:, None] + year_sd * scores)
     weights = softmax(-(scores**2) / 2)
     chances = -np.expm1(-sums) @ weights
-    return np.log(np.where(chances < 0.5, -np.log1p(-np.minimum(chances, 0.5)), -logsumexp(-sums, b=weights, axis=1)))
+    early, late = -np.log1p(-np.minimum(chances, 0.5)), -logsumexp(-sums, b=weights, axis=1)
+    return grid, np.log(np.where(chances < 0.5, early, late))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayestf as bt
 from tests.families.events.cases import brief, fitted, model, tables, weekly
+from validation.springs import Springs
 
 pytestmark = pytest.mark.filterwarnings("ignore:This prediction extrapolates")
 LAST = pd.DataFrame({"year": [1991], "site": [0]})
@@ -59,7 +60,16 @@ def test_a_scenario_is_the_difference_of_two_predictions():
     warmer = fitted().predict(data, {"temp": weather.assign(temp=weather["temp"] + 2)})
     shift = fitted().scenario({"temp": "temp + 2"}).iloc[0]
     assert shift["estimate"] == pytest.approx((warmer["estimate"] - fitted().predict()["estimate"]).mean(), abs=0.01)
-    assert shift["lower"] < (data["warmer_doy"] - data["doy"]).mean() < shift["upper"] < 0
+    assert shift["lower"] < shift["estimate"] < shift["upper"] < 0
+
+
+def test_warming_shifts_events_that_come_from_degree_days_by_the_right_amount():
+    case, rng, ratios = Springs(30), np.random.default_rng(0), []
+    for _ in range(6):
+        data, weather = case.simulate(rng)
+        shift = case.model(data, weather).fit().scenario({"temp": "temp + 2"})["estimate"].item()
+        ratios.append(shift / (data["warmer_doy"] - data["doy"]).mean())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_cross_validation_holds_out_years_and_scores_days():

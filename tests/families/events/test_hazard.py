@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import minimize
 
 import bayestf as bt
 from bayestf.families.events import spells
+from bayestf.families.regression.inference.significance import curve_is_zero
 from tests.families.events.cases import fitted, model, tables, weekly
 from tests.support import FIXTURES
 from validation.events import series
+from validation.springs import Springs
 
 
 def dates_of(data, column="doy"):
@@ -115,14 +118,17 @@ def test_weather_after_the_last_event_changes_nothing(kind):
     assert_allclose(fit(other).curve("temp"), fit(weather).curve("temp"), atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
 def test_the_individuals_of_a_year_are_not_independent_weather():
     data = tables()[0].query("individual == 0 and site == 0")
-    one, copies = (
-        model(own).fit().scenario({"temp": "temp + 0.1"})["se"].item() for own in (data, pd.concat([data] * 3))
-    )
-    assert "(1 | year)" in str(model(pd.concat([data] * 3)))
-    assert copies > one / np.sqrt(3)
-    assert "period-effect" in [finding.kind for finding in model(errors="independent").fit().check()]
+    copied = pd.concat([data] * 3)
+    one, copies = model(data).fit(), model(copied).fit()
+    assert "(1 | year)" in str(copies.model)
+    errors = [fit.scenario({"temp": "temp + 0.1"})["se"].item() for fit in (one, copies)]
+    assert errors[1] > errors[0] / np.sqrt(3)
+    assert abs(copies.residuals().mean()) < 1
+    assert "tied-events" in [finding.kind for finding in copies.check()]
+    assert "period-effect" in [finding.kind for finding in model(copied, errors="independent").fit().check()]
 
 
 def test_sampled_days_stand_for_all(monkeypatch):
@@ -194,6 +200,17 @@ def test_a_calendar_window_past_the_events_is_named():
 
     assert "after-event" in kinds("05-20")
     assert "after-event" not in kinds("04-15")
+
+
+def test_shuffled_years_give_even_p_values_and_the_true_years_a_small_one():
+    data, rng, pvalues = tables()[0].query("individual == 0"), np.random.default_rng(0), []
+    years = data["year"].unique()
+    for _ in range(40):
+        shuffled = data.assign(year=data["year"].map(dict(zip(years, rng.permutation(years), strict=True))))
+        pvalues.append(curve_is_zero(model(shuffled)._specification.settled, "temp", rng).pvalue)
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+    data, weather = Springs(30).simulate(rng)
+    assert Springs().model(data, weather).fit().test(seed=1).pvalue < 0.01
 
 
 def test_a_mistyped_date_is_named():

@@ -179,11 +179,8 @@ def _flipped(years: YearScores, rng: np.random.Generator, size: int) -> tuple[_P
     keep = values > 1e-10 * values.sum()
     root, vectors = np.sqrt(values[keep]), vectors[:, keep]
     whiten = (vectors / root).T
-    white = whiten @ years.scores.T
-    lost, directions = np.linalg.eigh(whiten @ years.lost @ whiten.T)
-    restored = directions * np.sqrt(np.maximum(lost, 0)) @ rng.standard_normal((len(lost), size))
-    flipped = white @ rng.choice([-1.0, 1.0], (white.shape[1], size))
-    return _Part((vectors * root).T, white.sum(axis=1), _SCALE_KNOWN), flipped + restored
+    flipped = whiten @ years.scores.T @ rng.choice([-1.0, 1.0], (len(years.scores), size))
+    return _Part((vectors * root).T, whiten @ years.total, _SCALE_KNOWN), flipped
 
 
 class _Signal(NamedTuple):

@@ -17,14 +17,15 @@ from bayestf.terms.spline import Smooth
 
 _FEWEST_YEARS = 7
 """With fewer, too few flips exist, and each series in each year counts alone."""
+_MOST_LEVERAGE = 0.95
 
 
 class YearScores(NamedTuple):
     information: Array
     scores: Array
-    """(years, columns)"""
-    lost: Array
-    """The variance that fitting the coefficients took from the years' scores. Their sum has lost none."""
+    """(years, columns). Each is enlarged by what the fitted coefficients took from it."""
+    total: Array
+    """The score of all years, which has lost nothing."""
 
 
 def year_scores(null: Regression, fit: WorkingFit, columns: Array, nuisance: Array) -> YearScores:
@@ -44,10 +45,27 @@ def year_scores(null: Regression, fit: WorkingFit, columns: Array, nuisance: Arr
 
     solved, score = partialled(fit.marginal_solve(columns)), partialled(fit.mode.derivatives.score[:, None])
     unit = _units(null)
-    working = _covariance_within(null, fit, unit, np.hstack([score, fit.precision.solve(fit.fitted_root), taken]))
-    of_years = np.array([working[rows].T @ solved[rows] for rows in pd.Series(unit).groupby(unit).indices.values()])
-    lost = of_years[:, 1:].reshape(-1, solved.shape[1])
-    return YearScores(columns.T @ solved, of_years[:, 0], lost.T @ lost)
+    fitted = np.hstack([fit.precision.solve(fit.fitted_root), taken])
+    residuals, spread = np.hsplit(_covariance_within(null, fit, unit, np.hstack([score, fitted])), [1])
+    mean_leverage = np.vdot(spread, fitted) / (unit.max() + 1)
+    scores = [
+        _enlarged(residuals[rows, 0], spread[rows], fitted[rows], mean_leverage) @ solved[rows]
+        for rows in pd.Series(unit).groupby(unit).indices.values()
+    ]
+    return YearScores(columns.T @ solved, np.array(scores), residuals[:, 0] @ solved)
+
+
+def _enlarged(residuals: Array, spread: Array, fitted: Array, mean_leverage: float) -> Array:
+    """One year's residuals, times a power of I - H. Its block of the hat matrix H is `spread @ fitted.T`.
+
+    The power -1/2 restores the variance (Bell and McCaffrey, 2002). A very late event has the end of the baseline to
+    itself, and needs more. So the power goes with the leverage (Cribari-Neto, 2004), up to the jackknife's -1.
+    """
+    leverages, directions = np.linalg.eigh(spread.T @ fitted)
+    leverages = np.clip(leverages, 1e-9, _MOST_LEVERAGE)
+    power = -np.clip(leverages.sum() / mean_leverage, 1, 2) / 2
+    gains = ((1 - leverages) ** power - 1) / leverages
+    return residuals + spread @ (directions @ (gains * (residuals @ fitted @ directions)))
 
 
 def _units(null: Regression) -> Index:

@@ -228,7 +228,7 @@ def summary(
     if typical := typical_words(fitted):
         parts.append(typical)
     if len(smooths):
-        untested = "" if "pvalue" in smooths else "\nWith so many rows, each p-value is left to test()."
+        untested = "" if "pvalue" in smooths else "\nTheir p-values take time, and are left to test()."
         parts.append(f"Smooths\n{table_text(smooths.rename_axis(None))}{untested}")
     for name in fitted.drivers:
         curve = driver_view(fitted, name)
