@@ -87,7 +87,9 @@ def to_numbers(column: pd.Series) -> Array:
         worst = next((i for i in wrong if not is_number(texts[i])), None)
         remedy = "Correct it, or declare it missing: bt.read_table(..., missing=[...])."
         if worst is not None and re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", texts[worst]):
-            remedy = "To model a date, use family=bt.Event(...), or doy() for its day of the year."
+            remedy = (
+                "Make a number of it with years() or doy(). For a response that is a date, use family=bt.Event(...)."
+            )
         if worst is None:
             worst, remedy = wrong[0], "Write all its numbers one way, and read the file with bt.read_table."
         raise BayestfError(

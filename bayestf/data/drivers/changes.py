@@ -1,6 +1,7 @@
 """A driver's record under a scenario, such as ``{"temp": "temp + 2"}``."""
 
 import numbers
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -29,6 +30,9 @@ class Change:
         if not isinstance(changes, Mapping) or not changes:
             raise BayestfError('A scenario maps columns to what they become, as in {"temp": "temp + 2"}.')
         texts = {key: str(text) if isinstance(text, numbers.Real) else text for key, text in changes.items()}
+        for column, text in texts.items():
+            if isinstance(text, str) and re.fullmatch(r"\s*\+\s*[\d.]+\s*", text):
+                raise BayestfError(f'To raise {column!r}, write "{column} {text.strip()}". A number alone sets it.')
         return [cls(str(column), Source.of(text)) for column, text in texts.items()]
 
     def is_of(self, name: object) -> bool:
@@ -39,6 +43,14 @@ class Change:
         values = evaluator.numbers(self.source.parse(self.source.code)) + np.zeros(size)
         evaluator.require_texts_found()
         return values
+
+    def of_rows(self, column: Callable[[str], pd.Series], fitted: pd.Series, dayfirst: bool | None) -> object:
+        """A column of text, or of true and false, may be set to one of its `fitted` levels."""
+        if pd.api.types.is_bool_dtype(fitted) or not pd.api.types.is_numeric_dtype(fitted):
+            for level in fitted.dropna().unique():
+                if str(level) == self.source.original.strip("'\" "):
+                    return level
+        return self.applied(column, len(column(self.column)), dayfirst)
 
 
 def columns_read(driver: AnyDriver) -> list[str]:

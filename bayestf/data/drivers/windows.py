@@ -36,6 +36,8 @@ class Cut:
     """The worst `State` in each row's window."""
     is_shortened: Array
     """Whether each row's history begins within its window, or after it."""
+    in_history: Array
+    """Whether each position of each window lies in its history. The others hold zeros that nobody was exposed to."""
     steps: dict[State, set[tuple[int, int]]] = field(default_factory=dict)
     """The (key, place) of each step inside the windows that was not simply read."""
 
@@ -84,7 +86,10 @@ def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index, *, s
     if isinstance(driver, Matrix):
         key, anchor = _matrix_rows(record, rows)[used], np.zeros(len(used), int)
         if not record.states.any() and key.min() >= 0:
-            return Cut(driver, record, record.values, key, np.zeros(len(used), np.int8), np.zeros(len(used), bool))
+            whole = np.broadcast_to(True, record.values.shape)
+            return Cut(
+                driver, record, record.values, key, np.zeros(len(used), np.int8), np.zeros(len(used), bool), whole
+            )
     else:
         key, anchor = (
             series_keys(driver, record, rows, used),
@@ -101,7 +106,8 @@ def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index, *, s
     )
     size, width = len(distinct), len(driver.labels)
     limits.require_memory(f"The windows of {driver.name!r}", 24.0 * size * width, "Shorten or bin them.")
-    cut = Cut(driver, record, np.empty((size, width)), window_of_row, np.empty(size, np.int8), np.empty(size, bool))
+    windows, worst, is_shortened = np.empty((size, width)), np.empty(size, np.int8), np.empty(size, bool)
+    cut = Cut(driver, record, windows, window_of_row, worst, is_shortened, np.ones((size, width), bool))
     batch = max(1, 20_000 // width)
     for target in (slice(first, first + batch) for first in range(0, size, batch)):
         own = distinct[target]
@@ -162,6 +168,8 @@ def _gather(cut: Cut, target: slice, key: Index, reach: Reach, seen: tuple[Index
         cut.steps.setdefault(State(state), set()).update(zip(key[window, 0], place[window, step], strict=True))
     shape = cut.windows[target].shape
     cell = (np.arange(shape[0])[:, None] * shape[1] + reach.position).ravel()
+    if cut.is_shortened[target].any():
+        cut.in_history[target] = np.bincount(cell, (reach.weight * in_history).ravel()).reshape(shape) > 0
     ahead = 0 if usual is None else usual[key, place] * (in_history & ~has_passed)
     totals = np.bincount(cell, (np.where(needed, record.values[key, place], ahead) * reach.weight).ravel())
     summed = getattr(cut.driver, "aggregate", "mean") == "sum"

@@ -17,8 +17,9 @@ from bayestf.families.events.dates import Dates, Predictor, pieces
 from bayestf.families.events.outlook import Outlook
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.prediction import warn_of_extrapolation
+from bayestf.families.regression.scenarios.changed import changed_variant
 from bayestf.families.regression.scenarios.means import Variant
-from bayestf.families.regression.scenarios.tables import changed_variant, groups_of, rows_of, weights_of
+from bayestf.families.regression.scenarios.tables import groups_of, rows_of, weights_of
 from bayestf.inference.uncertainty import Band, SampledUncertainty
 from bayestf.io.columns import find_column
 from bayestf.numerics.linalg import blas_threads

@@ -22,7 +22,7 @@ from bayestf.families.regression.reporting.curves import DriverView
 from bayestf.families.regression.reporting.parts import DriverParts
 from bayestf.families.regression.reporting.scenarios import with_scenarios
 from bayestf.families.regression.reporting.surfaces import SurfaceView, surface_of
-from bayestf.families.regression.scenarios.attribution import Combine, attributable_table
+from bayestf.families.regression.scenarios.attribution import Combine, attributable_table, why_not_attributable
 from bayestf.families.regression.scenarios.tables import aggregate_table, joint_draws, scenario_table
 from bayestf.inference.crossval import CrossValidation, Holdout, cross_validate
 from bayestf.inference.runs import SERIAL, Run
@@ -218,11 +218,12 @@ class PanelInferred(EffectCurves):
         is_count = last.model.distribution.discrete if last.model.distribution else bool(logged_column(last.response))
         for name in dict.fromkeys(part.driver for part in design.parts):
             surface = self.surface_view(name) if design.surface(name) else None
+            has_fraction = is_count and not why_not_attributable(last, name)
             found[name] = DriverParts(
                 surface=surface,
                 modified=design.modified(name),
                 curve_at=partial(self._curve_at, name, {}),
-                attributable=partial(self._attributable, surface) if surface and is_count else None,
+                attributable=partial(self._attributable, surface) if surface and has_fraction else None,
                 response=last.response,
                 link=last.link,
             )

@@ -123,3 +123,14 @@ def test_lag_goes_by_the_time_within_each_series(tmp_path):
 def test_refusals_of_lag(formula, options, message):
     with pytest.raises(bt.BayestfError, match=message):
         bt.GAM(formula, counts(), **options)
+
+
+def test_nothing_is_attributed_to_the_days_before_a_history():
+    data, doses, windows = cohort()
+    harm = (0.02 * (windows - 3) ** 2 - 0.18).sum(axis=1)
+    counts = data.assign(y=np.random.default_rng(1).poisson(50 * np.exp(harm)))
+    driver = bt.Lags(doses, "dose", lags=7, anchor="visit", series="id", outside="zero", form=bt.Surface())
+    fit = bt.TransferFunction("y ~ 1", counts, drivers=[driver], family="poisson").fit()
+    best = fit.predict(counts, {"dose": doses.assign(dose=fit.optimum()["estimate"].item())})["estimate"]
+    expected = counts["y"] @ (1 - best / fit.predict(counts)["estimate"])
+    assert fit.attributable().loc["number", "estimate"] == pytest.approx(expected, rel=1e-3)

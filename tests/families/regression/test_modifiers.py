@@ -197,3 +197,39 @@ def test_a_signal_that_fades_in_weather_far_from_zero():
     assert "drift" in {finding.kind for finding in case.fit(data, weather + 15).check()}
     total = case.fit(data, weather + 15, by="s(year)").total(given={"year": 1955}).iloc[0]
     assert abs(total["estimate"] - CURVE.sum() * (1 - case.times[5]) / 8) < 3 * total["se"] < 2
+
+
+@pytest.mark.parametrize("by", ["log(rain)", "s(rain)", "scale(rain)"])
+def test_a_driver_that_modifies_another_keeps_its_own_effect(by):
+    data, _, rain = tables()
+    wetter = data.assign(y=data["y"] + 20 * rain.mean(axis=1).to_numpy().repeat(4))
+    total = model([by, "height", "s(year)"], data=wetter).fit().total("rain").iloc[0]
+    assert abs(total["estimate"] - 20) < 3 * total["se"] < 2
+
+
+def test_no_driver_changes_with_itself():
+    with pytest.raises(bt.BayestfError, match="change with itself"):
+        model("temp")
+
+
+def test_a_scenario_for_a_modifier_of_whole_series_needs_random_intercepts():
+    with pytest.raises(bt.BayestfError, match=r"constant in each series.*\(1 \| site\)"):
+        fitted("height").scenario({"height": "height + 100"})
+    data = tables()[0].assign(y=lambda rows: rows["y"] + rows["height"] / 100)
+    fit = model("slope", "y ~ height + (1 | site)", data).fit()
+    moved = fit.predict(data.assign(slope="north"))["estimate"] - fit.predict()["estimate"]
+    assert fit.scenario({"slope": "north"})["estimate"].item() == pytest.approx(moved.mean())
+
+
+def test_no_fraction_is_given_for_a_part_of_an_effect_or_of_transformed_values():
+    data, temp, rain = tables()
+
+    def attributable(formula, by=()):
+        drivers = [bt.Matrix("temp", temp, form=bt.Surface()), bt.Matrix("rain", rain, by=by)]
+        rows = data.assign(size=np.exp(data["y"] / 4)).query("site == 'a'")
+        return bt.TransferFunction(formula, rows, time="year", drivers=drivers).fit().attributable("temp")
+
+    with pytest.warns(bt.BayestfWarning), pytest.raises(bt.BayestfError, match="also changes the curve of 'rain'"):
+        attributable("log(size) ~ 1", "temp")
+    with pytest.warns(bt.BayestfWarning), pytest.raises(bt.BayestfError, match=r"the response is sqrt\(size\)"):
+        attributable("sqrt(size) ~ 1")

@@ -105,6 +105,11 @@ class PartsCoding:
 
     def _modified(self, curve: DriverCurve, modifier: Modifier, values: pd.DataFrame) -> ModifiedPart:
         name, x = f"{curve.name}:{modifier.name}", values.to_numpy()
+        if curve.name in self._other_drivers(modifier):
+            raise BayestfError(
+                f"by={modifier.name!r} would have {curve.name!r} change with itself. For an effect that bends, use "
+                "form=bt.Surface(). For a column of the data with that name, give the driver another name=."
+            )
         if name not in self.splines:
             self.splines[name] = _spline(modifier, x)
         if len(self.splines[name].centre) != x.shape[1]:
@@ -124,6 +129,8 @@ class PartsCoding:
         is_first, added = self._added is None, Added({}, [])
         wanted = self._added = self._added or []
         for name, modifier in self._modifiers.items():
+            if self._other_drivers(modifier):
+                continue  # that driver's curve is its effect, and a second one would take it from there
             if modifier.smooth:
                 x = values[name].to_numpy()
                 spline = next(own for key, own in self.splines.items() if key.endswith(f":{name}"))
@@ -133,7 +140,7 @@ class PartsCoding:
                 if name in wanted:
                     term = replace(modifier.smooth, sizes=(len(spline.knots),))
                     added.smooths.append(self._smooths.smooth(term, name, x, np.ones(len(x)), centred=True))
-            elif folded(name) not in map(folded, self._other_drivers(modifier)):
+            else:
                 first, *rest = values[name]
                 # Named as they would be if the factor were in the formula.
                 for shown, key in ({key.replace("[", "[T.", 1): key for key in rest} or {first: first}).items():

@@ -5,6 +5,7 @@ had those values in its own window been at the optimum. For the upper limit each
 alone deepens a draw's dip, so for the lower limit all have the estimate's, against which the fraction can only be less.
 """
 
+import ast
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TypeAlias
@@ -14,6 +15,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError
+from bayestf.data.drivers.windows import cut_windows
 from bayestf.data.formula.splines import row_products
 from bayestf.families.regression.data.description import logged_column
 from bayestf.families.regression.fitted.base import Fitted
@@ -22,16 +24,30 @@ from bayestf.families.regression.responses.base import IDENTITY
 from bayestf.families.regression.scenarios.field import pieces
 from bayestf.inference.uncertainty import SampledUncertainty, Uncertainty, fixed_rng
 from bayestf.numerics.grouping import Grouping
+from bayestf.terms.modified import ModifiedPart
 from bayestf.terms.surface import summed_functions
 
 Combine: TypeAlias = Callable[[Sequence[Uncertainty]], Uncertainty]
 """From an effect in each of a model's regressions to that on its mean."""
 
 
+def why_not_attributable(fitted: Fitted, name: str) -> str | None:
+    response = fitted.alignment.description.formula.response.node
+    is_bent = any(isinstance(node, ast.Call | ast.Pow) for node in ast.walk(response))
+    if is_bent and not (fitted.link == IDENTITY and logged_column(fitted.response)):
+        return f"A fraction needs a count, an amount or log(column), and the response is {fitted.response}."
+    for part in fitted.model.panel.design.parts:
+        if isinstance(part, ModifiedPart) and name in part.other_drivers:
+            return f"{name!r} also changes the curve of {part.driver!r}, so its own surface is not all of its effect."
+    return None
+
+
 def attributable_table(
     fits: Sequence[Fitted], combine: Combine, name: str, grid: Array, low: float, high: float, level: float
 ) -> pd.DataFrame:
     """The optimum is sought among the values of `grid`."""
+    if reason := why_not_attributable(fits[-1], name):
+        raise BayestfError(f"{reason} Use scenario().")
     size, rng, whole = affordable_draws(fits, 2000), fixed_rng(), np.ones((1, len(fits[0].term(name).labels)))
     vectors = [estimate_and_draws(fitted, size, rng)[0] for fitted in fits]
     exposures = [
@@ -57,9 +73,11 @@ def _owed(fits: Sequence[Fitted], vectors: list[Array], name: str, optima: Array
         raise BayestfError(f"A fraction needs a count or an amount, and {last.response} is negative. Use scenario().")
     number = np.zeros(len(optima))
     places = [pd.Index(own.alignment.used).get_indexer(last.alignment.used) for own in fits]
+    cut = cut_windows(last.driver(name), last.driver(name).record, last.alignment.rows, last.alignment.used)
+    counted = cut.in_history & (cut.windows >= low) & (cut.windows <= high)
     for rows in pieces(np.arange(len(amounts))):
         excess = [
-            _excess(fitted, drawn, name, own[rows], optima, low, high)
+            _excess(fitted, drawn, name, own[rows], optima, counted[cut.window_of_row[rows]].astype(float))
             for fitted, drawn, own in zip(fits, vectors, places, strict=True)
         ]
         if last.link == IDENTITY and not is_logged:
@@ -70,12 +88,11 @@ def _owed(fits: Sequence[Fitted], vectors: list[Array], name: str, optima: Array
     return np.column_stack([number / amounts.sum(), number])
 
 
-def _excess(fitted: Fitted, vectors: Array, name: str, rows: Index, optima: Array, low: float, high: float) -> Array:
-    """What the values in the range add to the linear predictor, beyond the optimum: (draws, rows)."""
+def _excess(fitted: Fitted, vectors: Array, name: str, rows: Index, optima: Array, counted: Array) -> Array:
+    """What the `counted` values add to the linear predictor, beyond the optimum: (draws, rows)."""
     design = fitted.model.panel.design.take(rows)
     surface, windows = design.surface(name), design.term(name).columns.dense()
     assert surface is not None
-    counted = ((windows >= low) & (windows <= high)).astype(float)
 
     def through_slopes(weights: Array) -> Array:
         fixed, random = np.zeros((len(rows), len(fitted.estimate.mean))), {}

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,18 @@ import scipy.sparse
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError, require_level, suggestion
-from bayestf.data.drivers.changes import Change, changed_record, columns_read
-from bayestf.families.regression.data.alignment import Alignment
-from bayestf.families.regression.data.lagged import lagged_columns
+from bayestf.core.errors import BayestfError, require_level
+from bayestf.data.drivers.changes import Change
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.draws import affordable_draws
 from bayestf.families.regression.fitted.prediction import has_new_levels, random_parts
 from bayestf.families.regression.responses.base import IDENTITY
+from bayestf.families.regression.scenarios.changed import changed_variant
 from bayestf.families.regression.scenarios.field import pieces
 from bayestf.families.regression.scenarios.means import Variant, designs_of, mean_draws
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
 from bayestf.io.cells import row_name, to_numbers
-from bayestf.io.columns import find_column, folded, require_table, to_labels
+from bayestf.io.columns import find_column, require_table, to_labels
 from bayestf.io.table import as_list
 from bayestf.terms.design import Design
 
@@ -96,34 +94,6 @@ def weights_of(new: pd.DataFrame, weights: Any) -> Array:
     if (faulty := ~np.isfinite(values)).any():
         raise BayestfError(f"The weight is missing in {row_name(faulty, new.index)}. Use 0 to leave a row out.")
     return values
-
-
-def changed_variant(whole: Alignment, changes: list[Change], new: pd.DataFrame | None) -> Variant:
-    """Every driver that is made from a changed column follows it, and so does the formula."""
-    alignment = whole.as_given
-    description, drivers = alignment.description, alignment.description.drivers
-    placing = [*(column.name for column in alignment.rows.time_columns), description.series]
-    placing += description.matern.columns if description.matern else []
-    placing += [own for driver in drivers for own in (getattr(driver, key, None) for key in ("anchor", "since"))]
-    placing += [group for term in description.formula.random for group in term.groups]
-    lagged, lags = lagged_columns(description.formula), [lag.name for lag in description.formula.lags]
-    covariates = [name for name in description.covariates + lagged if folded(name) not in map(folded, placing + lags)]
-    known = [*(name for driver in drivers for name in columns_read(driver)), *covariates]
-    for change in changes:
-        if not any(map(change.is_of, known)):
-            raise BayestfError(
-                f"A scenario changes a column of a driver's table, or a covariate, and {change.column!r} is neither. "
-                f"{suggestion(change.column, known)}"
-            )
-    table = alignment.table if new is None else new
-    column, values = partial(find_column, table, what="The table of rows"), {}
-    for change in (change for change in changes if any(map(change.is_of, covariates))):
-        values[column(change.column).name] = change.applied(column, len(table), description.dayfirst)
-    if any(change.is_of(name) for change in changes for name in lagged):
-        table = whole.new_rows(table.assign(**values).drop(columns=lags, errors="ignore")).table
-    table = table.assign(**values)
-    records = {driver.name: own for driver in drivers if (own := changed_record(driver, changes, drivers))}
-    return Variant(table.iloc[np.sort(alignment.used)] if new is None else table, records)
 
 
 def _summed(fits: Sequence[Fitted], variants: list[Variant], sums: scipy.sparse.csc_array, level: float) -> Band:

@@ -60,6 +60,13 @@ def test_a_covariate_changes_with_its_lags():
     fit = degree_days()[0]
     both = fit.params.loc[["food", "lag(food, 1)"], "estimate"].sum()
     assert fit.scenario({"food": "food + 3"})["estimate"].item() == pytest.approx(3 * both)
+    last = degree_days()[1].tail(1)
+    assert fit.scenario({"food": "food + 3"}, last)["estimate"].item() == pytest.approx(3 * both)
+
+
+def test_a_bare_increment_is_not_taken_for_a_value():
+    with pytest.raises(bt.BayestfError, match=r'write "temp \+2"'):
+        degree_days()[0].scenario({"temp": "+2"})
 
 
 def test_a_linear_scenario_is_the_total(rainfall_fit):
@@ -178,7 +185,7 @@ def test_the_report_has_named_scenarios(rainfall_fit, tmp_path):
     ("call", "message"),
     [
         (lambda fit, data: fit.scenario({"heat": "heat + 1"}), "'heat' is neither.*'temp', 'low', 'food'"),
-        (lambda fit, data: fit.scenario({"year": "year + 1"}), "'year' is neither"),
+        (lambda fit, data: fit.scenario({"year": "year + 1"}), "when or where"),
         (lambda fit, data: fit.scenario("temp + 2"), "maps columns to what they become"),
         (lambda fit, data: fit.scenario({"temp": "temp + wind"}), "only what the model read.*not 'wind'"),
         (lambda fit, data: fit.scenario({"low": "log(low)"}), "'low' has no finite value for"),
