@@ -76,6 +76,8 @@ CASES = (
     Springs(15, individuals=10),
     Springs(15, sites=3, individuals=5, visits=7),
 )
+CROWDED = (Springs(25, individuals=30), Springs(25, individuals=30, error=4))
+"""Where the order within a year has the most say."""
 _NEW_YEARS = 20
 
 
@@ -96,12 +98,15 @@ def _from_degree_days(case: Springs, rng: np.random.Generator) -> dict:
 
 def degree_days(study: Study) -> None:
     rows = []
-    for seed, case in list(enumerate(CASES))[: study.size(None, 1)]:
+    for seed, case in list(enumerate(CASES + CROWDED))[: study.size(None, 1)]:
         found = study.replicate(partial(_from_degree_days, case), 100, 910 + seed)
         row = {"Design": str(case), "True shift, days": f"{found['truth'].mean():.1f}"}
         row |= {"Estimate, as a ratio": mean_and_error(found["ratio"], 2)}
-        row |= {"Within 15%, %": percent(abs(found["ratio"] - 1) < 0.15), "Shift covered, %": percent(found["shift"])}
+        row |= {"Shift covered, %": percent(found["shift"])}
+        row |= {"Missed, with no finding, %": percent((1 - found["shift"]) * (1 - found["finding"]))}
         rows.append(row | {"New events covered, %": percent(found["new"]), "Any finding, %": percent(found["finding"])})
+        if case in CROWDED:
+            continue
         study.require(abs(found["ratio"].mean() - 1) < 0.15, f"the shift is within 15% for: {case}")
         study.require(0.90 <= found["new"].mean() <= 0.98, f"prediction intervals cover 90 to 98% for: {case}")
     print_table(rows)
@@ -114,7 +119,7 @@ def _from_the_model(case: Springs, rng: np.random.Generator) -> dict:
     kinds = {
         finding.kind for finding in case.model(data.assign(doy=seen, before=seen - case.visits), weather).fit().check()
     }
-    return {"nonlinear": "nonlinear" in kinds, "drift": "drift" in kinds, "any": bool(kinds)}
+    return {f"`{kind}`": kind in kinds for kind in ("nonlinear", "drift", "weak-response")} | {"Any": bool(kinds)}
 
 
 def false_alarms(study: Study) -> None:

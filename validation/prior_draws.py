@@ -115,6 +115,7 @@ def events(rng: np.random.Generator, weight: int = 1) -> tuple:
     weather = pd.DataFrame({"date": dates, "c": rng.normal(size=len(dates))})
     priors = {"Intercept": Normal(-2.5, 0.3), "day": Normal(0.1, 0.05), "year_sd": LogNormal(-0.7, 0.4)}
     truth = drawn(priors, rng)
+    truth["year_sd"] = np.array([truth["year_sd"]])
 
     def model(days: np.ndarray, log_snr: float) -> bt.TransferFunction:
         data = pd.DataFrame({"year": 2000 + np.arange(YEARS).repeat(3), "doy": np.minimum(days, DAYS).ravel()})
@@ -137,7 +138,9 @@ def events(rng: np.random.Generator, weight: int = 1) -> tuple:
     days = 1 + (np.exp(eta).cumsum(axis=1)[:, None] < rng.exponential(size=(YEARS, 3, 1))).sum(axis=2)
     # The ratio refers to the days at risk. Its prior is moved so that the curve's own stays that of the template.
     moved = variances(template)[0] / variances(model(days, 0))[0]
-    return model(days, np.log(moved)), truth | {"c": curve, "c_snr": snr * moved}
+    fitted = model(days, np.log(moved))
+    truth["year_sd[Intercept]"] = truth.pop("year_sd")
+    return fitted, truth | {"c": curve, "c_snr": snr * moved}
 
 
 def sampled_curve(prior: AdaptivePrior | WeightsPrior, noise: float, rng: np.random.Generator) -> np.ndarray:

@@ -58,10 +58,13 @@ class Springs:
     visits: int = 1
     """The days between them."""
     transform: str | None = None
+    error: float = 0
+    """The standard deviation, in days, of what each date has that no weather explains."""
 
     def __str__(self) -> str:
         said = f"{self.years} years" + f" at {self.sites} sites" * (self.sites > 1)
         said += f", {self.individuals} individuals" * (self.individuals > 1)
+        said += f", each {self.error:g} days off" * bool(self.error)
         return said + f", visits every {self.visits} days" * (self.visits > 1) + ", `transform=`" * bool(self.transform)
 
     def events(self, rng: np.random.Generator, weather: pd.DataFrame, years: np.ndarray) -> pd.DataFrame:
@@ -71,6 +74,9 @@ class Springs:
         now, warmer = (
             1 + (degree_days(weather, years, warming)[:, :, None] < need[..., None]).sum(axis=3) for warming in (0, 2)
         )
+        if self.error:
+            errors = np.rint(rng.normal(0, self.error, shape)).astype(int)
+            now, warmer = now + errors, warmer + errors
         seen = now + (rng.integers(self.visits, size=(*shape[:2], 1)) - now) % self.visits
         rows = pd.MultiIndex.from_product([range(self.sites), years, range(self.individuals)])
         columns = {"doy": seen, "before": seen - self.visits, "true_doy": now, "warmer_doy": warmer}

@@ -50,6 +50,8 @@ class Holdout(ABC):
     fold: Index
     """Of each observation, counted from 0."""
     observed: Array
+    counts: Array | None = None
+    """How many like observations each one stands for."""
 
     @abstractmethod
     def predict(self, fold: int) -> tuple[Array, Array]:
@@ -74,8 +76,9 @@ def cross_validate(
         raise BayestfError("No row can be predicted from the other folds: each series or level lies in one fold.")
     if not scored.all():
         warn(f"Not scored, because {unscored(~scored)}.")
+    counts = None if holdout.counts is None else holdout.counts[scored]
     error, baseline_error, hindsight_error = (
-        float(np.mean((holdout.observed - values)[scored] ** 2))
+        float(np.average((holdout.observed - values)[scored] ** 2, weights=counts))
         for values in (predicted, baseline, holdout.hindsight())
     )
     columns = {"fold": holdout.fold + 1, "observed": holdout.observed, "predicted": predicted, "baseline": baseline}

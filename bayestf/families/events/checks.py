@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import stats
 from scipy.special import ndtri
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array
 from bayestf.core.errors import collected_warnings
 from bayestf.families.events.alignment import HazardAlignment
 from bayestf.families.events.outlook import Outlook
+from bayestf.families.events.season_checks import season_findings
 from bayestf.families.events.table import Events
 from bayestf.families.regression.checks.drivers import window_findings
 from bayestf.families.regression.checks.general import numerical_findings, series_findings
@@ -26,10 +27,14 @@ from bayestf.io.columns import folded
 from bayestf.numerics.linalg import blas_threads
 from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings
 
+_LEAST_SHORTFALL = 0.12
+"""By how much the years' dates must outrun the fitted ones to be worth a finding."""
+
 
 def event_findings(fitted: Fitted, alignment: HazardAlignment, residuals: pd.DataFrame) -> Findings:
     years, scores = alignment.events.years, residuals["standardized"].to_numpy()
     with blas_threads(fitted.model.reduction.data.size):
+        weather = _typical_weather(fitted, alignment)
         return Findings(
             [
                 *numerical_findings(fitted),
@@ -39,7 +44,9 @@ def event_findings(fitted: Fitted, alignment: HazardAlignment, residuals: pd.Dat
                 *_over_years(alignment, pd.Series(scores).groupby(years).mean()),
                 *_alike_within_years(alignment, scores),
                 *_tied(alignment),
-                *_trend(fitted, alignment),
+                *_trend(fitted, alignment, weather),
+                *_weak_response(alignment, residuals, weather),
+                *season_findings(alignment.events),
                 *_sampled_days(fitted, alignment),
                 *series_findings(fitted),
                 *window_findings(fitted),
@@ -105,40 +112,67 @@ def _tied(alignment: HazardAlignment) -> Iterator[Finding]:
         )
 
 
-def _trend(fitted: Fitted, alignment: HazardAlignment) -> Iterator[Finding]:
-    """Of the dates, and of the weather up to the typical date."""
+def _typical_weather(fitted: Fitted, alignment: HazardAlignment) -> dict[str, Array]:
+    """Each driver's broad sums on the median day of the events: (rows, sums)."""
+    with collected_warnings():
+        outlook = Outlook(alignment, fitted_rows(fitted))
+        strata = np.arange(len(outlook.first))
+        design = outlook.design(strata, np.full(len(strata), int(np.median(alignment.events.seen))))
+    return {name: term.broad_sums()[outlook.strata.of_row] for name, term in design.drivers.items()}
+
+
+def _trend(fitted: Fitted, alignment: HazardAlignment, weather: dict[str, Array]) -> Iterator[Finding]:
     events, time = alignment.events, str(alignment.description.time)
-    used = [
-        name
-        for name in events.description.covariates
-        if folded(name) in (folded(time), folded(events.description.time))
-    ]
+    times = (folded(time), folded(events.description.time))
+    used = [name for name in events.description.covariates if folded(name) in times]
     grouped = [group for term in events.description.formula.random for group in term.groups]
     if len(set(used) - set(grouped)) or any(time in smooth.covariates for smooth in fitted.smooths.values()):
         return
-    days, series = (
-        pd.Series(np.where(events.censored, events.seen, events.observed)),
-        events.rows.series_labels[0][events.used],
-    )
-    if not fitted.drivers or not _has_trend(days, series, events.years):
+    if not _has_trend(_by_year(events, np.where(events.censored, events.seen, events.observed))):
         return
-    with collected_warnings():
-        outlook = Outlook(alignment, fitted_rows(fitted))
-        design = outlook.design(np.arange(len(outlook.first)), np.full(len(outlook.first), int(days.median())))
-    for name, term in design.drivers.items():
-        if any(
-            _has_trend(pd.Series(sums[outlook.strata.of_row]), series, events.years) for sums in term.broad_sums().T
-        ):
+    for name, sums in weather.items():
+        if any(_has_trend(_by_year(events, own)) for own in sums.T):
             message = f"The event's date and the driver {name!r} share a trend, which alone could produce a curve."
             yield Finding("trend", message, f"Add {time} to the formula.")
 
 
-def _has_trend(values: pd.Series, series: Index, years: Index) -> bool:
-    means = (values - values.groupby(series).transform("mean")).groupby(years).mean().dropna()
+def _by_year(events: Events, values: Array) -> pd.Series:
+    """Each year's mean, of the values less their series' mean."""
+    own = pd.Series(values)
+    within = own - own.groupby(events.rows.series_labels[0][events.used]).transform("mean")
+    return within.groupby(events.years).mean().dropna()
+
+
+def _has_trend(means: pd.Series) -> bool:
     if len(means) < 5 or not means.std():
         return False
     line = stats.linregress(means.index, means)
     return bool(line.pvalue < ALARM and line.rvalue**2 > 0.08)
+
+
+def _weak_response(alignment: HazardAlignment, residuals: pd.DataFrame, weather: dict[str, Array]) -> Iterator[Finding]:
+    """With many events a year, their order within it can set the curve, and the year effects take what that misses."""
+    events = alignment.events
+    is_known = residuals["residual"].notna().to_numpy()
+    missed = _by_year(events, residuals["residual"].to_numpy())
+    if not alignment.unseen_effects or not weather or len(missed) < 5:
+        return
+
+    def line(values: Array) -> tuple[float, float]:
+        means = _by_year(events, np.where(is_known, values, np.nan))
+        found = stats.linregress(means, missed) if means.std() else None
+        return (found.slope, found.pvalue) if found else (0.0, 1.0)
+
+    slope, pvalue = line(residuals["fitted"].to_numpy())
+    is_steeper = slope > _LEAST_SHORTFALL and pvalue < 0.1
+    if is_steeper or min(line(sums[:, 0])[1] for sums in weather.values()) * len(weather) < ALARM:
+        size = f" The years' dates move {1 + slope:.1f} times as far as the fitted ones." if is_steeper else ""
+        yield Finding(
+            "weak-response",
+            "The weather explains more of the differences between years than the curve does, because the order of the "
+            f"events within a year pulls against it. Shifts in days are too small.{size}",
+            "Fit one row for each year, with its median date; or regress the day on a calendar window.",
+        )
 
 
 def _sampled_days(fitted: Fitted, alignment: HazardAlignment) -> Iterator[Finding]:

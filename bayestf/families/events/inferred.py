@@ -45,7 +45,7 @@ _DATES_NOTE = (
 @dataclass(frozen=True, eq=False)
 class EventInferred(RegressionInferred):
     words = "the dates of events"
-    unscored = "they have no date, or their series or level occurs in no other fold"
+    unscored = "they are censored or have no earlier visit, or their series or level occurs in no other fold"
     lacks = ("attributable", "correction", "error_cov", "ljung_box", "test_common", "variogram", "weights")
 
     @property

@@ -18,7 +18,7 @@ from bayestf.data.drivers.shortfall import NEVER, Shortfall, shortfall
 from bayestf.data.drivers.windows import coverage_words
 from bayestf.data.rows import Rows
 from bayestf.families.events.alignment import HazardAlignment, Strata
-from bayestf.families.events.season import Reading
+from bayestf.families.events.season import Reading, latest_until
 from bayestf.families.events.table import season_years
 from bayestf.families.regression.data.new_tables import new_records, require_predictable, warn_of_old_readings
 from bayestf.io.columns import require_table
@@ -44,13 +44,13 @@ class Outlook:
         self.rows = rows = description.rows(require_table(new, "The new table"), "The new table")
         used = np.arange(len(rows.table))
         require_predictable(description, rows)
+        waits = events.seen - events.first
+        self.length = int(min(waits.max() + max(45, np.ptp(waits)), 366))
         after_days = self._after(after)
         self.strata = Strata.of(description, rows, used, after_days)
         years = self.strata.years
         self.after = after_days[np.unique(self.strata.of_row, return_index=True)[1]]
         self.first = self.season.days(years, self.season.first_dates(years))
-        waits = events.seen - events.first
-        self.length = int(min(waits.max() + max(45, np.ptp(waits)), 366))
 
         self._records = new_records(description.drivers, tables)
         changed = [name for name, table in (tables or {}).items() if isinstance(table, Record)]
@@ -63,20 +63,20 @@ class Outlook:
         warn_of_old_readings(description.drivers, tables or {}, first_days, np.arange(len(years)))
 
     def _after(self, after: object) -> Array:
-        rows, events = self.rows, self.alignment.events
+        """A day without a year lies in the season if it can, and otherwise before it."""
+        rows, season = self.rows, self.season
         if after is None:
             return np.full(len(rows.table), -np.inf)
         years = season_years(rows, np.arange(len(rows.table)))
         if isinstance(after, str) and re.fullmatch(r"\d\d?-\d\d?", after):
-            day = day_of_year("after", after)
-            dates = calendar_dates(
-                years + self.season.start_year + (day < day_of_year("start", self.season.start)), day
-            )
-            return self.season.days(years, dates.astype(int))
-        is_column = isinstance(after, str) and (rows.has(after) or not after[:1].isdigit())
-        column = rows.column(str(after)) if is_column else pd.Series([after] * len(years), name="after")
-        dates = Reading.of(column, events.description.dayfirst).dates(years, events.event)
-        return np.nan_to_num(self.season.days(years, dates), nan=-np.inf, neginf=-np.inf)
+            candidates = calendar_dates(years + np.arange(-2, 3)[:, None], day_of_year("after", after)).astype(int)
+        else:
+            is_column = isinstance(after, str) and (rows.has(after) or not after[:1].isdigit())
+            column = rows.column(str(after)) if is_column else pd.Series([after] * len(years), name="after")
+            reading = Reading.of(column, self.alignment.events.description.dayfirst)
+            candidates = reading.in_any_year(years)
+        dates = latest_until(candidates, season.first_dates(years) + self.length - 1)
+        return np.nan_to_num(season.days(years, dates), nan=-np.inf)
 
     def _look_at(self, driver: Window | Lags, first_days: Rows, *, is_changed: bool) -> None:
         assert first_days.days is not None

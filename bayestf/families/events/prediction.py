@@ -59,12 +59,22 @@ def _warn_of_doubts(fitted: Fitted, dates: Dates) -> None:
 
     end = outlook.season.date_words(outlook.first[0] + outlook.length - 1)
     say(dates.waiting[:, -1] > _DOUBTFUL, f"The event may not have come by {end}, and counts as coming then, in ROWS.")
+    say(
+        (dates.waiting[:, 0] < 1 - _DOUBTFUL) & (outlook.after < outlook.first),
+        f"The event would come before the start, {outlook.season}, and counts as coming then, in ROWS. Give the Event "
+        "an earlier start.",
+    )
     say(dates.was_waiting < 0.01, "The model expects the event before after=, so it cannot say much about ROWS.")
     for name, days, is_unexpected in outlook.guesses():
-        matters = is_unexpected & (dates.chance_after(days - 1) > _DOUBTFUL)
+        matters = is_unexpected & _rests_on(dates, days)
         say(matters, f"{name!r} lacks readings, which are guessed from its other years, for ROWS.")
     days = np.minimum(np.rint(dates.means[0]).astype(int), outlook.first + outlook.length - 1)
     warn_of_extrapolation(fitted, outlook.design(np.arange(len(days)), days).take(of_row), None)
+
+
+def _rests_on(dates: Dates, days: Index) -> Array:
+    """Whether each stratum's event may well come on that day or later."""
+    return (days < dates.outlook.first + dates.outlook.length) & (dates.chance_after(days - 1) > _DOUBTFUL)
 
 
 def predict(fitted: Fitted, new: Any, tables: Any, interval: str, level: float, after: object) -> pd.DataFrame:
@@ -83,7 +93,7 @@ def predict(fitted: Fitted, new: Any, tables: Any, interval: str, level: float, 
     said = f"{100 * level:g}% {interval} intervals for the {subject}, as a day of the year. They allow for "
     said += "the scatter of single events, and for " if interval == "prediction" else ""
     said += f"uncertainty in the {fitted.allows_for}."
-    if any((dates.chance_after(days - 1) > _DOUBTFUL).any() for _, days, _ in outlook.guesses()):
+    if any(_rests_on(dates, days).any() for _, days, _ in outlook.guesses()):
         said += " Weather that has not come yet is drawn from other years."
     table.attrs["uncertainty"] = said
     return table

@@ -28,6 +28,7 @@ class EventHoldout(Holdout):
         of_stratum = np.zeros(len(alignment.strata.years), int)
         of_stratum[alignment.spells.stratum[alignment.spell_of_row]] = self._fold_of_spell
         self.fold, self.observed = of_stratum[alignment.strata.of_row], events.observed
+        self.counts = events.counts
         self._series = events.rows.series_labels[0][events.used]
 
     def predict(self, fold: int) -> tuple[Array, Array]:
@@ -57,8 +58,10 @@ class EventHoldout(Holdout):
         return self._means(np.ones(len(self.fold), bool))
 
     def _means(self, rows: Array) -> Array:
-        days = pd.Series(np.where(rows, self.observed, np.nan))
-        return days.groupby(self._series).transform("mean").fillna(days.mean()).to_numpy()
+        counts = np.where(rows & ~np.isnan(self.observed), self._alignment.events.counts, 0)
+        sums = pd.DataFrame({"days": counts * np.nan_to_num(self.observed), "events": counts})
+        own = sums.groupby(self._series).transform("sum")
+        return (own["days"] / own["events"]).fillna(sums["days"].sum() / counts.sum()).to_numpy()
 
 
 class Years(Cases):

@@ -25,6 +25,12 @@ def new_year(years: Index) -> Index:
     return calendar_dates(years, 0).astype(int)
 
 
+def latest_until(candidates: Array, limit: Index) -> Array:
+    """For each column of rising dates, the last that does not pass the limit; or else the first."""
+    place = np.maximum((candidates <= limit).sum(axis=0) - 1, 0)
+    return candidates[place, np.arange(len(place))]
+
+
 @dataclass(frozen=True)
 class Season:
     start: str
@@ -83,6 +89,12 @@ class Reading(NamedTuple):
             date = days + new_year(years + offset) - 1
             placed = np.where((date >= first) & (date <= first + longest), date, placed)
         return placed
+
+    def in_any_year(self, years: Index) -> Array:
+        """(candidates, rows): a date, or a day of the year in the years around the row's."""
+        if self.is_dated:
+            return self.values[None]
+        return np.floor(self.values + 0.5) + new_year(years + np.arange(-2, 3)[:, None]) - 1
 
     def season(self, years: Index, event: Event) -> Season:
         """That of the typical row. None may be empty."""

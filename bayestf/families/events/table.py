@@ -10,20 +10,23 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError
 from bayestf.data.drivers.filling import with_gaps_filled
-from bayestf.data.drivers.kinds import Matrix
+from bayestf.data.drivers.kinds import Lags, Matrix, Window
+from bayestf.data.drivers.reach import calendar_dates
 from bayestf.data.drivers.shortfall import NEVER, shortfall
-from bayestf.data.drivers.windows import coverage_words, series_keys
+from bayestf.data.drivers.windows import anchor_dates, coverage_words, series_keys
 from bayestf.data.event import DAY
 from bayestf.data.formula.coding import missing_values
 from bayestf.data.rows import Rows
-from bayestf.families.events.season import Reading, Season
+from bayestf.families.events.season import Reading, Season, latest_until
 from bayestf.families.regression.data.complete import complete_rows, row_sizes
 from bayestf.families.regression.data.description import Description, needed_columns
+from bayestf.io.cells import to_numbers
 from bayestf.io.columns import folded, matches, require_table, to_labels
 from bayestf.io.table import NOTES
 
 DATE = "date at risk"
 _YES, _NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
+_LONG_BEFORE = 30
 _VAGUE_NAMES = ("doy", "day", "date", "dayofyear", "y", "julian", "julianday", "yday")
 
 
@@ -48,6 +51,10 @@ class Events:
         remedy = "Give it the last day on which it was watched. Leaving it out would make the events look earlier."
         self.rows.require(undated, np.arange(len(undated)), "A censored event has no date", remedy)
         complete = complete_rows(description, self.rows, None, self.note)
+        complete = self._counted(complete)
+        if missing_values(self.rows.column(self.column)).mean() > 0.05 and self.event.censored is None:
+            text = f"Many rows have no {self.column}. If watching ended before the event, give the last day watched"
+            self.note(f"{text} and censored=, or the events look earlier than they were.", doubt=True)
         years = season_years(self.rows, complete)
         self.season, absent, seen = self._dates(complete, years, censored[complete])
 
@@ -61,6 +68,7 @@ class Events:
         counts = row_sizes(self.rows, self.used, description.weights, whole=True)
         self.counts = np.ones(len(self.used)) if counts is None else counts
         self._require_enough()
+        self._require_earlier_weather()
 
     @property
     def name(self) -> str:
@@ -81,6 +89,14 @@ class Events:
         self.account.append(text)
         self.doubts += [text] if doubt else []
 
+    def _counted(self, used: Index) -> Index:
+        """A census has rows that count no event."""
+        name = self.description.weights
+        if name is None or not (is_empty := to_numbers(self.rows.column(name))[used] == 0).any():
+            return used
+        self.note(f"Left out, with {name} of zero: {self.rows.account(used[is_empty])}.", doubt=False)
+        return used[~is_empty]
+
     def _censored(self) -> Array:
         rows, name = self.rows, self.event.censored
         if name is None:
@@ -100,28 +116,34 @@ class Events:
         if (reading.values % 1).any():
             self.note(f"{self.column} is rounded to whole days.", doubt=False)
         season, seen = reading.season(years, event), reading.dates(years, event).astype(int)
-        first, remedy = season.first_dates(years), "Correct it, or move start."
-        if not reading.is_dated or rows.times.kind == "date":
-            remedy += " If the season runs past New Year, " + (
-                "give time= a column with one year for each season."
-                if reading.is_dated
-                else "give start_year=0 where the row's year is the one in which it starts, and otherwise -1."
-            )
+        first = season.first_dates(years)
+        remedy = "Correct it, or move start. If the season runs past New Year, give time= a column with one year for "
+        remedy += "each season" + (
+            "." if reading.is_dated else ", and start_year=0 if that is the year in which it starts, or else -1."
+        )
         rows.require(seen < first, used, f"{self.column} lies before the start, {season},", remedy)
         rows.require(
             seen > first + 365, used, f"{self.column} lies more than a year after the start, {season},", remedy
         )
-
-        absent = seen - 1
-        if event.last_absent is not None:
-            before = Reading.of(rows.column(event.last_absent), dayfirst).take(used).dates(years, event)
-            fault = f"{event.last_absent} does not come before {self.column}"
-            rows.require((before >= seen) & ~censored, used, fault, "It is the last visit without the event.")
-            if (unknown := np.isnan(before) & ~censored).any():
-                text = f"With no {event.last_absent}, the event may have come on any day from the start"
-                self.note(f"{text}: {rows.account(used[unknown])}.", doubt=True)
-            absent = np.fmax(before, first - 1).astype(int)
+        absent = seen - 1 if event.last_absent is None else self._last_absent(used, years, first, seen, censored)
         return season, np.where(censored, seen, absent), seen
+
+    def _last_absent(self, used: Index, years: Index, first: Index, seen: Index, censored: Array) -> Index:
+        rows, name, meaning = (
+            self.rows,
+            str(self.event.last_absent),
+            "It is the day of the last visit without the event.",
+        )
+        reading = Reading.of(rows.column(name), self.description.dayfirst).take(used)
+        before = latest_until(reading.in_any_year(years), seen + 182)
+        rows.require((before >= seen) & ~censored, used, f"{name} does not come before {self.column}", meaning)
+        is_open = ~(before >= first) & ~censored
+        if is_open[~censored].all():
+            raise BayestfError(f"{name} is empty, or lies before the start, in every row. {meaning}")
+        if (unknown := is_open & ~(before > first - _LONG_BEFORE)).any():
+            text = f"With no {name}, or one long before the start, the event may have come on any day from the start"
+            self.note(f"{text}: {rows.account(used[unknown])}.", doubt=True)
+        return np.fmax(before, first - 1).astype(int)
 
     def _covered(self, used: Index, years: Index, seen: Index) -> Array:
         """Which rows have the weather of all their days. A year at a site is kept or left out whole."""
@@ -158,6 +180,23 @@ class Events:
             )
         if self.censored.mean() > 0.5:
             self.note(f"{self.censored.mean():.0%} of the rows are censored.{self._flag_words}", doubt=True)
+
+    def _require_earlier_weather(self) -> None:
+        dates = self.season.dates(self.years, self.seen)
+        for driver in self.description.drivers:
+            if isinstance(driver, Window):
+                if (calendar_dates(self.years, driver.calendar.first).astype(int) > dates).all():
+                    raise BayestfError(
+                        f"The window of {driver.name!r} begins after every event. For the year before, give it "
+                        "end_year=-1."
+                    )
+            elif isinstance(driver, Lags) and driver.anchor and self.rows.has(driver.anchor):
+                anchors = anchor_dates(driver, self.rows, self.used)
+                if anchors is not None and np.ptp(dates - anchors.astype(int)) <= 1:
+                    raise BayestfError(
+                        f"anchor={driver.anchor!r} is the date of the event, which gives it away. Leave it out: the "
+                        "lags then count back from each day at risk."
+                    )
 
     @property
     def _flag_words(self) -> str:

@@ -97,9 +97,9 @@ MODELS = {
 def test_draws_have_the_intervals_of_predict(name):
     fit = MODELS[name]().fit()
     new = fit._inferred.fits[0].alignment.table[:12]
-    draws, table = fit.draws(new, n=4000, seed=1), fit.predict(new)
-    assert draws.shape == (4000, 12)
-    assert_allclose(fit.draws(new, n=4000, seed=1), draws)
+    draws, table = fit.draws(new, n=20_000, seed=1), fit.predict(new)
+    assert draws.shape == (20_000, 12)
+    assert_allclose(fit.draws(new, n=50, seed=1), fit.draws(new, n=50, seed=1))
     ends = np.quantile(draws, [0.025, 0.975], axis=0)
     assert (abs(ends - table[["lower", "upper"]].T) < 0.3 * table["se"]).all(axis=None)
     weights = np.arange(12.0)
@@ -135,7 +135,8 @@ def test_draws_of_a_field_have_the_covariance_of_kriging(options):
     design = np.column_stack([np.ones(len(points)), points[:, 0], np.eye(len(points))])
     gain, cov = kriging(design[:rows], prior, np.eye(len(prior), 2), dense.named["nugget"] * np.eye(rows))
     mean, cov = design[rows:] @ gain @ panel.y, design[rows:] @ cov @ design[rows:].T
-    draws, sd = fit.draws(new, n=8000, seed=1), np.sqrt(cov.diagonal())
+    # One call's draws share 16 sets of frequencies, which leaves 5% of noise in a variance.
+    draws, sd = np.vstack([fit.draws(new, n=1000, seed=seed) for seed in range(16)]), np.sqrt(cov.diagonal())
     assert_allclose(draws.mean(axis=0) / sd, mean / sd, atol=0.05)
     assert_allclose(np.cov(draws.T) / np.outer(sd, sd), cov / np.outer(sd, sd), atol=0.08)
     total = fit.aggregate(new).iloc[0]
