@@ -142,7 +142,8 @@ def test_version_1_files_still_open(name, tmp_path):
 @pytest.mark.parametrize("name", [path.stem for path in sorted(FIXTURES.glob("format_2_*.nc"))])
 def test_version_2_files_still_open(name):
     result, expected = bt.load(FIXTURES / f"{name}.nc"), json.loads((FIXTURES / "format_2.json").read_text())[name]
-    assert_allclose(result.predict(interval="prediction")[:3], expected["predict"], rtol=1e-7)
+    columns = len(expected["predict"][0])  # an event's intervals come from draws, so only its estimate is kept
+    assert_allclose(result.predict(interval="prediction").iloc[:3, :columns], expected["predict"], rtol=1e-7)
     assert_allclose(result.params["estimate"], expected["params"], rtol=1e-9)
 
 

@@ -68,7 +68,7 @@ def test_a_window_in_the_wrong_year_is_named():
 
 
 def test_events_that_pile_up_on_the_start_are_named():
-    assert "late-start" in kinds(model(event={"start": "04-20"}).fit())
+    assert "late-start" in kinds(model(event={"start": "04-16"}).fit())
     with pytest.warns(bt.BayestfWarning, match="would come before the start, 10 April"):
         fitted().scenario({"temp": "temp + 8"})
 
