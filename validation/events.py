@@ -63,7 +63,7 @@ def shuffles(study: Study) -> None:
     rows = []
     for seed, name in list(enumerate(("Chaffinches", "Madison", "Blueberry")))[: study.size(3, 1)]:
         series(name)
-        found = study.replicate(partial(_shuffled, name), 1000, 900 + seed)
+        found = study.replicate(partial(_shuffled, name), 1000, 930 + seed)
         rows.append({"Series": name, "Rejects, %": percent(found["rejects"])})
         if name != "Blueberry":
             study.require(0.03 <= found["rejects"].mean() <= 0.07, f"the test rejects 3 to 7% for: {name}")

@@ -345,3 +345,11 @@ def test_the_pacific_cod_survey():
 def test_refusals(formula, options, message):
     with pytest.raises(bt.BayestfError, match=message):
         bt.GAM(formula, meuse(), **options)
+
+
+def test_a_spline_of_time_is_not_held_out_in_long_runs():
+    rng, days = np.random.default_rng(0), np.arange(800)
+    data = pd.DataFrame({"t": days, "y": np.sin(days / 20) + rng.normal(0, 0.1, len(days))})
+    skill = bt.GAM("y ~ ns(t, 40)", data, time="t").fit().cross_validate(progress=False)
+    assert skill.predictions["predicted"].notna().all()
+    assert skill.rmse < 0.13

@@ -9,6 +9,7 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
+from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.estimate import Estimate, point_fit, with_choices
 from bayestf.families.regression.model.conditional import Conditional
@@ -43,11 +44,19 @@ class Targets(NamedTuple):
             fold = np.argsort(order)[units.of_row] % size
         elif units.kind in ("site", "row"):
             fold = units.of_row % size
-        elif knots := max((len(smooth.labels) for smooth in panel.smooths_of_time()), default=0):
+        elif knots := _knots_in_time(panel):
             fold = units.of_row // max(len(units.labels) // max(4 * knots, size), 1) % size
         else:
             fold = units.of_row * size // len(units.labels)
         return cls(panel.design, panel.steps[panel.period], fold, np.arange(len(panel.y)))
+
+
+def _knots_in_time(panel: Panel) -> int:
+    """Of a smooth of time; or of `ns()` columns that hardly change from one period to the next."""
+    design = panel.design
+    splines = design.fixed[panel.layout.period_starts][:, [name.startswith("ns(") for name in design.fixed_names]]
+    is_slow = (np.diff(splines, axis=0) ** 2).sum(axis=0) < 0.2 * len(splines) * splines.var(axis=0)
+    return max([int(is_slow.sum()), *(len(smooth.labels) for smooth in panel.smooths_of_time())])
 
 
 class RegressionHoldout(Holdout):

@@ -18,6 +18,8 @@ from bayestf.terms.spline import Smooth
 _FEWEST_YEARS = 7
 """With fewer, too few flips exist, and each series in each year counts alone."""
 _MOST_LEVERAGE = 0.95
+_MOST_POWER = 1.25
+"""With the jackknife's 1, the test rejected 7% of the chaffinches' shuffled years."""
 
 
 class YearScores(NamedTuple):
@@ -59,11 +61,11 @@ def _enlarged(residuals: Array, spread: Array, fitted: Array, mean_leverage: flo
     """One year's residuals, times a power of I - H. Its block of the hat matrix H is `spread @ fitted.T`.
 
     The power -1/2 restores the variance (Bell and McCaffrey, 2002). A very late event has the end of the baseline to
-    itself, and needs more. So the power goes with the leverage (Cribari-Neto, 2004), up to the jackknife's -1.
+    itself, and needs more. So the power goes with the leverage (Cribari-Neto, 2004), as far as `_MOST_POWER`.
     """
     leverages, directions = np.linalg.eigh(spread.T @ fitted)
     leverages = np.clip(leverages, 1e-9, _MOST_LEVERAGE)
-    power = -np.clip(leverages.sum() / mean_leverage, 1, 2) / 2
+    power = -np.clip(leverages.sum() / mean_leverage / 2, 0.5, _MOST_POWER)
     gains = ((1 - leverages) ** power - 1) / leverages
     return residuals + spread @ (directions @ (gains * (residuals @ fitted @ directions)))
 

@@ -52,12 +52,15 @@ class DriverParts:
         return pd.concat(rows).set_axis(pd.Index(part.landmarks, name=part.modifier))
 
     def optimum(self, level: float) -> tuple[str, Band] | None:
-        """The turn of a surface that the data place best, if its interval stays within their range."""
+        """The turn of a surface that the data place best, if they place it on at least one side."""
         assert self.surface is not None
         lowest, *_, highest = self.surface.searched()
         turns = {kind: self.surface.optimum(kind, level) for kind in ("min", "max")}
-        inside = [(kind, own) for kind, own in turns.items() if lowest < own.lower[0] and own.upper[0] < highest]
-        return min(inside, key=lambda turn: turn[1].se[0], default=None)
+        open_ends = {kind: int(own.lower[0] <= lowest) + int(own.upper[0] >= highest) for kind, own in turns.items()}
+        placed = [
+            (kind, own) for kind, own in turns.items() if lowest < own.estimate[0] < highest and open_ends[kind] < 2
+        ]
+        return min(placed, key=lambda turn: (open_ends[turn[0]], turn[1].se[0]), default=None)
 
     def attributed(self, level: float) -> pd.DataFrame | None:
         """To all values, and to those on each side of a least one."""
@@ -90,9 +93,10 @@ class DriverParts:
         if turn := self.optimum(0.95):
             (best,), _, (lower,), (upper,) = turn[1]
             extreme = "lowest" if turn[0] == "min" else "highest"
-            sentences.insert(
-                0, f"{self.response} is {extreme} where {name} is {best:.3g} (95% interval {lower:.3g} to {upper:.3g})."
-            )
+            lowest, *_, highest = view.searched()
+            span = f"95% interval {lower:.3g} to {upper:.3g}"
+            span += "" if lowest < lower and upper < highest else ", which reaches the end of the usual values"
+            sentences.insert(0, f"{self.response} is {extreme} where {name} is {best:.3g} ({span}).")
         for value in np.unique(view.landmarks[[0, -1]]):
             effect = effect_words(view.summed(np.array([value])).band(0.95), self.response, self.link)
             sentences.append(
