@@ -53,7 +53,7 @@ def main(study: Study) -> None:
 def optimiser(study: Study) -> None:
     """`fit()` as it is, beside one that leaves all the climbing to SciPy's L-BFGS-B."""
 
-    def gives_up(objective, z, value, slope, lower, upper):
+    def gives_up(objective, z, value, slope, *_):
         return z, value, slope, False
 
     rng, rows = np.random.default_rng(1), []

@@ -18,8 +18,8 @@ from bayestf.terms.spline import Smooth
 _FEWEST_YEARS = 7
 """With fewer, too few flips exist, and each series in each year counts alone."""
 _MOST_LEVERAGE = 0.95
-_MOST_POWER = 1.25
-"""With the jackknife's 1, the test rejected 7% of the chaffinches' shuffled years."""
+_MOST_POWER = 1.5
+"""With the jackknife's 1, the test rejects over 7% of the chaffinches' shuffled years."""
 
 
 class YearScores(NamedTuple):
