@@ -25,6 +25,7 @@ from bayestf.numerics.solvers.base import ErrorValues, Precision
 _MOST_STEPS, _FEW_ROWS = 300, 50
 _WIDE = 80
 """The columns from which a new curvature costs as much as many steps."""
+_VALUES_AT_ONCE = 2_000_000
 _MOST_SKEWED = 4.0
 """The variance of η beyond which an expansion around the mode says nothing."""
 
@@ -159,10 +160,12 @@ class _WorkingPrecision:
         self.gram = None if data is None else data.T @ self.solve(data)
 
     def solve(self, columns: Array) -> Array:
-        arrow, weighted = self._factor.arrow, self._weights * columns
-        if not (arrow.size and columns.size):
-            return weighted
-        return weighted - self._weights * arrow.times(self._factor.solve(arrow.collect(weighted)))
+        arrow, solved = self._factor.arrow, self._weights * columns
+        if arrow.size and columns.size:
+            effects, step = self._factor.solve(arrow.collect(solved)), max(_VALUES_AT_ONCE // len(columns), 1)
+            for own in (slice(first, first + step) for first in range(0, columns.shape[1], step)):
+                solved[:, own] -= self._weights * arrow.times(effects[:, own])
+        return solved
 
 
 class WorkingFit(Conditional):
