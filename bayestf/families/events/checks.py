@@ -166,7 +166,7 @@ def _weak_response(alignment: HazardAlignment, residuals: pd.DataFrame, weather:
     slope, pvalue = line(residuals["fitted"].to_numpy())
     is_steeper = slope > _LEAST_SHORTFALL and pvalue < 0.1
     if is_steeper or min(line(sums[:, 0])[1] for sums in weather.values()) * len(weather) < ALARM:
-        size = f" The years' dates move {1 + slope:.1f} times as far as the fitted ones." if is_steeper else ""
+        size = f" The years' dates move {1 + slope:.2f} times as far as the fitted ones." if is_steeper else ""
         yield Finding(
             "weak-response",
             "The weather explains more of the differences between years than the curve does, because the order of the "
