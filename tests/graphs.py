@@ -5,6 +5,11 @@ import re
 import numpy as np
 
 
+def uncompiled():
+    """An option of PyMC's functions. They change it, so each call needs its own."""
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
 def compiled(graph, outputs):
     import pytensor
 
@@ -25,6 +30,8 @@ def variables_at(graph, names, point):
 def hyper_point(graph, space, z):
     """PyMC's unconstrained values are ours, but for units, and for the logit of a bounded logarithm."""
     point = {}
+    if space.joint:
+        point[space.joint.variable] = z[space.marking(space.joint.names)]
     for variable in graph.free_RVs:
         if hyper := space.hypers.get(re.sub("_(logarithm|place|partial)$", "", variable.name)):
             value = z[space.index[hyper.name]] * hyper.unit

@@ -22,6 +22,7 @@ def drawn(family: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str, n
         "trials": lambda: rng.binomial(trials, expit(eta)),
         "gamma": lambda: rng.gamma(4, np.exp(eta) / 4),
         "hurdle_gamma": lambda: rng.binomial(1, expit(0.5 + eta)) * rng.gamma(4, np.exp(eta) / 4),
+        "tweedie": lambda: rng.gamma(1.5 * rng.poisson(np.exp(0.6 * eta) / 0.6), 0.4 * np.exp(0.4 * eta)),
         "student_t": lambda: eta + 0.2 * rng.standard_t(4, size),
         "gaussian": lambda: eta + 0.5 * rng.standard_normal(size) / np.sqrt(trials),
     }

@@ -111,6 +111,8 @@ def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
     options = own.given(but=("type", "time", "series", "priors"))
     options |= {key: _columns(table, options[key], spec.data.file) for key in ("c", "d") if key in options}
     options["priors"] = read_priors(own.priors)
+    if spec.drivers:
+        options["drivers"] = [_driver(driver, folder) for driver in spec.drivers]
     if own.trends is not None and (extra := set(options) - {"trends", "R", "d", "D", "standardize", "priors"}):
         raise BayestfError(f"With trends, the model is a factor analysis, which sets {extra.pop()} itself.")
     if own.trends is None and own.standardize is not None:
@@ -118,7 +120,9 @@ def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
     return MARSS(y, **options) if own.trends is None else MARSS.dfa(y, **options)
 
 
-def forecast(result: Result, data: Observations, rows: pd.DataFrame, interval: str, level: float) -> pd.DataFrame:
+def forecast(
+    result: Result, data: Observations, rows: pd.DataFrame, drivers: Any, interval: str, level: float
+) -> pd.DataFrame:
     """For the times of `rows`, which also hold any covariates."""
     rows = rows.set_index(find_column(rows, data.axis.name, "The new table").name, drop=False)
     places = (
@@ -129,7 +133,7 @@ def forecast(result: Result, data: Observations, rows: pd.DataFrame, interval: s
     if (places < 0).any():
         raise BayestfError(f"{rows.index[places.argmin()]} is not a step after the fitted ones. fitted.csv has those.")
     c, d = (_columns(rows, part.names, "The new table") if part.names else None for part in (data.c, data.d))
-    table = result.forecast(int(places.max()) + 1, c, d, interval, level=level)
+    table = result.forecast(int(places.max()) + 1, c, d, interval, level=level, drivers=drivers)
     return table[table.index.get_level_values(1).isin(data.axis.index(data.axis.size, places.max() + 1)[places])]
 
 

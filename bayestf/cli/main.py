@@ -15,19 +15,19 @@ from bayestf.cli import build
 from bayestf.cli.build import indexed
 from bayestf.cli.run import run_spec
 from bayestf.cli.workers import executor_for
-from bayestf.core.errors import BayestfError, BayestfWarning
+from bayestf.core.errors import BayestfError, BayestfWarning, suggestion
 from bayestf.core.files import write_atomically
 from bayestf.core.version import __version__
-from bayestf.data.drivers.kinds import Matrix
+from bayestf.data.drivers.kinds import AnyDriver, Matrix
 from bayestf.data.drivers.readings import KEY_SEPARATOR
 from bayestf.families.events.inferred import EventInferred
 from bayestf.families.functional.inferred import FunctionalInferred
 from bayestf.families.loading import load
-from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.panel_inferred import PanelInferred
 from bayestf.families.statespace.inferred import StateInferred
 from bayestf.io.csv_output import csv_text, write_csv
 from bayestf.io.table import read_table
+from bayestf.results.inferred import Inferred
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -108,7 +108,10 @@ def predict(
         raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
     loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
     inferred = loaded._inferred
-    if (driver or part != "total" or scale != "response") and not isinstance(inferred, PanelInferred):
+    own_drivers = _drivers_of(inferred)
+    if ((driver and not own_drivers) or part != "total" or scale != "response") and not isinstance(
+        inferred, PanelInferred
+    ):
         raise BayestfError(
             "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
         )
@@ -116,12 +119,10 @@ def predict(
         raise BayestfError("--after belongs to a model of events.")
     if curves and not isinstance(inferred, FunctionalInferred):
         raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
+    drivers = _driver_tables(own_drivers, driver or [], decimal) or None
     if isinstance(inferred, StateInferred):
-        predicted = build.forecast(loaded, inferred.fitted.model.data, rows, interval, level)
+        predicted = build.forecast(loaded, inferred.fitted.model.data, rows, drivers, interval, level)
     else:
-        drivers = (
-            _driver_tables(inferred.fits[0], driver or [], decimal) if isinstance(inferred, PanelInferred) else None
-        )
         long = None if curves is None else read_table(curves, decimal=decimal)
         predicted = loaded.predict(
             rows, drivers, interval, level=level, part=part, scale=scale, curves=long, after=after
@@ -138,14 +139,26 @@ def predict(
         write_csv(table, out)
 
 
-def _driver_tables(fitted: Fitted, entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
+def _drivers_of(inferred: Inferred) -> dict[str, AnyDriver]:
+    if isinstance(inferred, PanelInferred):
+        return {driver.name: driver for driver in inferred.fits[0].alignment.description.drivers}
+    return (
+        {driver.name: driver for driver in inferred.fitted.written.drivers}
+        if isinstance(inferred, StateInferred)
+        else {}
+    )
+
+
+def _driver_tables(drivers: dict[str, AnyDriver], entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
     tables: dict[str, pd.DataFrame] = {}
     for entry in entries:
         name, equals, file = entry.partition("=")
         if not equals or name in tables:
             raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
+        if name not in drivers:
+            raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
         table = read_table(file, decimal=decimal)
-        if isinstance(known := fitted.driver(fitted.resolve_driver(name)), Matrix):
+        if isinstance(known := drivers[name], Matrix):
             table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
         tables[name] = table
     return tables

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayestf.cli.build import build_model, model_arguments, unnamed_columns
+from bayestf.cli.build import build_model, filtered, model_arguments, read_file, unnamed_columns
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError, listing, warn
 from bayestf.core.files import require_folder, write_atomically
@@ -22,6 +22,7 @@ from bayestf.io.csv_output import write_csv
 from bayestf.results.inferred import Inferred
 from bayestf.results.report import Report
 from bayestf.results.result import Result
+from bayestf.results.scenarios import with_index
 from bayestf.screening.screen import screen
 
 _PIECES = ".pieces"
@@ -81,6 +82,8 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
         kinds = spec.bootstrap.given().get("kinds", ["case" if isinstance(inferred, EventInferred) else "parametric"])
     if isinstance(inferred, PanelInferred) and inferred.fits[0].model.sampled:
         kinds = spec.bootstrap.given().get("kinds", [])
+    if isinstance(inferred, StateInferred) and inferred.fitted.model.is_sampled:
+        kinds = spec.bootstrap.given().get("kinds", [])
     if isinstance(spec, MarssSpec) and not fit.edf:
         kinds, sample = [], False
 
@@ -91,32 +94,35 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
             for kind in kinds
         ),
     ]
-    report = _written(spec, out, fit, beside)
+    report = _written(spec, folder, out, fit, beside)
     if sample:
         say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
         posterior = model.sample(**spec.sample.given(), **where)
         posterior.save(out / "result.nc")
-        report = _written(spec, out, posterior, beside)
+        report = _written(spec, folder, out, posterior, beside)
     for paragraph in filter(None, (*map(" ".join, report.contents.findings), report.skill_words)):
         say(f"\n{textwrap.fill(paragraph, 100)}")
     say(f"\nChecks:\n{report.problems}")
 
 
-def _written(spec: AnySpec, out: Path, result: Result, beside: Sequence[Result]) -> Report:
+def _written(spec: AnySpec, folder: Path, out: Path, result: Result, beside: Sequence[Result]) -> Report:
     inferred = result._inferred
     if isinstance(spec, MarssSpec) and isinstance(inferred, StateInferred):
         inferred = replace(inferred, horizon=spec.forecast.steps)
     others = [inferred if other is result else other._inferred for other in beside]
     report = inferred.report(spec.title, others)
-    if isinstance(spec, Spec) and spec.scenarios:
+    if not isinstance(spec, FunctionalSpec) and spec.scenarios:
         report = inferred.with_scenarios(report, spec.named_scenarios)
+    if isinstance(spec, Spec) and spec.index and isinstance(inferred, PanelInferred):
+        grid = filtered(read_file(spec.index, folder), spec.index)
+        report = with_index(report, inferred.index(grid, spec.index.weights, spec.index.by, None, 0.95))
     write_report(out, report, inferred, others)
     return report
 
 
 def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[[str], None], where: dict) -> None:
     assert spec.screen is not None
-    for section in {"bootstrap", "sample", "scenarios"} & spec.model_fields_set:
+    for section in {"bootstrap", "sample", "scenarios", "index"} & spec.model_fields_set:
         raise BayestfError(f"A screen only fits and tests. Take out [{section}], or [screen].")
     if (out / "result.nc").exists():
         raise BayestfError(f"{out} holds the results of a single model. Give the screen another folder with --out.")

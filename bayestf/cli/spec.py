@@ -135,16 +135,13 @@ class ScreenSpec(Section):
     method: str | None = None
 
 
-class Spec(Section):
+class DrivenSpec(Section):
+    """What the specs of all models with drivers share."""
+
     title: str | None = None
     seed: int = Field(default=1, ge=0)
-    data: Data
-    model: ModelSpec
     drivers: list[Annotated[WindowSpec | LagsSpec | MatrixSpec, Field(discriminator="type")]] = []
-    fit: FitSpec = FitSpec()
-    bootstrap: BootstrapSpec = BootstrapSpec()
     sample: SampleSpec = SampleSpec()
-    screen: ScreenSpec | None = None
     scenarios: dict[str, str | float | dict[str, str | float]] = {}
 
     @property
@@ -153,6 +150,22 @@ class Spec(Section):
         loose = {key: value for key, value in self.scenarios.items() if not isinstance(value, dict)}
         named = {key: value for key, value in self.scenarios.items() if isinstance(value, dict)}
         return ({", ".join(map(str, loose.values())): loose} if loose else {}) | named
+
+
+class IndexSpec(File):
+    """The grid that an index sums over."""
+
+    weights: str | float | None = None
+    by: str | None = None
+
+
+class Spec(DrivenSpec):
+    data: Data
+    model: ModelSpec
+    fit: FitSpec = FitSpec()
+    bootstrap: BootstrapSpec = BootstrapSpec()
+    screen: ScreenSpec | None = None
+    index: IndexSpec | None = None
 
 
 class MarssModelSpec(Section):
@@ -190,14 +203,11 @@ class ForecastSpec(Section):
     steps: int | None = Field(default=None, ge=1)
 
 
-class MarssSpec(Section):
-    title: str | None = None
-    seed: int = Field(default=1, ge=0)
+class MarssSpec(DrivenSpec):
     data: File
     model: MarssModelSpec
     fit: MarssFitSpec = MarssFitSpec()
     bootstrap: MarssBootstrapSpec = MarssBootstrapSpec()
-    sample: SampleSpec = SampleSpec()
     forecast: ForecastSpec = ForecastSpec()
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -12,8 +13,10 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from bayestf.core import priors
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Tensor
 from bayestf.core.errors import BayestfError
+from bayestf.core.free_variables import free_variable
+from bayestf.core.graph_options import ADDED, KEY, PREDICTOR, PROPER
 from bayestf.core.hyper import Hyper
 from bayestf.core.names import variable_name
 
@@ -49,33 +52,79 @@ def dims(*names: str) -> tuple[str, ...]:
     return tuple(f"{model}_{name}" if model else name for name in names)
 
 
+def data(name: str, values: Array, *dimensions: str) -> Any:
+    return pm.Data(variable_name(name), values, dims=dims(*dimensions))
+
+
+def named_predictor(
+    predictor: Tensor, dimensions: tuple[str, ...], add: Any, rows: pd.DataFrame, suffix: str = ""
+) -> Tensor:
+    """Name the predictor, with any term that the user's function `add` makes of the table `rows`."""
+    if add is not None:
+        predictor = predictor + pm.Deterministic(
+            variable_name(ADDED + suffix), _own_term(add, rows, predictor), dims=dims(*dimensions)
+        )
+    return pm.Deterministic(variable_name(PREDICTOR + suffix), predictor, dims=dims(*dimensions))
+
+
+def _own_term(add: Any, rows: pd.DataFrame, predictor: Tensor) -> Tensor:
+    if not callable(add):
+        raise BayestfError("add= must be a function of the table of rows, which returns a value for each of them.")
+    if (term := add(rows.copy())) is None:
+        raise BayestfError("The function in add= returned nothing. It must return its term: a value for each row.")
+    term = pt.as_tensor(term.to_numpy(float) if isinstance(term, pd.Series | pd.DataFrame) else term)
+    shape = tuple(term.shape.eval(mode="FAST_COMPILE"))
+    if term.ndim > predictor.ndim or shape[:1] not in ((), (len(rows),)):
+        raise BayestfError(f"The term of add= has the shape {tuple(map(int, shape))}, and there are {len(rows)} rows.")
+    return pt.shape_padright(term, predictor.ndim - term.ndim) + pt.zeros_like(predictor)
+
+
+def mark(key: str, predictor: Tensor, *, proper: bool) -> None:
+    """Label the draws of this graph, through a small variable that any sampler keeps."""
+    pm.modelcontext(None).add_coord(dims(KEY)[0], [key + PROPER if proper else key])
+    pm.Deterministic(f"mean_{PREDICTOR}", predictor.mean()[None], dims=dims(KEY))
+
+
+def one_by_one(draw: Callable[..., Array]) -> Callable[..., Array]:
+    """A `CustomDist`'s ``random``, from a function of a generator and the parameters that gives one draw."""
+
+    def random(*parameters: Array, rng: np.random.Generator, size: Any) -> Array:
+        draws = np.array([draw(rng, *parameters) for _ in range(int(np.prod(size or 1)))])
+        return draws.reshape(*(size or ()), *draws.shape[1:])
+
+    return random
+
+
+def no_prior_draws(name: str) -> BayestfError:
+    return BayestfError(f"{name!r} has a flat prior, which cannot be drawn from. Use to_pymc(proper=True).")
+
+
 def hyper_variable(hyper: Hyper, dimension: str | None) -> Any:
     """The hyperparameter as a named variable with its prior. A vector of correlations is of partial ones."""
-    name = variable_name(hyper.name)
+    name, free = variable_name(hyper.name), free_variable(hyper).name
     shaped = {"dims": dimension} if dimension else {"shape": hyper.size or ()}
     match hyper.prior:
         case priors.Flat():
-            return pm.Flat(name, **shaped)
+            return pm.Flat(free, **shaped)
         case priors.Normal(mu, sigma):
-            return pm.Normal(name, mu, sigma, **shaped)
+            return pm.Normal(free, mu, sigma, **shaped)
         case priors.LogNormal(mu, sigma):
-            return pm.LogNormal(name, mu, sigma, **shaped)
+            return pm.LogNormal(free, mu, sigma, **shaped)
         case priors.HalfNormal(sigma):
-            return pm.HalfNormal(name, sigma, **shaped)
+            return pm.HalfNormal(free, sigma, **shaped)
         case priors.HalfStudentT(nu, sigma):
-            return pm.HalfStudentT(name, nu, sigma, **shaped)
+            return pm.HalfStudentT(free, nu, sigma, **shaped)
         case priors.SquaredHalfStudentT(nu, sigma):
-            return pm.Deterministic(name, pm.HalfStudentT(f"{name}_sd", nu, sigma, **shaped) ** 2)
+            return pm.Deterministic(name, pm.HalfStudentT(free, nu, sigma, **shaped) ** 2)
         case priors.LogUniform(lower, upper):
-            logarithm = pm.Uniform(f"{name}_logarithm", math.log(lower), math.log(upper), **shaped)
+            logarithm = pm.Uniform(free, math.log(lower), math.log(upper), **shaped)
             return pm.Deterministic(name, pt.exp(logarithm), dims=dimension)
         case priors.LKJ() as prior:
             shapes = prior.shapes(hyper.size or 1)
-            return 2 * pm.Beta(f"{name}_partial", shapes, shapes, **shaped) - 1
-        case priors.Beta(alpha, beta) if hyper.size:
-            return hyper.lowest + (1 - hyper.lowest) * pm.Beta(f"{name}_partial", alpha, beta, **shaped)
+            return 2 * pm.Beta(free, shapes, shapes, **shaped) - 1
         case priors.Beta(alpha, beta):
-            return pm.Deterministic(name, hyper.lowest + (1 - hyper.lowest) * pm.Beta(f"{name}_place", alpha, beta))
+            value = hyper.lowest + hyper.span * pm.Beta(free, alpha, beta, **shaped)
+            return value if hyper.size else pm.Deterministic(name, value)
     raise BayestfError(f"The prior of {hyper.name!r}, {hyper.prior}, has no PyMC form.")
 
 
@@ -83,7 +132,9 @@ def working(hyper: Hyper, value: Any) -> Any:
     """`Hyper.working` for a variable."""
     if hyper.prior.kind == "coefficient":
         return value / hyper.unit
-    return pt.log(value) if hyper.prior.kind == "positive" else pt.log(value - hyper.lowest) - pt.log1p(-value)
+    if hyper.prior.kind == "positive":
+        return pt.log(value)
+    return pt.log(value - hyper.lowest) - pt.log(hyper.highest - value)
 
 
 def correlation_factor(partial: Any, size: int) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit, logit
 
-from bayestf.core.arrays import Array, Named, Tensor
+from bayestf.core.arrays import Array, Named
 from bayestf.core.errors import BayestfError
 from bayestf.core.priors import LKJ, PRIORS, HalfStudentT, LogUniform, Prior, logit_beta
 
@@ -50,6 +50,12 @@ class Hyper:
     """False where other values give the same model, so that chains need not agree on it."""
     dimension: str | None = None
     """What a vector's entries stand for, in PyMC and ArviZ."""
+    highest: float = 1.0
+    """Where the range ends that begins at `lowest`."""
+
+    @property
+    def span(self) -> float:
+        return self.highest - self.lowest
 
     @property
     def support(self) -> tuple[float, float] | None:
@@ -62,7 +68,7 @@ class Hyper:
         """From the working scale to the natural one."""
         if self.prior.kind == "coefficient":
             return self.unit * z
-        return np.exp(z) if self.prior.kind == "positive" else self.lowest + (1 - self.lowest) * expit(z)
+        return np.exp(z) if self.prior.kind == "positive" else self.lowest + self.span * expit(z)
 
     def working(self, value: Any) -> Any:
         """From the natural scale to the working one."""
@@ -70,11 +76,17 @@ class Hyper:
             return value / self.unit
         if self.prior.kind == "positive":
             return np.log(value)
-        return logit((value - self.lowest) / (1 - self.lowest))
+        return logit((value - self.lowest) / self.span)
+
+    def slope(self, value: float) -> float:
+        """Of the natural value in the working one."""
+        if self.prior.kind == "coefficient":
+            return self.unit
+        return value if self.prior.kind == "positive" else (value - self.lowest) * (self.highest - value) / self.span
 
     def reported(self, z: Array, labels: Sequence[object] = ()) -> dict[str, float]:
         """The natural values of its entries of z, by name. A vector's are named by `labels`, or numbered."""
-        values = map(_REPORTED_AS[self.prior.kind], self.value(z))
+        values = map(_REPORTED_AS[self.prior.kind] if self.highest == 1 else float, self.value(z))
         if self.size is None:
             return {self.name: next(values)}
         names = (f"{self.name}[{label}]" for label in labels or range(1, self.size + 1))
@@ -133,8 +145,12 @@ class JointPrior(ABC):
     def log_density_in_fit(self, z: Array) -> tuple[float, Array]: ...
 
     @abstractmethod
-    def graph(self, named: Named) -> Tensor:
-        """The potential that turns their own priors into this one."""
+    def graph(self) -> Named:
+        """Declare their entries of z as the one variable `variable`, and return their natural values."""
+
+    @property
+    def variable(self) -> str:
+        return "_and_".join(self.names)
 
 
 class HyperSpace:

@@ -28,7 +28,16 @@ class Sample:
     """How many a bootstrap had to resample, where too few would make its bands too narrow."""
     calibrated: bool = False
     sampler: str = "NUTS"
-    """Of a posterior, whose `kind` is "nuts" whatever drew it. Sampled curves have "Gibbs"."""
+    """Of a posterior, whose `kind` is "nuts" whatever drew it: also "Gibbs", or "PyMC" for the explicit graph."""
+    free: dict[str, Array] = field(default_factory=dict)
+    """Such of the explicit graph's free variables as the sampler had."""
+    proper: bool = False
+    """Whether the graph had proper priors in the place of flat ones."""
+
+
+def is_explicit(sample: Sample | None) -> bool:
+    """Whether it was drawn on the explicit graph."""
+    return sample is not None and sample.sampler == "PyMC"
 
 
 @dataclass(frozen=True)

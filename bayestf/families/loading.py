@@ -4,10 +4,12 @@ import os
 from pathlib import Path
 
 from bayestf.core.errors import BayestfError
+from bayestf.core.graph_options import EXTENSION
 from bayestf.families.functional.regression import FunctionalRegression
 from bayestf.families.gam import GAM
 from bayestf.families.statespace.marss import MARSS
 from bayestf.families.transfer import TransferFunction
+from bayestf.results.extended import Extended
 from bayestf.results.result import Draws, Fit, Model
 
 _MODELS: dict[str, type[Model]] = {
@@ -27,6 +29,8 @@ def _opened(path: Path) -> Fit | Draws:
     if family not in _MODELS:
         raise BayestfError(f"it holds a kind of model, {family!r}, that this release does not know. Upgrade bayestf.")
     model, inferred = _MODELS[family]._unpack(Stored(plain, groups))
+    if EXTENSION in groups:
+        inferred = Extended(inferred.extended(), groups[EXTENSION])
     return Fit(model, inferred) if inferred.sample is None else Draws(model, inferred)
 
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from bayestf.core.errors import BayestfError, require_choice, require_flag, warn
 from bayestf.core.forms import ARMA, Matern, from_text
+from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior, checked_priors
-from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window, checked_drivers
 from bayestf.data.event import Event
 from bayestf.data.formula.parser import Formula
 from bayestf.families.events.specification import EVENT, EventSpecification
@@ -30,6 +31,7 @@ from bayestf.results.result import Fit, Model
 if TYPE_CHECKING:
     import pymc as pm
 
+    from bayestf.results.imported import Imported
     from bayestf.results.storage import Stored
 
 
@@ -63,7 +65,7 @@ class PanelModel(Model):
         _require_columns(family, weights, trials)
         if dayfirst is not None:
             require_flag("dayfirst", dayfirst)
-        listed = _checked_drivers(drivers)
+        listed = checked_drivers(drivers)
         if time is None and not event:
             settings = _without_time(settings, errors, listed)
         is_uncorrelated = settings.errors != "auto" and not COVARIANCES[settings.errors].correlated
@@ -164,8 +166,11 @@ class PanelModel(Model):
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
         return self._specification.sample(options, seed, run)
 
-    def _graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
-        return self._specification.graph(collapsed, at, exact)
+    def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
+        return self._specification.graph(at, options)
+
+    def _imported(self, draws: "Imported") -> Inferred:
+        return self._specification.imported(draws)
 
     def _pack(self, inferred: Any) -> "Stored":
         from bayestf.families.events.storage import pack_events
@@ -240,14 +245,3 @@ def _without_time(settings: Settings, errors: object, drivers: Sequence[AnyDrive
         needs = "ar1=True" if settings.ar1 else f"errors={errors!r}"
         raise BayestfError(f"{needs} needs time=, the column of years or dates.")
     return replace(settings, errors=structure)
-
-
-def _checked_drivers(drivers: Any) -> tuple[AnyDriver, ...]:
-    listed = tuple(drivers) if isinstance(drivers, list | tuple) else (drivers,)
-    if not all(isinstance(driver, AnyDriver) for driver in listed):
-        raise BayestfError("drivers must be a list of bt.Window, bt.Lags and bt.Matrix.")
-    names = [driver.name for driver in listed]
-    for name in names:
-        if names.count(name) > 1:
-            raise BayestfError(f"Two drivers are named {name!r}. Give one another name with name=.")
-    return listed

@@ -40,9 +40,9 @@ class TransferFunction(PanelModel):
         unstructured given five or more periods for each series, and else exchangeable. A single series may have
         `ARMA` errors, and rows with coordinates `Matern` errors.
     family
-        ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"hurdle_gamma"`` or
-        ``"student_t"``. The errors are then latent, on the link scale (docs/families.md). An `Event` is
-        for a response that is a date.
+        ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"hurdle_gamma"``,
+        ``"tweedie"`` or ``"student_t"``. The errors are then latent, on the link scale (docs/families.md). An `Event`
+        is for a response that is a date.
     weights, trials
         Columns: each row's weight, and the number of trials of which a binomial response counts the successes.
     ar1

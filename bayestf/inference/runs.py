@@ -30,6 +30,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
+from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_seed
 from bayestf.core.files import require_folder
 from bayestf.core.version import __version__
@@ -132,6 +133,18 @@ class Run:
 
 
 SERIAL = Run()
+
+
+def each_draw(job: Callable[..., dict[str, Array]], *draws: Array) -> dict[str, Array]:
+    """`job` takes a generator and one of each of the `draws`, (chain, draw, ...). The seed is fixed."""
+    shape, rng, found = draws[0].shape[:2], np.random.default_rng(0), []
+    with blas_threads(0), closing(_Bar("The graph's variables", [shape[0] * shape[1]], [], shown=True)) as bar:
+        for place in np.ndindex(shape):
+            found.append(job(rng, *(own[place] for own in draws)))
+            bar.tick(0)
+    return {
+        name: np.reshape([own[name] for own in found], (*shape, *np.shape(first))) for name, first in found[0].items()
+    }
 
 
 def _submitted(executor: Executor, call: Callable[[], Piece]) -> Future[Piece]:

@@ -97,3 +97,8 @@ def places(labels: tuple[str, ...], among: tuple[str, ...]) -> Array:
     """Where each label lies among others, or -1. A last entry of -1 serves rows without a label."""
     place = {text: i for i, text in enumerate(among)}
     return np.array([place.get(text, -1) for text in labels] + [-1])
+
+
+def logged_column(response: str) -> str:
+    """The name in a response such as log(deaths), or else nothing."""
+    return found[1] if (found := re.fullmatch(r"log\(([\w. ]+)\)", response)) else ""

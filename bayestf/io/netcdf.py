@@ -20,7 +20,7 @@ from bayestf.core.version import __version__
 from bayestf.io.cells import distinct
 from bayestf.io.columns import label
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SEAL = b"bayestf-sha256:"
 """With the checksum, it follows the end of the HDF5 data, where other readers do not look."""
 

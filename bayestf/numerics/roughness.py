@@ -32,6 +32,11 @@ class CurveBasis:
     def all(self) -> Array:
         return np.hstack([self.flat, self.penalized])
 
+    @property
+    def level(self) -> Array:
+        """The first flat shape, scaled to a mean of one."""
+        return self.flat[:, 0] / self.flat[:, 0].mean()
+
     def freeing(self, shapes: Array) -> "CurveBasis":
         """With a flat prior along these combinations of the penalized columns, and the same prior across them."""
         rotation, number = np.linalg.qr(shapes, mode="complete").Q, shapes.shape[1]

@@ -46,6 +46,9 @@ def compare(results: Mapping[str, Fit | Draws], *, by: str | None = None) -> pd.
     (first_label, first), *rest = inferred.items()
     if by is not None:
         require_choice("by", by, ("loo", *first.criteria))
+    for one in inferred.values():
+        if one is not one.plain:
+            raise BayestfError(one.refusal("compare"))
     for label, other in rest:
         first.require_same_data(other, f"{first_label!r} and {label!r}")
 

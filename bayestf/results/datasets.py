@@ -33,6 +33,16 @@ def to_arviz(datasets: dict[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(datasets)
 
 
+def group_of(idata: Any, name: str) -> xr.Dataset | None:
+    """Of an `InferenceData` or a `DataTree`."""
+    try:
+        group = idata[name]
+    except (KeyError, TypeError, IndexError):
+        return None
+    group = group.to_dataset() if isinstance(group, xr.DataTree) else group
+    return group if isinstance(group, xr.Dataset) else None
+
+
 def leave_one_out(idata: Any) -> tuple[np.ndarray, float, float]:
     """PSIS-LOO: each unit's elpd, the effective number of parameters, and the largest Pareto k."""
     import arviz as az

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayestf.core.arrays import Index
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, require_choice, require_level, warn
 from bayestf.core.records import Sample
 from bayestf.inference.bootstrap import Resampler, bootstrap
@@ -43,10 +43,31 @@ class Inferred(ABC):
     """All that `tables` can give."""
     lacks: ClassVar[tuple[str, ...]] = ()
     """The calls that it inherits, and does not answer."""
+    read_from_draws: ClassVar[tuple[str, ...]] = (
+        *("curve", "total", "windows", "timing", "probability", "quantiles", "shares", "modes", "difference"),
+        *("exposure", "surface", "optimum", "random_effects", "derive", "plot"),
+    )
+    """The calls that need nothing but the draws, and so hold for an extended graph."""
 
-    @classmethod
-    def answers(cls, call: str) -> bool:
-        return hasattr(cls, call) and call not in cls.lacks
+    def answers(self, call: str) -> bool:
+        return hasattr(type(self), call) and call not in self.lacks
+
+    @property
+    def plain(self) -> "Inferred":
+        """Without any extension of its graph."""
+        return self
+
+    def extended(self) -> Self:
+        """The same, knowing that its draws are of an extended graph."""
+        return self
+
+    @property
+    @abstractmethod
+    def curve_names(self) -> list[str]: ...
+
+    @abstractmethod
+    def graph_draws(self) -> dict[str, Array]:
+        """A posterior's draws of those free variables of the explicit graph that `groups` may lack."""
 
     @property
     @abstractmethod

@@ -8,11 +8,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from bayestf.core.errors import BayestfError, Refusal, require_flag, require_integer, warn
+import pandas as pd
+
+from bayestf.core.errors import BayestfError, Refusal, require_choice, require_flag, require_integer, warn
 from bayestf.core.files import write_atomically
+from bayestf.core.graph_options import EXTENSION, GraphOptions, OwnTerm
 from bayestf.core.records import Sample
 from bayestf.inference import nuts
 from bayestf.inference.runs import Folder, Run
+from bayestf.io.table import as_list
 from bayestf.results.calls.curves import CurveCalls
 from bayestf.results.calls.estimates import EstimateCalls
 from bayestf.results.calls.scenarios import ScenarioCalls
@@ -22,12 +26,14 @@ from bayestf.results.calls.surfaces import SurfaceCalls
 from bayestf.results.calls.tests import FitTests
 from bayestf.results.calls.timing import TimingCalls
 from bayestf.results.inferred import Inferred
+from bayestf.results.scenarios import with_index
 
 if TYPE_CHECKING:
     import arviz as az
     import pymc as pm
     import xarray as xr
 
+    from bayestf.results.imported import Imported
     from bayestf.results.storage import Stored
 
 
@@ -79,6 +85,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         title: str | None = None,
         beside: Sequence["Result"] = (),
         scenarios: Mapping[str, Mapping[str, str | float]] | None = None,
+        index: pd.DataFrame | None = None,
     ) -> Path:
         """Write one self-contained HTML file: the findings in words, the curves, the checks and the methods.
 
@@ -90,6 +97,8 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
             Other results of the same model, whose bands are compared with this one's.
         scenarios
             Changes for `scenario` by name, as in ``{"2 °C warmer": {"temp": "temp + 2"}}``.
+        index
+            A table from `aggregate`, such as a biomass index by year, to show first.
 
         Returns
         -------
@@ -100,6 +109,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
             raise BayestfError("These results are of different kinds of model, and do not compare.")
         report = self._inferred.report(title, others)
         report = self._inferred.with_scenarios(report, scenarios) if scenarios else report
+        report = report if index is None else with_index(report, index)
         return write_atomically(path, report.html.encode())
 
     def save(self, path: str | os.PathLike[str]) -> Path:
@@ -116,7 +126,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         """
         from bayestf.io import netcdf
 
-        plain, groups = self.model._pack(self._inferred)
+        plain, groups = self.model._pack(self._inferred.plain)
         return netcdf.write(path, plain, self._inferred.groups() | groups)
 
 
@@ -141,10 +151,22 @@ class Draws(Result):
         """The draws in ArviZ's own type: `InferenceData` up to ArviZ 0.23, then `DataTree`.
 
         For NUTS, `log_likelihood` has one value for each period or step, so `az.loo` leaves those out whole.
+        A posterior also has the free variables and the data of `to_pymc`, so PyMC can predict from it (docs/pymc.md).
         """
         from bayestf.results.datasets import to_arviz
 
-        return to_arviz(self._inferred.groups())
+        groups = self._inferred.groups()
+        if (extension := groups.pop(EXTENSION, None)) is not None:
+            groups["posterior"] = groups["posterior"].merge(extension, compat="override", join="override")
+        if self.kind != "nuts":
+            return to_arviz(groups)
+        try:
+            graph = self.model.to_pymc(proper=self._sample.proper)
+        except BayestfError:
+            return to_arviz(groups)  # it has no explicit graph
+        from bayestf.results.imported import with_graph_groups
+
+        return to_arviz(with_graph_groups(groups, graph, self._inferred.graph_draws()))
 
 
 class Fit(Result, FitStatistics, FitTests):
@@ -215,8 +237,11 @@ class Model(ABC):
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred: ...
 
     @abstractmethod
-    def _graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
+    def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         """`at` is the `Inferred` of one of its fits, or None."""
+
+    @abstractmethod
+    def _imported(self, draws: "Imported") -> Inferred: ...
 
     @abstractmethod
     def _pack(self, inferred: Any) -> "Stored": ...
@@ -249,6 +274,8 @@ class Model(ABC):
         target_accept: float | None = None,
         executor: Executor | None = None,
         checkpoint: Folder = None,
+        backend: str = "bayestf",
+        **pymc_options: Any,
     ) -> Draws:
         """Sample the posterior: NUTS with the curves, scores or states integrated out, then exact draws of those.
 
@@ -263,6 +290,9 @@ class Model(ABC):
             By default 0.85 for a regression, 0.9 for a functional one and 0.98 for MARSS.
         executor, checkpoint, progress
             As in `Fit.bootstrap`. Each chain is one piece.
+        backend, pymc_options
+            With ``"pymc"``, `pm.sample` runs on the explicit graph, and is given any further options, such as
+            ``nuts_sampler="nutpie"``. That is slower, and gives the same posterior.
 
         Returns
         -------
@@ -276,12 +306,60 @@ class Model(ABC):
         options = nuts.Options.checked(
             draws, tune, chains, self._target_accept if target_accept is None else target_accept
         )
-        return Draws(
-            self, self._warned(self._sampled(options, seed, Run.checked(seed, executor, checkpoint, progress)))
-        )
+        run = Run.checked(seed, executor, checkpoint, progress)
+        require_choice("backend", backend, ("bayestf", "pymc"))
+        if backend == "bayestf" and pymc_options:
+            raise BayestfError(f'sample() has no option {next(iter(pymc_options))}=. PyMC\'s need backend="pymc".')
+        if backend == "bayestf":
+            return Draws(self, self._warned(self._sampled(options, seed, run)))
+        if executor is not None or checkpoint is not None:
+            raise BayestfError('executor= and checkpoint= do not go with backend="pymc". PyMC has cores=.')
+        import pymc as pm
 
-    def to_pymc(self, collapsed: bool = False, *, at: Fit | None = None, exact: bool = False) -> "pm.Model":
-        """The model as a PyMC graph, to extend or to sample yourself.
+        usual = options._asdict() | {"random_seed": seed, "progressbar": progress, "compute_convergence_checks": False}
+        if "step" in pymc_options or "nuts" in pymc_options:
+            del usual["target_accept"]
+        return self.from_idata(pm.sample(model=self.to_pymc(), **usual | pymc_options))
+
+    def from_idata(self, idata: Any, *, unrelated: Sequence[str] = ()) -> Draws:
+        """Take back any sampler's draws of `to_pymc`, for their curves, windows, report and saving.
+
+        Where they have variables that the graph has not, it was extended. Calls that would leave the extension out,
+        such as `predict`, are then refused. So are the draws of another model.
+
+        Parameters
+        ----------
+        idata
+            An `InferenceData` or a `DataTree`, as from `pm.sample`.
+        unrelated
+            Your own variables that change nothing in the model, such as a `pm.Deterministic` of a sum.
+
+        Returns
+        -------
+        Draws
+        """
+        from bayestf.results.extended import Extended
+        from bayestf.results.imported import Imported
+
+        imported = Imported(idata, self.to_pymc())
+        inferred = self._imported(imported)
+        extension = imported.unknown(list(map(str, inferred.groups()["posterior"])), as_list(unrelated))
+        return Draws(self, self._warned(Extended(inferred.extended(), extension) if extension else inferred))
+
+    def to_pymc(
+        self,
+        collapsed: bool = False,
+        *,
+        at: Fit | None = None,
+        exact: bool = False,
+        proper: bool = False,
+        add: OwnTerm | Mapping[str, OwnTerm] | None = None,
+        new: pd.DataFrame | None = None,
+        drivers: Mapping[str, pd.DataFrame] | None = None,
+    ) -> "pm.Model":
+        """The model as a PyMC graph, to extend or to sample yourself (docs/pymc.md).
+
+        The explicit graph has its data as `pm.Data`, and a variable ``linear_predictor``.
 
         Parameters
         ----------
@@ -292,6 +370,13 @@ class Model(ABC):
             Hold the hyperparameters at this fit's values. `pm.find_MAP` then gives that fit.
         exact
             For ``vary="multiplicative"``: each series' curve is φ·exp(η), and not its approximation φ·(1 + η).
+        proper
+            Give what is flat a wide normal prior that is scaled to the data, so that the prior can be drawn from.
+        add
+            A term of your own: a function that is given the table of rows, in the graph's order, declares any
+            variables, and returns what to add to each row's predictor. A hurdle takes one for each part, by name.
+        new, drivers
+            For a regression: make the graph of these rows, as in `predict`, for `pm.sample_posterior_predictive`.
 
         Returns
         -------
@@ -301,7 +386,13 @@ class Model(ABC):
             raise BayestfError('exact=True is for the explicit graph of a model with vary="multiplicative".')
         if at is not None and (not isinstance(at, Fit) or at.model is not self):
             raise BayestfError("at= needs a Fit of this model; at.model is the model of a loaded one.")
-        return self._graph(collapsed, None if at is None else at._inferred, bool(exact))
+        require_flag("proper", proper)
+        options = GraphOptions(
+            collapsed=bool(collapsed), exact=bool(exact), proper=bool(proper), add=add, new=new, drivers=drivers
+        )
+        if collapsed and (proper or add is not None or options.has_new_rows):
+            raise BayestfError("proper=, add=, new= and drivers= are for the explicit graph. Leave out collapsed=.")
+        return self._graph(None if at is None else at._inferred, options)
 
 
 def of_one_family(results: Iterable[object]) -> list[Inferred]:
@@ -310,6 +401,6 @@ def of_one_family(results: Iterable[object]) -> list[Inferred]:
         if not isinstance(result, Result):
             raise BayestfError(f"Results of fit(), sample() or bootstrap() are needed, not {type(result).__name__}.")
         found.append(result._inferred)
-    if len({inferred.family for inferred in found}) > 1:
+    if len({inferred.plain.family for inferred in found}) > 1:
         raise BayestfError("These results are of different kinds of model, and do not compare.")
     return found

@@ -55,10 +55,13 @@ def with_sample(stored: Stored, sample: Sample | None) -> Stored:
     """The latent part of the draws lies in ArviZ's groups."""
     if sample is not None:
         stored.plain["sample"] = picked(
-            sample, ("kind", "refit", "unit", "discarded", "units", "calibrated", "sampler")
+            sample, ("kind", "refit", "unit", "discarded", "units", "calibrated", "sampler", "proper")
         )
         arrays = stored.groups["bayestf_estimate"]
         arrays["hyper_draws"] = (("chain", "draw", "hyperparameter"), sample.hyper)
+        for i, values in enumerate(sample.free.values()):
+            arrays[f"free_{i}"] = (("chain", "draw", *(f"free_{i}_{k}" for k in range(values.ndim - 2))), values)
+        stored.plain["free"] = list(sample.free)
         if sample.rhat is not None:
             arrays.update({"rhat": ("quantity", sample.rhat), "ess": ("quantity", sample.ess)})
     return stored
@@ -74,7 +77,10 @@ def unpack_sample(stored: Stored, latent_names: Sequence[str]) -> Sample | None:
     if options["kind"] == "nuts":
         options = options | {
             "stats": {str(name): values.to_numpy() for name, values in groups["sample_stats"].data_vars.items()},
-            "unit_loglik": groups["log_likelihood"].to_dataarray().to_numpy()[0],
+            "unit_loglik": groups["log_likelihood"].to_dataarray().to_numpy()[0]
+            if "log_likelihood" in groups
+            else None,
+            "free": {name: arrays[f"free_{i}"].to_numpy() for i, name in enumerate(plain.get("free", ()))},
             "rhat": arrays["rhat"].to_numpy(),
             "ess": arrays["ess"].to_numpy(),
         }

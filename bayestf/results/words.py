@@ -45,8 +45,9 @@ def sample_line(sample: Sample, name: str) -> str:
     if sample.rhat is None or sample.ess is None:
         return f"{name[0].upper()}{name[1:]}: {draws:,} draws, by {sample.unit}"
     divergences = count(int(sample.stats["diverging"].sum()), "divergence")
+    priors = ", with wide normal priors in the place of flat ones" if sample.proper else ""
     return (
-        f"{sample.sampler}: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
+        f"{sample.sampler}{priors}: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
         f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
     )
 

@@ -57,6 +57,10 @@ class RandomTerm(ABC):
         root, width = self.root_graph(named)
         return pm.math.dot(pm.Normal(scores_name, shape=(len(self.levels), width)), root.T)
 
+    def scaled_departures(self, departures: Array, curve: Array) -> Array:
+        """What `root_graph` makes of the scores, for these departures from a mean curve."""
+        return departures
+
     @abstractmethod
     def reported(self, z: Array) -> dict[str, float]:
         """The parameters as users see them."""

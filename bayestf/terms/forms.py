@@ -10,6 +10,9 @@ from bayestf.terms.rational import RationalCurve
 from bayestf.terms.sampled import AdaptiveCurve, LoadedCurve, SampledCurve, WeightsCurve
 from bayestf.terms.smooth_curve import SmoothCurve
 
+MOST_DEGREE = 10
+"""Of a polynomial whose degree the data choose."""
+
 
 class AlmonCurve(DriverCurve):
     form: Almon

@@ -326,6 +326,9 @@ class Multiplicative(RandomCurve):
         """Of the departures relative to the mean curve."""
         return named[f"{self.prefix}_cv"] * np.eye(self.size), self.size
 
+    def scaled_departures(self, departures: Array, curve: Array) -> Array:
+        return departures / curve
+
     def graph(self, named: Named, scores_name: str, curve: Tensor, *, exact: bool) -> Tensor:
         """A series' curve is φ·(1 + η), as the thesis approximates it; or if `exact`, φ·exp(η)."""
         import pymc as pm

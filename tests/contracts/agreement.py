@@ -58,13 +58,10 @@ def assert_graph_matches_oracle(model):
             expected += np.log(comb(design.trials, regression.panel.y)).sum()
     else:
         expected = stats.multivariate_normal.logpdf(regression.panel.y, mean, dense.errors)
-    likelihood = [
-        *graph.observed_RVs,
-        *(potential for potential in graph.potentials if potential.name != "joint_prior"),
-    ]
+    likelihood = [*graph.observed_RVs, *graph.potentials]
     assert_allclose(evaluate(graph, graph.logp(likelihood), point), expected, rtol=1e-8)
     if joint := regression.space.joint:
-        prior = evaluate(graph, graph.logp([graph["sigma"], graph["corr_partial"], graph["joint_prior"]]), point)
+        prior = evaluate(graph, graph.logp(graph[joint.variable]), point)
         assert_allclose(prior, joint.log_density(z[regression.space.marking(joint.names)])[0], rtol=1e-8)
 
     for curve in regression.curves:
@@ -102,9 +99,8 @@ def assert_given_curves_match_oracle(model):
     assert effect.std() > 0.001
     dense = Dense(plain.changed(replace(plain.panel, y=plain.panel.y - effect)), z)
     mean = effect + dense.X @ np.append(values["Intercept"], values["b"])
-    potentials = [potential for potential in graph.potentials if potential.name != "joint_prior"]
     assert_allclose(
-        evaluate(graph, graph.logp([*graph.observed_RVs, *potentials]), point),
+        evaluate(graph, graph.logp([*graph.observed_RVs, *graph.potentials]), point),
         stats.multivariate_normal.logpdf(regression.panel.y, mean, dense.errors),
     )
     assert_allclose(regression.given_curves({"c": values["c"]}, departures).log_marginal(z)[0], dense.logliks()[0])

@@ -4,6 +4,7 @@ import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,19 @@ class Change:
                 if str(level) == self.source.original.strip("'\" "):
                     return level
         return self.applied(column, len(column(self.column)), dayfirst)
+
+
+def new_records(drivers: Sequence[AnyDriver], tables: Mapping[str, Any] | None) -> dict[str, Record]:
+    """Each driver's own, or that of its new table."""
+    records = {driver.name: driver.record for driver in drivers}
+    if not isinstance(tables, Mapping | None):
+        raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
+    for name, table in (tables or {}).items():
+        if name not in records:
+            raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, records)}")
+        driver = next(driver for driver in drivers if driver.name == name)
+        records[name] = table if isinstance(table, Record) else driver.read(table)
+    return records
 
 
 def columns_read(driver: AnyDriver) -> list[str]:

@@ -389,3 +389,14 @@ def step_word(driver: AnyDriver) -> str:
 
 def subject_words(driver: AnyDriver) -> str:
     return f"{driver.name} × {driver.times}" if driver.times else driver.name
+
+
+def checked_drivers(drivers: Any) -> tuple[AnyDriver, ...]:
+    listed = tuple(drivers) if isinstance(drivers, list | tuple) else (drivers,)
+    if not all(isinstance(driver, AnyDriver) for driver in listed):
+        raise BayestfError("drivers must be a list of bt.Window, bt.Lags and bt.Matrix.")
+    names = [driver.name for driver in listed]
+    for name in names:
+        if names.count(name) > 1:
+            raise BayestfError(f"Two drivers are named {name!r}. Give one another name with name=.")
+    return listed

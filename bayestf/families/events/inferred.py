@@ -145,7 +145,7 @@ class EventInferred(RegressionInferred):
         sample = resampled(Years(self.fitted, bool(refit)), n, seed, run)
         return replace(self, fitted=replace(self.fitted, sample=sample))
 
-    def plot(
+    def _figure(
         self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
     ) -> "Figure":
         from bayestf.families.events.reporting import plots
@@ -157,11 +157,11 @@ class EventInferred(RegressionInferred):
             "residuals": lambda figure: plots.residuals(figure, events, self._residuals),
             "qq": lambda figure: plots.qq(figure, self._residuals),
         }
-        kind, name = (name, None) if name in drawings and name not in self.term_names else (kind, name)
+        kind, name = (name, None) if name in drawings and name not in self.curve_names else (kind, name)
         require_choice("kind", kind, (*CURVE_KINDS, *drawings, "series", "trace"))
         if kind in drawings:
             return on_new_figure(drawings[kind])
-        return RegressionInferred.plot(self, name, kind, simultaneous, level, new, part, **view)
+        return RegressionInferred._figure(self, name, kind, simultaneous, level, new, part, **view)
 
     def contents(
         self, compared: Sequence[Self], skill: CrossValidation | None, parts: Mapping[str, Report]

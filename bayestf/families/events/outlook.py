@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import collected_warnings
+from bayestf.data.drivers.changes import new_records
 from bayestf.data.drivers.filling import OtherYears, with_gaps_filled
 from bayestf.data.drivers.kinds import Lags, Matrix, Window
 from bayestf.data.drivers.reach import calendar_dates, day_of_year
@@ -20,7 +21,7 @@ from bayestf.data.rows import Rows
 from bayestf.families.events.alignment import HazardAlignment, Strata
 from bayestf.families.events.season import Reading, latest_until
 from bayestf.families.events.table import season_years
-from bayestf.families.regression.data.new_tables import new_records, require_predictable, warn_of_old_readings
+from bayestf.families.regression.data.new_tables import require_predictable, warn_of_old_readings
 from bayestf.io.columns import require_table
 from bayestf.terms.design import Design
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, require_choice, warn
+from bayestf.core.free_variables import free_values
 from bayestf.core.records import Sample, TestResult
 from bayestf.families.functional.inference import checks, testing
 from bayestf.families.functional.inference import tables as subject_tables
@@ -21,7 +22,7 @@ from bayestf.families.functional.reporting import text
 from bayestf.families.functional.reporting.curves import function_view
 from bayestf.inference.crossval import CrossValidation, cross_validate
 from bayestf.inference.derived import derive
-from bayestf.inference.runs import Run
+from bayestf.inference.runs import Run, each_draw
 from bayestf.results.curves import Curve
 from bayestf.results.findings import Finding, Findings
 from bayestf.results.inferred import EffectCurves, resampled
@@ -83,6 +84,15 @@ class FunctionalInferred(EffectCurves):
         from bayestf.families.functional.reporting.datasets import arviz_groups
 
         return arviz_groups(self.fitted)
+
+    @property
+    def curve_names(self) -> list[str]:
+        return [] if self.fitted.model.options.null else [self.fitted.name]
+
+    def graph_draws(self) -> dict[str, Array]:
+        model, sample = self.fitted.model, self.fitted.sample
+        assert sample is not None
+        return sample.free or free_values(model.space, sample.hyper) | each_draw(model.draw_scores, sample.hyper)
 
     def parameters(self, level: float) -> pd.DataFrame:
         return params_table(self.fitted, level)

@@ -8,6 +8,7 @@ from bayestf.results.inferred import Inferred
 from bayestf.results.result import Fit, Model
 
 if TYPE_CHECKING:
+    from bayestf.results.imported import Imported
     from bayestf.results.storage import Stored
 
 import numbers
@@ -22,6 +23,8 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, suggestion, warn
+from bayestf.core.free_variables import working_values
+from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior, checked_priors
 from bayestf.data.formula.parser import Formula
 from bayestf.families.functional.data.curves import Curves
@@ -31,7 +34,7 @@ from bayestf.families.functional.model.functional import Functional, Options, se
 from bayestf.families.functional.model.validity import require_identified, require_informed
 from bayestf.families.functional.reporting import text
 from bayestf.inference import nuts
-from bayestf.inference.runs import Run
+from bayestf.inference.runs import Run, each_draw
 from bayestf.io.columns import folded
 from bayestf.numerics.linalg import blas_threads
 from bayestf.results.words import as_text
@@ -178,13 +181,28 @@ class FunctionalRegression(Model):
         sample = replace(nuts.sample(self._model, options, seed, run), unit=self._subjects.unit_kind)
         return FunctionalInferred(FunctionalFitted(self._subjects, self._model, estimate(self._model, "ml"), sample))
 
-    def _graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
+    def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
+        """All its priors are proper."""
         from bayestf.families.functional.model.graph import collapsed_graph, explicit_graph
 
-        fixed, response = None if at is None else at.fitted.estimate.hyper, self._subjects.study.formula.response.name
+        if options.has_new_rows:
+            raise BayestfError("New subjects have scores of their own, so to_pymc() takes none. Use predict().")
+        subjects, fixed = self._subjects, None if at is None else at.fitted.estimate.hyper
+        if options.collapsed:
+            return collapsed_graph(self._model, fixed)
+        response = subjects.study.formula.response.name
         if response == self._options.name:
             response += "_response"
-        return collapsed_graph(self._model, fixed) if collapsed else explicit_graph(self._model, response, fixed)
+        return explicit_graph(self._model, response, subjects.table.iloc[subjects.used], fixed, options.add)
+
+    def _imported(self, draws: "Imported") -> Inferred:
+        model = self._model
+        hyper = working_values(model.space, draws.shape, draws.take)
+        found = each_draw(lambda rng, z: {"latent": model.latent(z), "unit_loglik": model.unit_loglik(z)}, hyper)
+        sample = draws.sample(hyper, found["latent"], model.space.identified)
+        loglik = None if draws.has_added_term else found["unit_loglik"]
+        sample = replace(sample, unit=self._subjects.unit_kind, unit_loglik=loglik)
+        return FunctionalInferred(FunctionalFitted(self._subjects, model, estimate(model, "ml"), sample))
 
     def _pack(self, inferred: Any) -> "Stored":
         from bayestf.families.functional.storage import pack

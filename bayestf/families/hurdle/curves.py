@@ -14,8 +14,9 @@ from bayestf.families.hurdle.prediction import Parts, log_chance
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.prediction import linear_band
 from bayestf.families.regression.fitted.predictive import of_fitted_rows
-from bayestf.families.regression.reporting.curves import DriverView, SmoothView, effect_label, view_of
+from bayestf.families.regression.reporting.curves import SmoothView, effect_label, outcome_of, view_of
 from bayestf.inference.uncertainty import NormalUncertainty, SampledUncertainty, Uncertainty
+from bayestf.results.drivers.view import DriverView
 from bayestf.terms.design import Design
 
 
@@ -27,6 +28,8 @@ def overall_curve(parts: Parts, name: str, band: str | None, per_sd: bool, at: o
     else:
         sets_level = parts.presence.reading(name).value is not None
     both = OnTheMean(parts, name, sets_level)([part.curve_uncertainty(name, curve.positions, band) for part in parts])
+    if isinstance(curve, DriverView):
+        curve = replace(curve, outcome=outcome_of(parts.positive.response, parts.positive.link))
     return replace(
         curve,
         uncertainty=both.scaled(parts.presence.term(name).columns.sd()) if per_sd else both,

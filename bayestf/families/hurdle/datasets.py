@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from bayestf.core.records import is_explicit
 from bayestf.families.hurdle.prediction import Parts
 from bayestf.families.regression.model.variables import response_name
 from bayestf.families.regression.reporting.datasets import arviz_groups
@@ -24,6 +25,7 @@ def hurdle_groups(parts: Parts) -> dict[str, xr.Dataset]:
         total, units = found["log_likelihood"][first].copy(), parts.presence.model.units.of_row[parts.positive_rows]
         total.data[..., units[[rows[0] for rows in parts.positive.model.units.rows]]] += other.unit_loglik
         found["log_likelihood"] = total.to_dataset(name=name)
+    if other is not None and other.stats and not is_explicit(other):  # PyMC samples both parts at once
         stats = [own["sample_stats"] for own in both.values()]
         found["sample_stats"] = stats[0][["energy", "lp"]] + stats[1][["energy", "lp"]]
         found["sample_stats"]["diverging"] = stats[0]["diverging"] | stats[1]["diverging"]

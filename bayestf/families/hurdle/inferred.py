@@ -24,12 +24,12 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.draws import derive_from
 from bayestf.families.regression.inferred import RegressionInferred
 from bayestf.families.regression.panel_inferred import CURVE_KINDS, PanelInferred
-from bayestf.families.regression.reporting.curves import DriverView
 from bayestf.families.regression.reporting.parts import part_tables
 from bayestf.families.regression.scenarios.attribution import Combine
 from bayestf.inference.crossval import CrossValidation, Holdout
 from bayestf.inference.runs import Run
 from bayestf.results.curves import Curve
+from bayestf.results.drivers.view import DriverView
 from bayestf.results.findings import Findings
 from bayestf.results.report import Contents, Report
 from bayestf.results.words import Text
@@ -47,6 +47,7 @@ def two_seeds(seed: int | None) -> list[int]:
 @dataclass(frozen=True, eq=False)
 class HurdleInferred(PanelInferred):
     words = "a hurdle model"
+    read_from_draws = ("derive",)  # its curves are of the mean response, which needs the whole predictor
 
     presence: RegressionInferred
     positive: RegressionInferred
@@ -101,6 +102,13 @@ class HurdleInferred(PanelInferred):
 
         return hurdle_groups(self._both)
 
+    def graph_draws(self) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        for name, part in self.parts.items():
+            own = {str(key): values.to_numpy() for key, values in part.groups()["posterior"].items()}
+            found |= {f"{name}::{key}": values for key, values in (own | part.graph_draws()).items()}
+        return found
+
     def parameters(self, level: float, scale: str = "link") -> pd.DataFrame:
         return pd.concat(
             part.parameters(level, scale).add_prefix(f"{name}_", axis=0) for name, part in self.parts.items()
@@ -130,14 +138,14 @@ class HurdleInferred(PanelInferred):
     def derive(self, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
         return derive_from({f"{name}_": part.fitted for name, part in self.parts.items()}, function, level)
 
-    def plot(
+    def _figure(
         self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
     ) -> "Figure":
         from bayestf.results.plots.style import on_new_figure
 
-        if name == "map" and name not in self.term_names:
+        if name == "map" and name not in self.curve_names:
             kind, name = name, None
-        if kind == "map" or (kind == "curve" and not self.term_names and self.presence.fitted.model.spatial):
+        if kind == "map" or (kind == "curve" and not self.curve_names and self.presence.fitted.model.spatial):
             return on_new_figure(partial(self._map, new=new, part=part))
         if kind not in CURVE_KINDS:
             raise BayestfError(self.refusal(f"plot(kind={kind!r})"))
@@ -191,8 +199,8 @@ class HurdleInferred(PanelInferred):
     ) -> Contents:
         from bayestf.families.hurdle.report import hurdle_contents
 
-        curves = [curve for name in self.term_names if isinstance(curve := self.one_curve(name), DriverView)]
-        return hurdle_contents(curves, self.driver_parts, self.positive.fitted.response, parts)
+        curves = [curve for name in self.curve_names if isinstance(curve := self.one_curve(name), DriverView)]
+        return hurdle_contents(curves, self.driver_parts, parts)
 
     def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
         return {"params": report.params.reset_index()} | part_tables(self.driver_parts)

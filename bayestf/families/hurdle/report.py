@@ -2,22 +2,21 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from bayestf.families.regression.reporting.curves import DriverView
 from bayestf.families.regression.reporting.parts import DriverParts
-from bayestf.families.regression.reporting.prose import effect_words, stretch_words
-from bayestf.families.regression.reporting.report import driver_section
-from bayestf.families.regression.reporting.timing import dates_words
-from bayestf.families.regression.responses.base import LOG
 from bayestf.inference.timing import LIKELY
+from bayestf.results.drivers.dates import stretch_words
+from bayestf.results.drivers.prose import dates_words
+from bayestf.results.drivers.sections import driver_section
+from bayestf.results.drivers.view import DriverView
 from bayestf.results.report import Block, Contents, Report, Section
 
 _LEADS = {"presence": "Presence", "positive": "Where present"}
 
 
 def hurdle_contents(
-    curves: Sequence[DriverView], parts: Mapping[str, DriverParts], response: str, reports: Mapping[str, Report]
+    curves: Sequence[DriverView], parts: Mapping[str, DriverParts], reports: Mapping[str, Report]
 ) -> Contents:
-    findings = [_overall_finding(curve, response) for curve in curves]
+    findings = [_overall_finding(curve) for curve in curves]
     sections = [*(section for own in parts.values() for section in own.sections()), *map(driver_section, curves)]
     diagnostics: list[Block] = []
     comparisons: list[Section] = []
@@ -39,8 +38,8 @@ def hurdle_contents(
     )
 
 
-def _overall_finding(curve: DriverView, response: str) -> list[str]:
-    effect = effect_words(curve.summed(slice(None), 0.95), response, LOG)
+def _overall_finding(curve: DriverView) -> list[str]:
+    effect = curve.effect_words(slice(None))
     overall = f"With zeros included, one unit more {curve.name} over the whole window goes with {effect}."
     likely = [own for own in curve.dated_windows(0.95)[:1] if own.probability >= LIKELY] if curve.shows_timing else []
     for window in likely:

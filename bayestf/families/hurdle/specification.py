@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from bayestf.core.errors import BayestfError, count
+from bayestf.core.errors import BayestfError, count, require_choice
+from bayestf.core.graph_options import GraphOptions
 from bayestf.families.hurdle.inferred import HurdleInferred, two_seeds
 from bayestf.families.hurdle.prediction import PARTS
 from bayestf.families.regression.data.alignment import Alignment
@@ -16,6 +17,8 @@ from bayestf.inference.runs import Run
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from bayestf.results.imported import Imported
 
 HURDLE = "hurdle_gamma"
 
@@ -70,13 +73,19 @@ class Hurdle:
         pairs = zip(self.parts.values(), two_seeds(seed), strict=True)
         return HurdleInferred(*(part.sample(options, own, run) for part, own in pairs))
 
-    def graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
+    def graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         import pymc as pm
 
+        added = options.add if isinstance(options.add, Mapping) else dict.fromkeys(PARTS, options.add)
+        for name in added:
+            require_choice("add", name, PARTS)
         with pm.Model() as graph:
             for name, part in self.parts.items():
-                part.graph(collapsed, None if at is None else at.parts[name], exact, name)
+                part.graph(None if at is None else at.parts[name], replace(options, add=added.get(name)), name)
         return graph
+
+    def imported(self, draws: "Imported") -> HurdleInferred:
+        return HurdleInferred(*(part.imported(draws.part(name)) for name, part in self.parts.items()))
 
     def without(self, name: str) -> "Hurdle":
         return Hurdle(self.presence.without(name), self.positive.without(name))

@@ -73,7 +73,9 @@ class RegressionInferred(PanelInferred):
     @property
     def measure(self) -> str:
         distribution = self.fitted.model.distribution
-        return "counts" if distribution and distribution.discrete else "continuous values"
+        if distribution is None or not distribution.has_zeros:
+            return "continuous values"
+        return "counts" if distribution.discrete else "zeros and amounts"
 
     def point_fit(self) -> Self:
         return replace(self, fitted=self.fitted.point_fit())
@@ -100,6 +102,11 @@ class RegressionInferred(PanelInferred):
         from bayestf.families.regression.reporting.datasets import arviz_groups
 
         return arviz_groups(self.fitted)
+
+    def graph_draws(self) -> dict[str, Array]:
+        from bayestf.families.regression.graphs.scores import graph_draws
+
+        return graph_draws(self.fitted)
 
     def parameters(self, level: float, scale: str = "link") -> pd.DataFrame:
         return params_table(self.fitted, level, scale)
@@ -253,7 +260,7 @@ class RegressionInferred(PanelInferred):
         sample = calibrated(model, fit, sample, seed, run) if calibrate else sample
         return replace(self, fitted=replace(self.fitted, sample=sample))
 
-    def plot(
+    def _figure(
         self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
     ) -> "Figure":
         from bayestf.families.regression.reporting import plots
@@ -276,7 +283,7 @@ class RegressionInferred(PanelInferred):
             "variogram": plots.variogram,
             "map": partial(plots.prediction_map, new=new, part=part),
         }
-        require_choice("kind", kind, (*CURVE_KINDS, *drawings))
+        require_choice("kind", kind, (*CURVE_KINDS, *drawings, "index"))
         if name in drawings and name not in fitted.drivers:
             kind, name = name, None
         if kind == "curve" and name is None and fitted.model.spatial and not fitted.model.curves:
@@ -290,14 +297,16 @@ class RegressionInferred(PanelInferred):
         return on_new_figure(partial(drawings[kind], fitted=fitted))
 
     def _compared_bands(self, compared: Sequence[Self]) -> dict[str, list[Curve]]:
-        return {name: [curve for other in compared for curve in other.bands_of(name, None)] for name in self.term_names}
+        return {
+            name: [curve for other in compared for curve in other.bands_of(name, None)] for name in self.curve_names
+        }
 
     def contents(
         self, compared: Sequence[Self], skill: CrossValidation | None, parts: Mapping[str, Report]
     ) -> Contents:
         from bayestf.families.regression.reporting import report
 
-        fitted, names = self.fitted, self.term_names
+        fitted, names = self.fitted, self.curve_names
         zero = {name: curve_is_zero(fitted.model, name, fixed_rng()) for name in fitted.model.panel.design.slices}
         common = {name: curve_is_common(fitted.model, name, 199, 0) for name in fitted.model.varying}
         return Contents(

@@ -13,23 +13,23 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, checked_number, require_integer, require_seed
 from bayestf.core.records import Sample
 from bayestf.families.regression.checks.general import numerical_findings
-from bayestf.families.regression.data.description import logged_column
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.comparison import same_rows, units_in_data_order, with_criterion
 from bayestf.families.regression.fitted.residuals import rows_table
 from bayestf.families.regression.reporting import tables
-from bayestf.families.regression.reporting.curves import DriverView
 from bayestf.families.regression.reporting.parts import DriverParts
-from bayestf.families.regression.reporting.scenarios import with_scenarios
 from bayestf.families.regression.reporting.surfaces import SurfaceView, surface_of
 from bayestf.families.regression.scenarios.attribution import Combine, attributable_table, why_not_attributable
 from bayestf.families.regression.scenarios.tables import aggregate_table, joint_draws, scenario_table
 from bayestf.inference.crossval import CrossValidation, Holdout, cross_validate
 from bayestf.inference.runs import SERIAL, Run
+from bayestf.io.columns import logged_column
 from bayestf.results.curves import Curve, on_scale
+from bayestf.results.drivers.view import DriverView
 from bayestf.results.findings import Finding
 from bayestf.results.inferred import EffectCurves
 from bayestf.results.report import Report
+from bayestf.results.scenarios import with_scenarios
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +48,7 @@ class PanelInferred(EffectCurves):
     )
     unscored: ClassVar[str] = "their series or level occurs in no other fold"
     """Why cross-validation cannot score some rows."""
-    table_names = (*tables.NAMES, *tables.OPTIONAL_NAMES)
+    table_names = (*tables.NAMES, *tables.OPTIONAL_NAMES, "index")
 
     @property
     @abstractmethod
@@ -108,12 +108,46 @@ class PanelInferred(EffectCurves):
         return self.fits[-1].response
 
     @property
-    def term_names(self) -> list[str]:
+    def curve_names(self) -> list[str]:
         return [*self.fits[0].drivers, *self.fits[0].smooths]
 
     def warnings(self) -> Iterator[Finding]:
         for fitted in self.fits:
             yield from numerical_findings(fitted)
+
+    @abstractmethod
+    def _figure(
+        self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
+    ) -> "Figure":
+        """Any but the index."""
+
+    def plot(
+        self,
+        name: str | None,
+        kind: str,
+        simultaneous: bool,
+        level: float,
+        new: Any,
+        part: str | None,
+        drivers: Any,
+        weights: Any,
+        by: Any,
+        **view: Any,
+    ) -> "Figure":
+        from bayestf.results.plots.index import draw_index
+        from bayestf.results.plots.style import on_new_figure
+
+        if kind == "index" or (name == "index" and name not in self.curve_names):
+            return on_new_figure(partial(draw_index, table=self.index(new, weights, by, drivers, level)))
+        if not (drivers is None and weights is None and by is None):
+            raise BayestfError('drivers=, weights= and by= belong with kind="index".')
+        return self._figure(name, kind, simultaneous, level, new, part, **view)
+
+    def index(self, new: Any, weights: Any, by: Any, drivers: Any, level: float) -> pd.DataFrame:
+        """`aggregate`, by default for each period."""
+        if by is None and (by := self.fits[0].alignment.as_given.description.time) is None:
+            raise BayestfError("An index needs by=, or a model with time=.")
+        return self.aggregate(new, weights, by, drivers, level)
 
     def curve_figure(self, name: str | None, kind: str, level: float, simultaneous: bool, **view: Any) -> "Figure":
         """For any of `CURVE_KINDS`. A driver shows its parts, unless it is one of several or is read at a point."""
@@ -128,7 +162,7 @@ class PanelInferred(EffectCurves):
         )
         if kind != "timing" and not (kind == "curve" and is_plain):
             return on_new_figure(self._part_drawing(str(name), kind, level, simultaneous, view))
-        curves = [("", self.one_curve(own, **view)) for own in (self.term_names if name is None else [name])]
+        curves = [("", self.one_curve(own, **view)) for own in (self.curve_names if name is None else [name])]
         curves = [(title, replace(curve, shows_timing=True) if kind == "timing" else curve) for title, curve in curves]
         if not curves:
             raise BayestfError('The model has no driver or smooth, so no curve to plot. Try plot(kind="residuals").')

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayestf.core.errors import BayestfError, require_choice, suggestion, warn
+from bayestf.core.graph_options import GraphOptions
 from bayestf.data.formula.parser import Formula
 from bayestf.families.regression.covariances.error_model import WITHIN_PERIODS, automatic_structure, lacks_dispersion
 from bayestf.families.regression.data.alignment import Alignment
@@ -32,6 +33,8 @@ from bayestf.results.words import as_text
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from bayestf.results.imported import Imported
 
 
 class Specification:
@@ -117,18 +120,20 @@ class Specification:
         sample = nuts.sample(sampled, options, seed, run, joint=joint)
         return self._inferred(replace(fitted, sample=replace(sample, hyper=sampled.usual_hyper(sample.hyper))))
 
-    def graph(self, collapsed: bool, at: Any, exact: bool, part: str = "") -> "pm.Model":
-        from bayestf.families.regression.graphs.explicit import Held, collapsed_graph, explicit_graph, generalized_graph
+    def graph(self, at: Any, options: GraphOptions, part: str = "") -> "pm.Model":
+        from bayestf.families.regression.graphs.explicit import Held, collapsed_graph, explicit_graph
 
         model = self.settled if at is None else at.fitted.model
         fixed = None if at is None else Held(at.fitted.estimate.hyper, at.fitted.conditional)
-        response = self.alignment.description.formula.response.name
-        if collapsed:
+        if options.collapsed:
             model.require_integrable("collapsed=True", "Its curve cannot be integrated out: use the explicit graph.")
             return collapsed_graph(model, fixed.z if fixed else None, part)
-        if isinstance(model, Generalized):
-            return generalized_graph(model, response, fixed, part)
-        return explicit_graph(model, response, fixed, exact=exact)
+        return explicit_graph(self.alignment, model, fixed, options, part)
+
+    def imported(self, draws: "Imported") -> RegressionInferred:
+        from bayestf.families.regression.graphs.imported import with_draws
+
+        return self._inferred(with_draws(self._fitted(self.settled), draws))
 
     def without(self, name: str) -> Self:
         old, settings = self.alignment.as_given, self.settings
@@ -145,7 +150,7 @@ class Specification:
             raise BayestfError(f"The model has no driver or term {name!r}. {suggestion(name, known)}")
         alignment = type(self.alignment)(description, old.table, only=old.used)
         alignment.account = list(self.alignment.account)
-        left = {*regression_of(alignment.panel, settings).space.hypers, *alignment.panel.design.fixed_names}
+        left = regression_of(alignment.panel, settings).prior_names
         priors = {key: prior for key, prior in settings.priors.items() if key in left}
         return type(self)(alignment, replace(settings, priors=priors))
 

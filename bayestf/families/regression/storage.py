@@ -7,8 +7,6 @@ import numpy as np
 import xarray as xr
 
 from bayestf.core.forms import ARMA, Matern, from_text
-from bayestf.data.drivers.kinds import DRIVERS, AnyDriver, Lags, Matrix
-from bayestf.data.drivers.record import Record
 from bayestf.data.event import Event
 from bayestf.data.formula.parser import Formula
 from bayestf.data.formula.splines import Spline
@@ -21,6 +19,7 @@ from bayestf.families.regression.model.settings import Settings
 from bayestf.families.regression.model.variables import LATENT_ERROR, latent_variables
 from bayestf.families.regression.specification import Specification
 from bayestf.io.netcdf import as_plain, pack_table, unpack_table
+from bayestf.results.drivers.storage import pack_drivers, unpack_drivers
 from bayestf.results.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
 
 _DESCRIPTION = (
@@ -106,6 +105,7 @@ def unpack_regression(
 def _pack_model(alignment: Alignment, settings: Settings) -> Stored:
     description, table = alignment.as_given.description, alignment.as_given.rows.table
     data = xr.Dataset({"used": ("used_row", alignment.as_given.used)})
+    drivers = pack_drivers(description.drivers)
     plain = {
         "formula": description.formula.source.original,
         **{name: as_plain(getattr(description, name)) for name in _DESCRIPTION},
@@ -122,16 +122,9 @@ def _pack_model(alignment: Alignment, settings: Settings) -> Stored:
         "priors": pack_priors(settings.priors),
         "account": alignment.account,
         **pack_table(table, data),
-        "drivers": [_pack_driver(driver) for driver in description.drivers],
+        **drivers.plain,
     }
-    groups = {"bayestf_data": data}
-    for i, driver in enumerate(description.drivers):
-        record = driver.record
-        arrays = {"values": (("key", "step"), record.values), "states": (("key", "step"), record.states)}
-        arrays |= {f"input_{k}": (("key", "step"), grid) for k, grid in enumerate(record.inputs.values())}
-        groups[f"bayestf_driver_{i}"] = xr.Dataset(
-            arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)}
-        )
+    groups = {"bayestf_data": data, **drivers.groups}
     # Eigenvectors differ between machines, so the bases that the coefficients belong to are kept with them.
     groups |= _pack_splines("smooth", alignment.smooths.splines) | _pack_splines("part", alignment.parts.splines)
     return Stored(plain, groups)
@@ -159,7 +152,7 @@ def _unpack_model(
     """The formula and the transforms pass through the same checks as typed ones."""
     data = groups["bayestf_data"]
     table = unpack_table(plain, data)
-    drivers = tuple(_unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain["drivers"]))
+    drivers = unpack_drivers(plain, groups)
     matern = Matern(**plain["matern"]) if plain.get("matern") else None
     options = {name: plain[name] for name in _DESCRIPTION if name in plain}
     options["event"] = Event(**plain["event"]) if plain.get("event") else None
@@ -179,32 +172,3 @@ def _unpack_model(
         family=plain.get("distribution", "gaussian"),
     )
     return Specification(alignment, settings)
-
-
-def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
-    options, record = driver.options(), driver.record
-    if isinstance(driver, Lags):
-        options["lags"] = list(driver.span)
-    return {
-        "kind": next(kind for kind, option in DRIVERS.items() if isinstance(driver, option)),
-        "options": {name: as_plain(value) for name, value in options.items()},
-        "step": record.step,
-        "keys": record.keys,
-        "inputs": list(record.inputs),
-        "positions": as_plain(record.times) if isinstance(driver, Matrix) else None,
-    }
-
-
-def _unpack_driver(entry: dict[str, Any], arrays: xr.Dataset) -> AnyDriver:
-    kind: Any = DRIVERS[entry["kind"]]
-    times = np.array(entry["positions"], dtype=object) if kind is Matrix else arrays["times"].to_numpy()
-    inputs = {name: arrays[f"input_{k}"].to_numpy() for k, name in enumerate(entry.get("inputs", ()))}
-    record = Record(
-        entry["step"],
-        times,
-        tuple(entry["keys"]),
-        arrays["values"].to_numpy(),
-        arrays["states"].to_numpy(),
-        inputs=inputs,
-    )
-    return kind(**{"frame" if kind is Matrix else "table": record}, **entry["options"])

@@ -13,8 +13,9 @@ from bayestf.core.errors import BayestfError, require_choice, require_integer, r
 from bayestf.core.records import Sample
 from bayestf.families.statespace.inference import checks, tables
 from bayestf.families.statespace.inference.fitted import StateFitted
+from bayestf.families.statespace.inference.future import PAST, Future
+from bayestf.families.statespace.inference.quantities import state_quantities
 from bayestf.families.statespace.inference.resampling import StateHoldout, StateResampler
-from bayestf.families.statespace.inference.tables import state_quantities
 from bayestf.families.statespace.reporting import text
 from bayestf.families.statespace.reporting.curves import StateView
 from bayestf.inference.crossval import CrossValidation, cross_validate
@@ -41,8 +42,21 @@ class StateInferred(Inferred):
         "series. The Hessian and bootstrap bands add their uncertainty, but still fall short where a variance is near "
         "zero."
     )
-    table_names = ("params", "states", "fitted", "filled", "residuals", "optima", "loadings", "forecast")
+    table_names = (
+        "params",
+        "states",
+        "fitted",
+        "filled",
+        "residuals",
+        "optima",
+        "loadings",
+        "forecast",
+        "curves",
+        "windows",
+        "scenarios",
+    )
     criterion = "ml"
+    read_from_draws = (*Inferred.read_from_draws, "states", "loadings")
 
     fitted: StateFitted
     horizon: int | None = None
@@ -63,8 +77,24 @@ class StateInferred(Inferred):
         return [*text.describe(self.fitted.model), ("Method", text.method_line(self.fitted))]
 
     def summary(self, level: float) -> str:
-        criteria = f", AIC {self.aic:.2f}, AICc {self.aicc:.2f}" if self.sample is None else ""
-        return Text(text.summary(self.fitted, criteria, level))
+        criteria = f", AIC {self.aic:.2f}, AICc {self.aicc:.2f}" if not self.fitted.has_draws else ""
+        return Text(text.summary(self.fitted, criteria, self._totals(level), level))
+
+    def _totals(self, level: float) -> list[pd.DataFrame]:
+        return []
+
+    @property
+    def curve_names(self) -> list[str]:
+        return list(self.fitted.model.states)
+
+    def extended(self) -> Self:
+        return replace(self, fitted=replace(self.fitted, states_are_drawn=True))
+
+    def graph_draws(self) -> dict[str, Array]:
+        from bayestf.families.statespace.inference.imported import graph_draws
+
+        assert self.sample is not None
+        return graph_draws(self.fitted.model, self.sample)
 
     def warnings(self) -> Iterator[Finding]:
         return checks.numerical_findings(self.fitted)
@@ -86,7 +116,7 @@ class StateInferred(Inferred):
     def bands_of(self, name: str | None, series: object) -> list[Curve]:
         if series is not None:
             raise BayestfError("The bands of a MARSS model are those of a state. Give its name=.")
-        has_two = self.sample is None and self.fitted.is_estimated
+        has_two = not self.fitted.has_draws and self.fitted.is_estimated
         return [StateView.of(self.fitted, name, uncertain) for uncertain in ((False, True) if has_two else (True,))]
 
     def states(self, kind: str, level: float, parameter_uncertainty: bool, rotate: bool) -> pd.DataFrame:
@@ -108,28 +138,52 @@ class StateInferred(Inferred):
         parameter_uncertainty: bool,
         of: str,
         matrices: Any,
+        drivers: Any,
     ) -> pd.DataFrame:
-        assembly = tables.future_assembly(self.fitted, steps, c, d, matrices)
-        return tables.forecast_table(self.fitted, assembly, int(steps), of, interval, level, parameter_uncertainty)
+        future = Future.of(self.fitted, steps, c, d, matrices, drivers)
+        return tables.forecast_table(self.fitted, future, of, interval, level, parameter_uncertainty)
 
-    def _ahead(
-        self, steps: int, c: Any = None, d: Any = None, level: float = 0.95, uncertain: bool = True
-    ) -> list[pd.DataFrame]:
-        assembly = tables.future_assembly(self.fitted, steps, c, d, None)
-        forecast = partial(tables.forecast_table, self.fitted, assembly, int(steps), "series")
+    def _ahead(self, future: Future, level: float = 0.95, uncertain: bool = True) -> list[pd.DataFrame]:
+        forecast = partial(tables.forecast_table, self.fitted, future, "series")
         return [forecast(interval, level, uncertain) for interval in ("confidence", "prediction")]
+
+    def _future(self, steps: int | None, c: Any, d: Any, drivers: Any) -> Future | None:
+        if steps is None and not (c is None and d is None and drivers is None):
+            raise BayestfError("c=, d= and drivers= are of the future, and so need steps=.")
+        if steps is not None and self.fitted.states_are_drawn:
+            raise BayestfError("steps= would leave out your extension of the graph, and so be wrong.")
+        return None if steps is None else Future.of(self.fitted, steps, c, d, None, drivers)
 
     def loadings(self, rotate: bool | None, level: float) -> pd.DataFrame:
         return tables.loadings_table(self.fitted, self.fitted.dfa if rotate is None else rotate, level)
 
-    def simulate(self, n: int | None, seed: int | None, missing: bool) -> pd.DataFrame:
+    def simulate(
+        self, n: int | None, seed: int | None, missing: bool, steps: int | None, of: str, c: Any, d: Any, drivers: Any
+    ) -> pd.DataFrame:
         require_integer("n", 1 if n is None else n, 1)
         require_seed(seed)
-        table = tables.simulations(self.fitted, n or 1, np.random.default_rng(seed), missing=missing)
+        require_choice("of", of, ("series", "states"))
+        future, rng = self._future(steps, c, d, drivers), np.random.default_rng(seed)
+        if missing and (future or of == "states"):
+            raise BayestfError("missing=True is for the series at the fitted steps.")
+        if future:
+            table = tables.future_simulations(self.fitted, future, n or 1, rng, of)
+        else:
+            table = tables.simulations(self.fitted, n or 1, rng, missing=missing, of=of)
         return table.loc[1] if n is None else table
 
-    def derive(self, function: Callable[[Mapping[str, Any]], Any], level: float) -> pd.DataFrame:
-        return derive(function, state_quantities(self.fitted), level, plug_in=self.sample is None)
+    def derive(
+        self,
+        function: Callable[[Mapping[str, Any]], Any],
+        level: float,
+        steps: int | None,
+        c: Any,
+        d: Any,
+        drivers: Any,
+    ) -> pd.DataFrame:
+        future = self._future(steps, c, d, drivers)
+        plug_in = not self.fitted.has_draws and future is None
+        return derive(function, state_quantities(self.fitted, future), level, plug_in=plug_in)
 
     @property
     def loglik(self) -> float:
@@ -159,6 +213,8 @@ class StateInferred(Inferred):
         return tables.residuals_frame(self.fitted, kind, standardized)
 
     def _resampled(self, kind: str, n: int, refit: bool | None, seed: int | None, run: Run) -> Sample:
+        if self.fitted.model.is_sampled:
+            raise BayestfError("A bootstrap does not go with sampled curves. The fit's band allows for the search.")
         if not self.fitted.is_estimated or (refit is not None and not refit and kind != "hessian"):
             raise BayestfError(
                 "A state-space bootstrap estimates the parameters again: it needs a fit(), and refit=True."
@@ -179,7 +235,7 @@ class StateInferred(Inferred):
         def unscored(values: Array) -> str:
             return f"all of their series lies in one fold: {values.sum()} values"
 
-        holdout = StateHoldout(self.fitted.model, self.fitted.estimate.theta, folds)
+        holdout = StateHoldout(self.fitted.written, self.fitted.estimate.theta, folds)
         return cross_validate(holdout, run, holdout.labelled, unscored)
 
     def require_same_data(self, other: Self, labels: str) -> None:
@@ -200,6 +256,10 @@ class StateInferred(Inferred):
 
     @classmethod
     def criteria_table(cls, fits: Mapping[str, Self], by: str | None) -> tuple[pd.DataFrame, str]:
+        if any(fit.fitted.model.is_sampled for fit in fits.values()):
+            raise BayestfError(
+                "A fit whose curves are sampled has no AIC. Compare the draws of sample(), or use test()."
+            )
         rows = {
             label: {"edf": fit.edf, "loglik": fit.loglik, "aic": fit.aic, "aicc": fit.aicc}
             for label, fit in fits.items()
@@ -219,6 +279,7 @@ class StateInferred(Inferred):
         steps: int | None,
         c: Any,
         d: Any,
+        drivers: Any,
     ) -> "Figure":
         from bayestf.families.statespace.reporting import plots
         from bayestf.results.plots.style import on_new_figure
@@ -234,7 +295,8 @@ class StateInferred(Inferred):
         if name is not None and kind in ("fitted", "forecast", "residuals"):
             require_choice("name", name, series)
         names = series if name is None else [name]
-        ahead = self._ahead(10 if steps is None else steps, c, d, level, uncertain) if kind == "forecast" else []
+        future = self._future(10 if steps is None else steps, c, d, drivers) if kind == "forecast" else None
+        ahead = self._ahead(future, level, uncertain) if future else []
         drawings: dict[str, Callable[..., None]] = {
             "states": partial(plots.states, name=name, level=level, uncertain=uncertain, simultaneous=simultaneous),
             "fitted": partial(plots.fits, names=names, level=level, uncertain=uncertain, ahead=ahead),
@@ -250,7 +312,15 @@ class StateInferred(Inferred):
 
     @cached_property
     def _reported_forecast(self) -> list[pd.DataFrame]:
-        return self._ahead(self.horizon) if self.horizon else []
+        """Where the drivers' records end too soon, it is in past weather."""
+        if not self.horizon:
+            return []
+        try:
+            return self._ahead(Future.of(self.fitted, self.horizon, None, None, None, None))
+        except BayestfError:
+            if not self.fitted.model.forcing:
+                raise
+            return self._ahead(Future.of(self.fitted, self.horizon, None, None, None, PAST))
 
     def contents(
         self, compared: Sequence[Self], skill: CrossValidation | None, parts: Mapping[str, Report]

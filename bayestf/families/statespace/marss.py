@@ -1,42 +1,44 @@
 """`MARSS`: the multivariate autoregressive state-space model."""
 
-from typing import TYPE_CHECKING, Self
-
-from bayestf.families.statespace.inference.estimate import StateEstimate, at, default_starts, estimate, starting_points
-from bayestf.families.statespace.inferred import StateInferred
-from bayestf.families.statespace.model.statespace import Written
-from bayestf.results.inferred import Inferred
-from bayestf.results.result import Fit, Model
-
-if TYPE_CHECKING:
-    from bayestf.results.storage import Stored
-
 import itertools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_integer, suggestion
+from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior
+from bayestf.data.drivers.kinds import AnyDriver, checked_drivers
 from bayestf.families.statespace.data.multiseries import Observations
+from bayestf.families.statespace.driven import inferred_of
+from bayestf.families.statespace.inference import gibbs
+from bayestf.families.statespace.inference.drivers import with_degrees
+from bayestf.families.statespace.inference.estimate import StateEstimate, at, default_starts, estimate, starting_points
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.model.specification import VARIANCES
 from bayestf.families.statespace.model.starts import require_identified, starting_point
 from bayestf.families.statespace.model.statespace import Posterior, StateSpace
 from bayestf.families.statespace.model.variances import semidefinite
+from bayestf.families.statespace.model.written import Written
 from bayestf.families.statespace.reporting import text
 from bayestf.inference import nuts
 from bayestf.inference.runs import Run
+from bayestf.results.inferred import Inferred
+from bayestf.results.result import Fit, Model
 from bayestf.results.words import as_text
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from bayestf.results.imported import Imported
+    from bayestf.results.storage import Stored
 
 
 class MARSS(Model):
@@ -55,6 +57,9 @@ class MARSS(Model):
         ``V0="diffuse"`` says that nothing is known of the first state. docs/marss.md has the words and the defaults.
     c, d
         Covariates of the states and of the series, indexed as `y` is.
+    drivers
+        A list of `Window`, `Lags` and `Matrix`. Each adds ``Σ_j ψ[j]·(driver[t, j] - its mean)`` to the state equation,
+        with one curve ψ for all states or, with ``vary=``, one for each.
     tinitx
         0 if the state is N(x0, V0) one step before the first observation, and 1 if at it.
     time
@@ -87,13 +92,15 @@ class MARSS(Model):
         c: pd.DataFrame | None = None,
         D: Any = None,
         d: pd.DataFrame | None = None,
+        drivers: Sequence[AnyDriver] = (),
         tinitx: int = 0,
         time: str | None = None,
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
         given = {"Z": Z, "A": A, "R": R, "B": B, "U": U, "Q": Q, "x0": x0, "V0": V0, "C": C, "D": D}
-        self._written = Written.of(Observations.of(y, c, d, time), given, tinitx, priors)
-        require_identified(self._model)
+        written = Written.of(Observations.of(y, c, d, time), given, tinitx, priors)
+        self._written = replace(written, drivers=checked_drivers(drivers))
+        require_identified(self._written.model)
 
     @classmethod
     def dfa(
@@ -136,15 +143,20 @@ class MARSS(Model):
         model._written = written
         return model
 
+    @cached_property
+    def _settled(self) -> Written:
+        """With any degree chosen, which takes fitting and so is not the constructor's job."""
+        return with_degrees(self._written)
+
     @property
     def _model(self) -> StateSpace:
-        return self._written.model
+        return self._settled.model
 
     def __repr__(self) -> str:
-        return as_text(text.describe(self._model))
+        return as_text(text.describe(self._written.model))
 
     def _fit(self, found: StateEstimate) -> Fit:
-        return Fit(self, self._warned(StateInferred(StateFitted(self._written, found))))
+        return Fit(self, self._warned(inferred_of(StateFitted(self._settled, found))))
 
     def _theta(self, values: Any, otherwise: Array | None) -> Array:
         model = self._model
@@ -160,6 +172,10 @@ class MARSS(Model):
             theta[model.names.index(name)] = value
         if np.isnan(theta).any():
             raise BayestfError(f"No value is given for {model.names[np.isnan(theta).argmax()]}.")
+        for name, hyper in model.of_drivers.hypers.items():
+            with np.errstate(all="ignore"):
+                if not np.isfinite(hyper.working(theta[model.names.index(name)])):
+                    raise BayestfError(f"{name} is a {hyper.prior.kind} value, and cannot be {values[name]!r}.")
         for key in VARIANCES:
             own = [i for i in model.blocks.variances if i in range(len(theta))[model.slices[key]]]
             if (theta[own] < 0).any() or not semidefinite(model.matrices[key](theta[model.slices[key]])):
@@ -185,6 +201,10 @@ class MARSS(Model):
         if criterion != "ml":
             raise BayestfError(f'A MARSS model is fitted by maximum likelihood, criterion="ml", not {criterion!r}.')
         model = self._model
+        if model.is_sampled:
+            if starts is not None or start is not None:
+                raise BayestfError("starts= and start= do not go with sampled curves, over which the fit averages.")
+            return self._fit(self._estimate())
         starts = default_starts(model) if starts is None else starts
         require_integer("starts", starts, 1)
         points = starting_points(model, int(starts))
@@ -206,13 +226,23 @@ class MARSS(Model):
         Fit
             Its intervals take the parameters as known.
         """
+        if self._model.is_sampled:
+            raise BayestfError("at() does not go with sampled curves, whose likelihood no parameters fix.")
         return self._fit(at(self._model, self._theta(values, None)))
+
+    def _estimate(self) -> StateEstimate:
+        model = self._model
+        if model.is_sampled:
+            return gibbs.sampled_estimate(model, self._settled.twin().model)
+        return estimate(model, starting_points(model, default_starts(model)))
 
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
         model, working = self._model, self._model.working
         if not model.names:
             raise BayestfError("The model has no parameter to sample. fit().states() is its exact posterior.")
-        best = estimate(model, starting_points(model, default_starts(model)))
+        best = self._estimate()
+        if model.is_sampled:
+            return inferred_of(StateFitted(self._settled, best, gibbs.sample(self._settled, options, seed, run)))
 
         def fix_signs(z: Array) -> Array:
             theta = working(z)[0]
@@ -221,13 +251,22 @@ class MARSS(Model):
         posterior = Posterior(model, [*best.optima[:3, 2:], starting_point(model)])
         sample = nuts.sample(posterior, options, seed, run, fix_signs if model.mirrors else None)
         thetas = np.apply_along_axis(lambda z: working(z)[0], -1, sample.hyper)
-        return StateInferred(StateFitted(self._written, best, replace(sample, hyper=thetas, unit="step")))
+        return inferred_of(StateFitted(self._settled, best, replace(sample, hyper=thetas, unit="step")))
 
-    def _graph(self, collapsed: bool, at: Any, exact: bool) -> "pm.Model":
+    def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         from bayestf.families.statespace.model.graph import collapsed_graph, explicit_graph
 
+        if options.has_new_rows:
+            raise BayestfError("to_pymc() takes no new rows for a MARSS model. Use forecast(), or pm.set_data.")
+        if options.collapsed and self._model.is_sampled:
+            raise BayestfError("collapsed=True does not go with sampled curves. Use the explicit graph.")
         theta = None if at is None else at.fitted.estimate.theta
-        return collapsed_graph(self._model, theta) if collapsed else explicit_graph(self._model, theta)
+        return collapsed_graph(self._model, theta) if options.collapsed else explicit_graph(self._model, theta, options)
+
+    def _imported(self, draws: "Imported") -> Inferred:
+        from bayestf.families.statespace.inference.imported import with_draws
+
+        return inferred_of(with_draws(StateFitted(self._settled, self._estimate()), draws))
 
     def _pack(self, inferred: Any) -> "Stored":
         from bayestf.families.statespace.storage import pack
@@ -242,12 +281,12 @@ class MARSS(Model):
         return cls._of(inferred.fitted.written), inferred
 
     def without(self, name: str) -> Self:
-        """Take out one covariate.
+        """Take out one covariate or driver.
 
         Parameters
         ----------
         name
-            A column of c or d.
+            A column of c or d, or a driver's name.
 
         Returns
         -------

@@ -1,16 +1,20 @@
 """A MARSS result to and from plain values."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayestf.core.names import variable_name
 from bayestf.families.statespace.data.axis import TimeAxis
 from bayestf.families.statespace.data.multiseries import Covariates, Observations
+from bayestf.families.statespace.driven import inferred_of
 from bayestf.families.statespace.inference.estimate import StateEstimate
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.inferred import StateInferred
-from bayestf.families.statespace.model.statespace import Written
+from bayestf.families.statespace.model.written import Written
+from bayestf.results.drivers.storage import pack_drivers, unpack_drivers
 from bayestf.results.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
 
 _AXIS = ("name", "kind", "origin", "step", "size", "labels")
@@ -18,7 +22,7 @@ _AXIS = ("name", "kind", "origin", "step", "size", "labels")
 
 def pack(inferred: StateInferred) -> Stored:
     written, model, estimate = inferred.fitted.written, inferred.fitted.model, inferred.fitted.estimate
-    data, matrices = model.data, dict[str, Any]()
+    data, matrices, drivers = written.data, dict[str, Any](), pack_drivers(written.drivers)
     arrays = xr.Dataset({"c": (("step", "c_name"), data.c.values), "d": (("step", "d_name"), data.d.values)})
     for key, spec in written.matrices.items():
         if isinstance(spec, str):
@@ -37,10 +41,16 @@ def pack(inferred: StateInferred) -> Stored:
         "trends": written.trends,
         "priors": pack_priors(model.priors),
         "parameters": model.names,
+        "chosen": dict(written.chosen),
+        **drivers.plain,
         "estimate": {"loglik": estimate.loglik, "converged": bool(estimate.converged), "given": estimate.given},
     }
     found = xr.Dataset({"theta": ("hyperparameter", estimate.theta), "optima": (("optimum", "entry"), estimate.optima)})
-    return with_sample(Stored(plain, {"bayestf_data": arrays, "bayestf_estimate": found}), inferred.sample)
+    if estimate.draws is not None:
+        found["draws"] = (("fit_draw", "hyperparameter"), estimate.draws)
+    return with_sample(
+        Stored(plain, {"bayestf_data": arrays, "bayestf_estimate": found} | drivers.groups), inferred.sample
+    )
 
 
 def _plain(cell: Any) -> Any:
@@ -59,7 +69,11 @@ def unpack(stored: Stored) -> StateInferred:
     given = {key: spec if isinstance(spec, str) else spec["cells"] for key, spec in plain["matrices"].items()}
     data = Observations(axis, tuple(names["y"]), y, c, d, tuple(plain["account"]))
     written = Written.of(data, given | arrays, plain["tinitx"], unpack_priors(plain), plain["trends"])
-    found, parameters = groups["bayestf_estimate"], written.model.names
-    estimate = StateEstimate(found["theta"].to_numpy(), optima=found["optima"].to_numpy(), **plain["estimate"])
-    stored.require_own_estimates((plain["parameters"], parameters), (len(estimate.theta), len(parameters)))
-    return StateInferred(StateFitted(written, estimate, unpack_sample(stored, ["states"])))
+    written = replace(written, drivers=unpack_drivers(plain, groups), chosen=plain.get("chosen", {}))
+    model, arrays = written.model, {str(key): own.to_numpy() for key, own in groups["bayestf_estimate"].items()}
+    estimate = StateEstimate(arrays["theta"], optima=arrays["optima"], draws=arrays.get("draws"), **plain["estimate"])
+    size = len(model.names) + sum(map(len, model.forcing.held.values() if model.forcing else ()))
+    stored.require_own_estimates((plain["parameters"], model.names), (len(estimate.theta), size))
+    return inferred_of(
+        StateFitted(written, estimate, unpack_sample(stored, list(map(variable_name, model.latent_shapes))))
+    )

@@ -14,7 +14,7 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.curves.reduction import Reduced, distinct_rows, nothing, times
-from bayestf.numerics.linalg import LOG_2PI
+from bayestf.numerics.linalg import LOG_2PI, square_root
 
 
 class Values(NamedTuple):
@@ -183,6 +183,19 @@ class JointData:
             left = (cov - cross @ inverse @ cross.mT).reshape(-1, size, width, size, width)
             covs.append(np.einsum("piaib->piab", left).reshape(-1, width, width))
         return Posterior(means, np.concatenate(covs), which, loglik)
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
+        """One joint draw of (x, v) for each subject: a draw from the prior, corrected by what it misses."""
+        drawn, width = self.design @ values.means(), sum(values.effects.shape)
+        noises = np.repeat([values.curve_noise, values.response_noise], values.effects.shape)
+        for batch in self._batches:
+            (cov, inverse, _, to_residuals), shape = batch.at(values), (len(batch.members), len(batch.kinship) * width)
+            prior = rng.standard_normal(shape) @ square_root(cov).T
+            noise = rng.standard_normal(shape) * np.sqrt(np.tile(noises, len(batch.kinship)))
+            missed = times(to_residuals, batch.pattern, batch.data) - times(batch.loads, batch.pattern, prior) - noise
+            correction = times(cov @ batch.loads.mT @ inverse, batch.pattern, missed)
+            drawn[batch.members] += (prior + correction).reshape(len(prior), -1, width)
+        return drawn
 
 
 def curves_alone(curves: Reduced, design: Array, variances: Array, noise: float, *, diagonal: bool = False) -> Values:

@@ -6,8 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bayestf.core.arrays import Array
-from bayestf.numerics.kalman.vague import VagueStart
+from bayestf.numerics.kalman.vague import VagueStart, total_gram
 from bayestf.numerics.linalg import LOG_2PI
+
+
+class Inputs(NamedTuple):
+    """columns[t]·β is added to U[t], where β = mean + root·(standard normal scores). The filter integrates β out."""
+
+    columns: Array
+    """(steps, m, coefficients)"""
+    mean: Array
+    root: Array
 
 
 class System(NamedTuple):
@@ -25,6 +34,13 @@ class System(NamedTuple):
     """Whether x0 and V0 belong to the first step, and not to the one before."""
     diffuse: bool = False
     """Whether nothing is known of the start. Its variance is then infinite, whatever V0 is."""
+    inputs: Inputs | None = None
+
+    def given(self, coefficients: Array) -> "System":
+        """With the inputs known."""
+        assert self.inputs is not None
+        entering = along(self.U, len(self.inputs.columns)) + self.inputs.columns @ coefficients[:, None]
+        return self._replace(U=entering, inputs=None)
 
     def propagate(self, start: Array, inputs: Array) -> Array:
         from bayestf.numerics.kalman import kernels
@@ -82,29 +98,60 @@ class Kalman:
         from bayestf.numerics.kalman import kernels
 
         self.system, self.y, self._kernels = system, y, kernels
-        self._x0, self._V0 = system.x0, system.V0
+        self._x0, self._V0, self._held = system.x0, system.V0, system
         self._vague = VagueStart.of(system.V0[0], system.Z, y, diffuse=system.diffuse)
+        entering = system.U
+        if inputs := system.inputs:
+            self._vague = (self._vague or VagueStart.none(system.V0[0])).followed_by(inputs.root.shape[1])
+            of_start = np.zeros((*inputs.columns.shape[:2], self._vague.columns.shape[1]))
+            entering = np.concatenate([system.given(inputs.mean).U, of_start, inputs.columns], axis=2)
         if self._vague:
-            self._x0, self._V0 = np.hstack([system.x0[0], self._vague.columns])[None], self._vague.rest[None]
-        self.loglik, *found = kernels.forward(y, *system[:6], self._x0, self._V0, system.at_first)
+            of_inputs = np.zeros((len(system.V0[0]), len(inputs.mean) if inputs else 0))
+            self._x0, self._V0 = np.hstack([system.x0[0], self._vague.columns, of_inputs])[None], self._vague.rest[None]
+        self.loglik, *found = kernels.forward(y, system.B, entering, *system[2:6], self._x0, self._V0, system.at_first)
         self._means, self._covs, self._surprises, self._totals, self.precisions, self._gains = found
-        self._unturned = self._means, self._surprises
+        self._carried = self._means, self._surprises
         if self._vague:
             self._integrate(self._vague)
 
     def _integrate(self, vague: VagueStart) -> None:
-        """From here on, the first column is that at the start's estimate."""
+        """From here on, the first column is that at δ's estimate, and the others are a root of its covariance."""
+        inputs, first = self.system.inputs, 1 + vague.columns.shape[1]
+        self._lift = np.eye(self._x0.shape[2], 1 + len(vague.precisions))
+        """From the columns that were carried to those of δ."""
+        if inputs:
+            self._lift[first:, first:] = inputs.root
+        self._gram = total_gram(self._surprises, self.precisions)
         try:
-            turn, added = vague.given_all(self._surprises, self.precisions)
+            self._turn, added = vague.given_all(self._lift.T @ self._gram @ self._lift)
         except np.linalg.LinAlgError:
-            self.loglik = -np.inf
+            self.loglik, self._turn = -np.inf, np.full((self._lift.shape[1],) * 2, np.nan)
             return
+        turn = self._lift @ self._turn
+        self._x0, self._means, self._surprises = self._x0 @ turn, self._means @ turn, self._surprises @ turn
+        held = self._held = self.system.given(inputs.mean + turn[first:, 0]) if inputs else self.system
         # Filtering again, and not subtracting squares, keeps the likelihood's digits.
-        system, self._x0 = self.system, self._x0 @ turn
-        self.loglik = (
-            added + self._kernels.forward(self.y, *system[:6], self._x0[..., :1].copy(), self._V0, system.at_first)[0]
-        )
-        self._means, self._surprises = self._means @ turn, self._surprises @ turn
+        start = self._x0[..., :1].copy()
+        self.loglik = added + self._kernels.forward(self.y, *held[:6], start, self._V0, held.at_first)[0]
+
+    @cached_property
+    def _unturned(self) -> tuple[Array, Array]:
+        """The filtered means and the surprises, with a column for each entry of δ."""
+        means, surprises = self._carried
+        return (means @ self._lift, surprises @ self._lift) if self.system.inputs else (means, surprises)
+
+    def input_scores(self) -> tuple[Array, Array]:
+        """The posterior of the inputs' standard normal scores: its mean, and a root of its covariance."""
+        assert self.system.inputs is not None
+        own = self._turn[len(self._turn) - self.system.inputs.root.shape[1] :]
+        return own[:, 0], own[:, 1:]
+
+    def input_information(self) -> tuple[Array, Array]:
+        """The log-likelihood's slope in the inputs' `mean`, and minus its curvature."""
+        assert self.system.inputs is not None
+        first = len(self._gram) - len(self.system.inputs.mean)
+        cross = self._gram[first:] @ self._lift @ self._turn
+        return -cross[:, 0], self._gram[first:, first:] - cross[:, 1:] @ cross[:, 1:].T
 
     @property
     def start_is_determined(self) -> bool:
@@ -112,8 +159,8 @@ class Kalman:
 
     @property
     def generator(self) -> System:
-        """The system to simulate from. A diffuse one starts where the data say that it did."""
-        return self.system._replace(x0=self._x0[..., :1].copy(), diffuse=False) if self.system.diffuse else self.system
+        """The system to simulate from. A diffuse start, and any inputs, are where the data say that they were."""
+        return self._held._replace(x0=self._x0[..., :1].copy(), diffuse=False) if self.system.diffuse else self._held
 
     def smooth_into(self, grad: tuple[Array, ...]) -> tuple[Array, ...]:
         """Add the gradient in each of the system's matrices to `grad`."""
@@ -204,8 +251,17 @@ class Kalman:
 
     def draw_states(self, rng: np.random.Generator) -> Array:
         """One draw given the data, by Durbin and Koopman's simulation smoother."""
+        if self.system.inputs:
+            return self.draw_with_inputs(rng)[0]
         states, y = self.generator.simulate(len(self.y), rng)
         return self.states().mean + states - Kalman(self.system, y + 0 * self.y).states().mean
+
+    def draw_with_inputs(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The states, and the inputs' scores."""
+        assert self.system.inputs is not None
+        (_, mean, root), (centre, spread) = self.system.inputs, self.input_scores()
+        scores = centre + spread @ rng.standard_normal(spread.shape[1])
+        return Kalman(self.system.given(mean + root @ scores), self.y).draw_states(rng), scores
 
     @cached_property
     def _seen_totals(self) -> Array:
@@ -213,7 +269,7 @@ class Kalman:
         return self._totals * seen[:, None] * seen[..., None]
 
     def white_innovations(self) -> Array:
-        """A vague start is held at its estimate."""
+        """A vague start and any inputs are held at their estimates."""
         return (roots(self._seen_totals, -0.5) @ self._surprises)[..., 0] + 0 * self.y
 
     @cached_property
@@ -222,7 +278,7 @@ class Kalman:
 
     def rebuilt(self, white: Array) -> Array:
         """The data whose `white_innovations` these are (Stoffer and Wall, 1991)."""
-        system, surprises = self.system, self._colours @ np.nan_to_num(white)[..., None]
+        system, surprises = self._held, self._colours @ np.nan_to_num(white)[..., None]
         updates = self._gains.transpose(0, 2, 1) @ surprises
         means = system.propagate(self._x0[0, :, :1] + system.at_first * updates[0], updates)
         return system.observe(means - updates) + surprises[..., 0] + 0 * self.y

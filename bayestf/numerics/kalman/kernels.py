@@ -3,7 +3,7 @@
 Every matrix has time as its first axis, and its last slice serves all later steps. With `at_first`, x0 and V0 belong
 to the first step (MARSS's tinitx = 1).
 
-x0 may have further columns, which follow the same recursions without data: see `vague.py`.
+x0 and U may have further columns, which follow the same recursions without data: see `vague.py`.
 """
 
 import math
@@ -107,7 +107,8 @@ def forward(
         else:
             move, work[:] = B[min(t, len(B) - 1)], 0
             for i in range(m):
-                mean[i, 0] = U[min(t, len(U) - 1), i, 0]
+                for k in range(U.shape[2]):
+                    mean[i, k] = U[min(t, len(U) - 1), i, k]
             _add(mean, 1.0, move, before)
             _copy(cov, Q[min(t, len(Q) - 1)])
             _add(work, 1.0, move, spread)

@@ -4,7 +4,7 @@ The plain filter would subtract huge covariances from one another. Here the star
 variance. The filter carries L's columns beside the mean, and δ is then integrated out as a regression's coefficients.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,15 @@ class VagueStart:
     rest: Array
     """The part of V0 that the filter keeps."""
     log_constant: float
+    is_diffuse: bool = False
+
+    @classmethod
+    def none(cls, cov: Array) -> "VagueStart":
+        return cls(np.zeros((len(cov), 0)), np.zeros(0), cov, 0.0)
+
+    def followed_by(self, count: int) -> "VagueStart":
+        """δ goes on with so many standard normal coefficients, whose columns the filter carries too."""
+        return replace(self, precisions=np.append(self.precisions, np.ones(count)))
 
     @classmethod
     def of(cls, cov: Array, loads: Array, y: Array, *, diffuse: bool) -> "VagueStart | None":
@@ -40,6 +49,7 @@ class VagueStart:
                 np.zeros(size),
                 modest * np.eye(size),
                 size / 2 * (LOG_2PI + np.log(modest)),
+                is_diffuse=True,
             )
         if cov.diagonal().max() < _VAGUE * modest:
             return None
@@ -49,11 +59,10 @@ class VagueStart:
         rest = (vectors * np.where(vague, modest, np.maximum(values, 0))) @ vectors.T
         return cls(np.sqrt(modest) * vectors[:, vague], precisions, rest, 0.5 * np.log(precisions).sum())
 
-    def given_all(self, surprises: Array, inverses: Array) -> tuple[Array, float]:
+    def given_all(self, gram: Array) -> tuple[Array, float]:
         """The matrix that turns the filter's columns into the mean at δ's estimate, followed by a root of what δ's
         uncertainty adds. And what δ adds to the log-likelihood at that estimate.
         """
-        gram = _grams(surprises, inverses).sum(axis=0)
         root, logdet = inverse_root(gram[1:, 1:] + np.diag(self.precisions))
         estimate = -root.T @ (root @ gram[1:, 0])
         turn = np.eye(len(gram))
@@ -70,13 +79,19 @@ class VagueStart:
         return turns
 
     def is_determined(self, surprises: Array, inverses: Array) -> bool:
-        gram = _grams(surprises, inverses).sum(axis=0)[1:, 1:] + np.diag(self.precisions)
+        gram = total_gram(surprises, inverses)[1:, 1:] + np.diag(self.precisions)
         sd = np.sqrt(gram.diagonal() + 1e-300)
         return bool(np.linalg.eigvalsh(gram / sd / sd[:, None])[0] > 1e-11)
 
     def still_unknown(self, variances: Array) -> Array:
         """Which of these variances are infinite, since no data have yet reached that part of a diffuse start."""
-        return (variances > 1e-4 * self.columns.max() ** 2 / _UNKNOWN) & (not self.precisions.any())
+        return (variances > 1e-4 * self.columns.max(initial=0) ** 2 / _UNKNOWN) & self.is_diffuse
+
+
+def total_gram(surprises: Array, inverses: Array) -> Array:
+    """Σ v'F⁻¹v of the filter's columns."""
+    width = surprises.shape[2]
+    return surprises.reshape(-1, width).T @ (inverses @ surprises).reshape(-1, width)
 
 
 def _grams(surprises: Array, inverses: Array) -> Array:

@@ -11,6 +11,7 @@ measured against v, so its bands would be too narrow. Numba compiles these funct
 import math
 
 import numpy as np
+from scipy.linalg import helmert
 from scipy.special import multigammaln
 
 from bayestf.core.arrays import Array
@@ -57,6 +58,16 @@ def log_constant(size: int, scale: float) -> float:
     weights = -contrasts * math.log(WEIGHT_SD * math.sqrt(2 * math.pi))
     shape = math.lgamma(contrasts**2 / 2) - float(multigammaln(contrasts / 2, contrasts))
     return 2 * half_t + weights + shape - (1 + contrasts / 2) * math.log(size)
+
+
+def draw_centred(size: int, scale: float, rng: np.random.Generator) -> Array:
+    """One Ω."""
+    contrasts = helmert(size).T
+    average_sd, harmonic_sd = scale * np.abs(rng.standard_t(HALF_T_DF, 2))
+    root = rng.standard_normal((size - 1, size - 1))
+    of_contrasts = harmonic_sd * np.sqrt(np.vdot(root, root) / (size - 1)) * np.linalg.inv(root)
+    factor = (contrasts - WEIGHT_SD * rng.standard_normal(size - 1)) @ of_contrasts
+    return average_sd**2 + factor @ factor.T
 
 
 def natural_factor(z: Array, contrasts: Array) -> tuple[Array, Array]:

@@ -72,6 +72,10 @@ class State(NamedTuple):
     smooth_levels: Array
     cov: Array
     """Of t, given the rest of the state, in the lower triangle."""
+    window_scores: Array
+    """The last draw's heights, in their prior standard deviations."""
+    smooth_scores: Array
+    """The same of each curve's coefficients."""
 
 
 @compiled
@@ -277,6 +281,7 @@ def _add_parts(
             variance = math.exp(state.window_levels[k] - prior.log_powers[shape, edge + width - 1])
             height = variance * _dot(values[start:], pull[edge + start :], stop - start)
             height += noise * math.sqrt(variance) * rng.standard_normal()
+            state.window_scores[k] += height / math.sqrt(variance)
             for day in range(start, stop):
                 curves[edge + day] += height * values[day]
     for curve, length in enumerate(state.lengths):
@@ -286,6 +291,8 @@ def _add_parts(
             for j in range(len(coefficients)):
                 variance = scale * prior.smooth_variances[curve, length, j]
                 coefficients[j] = variance * coefficients[j] + noise * math.sqrt(variance) * rng.standard_normal()
+                if variance > 0:
+                    state.smooth_scores[curve, j] += coefficients[j] / math.sqrt(variance)
             for day in range(start, stop):
                 curves[day] += _dot(prior.smooth_vectors[day], coefficients, len(coefficients))
 
@@ -295,6 +302,7 @@ def _draw(rng: np.random.Generator, shapes: Shapes, prior: Prior, data: Data, st
     """A draw from the prior, corrected by what it misses."""
     size, rank = data.loadings.shape
     curves, pull, missed, solved = np.zeros(size), np.zeros(size), np.empty(rank), np.empty(rank)
+    state.window_scores[:], state.smooth_scores[:] = 0.0, 0.0
     _add_parts(rng, shapes, prior, state, pull, 1.0, curves)
     _fill_column(data.loadings, 0, 0, size, curves, missed)
     for i in range(rank):

@@ -7,6 +7,7 @@ part's signal-to-noise ratio.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,10 @@ class Block(ABC):
     @abstractmethod
     def raise_levels(self, curve: int, by: float) -> None: ...
 
+    @abstractmethod
+    def parts(self, curve: int, log_noise: float, rng: np.random.Generator) -> dict[str, Array]:
+        """What one curve's last draw is made of, by the endings of the names in `terms.sampled_graph`."""
+
 
 class AdaptiveBlock(Block):
     """All the adaptive curves of a model. They move together, so that one driver can take over from another."""
@@ -86,6 +91,8 @@ class AdaptiveBlock(Block):
             lengths=np.where(self._prior.smooth_chances < 1, adaptive.ABSENT, 3),
             smooth_levels=np.full(len(priors), log_noise),
             cov=np.zeros((0, 0)),
+            window_scores=np.zeros(n_windows),
+            smooth_scores=np.zeros((len(priors), width)),
         )
 
     def see(self, loadings: Array) -> None:
@@ -118,11 +125,38 @@ class AdaptiveBlock(Block):
         self.state.window_levels[self._prior.curve_of_window == curve] += by
         self.state.smooth_levels[curve] += by
 
+    def parts(self, curve: int, log_noise: float, rng: np.random.Generator) -> dict[str, Array]:
+        """A part that is absent has a draw from its prior."""
+        state, prior = self.state, self._priors[curve]
+        (size, width), length = prior.smooth_vectors.shape, state.lengths[curve]
+        is_smooth = length != adaptive.ABSENT
+        found: dict[str, Any] = {
+            "smooth_length": length if is_smooth else rng.integers(len(prior.smooth_variances)),
+            "smooth_log_snr": state.smooth_levels[curve] - log_noise if is_smooth else rng.normal(0, prior.log_snr_sd),
+            "smooth_scores": state.smooth_scores[curve, :width].copy() if is_smooth else rng.standard_normal(width),
+        }
+        if prior.smooth_chance < 1:
+            found["smooth_present"] = int(is_smooth)
+        if not prior.windows:
+            return found
+        own, slots = self._prior.curve_of_window == curve, prior.windows
+        shape, first, days = state.windows[own].T
+        present, widths = shape != adaptive.ABSENT, self._prior.cumulative_widths[self._prior.edges[curve] :][:size]
+        drawn_and_prior = {
+            "shape": (shape, np.searchsorted(_SHAPES.cumulative_chances[:-1], rng.random(slots))),
+            "width_less_one": (days - 1, np.searchsorted(widths[:-1], rng.random(slots))),
+            "middle": (first + (days - 1) // 2, rng.integers(size, size=slots)),
+            "log_snr": (state.window_levels[own] - log_noise, rng.normal(0, prior.log_snr_sd, slots)),
+            "scores": (state.window_scores[own], rng.standard_normal(slots)),
+        }
+        found |= {f"window_{name}": np.where(present, *pair) for name, pair in drawn_and_prior.items()}
+        return found | {"window_present": present.astype(int)}
+
 
 class WeightsBlock(Block):
     def __init__(self, prior: WeightsPrior, log_noise: float) -> None:
         self._prior, self._level, self._step = prior, log_noise, StepSize(0.1)
-        self._scores = np.zeros(2 + len(prior.roughness))
+        self._scores, self._total = np.zeros(2 + len(prior.roughness)), 0.0
 
     def see(self, loadings: Array) -> None:
         self._loadings = np.ascontiguousarray(loadings.T)
@@ -160,10 +194,21 @@ class WeightsBlock(Block):
         if rng.random() < acceptance_of(posterior(level) - posterior(self._level)):
             self._level = level
         precision = self._prior.power * math.exp(-self._level) + information
-        return weights * (score / precision + rng.standard_normal() / math.sqrt(precision))
+        self._total = score / precision + rng.standard_normal() / math.sqrt(precision)
+        return weights * self._total
 
     def levels(self, curve: int) -> tuple[Array, float]:
         return np.array([self._level]), self._prior.log_snr_sd
 
     def raise_levels(self, curve: int, by: float) -> None:
         self._level += by
+
+    def parts(self, curve: int, log_noise: float, rng: np.random.Generator) -> dict[str, Array]:
+        (sd_mean, sd_spread), (length_mean, length_spread) = self._prior.log_sd, self._prior.log_length
+        return {
+            "weights_sd": np.exp(sd_mean + sd_spread * self._scores[0]),
+            "weights_length": np.exp(length_mean + length_spread * self._scores[1]),
+            "weights_scores": self._scores[2:],
+            "log_snr": np.array(self._level - log_noise),
+            "total": np.array(self._total),
+        }

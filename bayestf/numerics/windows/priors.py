@@ -28,6 +28,10 @@ class AdaptivePrior:
     """(lengths, coefficients). Each length is as likely, and gives the response a variance of one."""
     log_snr_sd: float
 
+    @property
+    def size(self) -> int:
+        return len(self.smooth_vectors)
+
 
 @dataclass(frozen=True, eq=False)
 class WeightsPrior:
@@ -43,6 +47,10 @@ class WeightsPrior:
     """The mean and the standard deviation of that logarithm."""
     log_length: tuple[float, float]
     log_snr_sd: float = 3.0
+
+    @property
+    def size(self) -> int:
+        return len(self.log_taper)
 
 
 def weights_prior(signal_root: Array, ends: tuple[str, str]) -> WeightsPrior:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayestf.results.calls.base import Calls, optional
 
@@ -211,6 +212,9 @@ class CurveCalls(Calls):
         c: pd.DataFrame | None = None,
         d: pd.DataFrame | None = None,
         given: Mapping[str, object] | None = None,
+        drivers: Mapping[str, pd.DataFrame] | str | None = None,
+        weights: str | ArrayLike | None = None,
+        by: str | None = None,
     ) -> "Figure":
         """Draw the curves, or a diagnostic.
 
@@ -219,18 +223,20 @@ class CurveCalls(Calls):
         kind
             ``"curve"``, ``"residuals"``, or ``"trace"`` for NUTS. ``"timing"`` adds the probabilities and the windows'
             dates to a curve, as `Adaptive` and `Weights` always do. A regression also has ``"series"``, ``"qq"``,
-            ``"predictive"``, ``"variogram"`` and ``"map"``; a functional one ``"difference"``, ``"denoised"``,
-            ``"eigenfunctions"`` and ``"covariance"``; a MARSS model ``"states"``, ``"fitted"``, ``"forecast"`` and
-            ``"loadings"``. A `bt.Surface` has ``"exposure"``, ``"slices"`` and ``"surface"``, a heat map. A driver with
-            ``by=`` has the last two, and ``"modifiers"`` for both.
+            ``"predictive"``, ``"index"``, ``"variogram"`` and ``"map"``; a functional one ``"difference"``,
+            ``"denoised"``, ``"eigenfunctions"`` and ``"covariance"``; a MARSS model ``"states"``, ``"fitted"``,
+            ``"forecast"`` and ``"loadings"``. A `bt.Surface` has ``"exposure"``, ``"slices"`` and ``"surface"``, a heat
+            map. A driver with ``by=`` has the last two, and ``"modifiers"`` for both.
         name, simultaneous, level, band, per_sd, series, parameter_uncertainty, given
             As in `curve`. Without a name, all are drawn.
         new, part
             For a map: the rows and the part to `predict`.
         subjects
             For denoised curves: whose.
-        steps, c, d
+        steps, c, d, drivers
             For a forecast, as in `forecast`.
+        weights, by
+            For ``"index"``, with `new` and `drivers`: as in `aggregate`. `by` defaults to the model's time.
 
         Returns
         -------

@@ -119,7 +119,18 @@ class EstimateCalls(Calls):
         return self._forward("predict", locals())
 
     @optional
-    def simulate(self, n: int | None = None, seed: int | None = None, *, missing: bool = False) -> pd.DataFrame:
+    def simulate(
+        self,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        missing: bool = False,
+        of: str = "series",
+        steps: int | None = None,
+        c: pd.DataFrame | None = None,
+        d: pd.DataFrame | None = None,
+        drivers: Mapping[str, pd.DataFrame] | str | None = None,
+    ) -> pd.DataFrame:
         """New responses for the fitted rows: the posterior predictive.
 
         Parameters
@@ -130,6 +141,9 @@ class EstimateCalls(Calls):
             Makes the result repeatable.
         missing
             For MARSS: leave gaps where the real data have them.
+        of, steps, c, d, drivers
+            For MARSS, as in `forecast`. With `steps`, each set goes on from the last step, with its own draw of the
+            parameters, the curves and the last state.
 
         Returns
         -------
@@ -138,7 +152,16 @@ class EstimateCalls(Calls):
         """
         return self._forward("simulate", locals())
 
-    def derive(self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95) -> pd.DataFrame:
+    def derive(
+        self,
+        function: Callable[[Mapping[str, Any]], Any],
+        *,
+        level: float = 0.95,
+        steps: int | None = None,
+        c: pd.DataFrame | None = None,
+        d: pd.DataFrame | None = None,
+        drivers: Mapping[str, pd.DataFrame] | str | None = None,
+    ) -> pd.DataFrame:
         """An interval for any function of the parameters and curves.
 
         Parameters
@@ -149,6 +172,9 @@ class EstimateCalls(Calls):
             a number, or several in an array, dict or Series.
         level
             Of the intervals.
+        steps, c, d, drivers
+            For MARSS, as in `forecast`. The mapping then also has a drawn path of so many steps, in the frames
+            ``"future_states"`` and ``"future"``, which is the series without their observation error.
 
         Returns
         -------

@@ -63,7 +63,7 @@ class ScenarioCalls(Calls):
         weights
             A column of `new`, a number, or a number for each row, such as a cell's area. By default, one.
         new, by, level
-            As in `scenario`.
+            As in `scenario`. Where `by` is the model's time and `new` has no such column, it serves every period.
         drivers
             As in `predict`.
 

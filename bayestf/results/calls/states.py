@@ -59,6 +59,7 @@ class StateCalls(Calls):
         parameter_uncertainty: bool = True,
         of: str = "series",
         matrices: Mapping[str, Any] | None = None,
+        drivers: Mapping[str, pd.DataFrame] | str | None = None,
     ) -> pd.DataFrame:
         """Forecast a MARSS model.
 
@@ -72,6 +73,9 @@ class StateCalls(Calls):
             As in `predict`.
         matrices
             Future values of matrices by name. Otherwise one that varies keeps its last value.
+        drivers
+            The future weather: new tables by driver's name, which cover whole windows; or ``"past"``, for past years
+            drawn at random. By default, the drivers' own records.
 
         Returns
         -------

@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 import bayestf as bt
 from bayestf.families.statespace.data.multiseries import Observations
-from bayestf.families.statespace.model.statespace import Written
+from bayestf.families.statespace.model.written import Written
 
 
 class Joint:
@@ -83,5 +83,5 @@ def random_model(seed, steps=14):
     # Not every one of these is identified, which does not matter to the filter.
     model = bt.MARSS._of(Written.of(Observations.of(y, c, d, None), matrices, tinitx, {}, None))
     inner = model._model
-    theta = inner.working(rng.normal(0, 0.4, inner.working.space.size))[0]
+    theta = inner.working(rng.normal(0, 0.4, inner.space.size))[0]
     return model.at(dict(zip(inner.names, theta, strict=True))), (y, c, d, tinitx)

@@ -77,7 +77,7 @@ def test_nuts_equals_quadrature():
     import arviz as az
 
     model = bt.MARSS(nile(), U="zero", R=[[15000]], x0=[[1100]])
-    post, prior = model.sample(seed=1, progress=False), model._model.working.space.hypers["Q.Q"].prior
+    post, prior = model.sample(seed=1, progress=False), model._model.space.hypers["Q.Q"].prior
     sds = np.linspace(1, 150, 300)
     fits = [model.at({"Q.Q": sd**2}) for sd in sds]
     weights = np.exp([fit.loglik + 640 for fit in fits]) * stats.t.pdf(sds / prior.sigma, prior.nu)

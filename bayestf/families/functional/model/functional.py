@@ -10,6 +10,7 @@ import numpy as np
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.hyper import HyperSpace
+from bayestf.core.names import variable_name
 from bayestf.core.priors import Prior
 from bayestf.data.formula.splines import make_spline
 from bayestf.families.functional.data.subjects import Cohort
@@ -191,6 +192,14 @@ class Functional:
         """Of each unit's responses, given its curves."""
         each = np.concatenate([group.response_loglik(own) for group, own in self.each(z)])
         return np.bincount(self.cohort.unit[np.concatenate(self.members)], each)
+
+    def draw_scores(self, rng: np.random.Generator, z: Array) -> dict[str, Array]:
+        """Under their names in the explicit graph."""
+        found: dict[str, Array] = {}
+        for (group, own), suffix in zip(self.each(z), self.suffixes, strict=True):
+            scores = np.hsplit(group.data.draw(group.joint.values(own)[0], rng), [self.settled.basis.size])
+            found |= {variable_name(f"scores{suffix}"): scores[0], variable_name(f"response_scores{suffix}"): scores[1]}
+        return found
 
     def given(self, z: Array) -> "_Given":
         return _Given(self, z)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayestf.core.curves import Observed
 from bayestf.core.errors import count, listing
-from bayestf.core.records import TestResult
+from bayestf.core.records import TestResult, is_explicit
 from bayestf.core.version import __version__
 from bayestf.families.functional.data.curves import Curves
 from bayestf.families.functional.data.subjects import Subjects
@@ -124,7 +124,8 @@ def methods(fitted: FunctionalFitted) -> str:
     if fitted.is_posterior:
         prior = "a ridge prior on all the eigenfunctions, with an estimated scale" if options.chooses else None
         text.append(f"β had {prior}." if prior else f"β was {_slope_words(options)}.")
-        text.append(f"Parameters were sampled with the scores integrated out ({method_line(fitted)}).")
+        how = "together with the scores" if is_explicit(fitted.sample) else "with the scores integrated out"
+        text.append(f"Parameters were sampled {how} ({method_line(fitted)}).")
     else:
         text += [f"β was {_slope_words(options)}.", f"{method_line(fitted.point_fit())}."]
         if fitted.sample is not None:

@@ -59,12 +59,13 @@ def _dispersion(model: Generalized, fit: WorkingFit, given: Predictive) -> Itera
 
 
 def _zeros(model: Generalized, given: Predictive) -> Iterator[Finding]:
-    if not model.distribution.discrete or (model.distribution.link == LOGIT and model.distribution.own_noise):
+    if not model.distribution.has_zeros or (model.distribution.link == LOGIT and model.distribution.own_noise):
         return
     chances, zeros = given.cdf(0 * model.panel.y), int((model.panel.y == 0).sum())
     expected, spread = chances.sum(), np.sqrt((chances * (1 - chances)).sum())
     if zeros > 1.1 * expected + 2 and zeros - expected > stats.norm.isf(ALARM) * spread + 0.5:
         wider = 'Try family="negative_binomial". ' if model.settings.family == "poisson" else ""
+        wider = 'Try family="hurdle_gamma". ' if model.settings.family == "tweedie" else wider
         yield Finding(
             "excess-zeros",
             f"The response has {zeros:,} zeros, where the model expects {expected:,.0f}.",

@@ -7,10 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from bayestf.core.arrays import Array, Named, Tensor
-from bayestf.core.hyper import JointPrior
+from bayestf.core.hyper import HyperSpace, JointPrior
 from bayestf.core.priors import LKJ
 from bayestf.families.regression.covariances.structures import Unstructured
-from bayestf.numerics.likelihood.centred_prior import HALF_T_DF, WEIGHT_SD, centred_log_density, log_constant
+from bayestf.numerics.likelihood.centred_prior import (
+    HALF_T_DF,
+    WEIGHT_SD,
+    centred_log_density,
+    draw_centred,
+    log_constant,
+)
 from bayestf.numerics.linalg import inverse
 
 
@@ -49,25 +55,42 @@ class CentredPrior(JointPrior):
         value += log_constant(size, self.structure.scale) + (size - len(powers)) * math.log(2)
         return value, gradient + np.append(np.full(size, size + 1), -powers * np.tanh(z[size:] / 2))
 
-    def graph(self, named: Named) -> Tensor:
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Their entries of z."""
+        cov = draw_centred(self.structure.size, self.structure.scale, rng)
+        return HyperSpace(self.structure.hypers()).working(self.structure.nearest(cov))
+
+    def graph(self) -> Named:
         import pymc as pm
         import pytensor.tensor as pt
 
-        size, scale, sigma, partial = self.structure.size, self.structure.scale, named["sigma"], named["corr"]
-        contrasts, log_left = size - 1, pt.log1p(-(partial**2))
-        precision = pt.linalg.inv(self.structure.graph(named))
+        from bayestf.core.graphs import dims, one_by_one
+
+        size, pairs = self.structure.size, len(self.structure.pair_labels)
+        z = pm.CustomDist(
+            self.variable,
+            np.append(np.full(size, math.log(self.structure.scale)), np.zeros(pairs)),
+            logp=lambda z, start: self._log_density_graph(z),
+            random=one_by_one(lambda rng, start: self.draw(rng)),
+            support_point=lambda rv, shape, start: start,
+            signature="(k)->(k)",
+        )
+        sigma = pm.Deterministic("sigma", pt.exp(z[:size]), dims=dims("series"))
+        return {"sigma": sigma, "corr": pt.tanh(z[size:] / 2)}
+
+    def _log_density_graph(self, z: Tensor) -> Tensor:
+        import pytensor.tensor as pt
+
+        size, scale, powers = self.structure.size, self.structure.scale, self.jacobian_powers
+        contrasts, log_left = size - 1, -2 * pt.log(pt.cosh(z[size:] / 2))
+        precision = pt.linalg.inv(self.structure.graph({"sigma": pt.exp(z[:size]), "corr": pt.tanh(z[size:] / 2)}))
         total = precision.sum()
         square = ((precision.sum(axis=0) / total) ** 2).sum()
         trace = pt.diagonal(precision).sum() - square * total
-        logdet = 2 * pt.log(sigma).sum() + log_left.sum() + pt.log(total / size)
+        logdet = 2 * z[:size].sum() + log_left.sum() + pt.log(total / size)
 
         value = log_constant(size, scale) - (square - 1 / size) / (2 * WEIGHT_SD**2) - (contrasts + 1.5) * logdet
         value += 0.5 * pt.log(total * contrasts / trace) - contrasts**2 / 2 * pt.log(trace)
         for variance in (1 / total, contrasts / trace):
             value -= (HALF_T_DF + 1) / 2 * pt.log1p(variance / (HALF_T_DF * scale**2))
-        powers = self.jacobian_powers
-        value += size * pt.log(sigma).sum() + pt.dot(powers - 1, log_left) + (size + len(powers)) * math.log(2)
-
-        own = LKJ(2).shapes(len(powers))
-        value -= pm.logp(pm.HalfStudentT.dist(HALF_T_DF, scale), sigma).sum()
-        return value - pm.logp(pm.Beta.dist(own, own), (partial + 1) / 2).sum()
+        return value + (size + 1) * z[:size].sum() + pt.dot(powers, log_left) + (size - len(powers)) * math.log(2)

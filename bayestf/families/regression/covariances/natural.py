@@ -96,5 +96,5 @@ class NaturalPrior(JointPrior):
     def log_density_in_fit(self, z: Array) -> tuple[float, Array]:
         raise BayestfError(_ONLY_FOR_NUTS)
 
-    def graph(self, named: Named) -> Tensor:
+    def graph(self) -> Named:
         raise BayestfError(_ONLY_FOR_NUTS)

@@ -11,6 +11,7 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
+from bayestf.data.drivers.changes import new_records
 from bayestf.data.drivers.kinds import Lags, Window
 from bayestf.data.drivers.record import State
 from bayestf.data.drivers.windows import Cut, cut_windows
@@ -21,7 +22,7 @@ from bayestf.families.regression.data import sites
 from bayestf.families.regression.data.complete import complete_rows, require_placed, row_sizes
 from bayestf.families.regression.data.description import Description, needed_columns
 from bayestf.families.regression.data.lagged import with_lags
-from bayestf.families.regression.data.new_tables import new_records, require_predictable, warn_of_old_readings
+from bayestf.families.regression.data.new_tables import require_predictable, warn_of_old_readings
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.data.parts import PartsCoding
 from bayestf.families.regression.data.smooths import SmoothsCoding

@@ -1,6 +1,5 @@
 """What says how a table's rows become a panel, and which of its columns that takes."""
 
-import re
 from dataclasses import dataclass
 
 import pandas as pd
@@ -61,11 +60,6 @@ class Description:
         extra += [name for name in modifiers if folded(name) not in (folded(driver.name) for driver in self.drivers)]
         names = dict.fromkeys(self.formula.covariates + extra)
         return [name for name in names if not (self.event and folded(name) == DAY)]
-
-
-def logged_column(response: str) -> str:
-    """The name in a response such as log(deaths), or else nothing."""
-    return found[1] if (found := re.fullmatch(r"log\(([\w. ]+)\)", response)) else ""
 
 
 def needed_columns(description: Description, table: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayestf.core import limits
 from bayestf.core.arrays import Index
-from bayestf.core.errors import BayestfError, suggestion, warn
+from bayestf.core.errors import warn
 from bayestf.data.drivers.kinds import AnyDriver
 from bayestf.data.drivers.record import Record
 from bayestf.data.drivers.windows import has_other_readings
@@ -23,19 +23,6 @@ def require_predictable(description: Description, rows: Rows) -> None:
     require_placed(rows, used)
     for name in description.covariates:
         rows.require(rows.column(name).isna().to_numpy(), used, f"{name!r} is missing", "A prediction needs it.")
-
-
-def new_records(drivers: Sequence[AnyDriver], tables: Mapping[str, Any] | None) -> dict[str, Record]:
-    """Each driver's own, or that of its new table."""
-    records = {driver.name: driver.record for driver in drivers}
-    if not isinstance(tables, Mapping | None):
-        raise BayestfError('drivers must map each name to its new table, as in drivers={"temp": table}.')
-    for name, table in (tables or {}).items():
-        if name not in records:
-            raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, records)}")
-        driver = next(driver for driver in drivers if driver.name == name)
-        records[name] = table if isinstance(table, Record) else driver.read(table)
-    return records
 
 
 def warn_of_old_readings(drivers: Sequence[AnyDriver], tables: Mapping[str, Any], rows: Rows, used: Index) -> None:

@@ -64,7 +64,7 @@ def _delta_method(fitted: Fitted, level: float) -> Band:
     lower, upper = np.select([signed, bounded], [ends, np.tanh(ends)], np.exp(np.where(signed, 0, ends)))
     for i, name in enumerate(names):
         if (hyper := model.space.hypers.get(name)) and (hyper.support or hyper.lowest > -1):
-            least, most = np.exp(hyper.support) if hyper.support else (hyper.lowest, 1)
+            least, most = np.exp(hyper.support) if hyper.support else (hyper.lowest, hyper.highest)
             lower[i], upper[i] = np.clip([lower[i], upper[i]], min(least, values[i]), max(most, values[i]))
     return Band(values, se * np.select([signed, bounded], [1, 1 - values**2], values), lower, upper)
 

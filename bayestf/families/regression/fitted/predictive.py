@@ -28,15 +28,18 @@ class Predictive:
     def _nodes(self) -> list[tuple[Array, Any]]:
         """Means and distributions whose equal mixture this is. Few will do while each is wider than η's spread."""
         wide = (self.sd**2 * self.distribution.information(self.mean, np.median(self.thetas, axis=0))).max() > 0.1
-        size = 400 if wide else 1 if not self.sd.any() and len(self.thetas) == 1 else 24
+        size = self.distribution.most_nodes if wide else 1 if not self.sd.any() and len(self.thetas) == 1 else 24
         scores = ndtri((np.arange(size) + 0.5) / size)
         scores, thetas = scores / (scores.std() or 1), fixed_rng().choice(self.thetas, size)
         pieces = np.array_split(np.arange(size), min(size, 1 + size * len(self.mean) // 500_000))
         return [self._at(scores[own, None], thetas[own].T[..., None]) for own in pieces]
 
-    def _at(self, scores: Any, theta: Array) -> tuple[Array, Any]:
+    def _eta(self, scores: Any) -> Array:
         eta = self.mean + scores * self.sd
-        eta = eta if self.distribution.link == IDENTITY else np.clip(eta, -200, 30)
+        return eta if self.distribution.link == IDENTITY else np.clip(eta, -200, 30)
+
+    def _at(self, scores: Any, theta: Array) -> tuple[Array, Any]:
+        eta = self._eta(scores)
         return self.distribution.mean(eta), self.distribution.scipy_distribution(eta, theta)
 
     def _averaged(self, method: str, *values: Any) -> Array:
@@ -54,8 +57,9 @@ class Predictive:
         """By bisection, between the quantiles of the most extreme of the mixed distributions."""
         distribution, wanted = self.distribution, np.clip(probability + 0 * self.mean, 1e-12, 1 - 1e-12)
         corners = list(itertools.product(*({own.min(), own.max()} for own in self.thetas.T)))
-        ends = [self._at(score, np.array(theta))[1].ppf(wanted) for score in (-3.1, 3.1) for theta in corners]
-        low, high = np.min(ends, axis=0) - distribution.discrete, np.max(ends, axis=0)
+        places = itertools.product((self._eta(-3.1), self._eta(3.1)), map(np.array, corners))
+        ends = [distribution.quantile_bounds(eta, theta, wanted) for eta, theta in places]
+        low, high = np.min(ends, axis=(0, 1)) - distribution.discrete, np.max(ends, axis=(0, 1))
         for _ in range(60 if distribution.discrete else 24):
             if distribution.discrete and (high - low <= 1).all():
                 break
@@ -67,12 +71,15 @@ class Predictive:
             )
             below = self.cdf(middle) < wanted
             low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return high + 0.0  # not -0
+        return np.where(self.cdf(0 * high) >= wanted, 0.0, high) if distribution.has_zeros else high
 
     def uniform_residuals(self, y: Array) -> Array:
-        """The place of each value in its distribution. A count gets a random one within its step (Dunn and Smyth)."""
+        """Each value's place in its distribution. A count or a zero gets a random one in its step (Dunn and Smyth)."""
         upper = self.cdf(y)
-        return upper - fixed_rng().random(len(y)) * (upper - self.cdf(y - 1)) if self.distribution.discrete else upper
+        if not self.distribution.has_zeros:
+            return upper
+        lower = self.cdf(y - 1) if self.distribution.discrete else upper * (y > 0)
+        return upper - fixed_rng().random(len(y)) * (upper - lower)
 
 
 def normal_scores(uniform: Array) -> Array:

@@ -12,7 +12,7 @@ from bayestf.results.findings import Finding
 
 def separation_findings(fitted: Fitted) -> Iterator[Finding]:
     model, design = fitted.model, fitted.model.panel.design
-    if not isinstance(model, Generalized) or not model.distribution.discrete:
+    if not isinstance(model, Generalized) or not model.distribution.has_zeros:
         return
     direction = model.separation(design @ fitted.estimate.mean + design.offset)
     if direction is None:

@@ -155,7 +155,7 @@ class Generalized(Regression):
     def structure(self) -> Structure:
         reduction, rows = self.reduction, len(self.panel.y)
         gaps = np.diff(self.layout.steps) if self.errors.ar1 and not self.spatial else None
-        ridge = _RIDGE / rows if self.distribution.discrete else 0.0
+        ridge = _RIDGE / rows if self.distribution.has_zeros else 0.0
         return Structure(reduction.data[:, :-1] @ reduction.expansion, reduction.n_flat, self._components, gaps, ridge)
 
     @cached_property
@@ -290,8 +290,9 @@ class Generalized(Regression):
         """A direction of the latent vector in which the likelihood rises for ever, if the fit runs off along one."""
         distribution, y, flat = self.distribution, self.panel.y, self.structure.columns[:, : self.reduction.n_flat]
         at_top = (y == distribution.trials) & isinstance(distribution, Binomial)
+        usual = 0.0 if distribution.discrete else np.median(distribution.linked(y))
         sign = np.select([at_top, y == 0], [1.0, -1.0])
-        if not distribution.discrete or not flat.size or (sign * eta).max() < 9:
+        if not distribution.has_zeros or not flat.size or (sign * (eta - usual)).max() < 9:
             return None
         from scipy.optimize import linprog
 

@@ -73,21 +73,24 @@ class JointPosterior:
         system = System(self._structure, model.state(z))
         u = self._values(system, xi)[3]
         eta, latent = self._eta(system.arrow.times(u)), model.completed(system, u)
-        (distribution, y, theta, _), errors = model.response(z), np.zeros(0)
-        loglik = distribution.derivatives(y, eta, theta).loglik
-        if model.errors_alone.components:
-            errors = system.errors(u)[:, 0]
-            if model.units_hold_errors:
-                loglik = self._integrated(
-                    System(model.errors_alone, system.state), Likelihood(distribution, y, theta, eta - errors), eta
-                )
-        return np.append(latent, errors), np.bincount(model.units.of_row, loglik + distribution.constant(y, theta))
+        errors = system.errors(u)[:, 0]
+        return np.append(latent, errors if model.errors_alone.components else []), unit_loglik(model, z, eta, errors)
 
-    @staticmethod
-    def _integrated(system: System, response: Likelihood, start: Array) -> Array:
-        """With each period's latent errors integrated out by Laplace's method, as leaving the period out needs."""
-        mode, factor = find_mode(system.arrow, response, start)
-        loglik, batches = mode.derivatives.loglik.copy(), system.arrow.local
-        for batch, values, logdets in zip(batches, by_level(batches, mode.u), factor.level_logdets(), strict=True):
-            loglik[batch.rows[:, 0]] -= 0.5 * ((values**2).sum(axis=(1, 2)) + logdets)
-        return loglik
+
+def unit_loglik(model: Generalized, z: Array, eta: Array, errors: Array) -> Array:
+    """Of each unit, at a linear predictor that includes these latent errors."""
+    distribution, y, theta, _ = model.response(z)
+    loglik = distribution.derivatives(y, eta, theta).loglik
+    if model.errors_alone.components and model.units_hold_errors:
+        system = System(model.errors_alone, model.state(z))
+        loglik = _integrated(system, Likelihood(distribution, y, theta, eta - errors), eta)
+    return np.bincount(model.units.of_row, loglik + distribution.constant(y, theta))
+
+
+def _integrated(system: System, response: Likelihood, start: Array) -> Array:
+    """With each period's latent errors integrated out by Laplace's method, as leaving the period out needs."""
+    mode, factor = find_mode(system.arrow, response, start)
+    loglik, batches = mode.derivatives.loglik.copy(), system.arrow.local
+    for batch, values, logdets in zip(batches, by_level(batches, mode.u), factor.level_logdets(), strict=True):
+        loglik[batch.rows[:, 0]] -= 0.5 * ((values**2).sum(axis=(1, 2)) + logdets)
+    return loglik

@@ -12,13 +12,19 @@ from scipy.spatial.distance import pdist, squareform
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Named
-from bayestf.core.graphs import WithGradient
+from bayestf.core.graphs import WithGradient, dims, one_by_one
 from bayestf.families.regression.covariances.spatial import SpatialErrors
+from bayestf.families.regression.graphs.rows import GraphRows
 from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.spatial.matern import Correlation
 
 JITTER = 1e-10
 """Added to the correlation matrix's diagonal, since that of a smooth field is singular to rounding."""
+
+
+def correlation_matrix(correlation: Correlation, scale: float, nu: float) -> Array:
+    matrix = squareform(correlation.at(scale, nu)[0], checks=False)
+    return matrix + (1 + JITTER) * np.eye(len(matrix))
 
 
 class MaternMatrix(Op):
@@ -31,8 +37,7 @@ class MaternMatrix(Op):
         return Apply(self, [pt.as_tensor_variable(value).astype("float64") for value in inputs], [pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
-        matrix = squareform(self.correlation.at(*map(float, inputs))[0], checks=False)
-        outputs[0][0] = matrix + (1 + JITTER) * np.eye(len(matrix))
+        outputs[0][0] = correlation_matrix(self.correlation, *map(float, inputs))
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         return list(_MaternSlopes(self.correlation)(*inputs, cotangents[0]))
@@ -53,23 +58,22 @@ class _MaternSlopes(Op):
         outputs[0][0], outputs[1][0] = np.asarray(grad_logs[0] / scale), np.asarray(grad_logs[1] / nu)
 
 
-def observe_in_space(errors: SpatialErrors, named: Named, name: str, mean: Any, y: Array) -> None:
+def observe_in_space(errors: SpatialErrors, rows: GraphRows, named: Named, name: str, mean: Any) -> None:
     """`field` has a value for each row. It includes `persistent_field`, which has one for each site."""
+    y, by_row = rows.data(f"{name}_values", rows.y), dims("row")
     if not errors.matern.nugget:
         own = [pt.as_tensor(named[hyper.name], dtype="float64") for hyper in errors.hypers]
         density = WithGradient(partial(_gaussian, errors))
         signature = f"(n){',()' * len(own)}->(n)"
         logp = lambda value, mean, *rest: density(value - mean, *rest)[0]  # noqa: E731
-        random = partial(_simulate, errors)
-        pm.CustomDist(
-            name, pt.specify_shape(mean, len(y)), *own, logp=logp, random=random, signature=signature, observed=y
-        )
-        pm.Deterministic("field", y - mean)
+        random = one_by_one(partial(_simulate, errors))
+        pm.CustomDist(name, mean, *own, logp=logp, random=random, signature=signature, observed=y, dims=by_row)
+        pm.Deterministic("field", y - mean, dims=by_row)
         return
-    pm.Normal(name, mean + field_variable(errors, named), pt.sqrt(named["nugget"]), observed=y)
+    pm.Normal(name, mean + field_variable(errors, rows, named), pt.sqrt(named["nugget"]), observed=y, dims=by_row)
 
 
-def field_variable(errors: SpatialErrors, named: Named) -> Any:
+def field_variable(errors: SpatialErrors, rows: GraphRows, named: Named) -> Any:
     places = errors.places
     limits.require_memory("The explicit graph", 200.0 * len(places.sites) ** 2, "Use collapsed=True.")
 
@@ -84,19 +88,21 @@ def field_variable(errors: SpatialErrors, named: Named) -> Any:
         scores = pm.Normal("field_scores", shape=(len(places.steps), len(places.sites)))
         lags = np.abs(places.steps[:, None] - places.steps)
         powers = pt.concatenate([np.ones(1), pt.as_tensor(named["ar1"]) ** np.arange(1, lags.max() + 1)])
-        field = pt.dot(pt.linalg.cholesky(powers[lags]), pt.dot(scores, root(places.sites).T)).ravel()[places.cell]
+        field = pt.dot(pt.linalg.cholesky(powers[lags]), pt.dot(scores, root(places.sites).T)).ravel()
+        cell = places.cell
     else:
         cells, cell = np.unique(places.cell, return_inverse=True)
         scores, field = pm.Normal("field_scores", shape=len(cells)), pt.zeros(len(cells))
-        for rows in places.patterns:
-            sites, first = np.unique(places.site[rows[0]], return_index=True)
-            part = cell[rows[:, first]]
+        for pattern in places.patterns:
+            sites, first = np.unique(places.site[pattern[0]], return_index=True)
+            part = cell[pattern[:, first]]
             field = pt.set_subtensor(field[part], pt.dot(scores[part], root(places.sites[sites]).T))
-        field = field[cell]
+    field = field[rows.data("field_index", cell)]
     if errors.matern.persistent:
         scores = pm.Normal("persistent_field_scores", shape=len(places.sites))
-        field += pm.Deterministic("persistent_field", pt.dot(root(places.sites, "_persistent"), scores))[places.site]
-    return pm.Deterministic("field", field)
+        persistent = pm.Deterministic("persistent_field", pt.dot(root(places.sites, "_persistent"), scores))
+        field += persistent[rows.data("persistent_field_index", places.site)]
+    return pm.Deterministic("field", field, dims=dims("row"))
 
 
 def _working(errors: SpatialErrors, values: tuple[Array, ...]) -> Array:
@@ -112,6 +118,5 @@ def _gaussian(errors: SpatialErrors, residuals: Array, *natural: Array) -> list[
     return [value, -precision.solve(residuals[:, None])[:, 0], *grad_natural]
 
 
-def _simulate(errors: SpatialErrors, mean: Array, *natural: Array, rng: Any, size: Any) -> Array:
-    draws = errors.simulate(errors.values(_working(errors, natural))[0], rng, int(np.prod(size or 1)))
-    return mean + draws.T.reshape(*(size or ()), -1)
+def _simulate(errors: SpatialErrors, rng: np.random.Generator, mean: Array, *natural: Array) -> Array:
+    return mean + errors.simulate(errors.values(_working(errors, natural))[0], rng, 1)[:, 0]

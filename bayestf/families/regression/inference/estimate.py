@@ -36,7 +36,7 @@ from bayestf.inference.optimise import (
     with_prior,
 )
 from bayestf.numerics.linalg import LOG_2PI, blas_threads
-from bayestf.terms.forms import AlmonCurve
+from bayestf.terms.forms import MOST_DEGREE, AlmonCurve
 from bayestf.terms.random_curves import General, Multiplicative
 
 CRITERIA = ("reml", "ml", "gcv", "cv")
@@ -46,7 +46,6 @@ COLLAPSED = (
     "exactly. The errors were held at their REML estimate instead, and the smoothing was chosen by GCV "
     "counted over periods."
 )
-MOST_DEGREE = 10
 
 
 @dataclass(frozen=True)

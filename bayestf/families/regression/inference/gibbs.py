@@ -16,40 +16,45 @@ from bayestf.core.arrays import Array
 from bayestf.core.records import Sample
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.generalized.posterior import JointPosterior
-from bayestf.families.regression.inference.curve_sampler import CurveSampler, Sight, log_noise_of, residual_scores
+from bayestf.families.regression.inference.sight import freed, log_noise_of, residual_scores, sampler_of, sight_of
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import at_mean_of
 from bayestf.inference import nuts
+from bayestf.inference.curve_sampler import packed_parts, unpacked_parts
+from bayestf.inference.hamiltonian import STATS, Hamiltonian
 from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
 from bayestf.numerics.linalg import blas_threads
-from bayestf.numerics.windows.blocks import StepSize, acceptance_of
+from bayestf.numerics.windows.blocks import acceptance_of
 from bayestf.terms.loadings import SD_PRIOR
-
-_STATS = ("diverging", "energy", "n_steps", "step_size", "acceptance_rate", "lp")
-"""Of the hyperparameters' step."""
-_MOST_LEAPS = 12
 
 
 class Chain:
     """`first` is the model given a first estimate of its curves, and `target` has the coordinates of its z."""
 
     def __init__(self, first: Regression, target: Target, target_accept: float, rng: np.random.Generator) -> None:
-        self._first, self._target, self._rng = first, target, rng
-        self._x, self._step = rng.uniform(-1, 1, first.space.size), StepSize(0.7, target_accept)
-        self.z, self.given = target.hyper(self._x), first
-        self.sampler = CurveSampler(first, log_noise_of(first, self.z))
+        self._first, self._rng, self.given = first, rng, first
+        self._hyper = Hamiltonian(target, first.space.size, target_accept, rng)
+        self.sampler = sampler_of(first, log_noise_of(first, self.z))
         self._loadings = {name: np.ones(len(term.levels)) for name, term in first.loadings.items()}
         self._sds = dict.fromkeys(first.loadings, 0.0)
         self._fit: Conditional | None = None
         """At the present z, given any curves."""
 
+    @property
+    def z(self) -> Array:
+        return self._hyper.z
+
+    def _look(self, fit: Conditional) -> None:
+        sight, self._scores = sight_of(self._first, fit, self._loadings)
+        self.sampler.see(sight)
+
     def tune(self, turns: int) -> None:
         """The curves cool at the first z, and then all moves."""
         tick, cooling = ticker(), turns // 3
-        self.sampler.see(sight := Sight.of(self._first, self._first.given(self.z), self._loadings))
-        for variance in np.geomspace(sight.heat, 1, cooling + 1).tolist():
+        self._look(self._first.given(self.z))
+        for variance in np.geomspace(self.sampler.sight.heat, 1, cooling + 1).tolist():
             self.sampler.draw(self._rng, variance, log_noise_of(self._first, self.z), 2, tuning=True)
             tick()
         for _ in range(turns - cooling - 1):
@@ -65,7 +70,7 @@ class Chain:
         for name in self._loadings:
             self._move_loadings(name, self._fit, log_noise)
         if is_stale or self._loadings:
-            self.sampler.see(Sight.of(model, self._fit, self._loadings))
+            self._look(self._fit)
         sweeps = int(np.clip(20_000 // self.sampler.rank**2, 1, 6))
         self.sampler.draw(self._rng, 1.0, log_noise, sweeps, tuning=tuning)
         self.given = self._given_state()
@@ -102,28 +107,16 @@ class Chain:
         self._loadings[name], self._sds[name] = loadings, sd
 
     def move_hyperparameters(self, *, tuning: bool = False) -> tuple[float, ...]:
-        """It returns the `_STATS`. The curves' prior depends on the noise, and counts only in the acceptance."""
-        model, rng = self.given, self._rng
-        density = partial(
-            self._target.with_likelihood, model.likelihood("reml") if model.distribution else model.log_marginal
+        """It returns the `STATS`. The curves' prior depends on the noise."""
+        model, before = self.given, self.z
+        stats = self._hyper.move(
+            model.likelihood("reml") if model.distribution else model.log_marginal,
+            lambda z: self.sampler.log_prior(log_noise_of(model, z)),
+            tuning=tuning,
         )
-        x, momentum, step = self._x, rng.standard_normal(len(self._x)), self._step.jittered(rng)
-        (start, gradient), leaps = density(x), min(math.ceil(1.2 / self._step.size), _MOST_LEAPS)
-        value = start = start + self.sampler.log_prior(log_noise_of(model, self.z))
-        energy = float(0.5 * momentum @ momentum - start)
-        for _ in range(leaps):
-            momentum = momentum + 0.5 * step * gradient
-            value, gradient = density(x := x + step * momentum)
-            momentum = momentum + 0.5 * step * gradient
-        if math.isfinite(value):
-            value += self.sampler.log_prior(log_noise_of(model, self._target.hyper(x)))
-        error = float(0.5 * momentum @ momentum - value - energy)
-        if rng.random() < acceptance_of(-error):
-            self._x, self.z, start, energy = x, self._target.hyper(x), value, energy + error
+        if self.z is not before:
             self._fit = None
-        if tuning:
-            self._step.tune(acceptance_of(-error))
-        return not error < 1000, energy, leaps, step, acceptance_of(-error), start
+        return stats
 
     @property
     def loadings(self) -> Array:
@@ -133,7 +126,7 @@ class Chain:
     def draw_with_loglik(self) -> tuple[Array, Array]:
         """The latent vector, the random effects, the loadings and any latent errors; and the units' log-likelihoods."""
         if not isinstance(self.given, Generalized):
-            latent, loglik = self.given.given(self.z).draw_with_loglik(self._rng, self.sampler.freed())
+            latent, loglik = self.given.given(self.z).draw_with_loglik(self._rng, freed(self.sampler, self._scores))
             return np.append(latent, self.loadings), loglik
         joint = JointPosterior(self.given, self.z)
         latent, loglik = joint.draw_with_loglik(self.z, self._rng.standard_normal(joint.size))
@@ -145,11 +138,13 @@ def _run(first: Regression, target: Target, options: nuts.Options, seed: np.rand
     with blas_threads(first.reduction.data.size):
         chain, tick, found = Chain(first, target, options.target_accept, np.random.default_rng(seed)), ticker(), []
         chain.tune(options.tune)
+        parts, spare_rng = [], np.random.default_rng(seed.generate_state(4))
         for _ in range(options.draws):
             chain.move_curves()
+            parts.append(chain.sampler.parts(log_noise_of(first, chain.z), spare_rng))
             found.append((chain.z, *chain.draw_with_loglik(), *chain.move_hyperparameters()))
             tick()
-    return tuple(map(np.array, zip(*found, strict=True)))
+    return *map(np.array, zip(*found, strict=True)), *packed_parts(parts)
 
 
 def sample(model: Regression, fit_draws: Array, options: nuts.Options, seed: int | None, run: Run) -> Sample:
@@ -164,9 +159,8 @@ def sample(model: Regression, fit_draws: Array, options: nuts.Options, seed: int
         skew = at_mode.at_mean().latent() - at_mode.latent()
     seeds = np.random.SeedSequence(seed).spawn(chains)
     pieces = run.map(partial(_run, first, target, options), seeds, "Sampling", [draws + tune] * chains)
-    hyper, latent, loglik, *stats = map(np.array, zip(*pieces, strict=True))
+    hyper, latent, loglik, *rest = map(np.array, zip(*pieces, strict=True))
+    stats, parts = dict(zip(STATS, rest, strict=False)), unpacked_parts(rest[len(STATS) :])
     latent[..., : len(skew)] += skew  # Laplace's draws lie around the mode, and not around the mean
-    found = Sample(
-        "nuts", hyper, latent, stats=dict(zip(_STATS, stats, strict=True)), unit_loglik=loglik, sampler="Gibbs"
-    )
+    found = Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik, sampler="Gibbs", free=parts)
     return replace(nuts.diagnosed(found, first.space.identified), hyper=first.usual_hyper(hyper))

@@ -12,12 +12,13 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.families.regression.inference.curve_sampler import CurveSampler, Sight, attenuation, log_noise_of
 from bayestf.families.regression.inference.estimate import Estimate, estimate, objective
 from bayestf.families.regression.inference.gibbs import Chain
+from bayestf.families.regression.inference.sight import attenuation, log_noise_of, sampler_of, sight_of
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import at_mean_of, split_draws
+from bayestf.inference.curve_sampler import CurveSampler, Sight, chains_agree
 from bayestf.inference.optimise import UNWORKABLE, maximise
 from bayestf.inference.target import Target
 from bayestf.numerics.linalg import blas_threads
@@ -29,7 +30,6 @@ _TURNS_PER_MOVE = 4
 _MANY_PERIODS = 100
 _MANY_SAMPLES = 1000
 """Of a spatial field, whose likelihood is then too slow to move with the curves."""
-_MOST_RHAT = 1.15
 _WELL_KNOWN = 0.95
 """The attenuation above which a first estimate will do."""
 
@@ -107,9 +107,9 @@ def _all_moving(first: Regression, draws: int, rng: np.random.Generator, chains:
 
 def _scale_moving(first: Regression, z: Array, draws: int, rng: np.random.Generator) -> _Found:
     fit = first.given(z)
-    sight, log_noise = Sight.of(first, fit, {}), log_noise_of(first, z)
+    sight, log_noise = sight_of(first, fit, {})[0], log_noise_of(first, z)
     scale = _Scale.of(first, fit, sight)
-    chains = [_chain(CurveSampler(first, log_noise), sight, scale, log_noise, draws, rng) for _ in range(_CHAINS)]
+    chains = [_chain(sampler_of(first, log_noise), sight, scale, log_noise, draws, rng) for _ in range(_CHAINS)]
     variances = np.array([variance for chain in chains for variance, _ in chain])
     curves = {name: np.array([own[name] for chain in chains for _, own in chain]) for name in first.sampled}
     means = {name: own.mean(axis=0) for name, own in curves.items()}
@@ -194,7 +194,7 @@ def _summarised(model: Regression, found: _Found) -> Estimate:
     draws = found.draws.reshape(-1, found.draws.shape[2])
     given, slices = at_mean_of(model, draws), model.panel.design.slices
     fit, (latent, loadings) = given.around(found.z), split_draws(model, draws)
-    sight = Sight.of(given, fit, {name: own[:, :-1].mean(axis=0) for name, own in loadings.items()})
+    sight = sight_of(given, fit, {name: own[:, :-1].mean(axis=0) for name, own in loadings.items()})[0]
     term_edf = {c.name: float(fit.influence[c.penalized_places].sum()) + c.basis.flat.shape[1] for c in model.curves}
     # As for a linear smoother, the degrees of freedom are the posterior variance of the whitened fitted values.
     seen = {
@@ -215,13 +215,6 @@ def _summarised(model: Regression, found: _Found) -> Estimate:
         term_edf=term_edf | fit.random_edf() | sampled_edf,
         parameters=edf + model.errors.size,
         gcv=math.nan,
-        converged=all(_chains_agree(found.draws[..., slices[name]]) for name in model.sampled),
+        converged=all(chains_agree(found.draws[..., slices[name]]) for name in model.sampled),
         draws=draws,
     )
-
-
-def _chains_agree(curves: Array) -> bool:
-    """By R-hat, on the sums over each sixth of the positions. One that is all but zero cannot fail."""
-    sums = np.stack([part.sum(axis=2) for part in np.array_split(curves, min(6, curves.shape[2]), axis=2)], axis=2)
-    within, between = sums.var(axis=1).mean(axis=0), sums.mean(axis=1).var(axis=0, ddof=1)
-    return bool((between <= (_MOST_RHAT**2 - 1) * np.maximum(within, 0.1 * within.max())).all())

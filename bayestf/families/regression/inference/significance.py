@@ -10,9 +10,7 @@ in that variance as it does in the statistic, by its information. Most rows of r
 A hazard's null is simulated otherwise: see `year_scores`.
 """
 
-import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,24 +23,14 @@ from bayestf.families.regression.inference.year_scores import YearScores, year_s
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.responses.counts import Hazard
+from bayestf.inference.score_test import SIMULATIONS, Whitened, calibrated_test, on_sphere, whitened
 from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import Alternatives, Term
 from bayestf.terms.parts import CurvePart
 from bayestf.terms.random_curves import Multiplicative
 
-SIMULATIONS = 9_999
-_STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
-"""The alternatives' expected sums of squared signal, in units of the noise variance."""
 _SCALE_KNOWN = 10**9
 """Dimensions enough."""
-
-
-class _Part(NamedTuple):
-    """One part of the residuals, along the directions that the driver reaches."""
-
-    driver: Array
-    residuals: Array
-    dimensions: int
 
 
 def curve_is_zero(model: Regression, name: str, rng: np.random.Generator) -> TestResult:
@@ -109,16 +97,11 @@ def score_test(
         parts = [part]
     else:
         parts = _parts(null, fit, [nuisance, *blocks])
-        simulated = np.vstack([_on_sphere(part, rng, simulations) for part in parts])
-    observed = np.concatenate([part.residuals for part in parts])
-    edges = np.cumsum([own.columns.shape[1] for own in alternatives])[:-1]
-    signals = list(map(_signals, np.hsplit(np.vstack([part.driver for part in parts]), edges), alternatives))
-    residuals, dimensions = np.column_stack([observed, simulated]), sum(part.dimensions for part in parts)
-    statistics = _log_bayes_factor(_mixed([own for own in signals if own]), residuals, dimensions)
-    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulations)
+        simulated = np.vstack([on_sphere(part, rng, simulations) for part in parts])
+    return calibrated_test(parts, simulated, alternatives)
 
 
-def _parts(null: Regression, fit: Conditional, blocks: list[Array]) -> list[_Part]:
+def _parts(null: Regression, fit: Conditional, blocks: list[Array]) -> list[Whitened]:
     """The first block of columns is the nuisance."""
     flat = null.reduction.data[:, : null.reduction.n_flat]
     columns = np.column_stack([*blocks, fit.columns.reduction.data[:, -1]])
@@ -128,10 +111,10 @@ def _parts(null: Regression, fit: Conditional, blocks: list[Array]) -> list[_Par
     floor = 1e-10 * gram[nuisance:-1, nuisance:-1].trace()
     least = 1e-8 * np.vdot(blocks[0], fit.precision.solve(blocks[0])) if nuisance else 0.0
 
-    def part(gram: Array, dimensions: int, reweighting: float) -> _Part:
+    def part(gram: Array, dimensions: int, reweighting: float) -> Whitened:
         values, vectors = np.linalg.eigh(gram[:nuisance, :nuisance])
         taken = gram[nuisance:, :nuisance] @ vectors[:, values > least] / np.sqrt(values[values > least])
-        return _part(gram[nuisance:, nuisance:] - taken @ taken.T, dimensions - taken.shape[1], floor, reweighting)
+        return whitened(gram[nuisance:, nuisance:] - taken @ taken.T, dimensions - taken.shape[1], floor, reweighting)
 
     rows, periods = len(columns), len(null.panel.steps)
     of_rows = _reweighting(solved[:, -1], fit.row_weights) if isinstance(fit, WorkingFit) else 1.0
@@ -159,66 +142,11 @@ def _reweighting(scores: Array, information: Array) -> float:
     return max(float(scores @ scores / information.sum() / (np.mean(scores**2 / information) + 1e-300)), 1.0)
 
 
-def _part(gram: Array, dimensions: int, floor: float, reweighting: float) -> _Part:
-    values, vectors = np.linalg.eigh(gram[:-1, :-1])
-    keep = (values > floor) & (np.arange(len(values))[::-1] < dimensions)
-    root, vectors = np.sqrt(values[keep]), vectors[:, keep]
-    scale = np.sqrt(max(reweighting * gram[-1, -1], 1e-300) / max(dimensions, 1))
-    return _Part((vectors * root).T, gram[-1, :-1] @ vectors / root / scale, dimensions)
-
-
-def _on_sphere(part: _Part, rng: np.random.Generator, size: int) -> Array:
-    draws = rng.standard_normal((len(part.residuals), size))
-    unseen = rng.gamma(max(part.dimensions - len(draws), 0) / 2, 2, size)
-    return draws / np.sqrt(((draws**2).sum(axis=0) + unseen) / max(part.dimensions, 1))
-
-
-def _flipped(years: YearScores, rng: np.random.Generator, size: int) -> tuple[_Part, Array]:
+def _flipped(years: YearScores, rng: np.random.Generator, size: int) -> tuple[Whitened, Array]:
     """The residuals as they are, and with random signs for the years. Their scale is known."""
     values, vectors = np.linalg.eigh(years.information)
     keep = values > 1e-10 * values.sum()
     root, vectors = np.sqrt(values[keep]), vectors[:, keep]
     whiten = (vectors / root).T
     flipped = whiten @ years.scores.T @ rng.choice([-1.0, 1.0], (len(years.scores), size))
-    return _Part((vectors * root).T, whiten @ years.total, _SCALE_KNOWN), flipped
-
-
-class _Signal(NamedTuple):
-    """One alternative: its weight, and a root of its signal's covariance in the residuals, of about unit size."""
-
-    weight: float
-    root: Array
-
-
-def _signals(driver: Array, alternatives: Alternatives) -> list[_Signal]:
-    def unit(root: Array) -> Array | None:
-        size = np.linalg.norm(signal := driver @ root)
-        return signal / size if size > 1e-7 * np.linalg.norm(driver) * np.linalg.norm(root) else None
-
-    level = None if alternatives.level is None else unit(alternatives.level)
-    kinds = [[own for root in roots if (own := unit(root)) is not None] for roots in alternatives.kinds]
-    if level is not None:
-        kinds[0] = [level, *(np.hstack([0.3 * level, own]) for own in kinds[0])]
-    kinds = [kind for kind in kinds if kind]
-    return [_Signal(1 / len(kinds) / len(kind), root) for kind in kinds for root in kind]
-
-
-def _mixed(terms: list[list[_Signal]]) -> list[_Signal]:
-    """Each term alone has the same weight, and so have all of them at once, in their first few alternatives."""
-    if len(terms) < 2:
-        return terms[0] if terms else []
-    together = [np.hstack([own[min(i, len(own) - 1)].root for own in terms]) / np.sqrt(len(terms)) for i in range(4)]
-    signals = [*itertools.chain(*terms), *(_Signal(1 / 4, root) for root in together)]
-    return [_Signal(weight / (len(terms) + 1), root) for weight, root in signals]
-
-
-def _log_bayes_factor(signals: list[_Signal], residuals: Array, dimensions: int) -> Array:
-    total = np.full(residuals.shape[1], -np.inf if signals else 0.0)
-    for weight, root in signals:
-        directions, singular, _ = np.linalg.svd(root, full_matrices=False)
-        ratios = np.outer(_STRENGTHS, singular**2)
-        explained = np.minimum((ratios / (1 + ratios)) @ (directions.T @ residuals) ** 2 / dimensions, 1 - 1e-12)
-        logs = -0.5 * (dimensions * np.log1p(-explained) + np.log1p(ratios).sum(axis=1)[:, None])
-        largest = logs.max(axis=0)
-        total = np.logaddexp(total, largest + np.log(weight * np.exp(logs - largest).mean(axis=0)))
-    return total
+    return Whitened((vectors * root).T, whiten @ years.total, _SCALE_KNOWN), flipped

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.roughness import CurveBasis
 from bayestf.numerics.solvers.base import Layout
 from bayestf.terms.base import NonlinearCurve, Regressors, Term
+from bayestf.terms.design import Design
+from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.penalties import TermPrior
 
 
@@ -54,10 +57,17 @@ class PlacedTerm:
         return np.r_[self.flat, self.penalized_places]
 
 
+class Level(NamedTuple):
+    """A curve's first flat shape, scaled to a mean of one, with the normal prior of its coefficient."""
+
+    shape: Array
+    prior: Normal
+
+
 class Columns:
     """The unpenalized columns are the coefficients without a prior, then each curve's flat part.
 
-    The penalized ones are each curve's other part, then the coefficients that have a normal prior.
+    The penalized ones are each curve's other part, then the coefficients and the levels that have a normal prior.
     """
 
     def __init__(self, panel: Panel, settings: Settings) -> None:
@@ -66,14 +76,21 @@ class Columns:
         self.normals = {i: _normal(name, priors[name]) for i, name in enumerate(names) if name in priors}
         self.free = [i for i in range(len(names)) if i not in self.normals]
         self.bases = [term.basis(settings.chosen) for term in design.terms]
-        widths = [basis.penalized.shape[1] for basis in self.bases] + [1] * len(self.normals)
+        self.levels = _levels(design, self.bases, priors)
+        self._flat_shapes = [
+            basis.flat[:, int(term.name in self.levels) :] for term, basis in zip(design.terms, self.bases, strict=True)
+        ]
+        self._known = [*self.normals.values(), *(level.prior for level in self.levels.values())]
+        widths = [basis.penalized.shape[1] for basis in self.bases] + [1] * len(self._known)
         self._edges = np.cumsum([0, *widths])
-        self._flat_edges = np.cumsum([len(self.free), *(basis.flat.shape[1] for basis in self.bases)])
+        self._flat_edges = np.cumsum([len(self.free), *(shapes.shape[1] for shapes in self._flat_shapes)])
         first_normal = self._edges[len(self.bases)]
         self.known_variances = np.full(self._edges[-1], np.inf)
-        self.known_variances[first_normal:] = [prior.sigma**2 for prior in self.normals.values()]
+        self.known_variances[first_normal:] = [prior.sigma**2 for prior in self._known]
         self.prior_mean = np.zeros(len(names) + sum(len(term.labels) for term in design.terms))
         self.prior_mean[list(self.normals)] = [prior.mu for prior in self.normals.values()]
+        for name, level in self.levels.items():
+            self.prior_mean[design.slices[name]] = level.prior.mu * level.shape
         self.signal: Array | float = 0.0
         """What the curves that are taken as given add to each row."""
 
@@ -82,7 +99,10 @@ class Columns:
         shared_covariates = {i for i in covariates if self.layout.same_within_periods(design.fixed[:, i])}
         flat_intercepts = panel.intercepts == len(panel.series_labels) and set(self.normals) <= set(covariates)
         self.all_shared = flat_intercepts and all(shared_terms) and len(shared_covariates) == len(covariates)
-        unpenalized = [term.unpenalized(basis) for term, basis in zip(design.terms, self.bases, strict=True)]
+        unpenalized = [
+            term.unpenalized(basis) - (term.name in self.levels)
+            for term, basis in zip(design.terms, self.bases, strict=True)
+        ]
         self.shared_flat = min(panel.intercepts, 1) + len(shared_covariates - set(self.normals))
         """How many unpenalized columns only differences between periods can inform."""
         self.shared_flat += sum(itertools.compress(unpenalized, shared_terms))
@@ -129,13 +149,14 @@ class Columns:
         flat = np.empty((len(self.panel.y), edges[-1]), order="F")
         for column, i in enumerate(self.free):
             flat[:, column] = design.fixed[:, i]
-        for i, (term, basis) in enumerate(pairs):
-            level = term.columns @ basis.flat
+        for i, (term, shapes) in enumerate(zip(design.terms, self._flat_shapes, strict=True)):
+            level = term.columns @ shapes
             flat[:, edges[i] : edges[i + 1]] = np.where(np.abs(level).max(axis=0) > term.rounding, level, 0)
 
         def penalized(rows: Index) -> Array:
             curves = [term.columns.take(rows) @ basis.penalized for term, basis in pairs]
-            return np.hstack([*curves, design.fixed[rows[:, None], np.array(list(self.normals), int)]])
+            levels = [design.term(name).columns.take(rows) @ own.shape[:, None] for name, own in self.levels.items()]
+            return np.hstack([*curves, design.fixed[rows[:, None], np.array(list(self.normals), int)], *levels])
 
         try:
             return reduce_regression(flat, penalized, self.centred(self.panel.y), blocks)
@@ -150,7 +171,10 @@ class Columns:
     def centred(self, y: Array) -> Array:
         """A response less the offset, the prior means and the given curves."""
         design = self.panel.design
-        return y - design.offset - self.signal - design.fixed @ self.prior_mean[: len(design.fixed_names)]
+        centred = y - design.offset - self.signal - design.fixed @ self.prior_mean[: len(design.fixed_names)]
+        for name in self.levels:
+            centred -= design.term(name).columns @ self.prior_mean[design.slices[name]]
+        return centred
 
     def with_response(self, y: Array) -> "Columns":
         """The same columns and priors, for other values."""
@@ -176,7 +200,7 @@ class Columns:
     def _spread(self) -> float:
         y, data, flat = self.panel.y, self.reduction.data, self.reduction.n_flat
         residuals = data[:, -1] - data[:, flat:-1] @ self.formula_fit
-        spread = float(np.linalg.norm(residuals) / np.sqrt(max(len(y) - flat - len(self.normals), 1)))
+        spread = float(np.linalg.norm(residuals) / np.sqrt(max(len(y) - flat - len(self._known), 1)))
         if spread <= 1e-12 * np.abs(y).max():
             raise BayestfError(
                 "The response is constant, or the formula's terms fit it exactly: nothing is left to explain."
@@ -219,10 +243,13 @@ class Columns:
         place = np.zeros((len(self.prior_mean), len(restore)))
         place[self.free, np.arange(len(self.free))] = 1
         flat = self.reduction.n_flat
-        for curve, where in zip(self.curves, self.panel.design.slices.values(), strict=True):
-            place[where, curve.flat] = curve.basis.flat
+        slices, first_known = self.panel.design.slices, len(restore) - len(self._known)
+        for curve, shapes, where in zip(self.curves, self._flat_shapes, slices.values(), strict=True):
+            place[where, curve.flat] = shapes
             place[where, flat:][:, curve.columns] = curve.basis.penalized
-        place[list(self.normals), np.arange(len(restore) - len(self.normals), len(restore))] = 1
+        place[list(self.normals), first_known + np.arange(len(self.normals))] = 1
+        for column, (name, level) in enumerate(self.levels.items(), first_known + len(self.normals)):
+            place[slices[name], column] = level.shape
         return place @ restore, place @ shift + self.prior_mean
 
 
@@ -230,6 +257,21 @@ def _normal(name: str, prior: Prior) -> Normal:
     require_kind(name, prior, Normal.kind)
     assert isinstance(prior, Normal)
     return prior
+
+
+def has_level(curve: DriverCurve, basis: CurveBasis) -> bool:
+    """Whether ``NAME_level`` can have a prior."""
+    return bool(basis.flat.size) and curve.vary != "multiplicative"
+
+
+def _levels(design: Design, bases: list[CurveBasis], priors: Mapping[str, Prior]) -> dict[str, Level]:
+    found = {}
+    for term, basis in zip(design.terms, bases, strict=True):
+        key = f"{term.name}_level"
+        is_wanted = key in priors and key not in design.fixed_names
+        if is_wanted and isinstance(term, DriverCurve) and has_level(term, basis):
+            found[term.name] = Level(basis.level, _normal(key, priors[key]))
+    return found
 
 
 def _is_shared(columns: Regressors, layout: Layout) -> bool:

@@ -17,7 +17,7 @@ from bayestf.families.regression.covariances.natural import Natural
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.covariances.structures import Independent
 from bayestf.families.regression.data.panel import Panel
-from bayestf.families.regression.model.columns import Columns, PlacedTerm, WhitenedCurve
+from bayestf.families.regression.model.columns import Columns, PlacedTerm, WhitenedCurve, has_level
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.sampled import SampledColumns
@@ -169,12 +169,18 @@ class Regression(ABC):
             require_room_for(term, self.reduction.data[:, : self.reduction.n_flat])
             if is_white and not (self.spatial or self.distribution):
                 require_apart_from_noise(term)
-        hidden = [part.hypers[0].name for part in self.whitened.values()]
-        known = [name for name in (*self.space.hypers, *self.panel.design.fixed_names) if name not in hidden]
         for name in self.settings.priors:
-            if name not in known:
-                advice = suggestion(str(name).partition("[")[0], known)
+            if name not in self.prior_names:
+                advice = suggestion(str(name).partition("[")[0], self.prior_names)
                 raise BayestfError(f"The model has no {name!r} to put a prior on. {advice}")
+
+    @property
+    def prior_names(self) -> list[str]:
+        """Of all that `priors=` can reach."""
+        design, hidden = self.panel.design, [part.hypers[0].name for part in self.whitened.values()]
+        bases = {curve.name: curve.basis for curve in self.curves}
+        levels = [f"{name}_level" for name, curve in design.drivers.items() if has_level(curve, bases[name])]
+        return [name for name in (*self.space.hypers, *design.fixed_names, *levels) if name not in hidden]
 
     def changed(self, panel: Panel | None = None, **settings: Any) -> Self:
         """The same model of other data, or with other settings."""

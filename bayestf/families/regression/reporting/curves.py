@@ -1,114 +1,26 @@
 """A regression's drivers and smooths as `Curve`s."""
 
-import re
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, listing
-from bayestf.data.drivers.kinds import AnyDriver, Window, step_word, subject_words
-from bayestf.data.drivers.reach import day_of_year
+from bayestf.core.errors import BayestfError
+from bayestf.data.drivers.kinds import step_word, subject_words
 from bayestf.families.regression.fitted.base import Fitted
-from bayestf.inference.uncertainty import Band
-from bayestf.io.columns import folded, label
+from bayestf.families.regression.responses.base import Link
+from bayestf.io.columns import folded, label, logged_column
 from bayestf.results.curves import Curve
+from bayestf.results.drivers.view import DriverView, Outcome
 from bayestf.results.words import band_name
 from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.sampled import SampledCurve, WeightsCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DriverView(Curve):
-    driver: AnyDriver
-    uninformed: Array
-    """The positions about which the data say nothing. They have no band, and count in no sum."""
-
-    def band(self, level: float, simultaneous: bool = False) -> Band:
-        estimate, *spread = super().band(level, simultaneous)
-        return Band(estimate, *(np.where(self.uninformed, np.nan, part) for part in spread))
-
-    @cached_property
-    def draws(self) -> Array:
-        return self.uncertainty.sample(4000) * ~self.uninformed
-
-    @property
-    def known(self) -> Array:
-        return ~self.uninformed
-
-    @property
-    def marks_windows(self) -> bool:
-        return not self.is_never_zero
-
-    @property
-    def ends(self) -> pd.Index:
-        """A week or a month ends on its last day."""
-        return (
-            pd.Index(self.driver.calendar.labels(last_days=True)) if isinstance(self.driver, Window) else self.positions
-        )
-
-    def stretch(self, start: Any, end: Any) -> slice:
-        """The positions from one label to another."""
-        labels = self.driver.labels
-        first = 0 if start is None else self._place(start)
-        last = len(labels) - 1 if end is None else self._place(end)
-        if first > last:
-            raise BayestfError(f"start={start!r} comes after end={end!r} in the window {labels[0]} to {labels[-1]}.")
-        if self.uninformed[first : last + 1].all():
-            raise BayestfError(
-                f"The driver {self.name!r} never varies from {labels[first]} to {labels[last]}, so the data say "
-                "nothing about its effect there."
-            )
-        return slice(first, last + 1)
-
-    def total(self, start: Any, end: Any, level: float) -> pd.DataFrame:
-        stretch = self.stretch(start, end)
-        index = pd.Index([f"{self.driver.labels[stretch.start]} to {self.ends[stretch.stop - 1]}"], name=self.name)
-        return self.summed(stretch, level).table(index)
-
-    def summed(self, stretch: slice, level: float) -> Band:
-        weights = np.zeros((1, len(self.positions)))
-        weights[0, stretch] = ~self.uninformed[stretch]
-        return self.uncertainty.of_combinations(weights, level)
-
-    def _place(self, wanted: object) -> int:
-        """The place of a label. In a window of weeks or months, any date names the one that it falls in."""
-        driver = self.driver
-        labels = [label(value) for value in driver.labels]
-        if label(wanted) in labels:
-            return labels.index(label(wanted))
-        parts = re.fullmatch(r"([0-9]+-[0-9]+)\s*(?:\(([-+]?[0-9]{1,3})\))?", str(wanted).strip())
-        if isinstance(driver, Window) and parts:
-            calendar, day = driver.calendar, day_of_year("The date", parts[1])
-            years = [int(parts[2])] if parts[2] else range(calendar.first // 365, calendar.last // 365 + 1)
-            inside = [year for year in years if calendar.starts[0] <= day + 365 * year <= calendar.last]
-            if len(inside) == 1 or 0 in inside:
-                day += 365 * (0 if 0 in inside else inside[0])
-                return int(np.searchsorted(calendar.starts, day, "right")) - 1
-        raise BayestfError(
-            f"{wanted!r} is not one position of {self.name!r}, whose labels run {listing(labels, 3)}, to {labels[-1]}."
-        )
-
-    def stretch_weights(self, stretch: slice) -> float:
-        return 1.0
-
-    def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
-        from bayestf.families.regression.reporting.axes import draw_driver_axis
-
-        return draw_driver_axis(axes, self.driver, most_ticks)
-
-    def both_windows(self) -> pd.DataFrame:
-        """Those of the simultaneous 95% band and the pointwise one; and where timing is shown, those by `fdr`."""
-        kinds = {"fdr 0.05": self.windows(0.95, True, 0.05)} if self.shows_timing else {}
-        if not self.is_never_zero:
-            kinds |= {"simultaneous": self.windows(0.95, True), "pointwise": self.windows(0.95, False)}
-        return pd.concat(kinds, names=["band"]).reset_index(0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,7 +44,7 @@ class SmoothView(Curve):
         return self.seen
 
     def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
-        from bayestf.families.regression.reporting.axes import draw_covariate_axis
+        from bayestf.results.plots.axes import draw_covariate_axis
 
         draw_covariate_axis(axes, self.positions.name, self.seen, most_ticks)
         return self.positions.to_numpy()
@@ -165,10 +77,30 @@ def view_of(
         if per_sd and fitted.reading(name).value is not None:
             raise BayestfError(f"At a given value of {name!r} its curve is no effect per unit. Leave out per_sd.")
         uncertainty = uncertainty.scaled(term.columns.sd()) if per_sd else uncertainty
-        return DriverView(**shared, uncertainty=uncertainty, driver=fitted.driver(name), uninformed=term.uninformed)
+        has_terms = bool(fitted.alignment.description.formula.terms)
+        return DriverView(
+            **shared,
+            uncertainty=uncertainty,
+            driver=fitted.driver(name),
+            uninformed=term.uninformed,
+            outcome=replace(outcome_of(fitted.response, fitted.link), has_other_terms=has_terms),
+            typical_change=partial(_typical_change, fitted, name),
+        )
     if per_sd:
         raise BayestfError(f"per_sd is for drivers, and {name} is a smooth.")
     return SmoothView(**shared, uncertainty=uncertainty, seen=fitted.smooths[name].seen)
+
+
+def outcome_of(response: str, link: Link) -> Outcome:
+    ratio_of = link.ratio_of_words.format(response) if link.ratio_words else logged_column(response)
+    return Outcome(response, link.predictor_words.format(response), ratio_of)
+
+
+def _typical_change(fitted: Fitted, name: str) -> float:
+    """The standard deviation of the driver's window mean, less what the formula's terms explain of it."""
+    term, fixed = fitted.term(name), fitted.model.panel.design.fixed
+    mean = term.columns @ np.full(len(term.labels), 1 / len(term.labels))
+    return float((mean - fixed @ np.linalg.lstsq(fixed, mean)[0]).std(ddof=1))
 
 
 def driver_view(fitted: Fitted, name: str, *, per_sd: bool = False) -> DriverView:

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayestf.core.errors import count, joined
+from bayestf.core.records import is_explicit
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import Lags, Window, step_word
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.model.regression import Regression
-from bayestf.families.regression.reporting.prose import stretch_words
 from bayestf.families.regression.reporting.text import approximation_words, criterion_name, hyper_priors, matern_words
 from bayestf.inference.crossval import CrossValidation
+from bayestf.results.drivers.dates import stretch_words
 from bayestf.results.words import band_name
 
 _CRITERIA = {
@@ -134,7 +135,10 @@ def _inference_methods(fitted: Fitted) -> str:
         how = "with the coefficients integrated out, and the curves were then drawn exactly"
         how = "together with the coefficients, curves and latent effects" if fitted.model.distribution else how
         how = f"the No-U-Turn sampler {how}"
-        if fitted.model.sampled:
+        if is_explicit(sample):
+            flat = "wide normal" if sample.proper else "flat"
+            how = f"PyMC, together with the coefficients and curves, whose unpenalized parts had {flat} priors"
+        elif fitted.model.sampled:
             how = f"Hamiltonian steps within a Gibbs sampler of the curves{approximation_words(fitted)}"
         return (
             f"Smoothing and variance parameters (priors: {priors or 'none'}) were sampled by "

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.records import TestResult
-from bayestf.families.regression.data.description import logged_column
-from bayestf.families.regression.reporting.curves import given_words
-from bayestf.families.regression.reporting.prose import effect_words
+from bayestf.families.regression.reporting.curves import given_words, outcome_of
 from bayestf.families.regression.reporting.surfaces import SurfaceView
 from bayestf.families.regression.responses.base import Link
 from bayestf.inference.uncertainty import Band
+from bayestf.io.columns import logged_column
 from bayestf.results.curves import Curve
 from bayestf.results.report import Block, Picture, Section, Table
 from bayestf.results.words import pvalue_words, table_text
@@ -98,7 +97,7 @@ class DriverParts:
             span += "" if lowest < lower and upper < highest else ", which reaches the end of the usual values"
             sentences.insert(0, f"{self.response} is {extreme} where {name} is {best:.3g} ({span}).")
         for value in np.unique(view.landmarks[[0, -1]]):
-            effect = effect_words(view.summed(np.array([value])).band(0.95), self.response, self.link)
+            effect = outcome_of(self.response, self.link).effect_words(view.summed(np.array([value])).band(0.95))
             sentences.append(
                 f"A whole window at {value:.3g}, and not at {view.part.reference:.3g}, goes with {effect}."
             )
@@ -117,7 +116,7 @@ class DriverParts:
             return [f"There is no clear sign that {subject} changes with {part.modifier} ({pvalue_words(test)})."]
         totals = self.totals(part, 0.95)
         ends = [
-            f"{effect_words(Band(*totals.iloc[[i]].to_numpy().T), self.response, self.link)} at "
+            f"{outcome_of(self.response, self.link).effect_words(Band(*totals.iloc[[i]].to_numpy().T))} at "
             f"{given_words(part.modifier, totals.index[i])}"
             for i in sorted({totals["estimate"].argmin(), totals["estimate"].argmax()})
         ]

@@ -6,21 +6,15 @@ from functools import partial
 from bayestf.core.records import TestResult
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.reporting import plots, prose
-from bayestf.families.regression.reporting.curves import DriverView, driver_view, series_totals, view_of
+from bayestf.families.regression.reporting.curves import driver_view, series_totals, view_of
 from bayestf.families.regression.reporting.parts import DriverParts
 from bayestf.families.regression.reporting.text import dominance_words, unequal_weights
-from bayestf.families.regression.reporting.timing import timed_finding, timed_section
-from bayestf.results.bands import gather_bands
+from bayestf.results.drivers.prose import driver_finding
+from bayestf.results.drivers.sections import driver_section
 from bayestf.results.findings import Findings
-from bayestf.results.plots.curves import draw_bands, draw_curves
+from bayestf.results.plots.curves import draw_curves
 from bayestf.results.report import Block, Picture, Section, Table
 
-_WINDOWS_NOTE = (
-    "A window is a stretch where a 95% {} band excludes zero. The simultaneous band holds for all positions at once, "
-    "so looking along the whole curve does not raise the chance of a false window; the pointwise band holds for one "
-    "position chosen in advance. The effect may reach beyond a window, a sum over a stretch that was picked for "
-    "standing out tends to be too large, and an association is not proof of a cause."
-)
 _SERIES_NOTE = (
     "The effect summed over the whole window, with 95% intervals. Each curve borrows from the others, so a series "
     "with little data lies close to the mean."
@@ -41,8 +35,7 @@ def findings(
     """From the tests that each term is `zero`, and that each curve is `common` to the series."""
     paragraphs = []
     for name in fitted.drivers:
-        finding = timed_finding if driver_view(fitted, name).shows_timing else prose.finding
-        own = finding(fitted, name, zero[name]) + dominance_words(fitted)
+        own = driver_finding(driver_view(fitted, name), zero[name]) + dominance_words(fitted)
         own += prose.variation_finding(fitted, name, common[name]) if name in common else []
         of_parts = parts[name].findings(zero) if name in parts else []
         # Where the effect bends or changes, the plain curve is only an average, and comes second.
@@ -52,16 +45,6 @@ def findings(
             paragraphs += [own, *of_parts]
     paragraphs += [prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths if name in zero]
     return [*paragraphs, prose.spatial_finding(fitted)] if fitted.model.spatial else paragraphs
-
-
-def driver_section(curve: DriverView) -> Section:
-    if curve.shows_timing:
-        return timed_section(curve)
-    draw = partial(draw_bands, bands=gather_bands([curve], 0.95), level=0.95)
-    blocks: list[Block] = [Picture(draw, f"The transfer function of {curve.name} with its 95% bands")]
-    if len(windows := curve.both_windows()):
-        blocks.append(Table(windows.drop(columns="sign").rename(columns={"estimate": "summed effect"})))
-    return Section(f"When {curve.name} matters", [*blocks, _WINDOWS_NOTE.format(curve.band_name)])
 
 
 def sections(fitted: Fitted, parts: Mapping[str, DriverParts]) -> Iterator[Section]:

@@ -13,11 +13,11 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, checked_number, require_choice, require_integer, require_level, warn
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.given import warn_beyond
-from bayestf.families.regression.reporting.curves import DriverView
 from bayestf.families.regression.scenarios.attribution import Combine
 from bayestf.inference.uncertainty import Band, Uncertainty, fixed_rng
 from bayestf.io.table import as_list
 from bayestf.numerics.curves.optimum import could_be_least, with_detail
+from bayestf.results.drivers.view import DriverView
 from bayestf.terms.surface import NonlinearPart
 
 _SEARCHED = (0.01, 0.99)

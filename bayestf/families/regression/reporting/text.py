@@ -60,6 +60,7 @@ def describe(alignment: Alignment, model: Regression) -> list[tuple[str, str]]:
     if model.errors.serial:
         errors += f"; one step in time is {alignment.times.step_words(alignment.period_values)}"
     normals = [f"{design.fixed_names[i]} ~ {prior}" for i, prior in model.columns.normals.items()]
+    normals += [f"{name}_level ~ {level.prior}" for name, level in model.columns.levels.items()]
     lines += [("Errors", errors), ("Priors", "; ".join([*hyper_priors(model), *normals, "other coefficients flat"]))]
     return lines + account_lines([*alignment.account, *model.notes])
 

@@ -53,6 +53,13 @@ LOGIT = Link("logit", logit, expit, _logistic_density, "log-odds of {}", "an odd
 CLOGLOG = Link("complementary log-log", _log_hazard, _chance, _gumbel_density, "log {}", "a hazard ratio")
 
 
+def mean_in_graph(eta: Tensor) -> Tensor:
+    """Under the log link. The far tail of a prior has means that no count can be drawn from, so they are capped."""
+    import pytensor.tensor as pt
+
+    return pt.exp(pt.minimum(eta, 35))
+
+
 class Derivatives(NamedTuple):
     """For each row. They also stand for the derivatives of these three in a parameter."""
 
@@ -71,6 +78,8 @@ class ResponseDistribution(ABC):
     discrete: ClassVar[bool] = False
     concave: ClassVar[bool] = True
     """Whether the log-likelihood is concave in η. If not, override `positive_weight` and `information_slopes`."""
+    most_nodes: ClassVar[int] = 400
+    """In a mixture over η. Fewer, where the distribution is wide and slow to evaluate."""
 
     def __init__(self, weights: Array | None = None, trials: Array | None = None) -> None:
         self.weights: Any = 1.0 if weights is None else weights
@@ -83,6 +92,11 @@ class ResponseDistribution(ABC):
     @property
     def typical_weight(self) -> float:
         return float(1 / np.mean(1 / np.asarray(self.weights)))
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether zero has a chance of its own."""
+        return self.discrete
 
     @property
     def has_dispersion(self) -> bool:
@@ -135,8 +149,8 @@ class ResponseDistribution(ABC):
         """SciPy's."""
 
     @abstractmethod
-    def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
-        """The name of PyMC's distribution, and its arguments."""
+    def graph(self, eta: Tensor, named: Named) -> tuple[Any, dict[str, Tensor]]:
+        """The name of PyMC's distribution, or a function that is called as one is; and its arguments."""
 
     @abstractmethod
     def hypers(self, spread: float) -> list[Hyper]:
@@ -157,6 +171,11 @@ class ResponseDistribution(ABC):
     def simulate(self, eta: Array, theta: Array, rng: np.random.Generator) -> Array:
         eta = np.minimum(eta, 40) if self.discrete else eta
         return self.scipy_distribution(eta, theta).rvs(random_state=rng).astype(float)
+
+    def quantile_bounds(self, eta: Array, theta: Array, probability: Array) -> tuple[Array, Array]:
+        """Values between which the quantile lies, unless it is a zero."""
+        quantile = self.scipy_distribution(eta, theta).ppf(probability)
+        return quantile, quantile
 
     def positive_weight(self, y: Array, eta: Array, theta: Array) -> Array:
         """With it a Newton step leads uphill."""

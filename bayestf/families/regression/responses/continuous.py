@@ -20,7 +20,10 @@ class Gamma(ResponseDistribution):
     link = LOG
 
     def faults(self, y: Array) -> list[tuple[Array, str, str]]:
-        return [(y < 0, "negative", "Gamma responses are positive."), (y == 0, "zero", 'Use family="hurdle_gamma".')]
+        return [
+            (y < 0, "negative", "Gamma responses are positive."),
+            (y == 0, "zero", 'Use family="tweedie" or family="hurdle_gamma".'),
+        ]
 
     def derivatives(self, y: Array, eta: Array, theta: Array) -> Derivatives:
         shape, log_ratio = self.weights * theta[0], np.log(y) - eta

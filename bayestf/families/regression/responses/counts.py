@@ -9,7 +9,14 @@ from scipy.special import digamma, expit, gammaln
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import LogNormal
-from bayestf.families.regression.responses.base import CLOGLOG, LOG, LOGIT, Derivatives, ResponseDistribution
+from bayestf.families.regression.responses.base import (
+    CLOGLOG,
+    LOG,
+    LOGIT,
+    Derivatives,
+    ResponseDistribution,
+    mean_in_graph,
+)
 
 
 class _CountWithoutParameters(ResponseDistribution):
@@ -48,7 +55,7 @@ class Poisson(_CountWithoutParameters):
         return stats.poisson(np.exp(eta))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
-        return "Poisson", {"mu": np.exp(eta)}
+        return "Poisson", {"mu": mean_in_graph(eta)}
 
 
 class Binomial(_CountWithoutParameters):
@@ -88,7 +95,7 @@ class Binomial(_CountWithoutParameters):
         return stats.binom(np.round(self.trials).astype(int), expit(eta))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
-        return "Binomial", {"n": np.asarray(self.trials, int), "logit_p": eta}
+        return "Binomial", {"n": self.trials, "logit_p": eta}
 
 
 class Hazard(Binomial):
@@ -134,7 +141,7 @@ class Hazard(Binomial):
         import pytensor.tensor as pt
 
         rate = pt.exp(eta)
-        return "Binomial", {"n": np.asarray(self.trials, int), "logit_p": pt.log1mexp(-rate) + rate}
+        return "Binomial", {"n": self.trials, "logit_p": pt.log1mexp(-rate) + rate}
 
 
 def _excess(rate: Array, slope: Array) -> Array:
@@ -178,7 +185,7 @@ class NegativeBinomial(ResponseDistribution):
         return stats.nbinom(theta[0], expit(np.log(theta[0]) - eta))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
-        return "NegativeBinomial", {"mu": np.exp(eta), "alpha": named["theta"]}
+        return "NegativeBinomial", {"mu": mean_in_graph(eta), "alpha": named["theta"]}
 
     def hypers(self, spread: float) -> list[Hyper]:
         return [Hyper("theta", LogNormal(math.log(10), 2.5), (-8.0, 13.0))]

@@ -3,6 +3,7 @@
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.families.regression.responses.continuous import Gamma, Gaussian, StudentT
 from bayestf.families.regression.responses.counts import Binomial, Hazard, NegativeBinomial, Poisson
+from bayestf.families.regression.responses.tweedie import Tweedie
 
 RESPONSES: dict[str, type[ResponseDistribution]] = {
     "gaussian": Gaussian,
@@ -10,6 +11,7 @@ RESPONSES: dict[str, type[ResponseDistribution]] = {
     "negative_binomial": NegativeBinomial,
     "binomial": Binomial,
     "gamma": Gamma,
+    "tweedie": Tweedie,
     "student_t": StudentT,
     "event": Hazard,
 }

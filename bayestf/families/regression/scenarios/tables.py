@@ -21,7 +21,7 @@ from bayestf.families.regression.scenarios.field import pieces
 from bayestf.families.regression.scenarios.means import Variant, designs_of, mean_draws
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
 from bayestf.io.cells import row_name, to_numbers
-from bayestf.io.columns import find_column, require_table, to_labels
+from bayestf.io.columns import find_column, folded, matches, require_table, to_labels
 from bayestf.io.table import as_list
 from bayestf.terms.design import Design
 
@@ -38,12 +38,30 @@ def joint_draws(fits: Sequence[Fitted], new: Any, drivers: Any, size: int, seed:
 def aggregate_table(
     fits: Sequence[Fitted], new: Any, drivers: Any, weights: Any, by: Any, level: float
 ) -> pd.DataFrame:
-    new = rows_of(fits[0], new)
+    cells = rows_of(fits[0], new)
+    new = _in_every_period(fits[0], cells, by)
     group, index = groups_of(new, by, "total")
-    sums = scipy.sparse.csc_array((weights_of(new, weights), (group, np.arange(len(new)))))
+    sums = scipy.sparse.csc_array((np.resize(weights_of(cells, weights), len(new)), (group, np.arange(len(new)))))
     table = _summed(fits, [Variant(new, drivers)], sums, level).table(index)
     table.attrs["uncertainty"] = _in_words(fits[-1], level, "a sum of means")
+    table.attrs["label"] = f"{fits[-1].response}, summed" + (
+        f" with the weights {weights}" if isinstance(weights, str) else ""
+    )
+    table.attrs["level"] = level
     return table
+
+
+def _in_every_period(fitted: Fitted, cells: pd.DataFrame, by: Any) -> pd.DataFrame:
+    """A grid that lacks the time that it is summed by serves all the fitted periods."""
+    given = fitted.alignment.as_given
+    time = given.description.time
+    if not isinstance(time, str) or by is None or folded(time) not in map(folded, as_list(by)) or matches(cells, time):
+        return cells
+    periods = given.rows.column(time).iloc[given.used].drop_duplicates().to_frame()
+    limits.require_at_most(
+        "Cells times periods", len(cells) * len(periods), limits.RESPONSE_ROWS, "Use a coarser grid."
+    )
+    return periods.merge(cells, how="cross")
 
 
 def scenario_table(fits: Sequence[Fitted], changes: Any, new: Any, by: Any, level: float) -> pd.DataFrame:

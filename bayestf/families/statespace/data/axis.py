@@ -78,6 +78,11 @@ class TimeAxis:
             values = values if self.kind == "count" else values.astype("datetime64[s]")
         return pd.Index(values, name=self.name)
 
+    def coordinate(self) -> Array:
+        """The times in PyMC and ArviZ: numbers, or else text."""
+        index = self.index()
+        return index.to_numpy() if self.kind in ("count", "number") else np.array(list(map(label, index)))
+
     @property
     def step_words(self) -> str:
         if self.kind == "second" and not self.step % _DAY:

@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import stdtr
 
+from bayestf.core.arrays import Array
 from bayestf.core.errors import count, listing
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.inference.tables import residuals_frame
@@ -14,7 +16,9 @@ from bayestf.results.findings import ALARM, Finding, Findings, non_normal_shape,
 
 
 def all_findings(fitted: StateFitted) -> Findings:
-    return Findings([*numerical_findings(fitted), *_optima(fitted), *_parameters(fitted), *_residuals(fitted)])
+    return Findings(
+        [*numerical_findings(fitted), *_optima(fitted), *_parameters(fitted), *_residuals(fitted), *_drivers(fitted)]
+    )
 
 
 def numerical_findings(fitted: StateFitted) -> Iterator[Finding]:
@@ -23,6 +27,10 @@ def numerical_findings(fitted: StateFitted) -> Iterator[Finding]:
     if fitted.sample is not None:
         yield from sampling_findings(fitted.sample)
     if fitted.is_posterior or not fitted.is_estimated:
+        return
+    if fitted.estimate.draws is not None:
+        if not estimate.converged:
+            yield Finding("convergence", "The fit's short chains disagree about a curve.", "Use sample().")
         return
     if model.is_degenerate(estimate.theta):
         yield Finding(
@@ -66,7 +74,7 @@ def _optima(fitted: StateFitted) -> Iterator[Finding]:
 
 def _parameters(fitted: StateFitted) -> Iterator[Finding]:
     model, theta = fitted.model, fitted.estimate.theta
-    if not fitted.is_estimated or fitted.is_posterior:
+    if not fitted.is_estimated or fitted.is_posterior or fitted.estimate.draws is not None:
         return
     if flat := list(itertools.compress(model.names, fitted.normal.flat & ~model.on_boundary(theta))):
         yield Finding(
@@ -104,3 +112,38 @@ def _residuals(fitted: StateFitted) -> Iterator[Finding]:
             f"The innovations are not normal ({shape}); the largest is that of {name} at {label(time)}.",
             'Check that value, transform the series (log), or compare with bootstrap("residual").',
         )
+
+
+def _drivers(fitted: StateFitted) -> Iterator[Finding]:
+    model, theta = fitted.model, fitted.estimate.theta
+    if model.forcing is None:
+        return
+    steps, system = np.arange(model.data.axis.size), model.assembly.system(theta)
+    # Where the states are random walks, a trend in a driver would bend them, and no trend is confounded with it.
+    returns = np.abs(np.linalg.eigvals(system.B[-1])).min() < 0.98
+    covariates = np.column_stack([steps * 0 + 1, model.data.c.values, model.data.d.values])
+    free_trend = steps - covariates @ np.linalg.lstsq(covariates, steps)[0]
+    for name, windows in model.forcing.windows.items() if returns and free_trend.std() > 0.3 * steps.std() else ():
+        if _pvalue_of_correlation(steps, windows.mean(axis=(1, 2))) < ALARM / 10:
+            yield Finding(
+                "shared-trend",
+                f"{name} has a trend, and the model has none, so its curve takes up any other slow change.",
+                "Add the time, centred, as a column of c, and see whether the curve stays.",
+            )
+    if len(model.states) > 1 and not (system.Q * ~np.eye(len(model.states), dtype=bool)).any():
+        innovations = residuals_frame(fitted, "innovations", True).to_numpy()
+        loads = (system.Z[-1] != 0).astype(int)
+        i, j = np.nonzero(np.triu(loads @ loads.T == 0))
+        products = np.nan_to_num(innovations[:, i] * innovations[:, j]).sum(axis=1)
+        if products.std() and stdtr(len(steps) - 1, -products.mean() / products.std() * np.sqrt(len(steps))) < ALARM:
+            yield Finding(
+                "shared-years",
+                "The states have good and bad steps together, which Q does not allow. That can pass for the effect of "
+                "a driver, so its bands are too narrow.",
+                'Use Q="equalvarcov" or Q="unconstrained".',
+            )
+
+
+def _pvalue_of_correlation(x: Array, y: Array) -> float:
+    r, df = np.clip(np.corrcoef(x, y)[0, 1] if y.std() else 0, -0.999999, 0.999999), len(x) - 2
+    return float(2 * stdtr(df, -abs(r) * np.sqrt(df / (1 - r**2))))

@@ -27,11 +27,15 @@ class StateEstimate:
     """A row for each distinct optimum, best first: its log-likelihood, how many starts reached it, and its θ."""
     given: bool = False
     """Whether θ was given, and not estimated."""
+    draws: Array | None = None
+    """Of θ, where curves are sampled. The estimate is then their median, with the mean of the curves."""
 
 
 def default_starts(model: StateSpace) -> int:
     """Large models get fewer: they are slow, and their likelihoods are more regular."""
     work = model.data.axis.size * (len(model.data.names) + len(model.states) + 8) ** 3 * (len(model.names) + 30)
+    if model.forcing:
+        work += (30 * model.forcing.columns.shape[2] ** 3 + 5e6) * (len(model.names) + 30)
     return int(np.clip(3e9 / work, 3, 30))
 
 
@@ -78,9 +82,14 @@ class NormalApproximation:
     def __init__(self, model: StateSpace, theta: Array) -> None:
         self._model, self._centre = model, model.coordinates.of(theta)
         with blas_threads(0):
-            values, self._vectors = np.linalg.eigh(curvature(model.objective, self._centre))
+            bend = curvature(model.objective, self._centre)
+        # A curve's length may lie at an end of its range, whose width then stands in for the curvature.
+        for i, lower, upper in model.of_drivers.boxes:
+            place = model.driver_places.start + i
+            bend[place, place] = max(bend[place, place], 0) + 12 / (upper - lower) ** 2
+        values, self._vectors = np.linalg.eigh(bend)
         self._values = np.maximum(values, 1e-2)
-        self.flat = (self._vectors[:, values < 1e-2] ** 2).sum(axis=1) > 0.1
+        self.flat = ((self._vectors[:, values < 1e-2] ** 2).sum(axis=1) > 0.1) & ~model.is_smoothing
         """Which parameters the likelihood all but ignores."""
 
     def standard_errors(self) -> Array:
@@ -94,4 +103,6 @@ class NormalApproximation:
         precision = (self._vectors * self._values) @ self._vectors.T
         precision += np.diag(np.isin(np.arange(len(precision)), self._model.blocks.places) * 1.0)
         steps = np.linalg.solve(np.linalg.cholesky(precision).T, rng.standard_normal((len(precision), -(-size // 2)))).T
-        return np.array([self._model.coordinates(self._centre + step)[0] for step in np.vstack([steps, -steps])[:size]])
+        points, own = self._centre + np.vstack([steps, -steps])[:size], self._model.driver_places
+        points[:, own] = self._model.of_drivers.clip(points[:, own])
+        return np.array([self._model.coordinates(point)[0] for point in points])

@@ -11,7 +11,8 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_level, suggestion
 from bayestf.core.records import Sample
 from bayestf.families.statespace.inference.estimate import NormalApproximation, StateEstimate
-from bayestf.families.statespace.model.statespace import StateSpace, Written
+from bayestf.families.statespace.model.statespace import States, StateSpace
+from bayestf.families.statespace.model.written import Written
 from bayestf.inference.uncertainty import Band, fixed_rng, mixture_band
 from bayestf.io.columns import folded, label
 from bayestf.numerics.kalman.filter import Moments
@@ -25,6 +26,8 @@ class StateFitted:
     written: Written
     estimate: StateEstimate
     sample: Sample | None = None
+    states_are_drawn: bool = False
+    """Whether only the draws know the states, since the graph was extended beyond what the filter has."""
 
     @property
     def model(self) -> StateSpace:
@@ -37,6 +40,11 @@ class StateFitted:
     @property
     def is_posterior(self) -> bool:
         return self.sample is not None and self.sample.kind == "nuts"
+
+    @property
+    def has_draws(self) -> bool:
+        """A fit has them too, where its curves are sampled."""
+        return self.sample is not None or self.estimate.draws is not None
 
     def point_fit(self) -> "StateFitted":
         return replace(self, sample=None)
@@ -65,14 +73,16 @@ class StateFitted:
 
     def thetas(self, most: int) -> Array:
         """Evenly spaced draws; or for a fit, draws from its normal approximation."""
-        if self.sample is not None:
-            draws = self.sample.hyper.reshape(-1, len(self.model.names))
+        draws = self.estimate.draws if self.sample is None else self.sample.hyper.reshape(-1, len(self.estimate.theta))
+        if draws is not None:
             return draws[:: -(-len(draws) // most)]
         return self.normal.draws(fixed_rng(), most) if self.is_estimated else self.estimate.theta[None]
 
     def band_name(self, uncertain: bool = True) -> str:
         if self.sample is not None:
             return band_name(replace(self.sample, refit=False)).replace("residual", "innovations")
+        if self.has_draws:
+            return "Bayesian"
         return "Hessian" if uncertain and self.is_estimated else "plug-in"
 
     def allows_for(self, uncertain: bool) -> str:
@@ -80,32 +90,46 @@ class StateFitted:
             return "They take the parameters as known."
         return f"They include the uncertainty of the parameters ({self.band_name()})."
 
-    def band(self, moments: Callable[[Array], Moments], level: float, uncertain: bool) -> Band:
-        """Flat, column after column. A fit keeps its own estimate, and adds how far other θ would move it."""
-        require_level(level)
+    def require_can_leave_out(self, uncertain: bool) -> None:
         require_flag("parameter_uncertainty", uncertain)
         if self.sample is not None and not uncertain:
             raise BayestfError("Draws always include the parameters' uncertainty. Use the Fit to leave it out.")
+        if self.has_draws and not uncertain:
+            raise BayestfError("A fit whose curves are sampled always includes the parameters' uncertainty.")
+
+    def band(self, moments: Callable[[Array], Moments], level: float, uncertain: bool) -> Band:
+        """Flat, column after column. A fit keeps its own estimate, and adds how far other θ would move it."""
+        require_level(level)
+        self.require_can_leave_out(uncertain)
         mean, variance = (part.T.ravel() for part in moments(self.estimate.theta))
         if self.band_name(uncertain) != "plug-in":
             most = int(np.clip(4e6 / max(len(mean), self.model.data.y.size), 50, 1000 if self.sample else 400))
             with blas_threads(0), np.errstate(all="ignore"):
                 found = np.array([moments(theta) for theta in self.thetas(most)])
             means, variances = found.transpose(1, 0, 3, 2).reshape(2, len(found), -1)
-            if self.sample is not None:
+            if self.has_draws:
                 return mixture_band(means, variances, level)
             variance = np.fmax(variance, pd.DataFrame(variances + (means - mean) ** 2).mean().to_numpy())
         return Band.normal(mean, np.sqrt(variance), level)
 
-    def state_draws(self, uncertain: bool = True, most: int = 2000) -> tuple[Array, Array]:
-        """θ and the states, (draws, steps, states)."""
-        shape = (-1, self.model.data.axis.size, len(self.model.states))
+    @cached_property
+    def latent_draws(self) -> tuple[Array, Array]:
+        """θ, and with each the states and any curves."""
         if self.sample is not None:
-            return self.sample.hyper.reshape(-1, len(self.model.names)), self.sample.latent.reshape(shape)
-        most, rng = int(np.clip(2e7 / (shape[1] * shape[2]), 100, most)), fixed_rng().spawn(1)[0]
-        thetas = self.thetas(most) if uncertain and self.is_estimated else np.tile(self.estimate.theta, (most, 1))
+            thetas, latent = self.sample.hyper, self.sample.latent
+            return thetas.reshape(-1, thetas.shape[2]), latent.reshape(-1, latent.shape[2])
+        return self._drawn(self.is_estimated)
+
+    def _drawn(self, uncertain: bool) -> tuple[Array, Array]:
+        size = self.model.data.axis.size * len(self.model.states)
+        most, rng = int(np.clip(2e7 / size, 100, 2000)), fixed_rng().spawn(1)[0]
+        thetas = self.thetas(most) if uncertain else np.tile(self.estimate.theta, (most, 1))
         with blas_threads(0):
-            return thetas, np.array([self.model.kalman(theta).draw_states(rng) for theta in thetas])
+            return thetas, np.array([States(self.model, theta).draw(rng) for theta in thetas])
+
+    def state_draws(self, uncertain: bool = True) -> Array:
+        """(draws, steps, states)"""
+        return self.model.split_latent((self.latent_draws if uncertain else self._drawn(False))[1])["states"]
 
     def loadings(self, theta: Array) -> Array:
         return self.model.matrices["Z"](theta[self.model.slices["Z"]])[-1]

@@ -3,6 +3,7 @@
 Each draw is a θ estimated from resampled data, with states drawn at that θ given the real data.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +12,10 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice
 from bayestf.families.statespace.inference.estimate import NormalApproximation, estimate
+from bayestf.families.statespace.inference.gibbs import sampled_estimate
 from bayestf.families.statespace.model.starts import starting_point
-from bayestf.families.statespace.model.statespace import StateSpace
+from bayestf.families.statespace.model.statespace import States, StateSpace
+from bayestf.families.statespace.model.written import Written
 from bayestf.inference.bootstrap import Resampler
 from bayestf.inference.crossval import Holdout, count_folds
 from bayestf.numerics.kalman.filter import Kalman
@@ -31,7 +34,7 @@ class StateResampler(Resampler):
             )
         require_choice("kind", kind, ("parametric", "residual", "hessian"))
         self.model, self.theta, self.kind = model, theta, kind
-        self.width = model.data.axis.size * len(model.states)
+        self.width = sum(map(math.prod, model.latent_shapes.values()))
         self.normal = NormalApproximation(model, theta) if kind == "hessian" else None
 
     @cached_property
@@ -44,10 +47,10 @@ class StateResampler(Resampler):
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         theta = self.normal.draws(rng, 1)[0] if self.normal else self._refitted(rng)
-        kalman = self.model.kalman(theta)
-        if not np.isfinite(kalman.loglik):
+        given = States(self.model, theta)
+        if not np.isfinite(given.kalman.loglik):
             raise BayestfError("The real data are impossible at its estimates.")
-        return theta, kalman.draw_states(rng).ravel()
+        return theta, given.draw(rng)
 
     def _refitted(self, rng: np.random.Generator) -> Array:
         y = _resampled(self._fitted, self._white, rng) if self.kind == "residual" else simulated(self._fitted, rng)
@@ -76,8 +79,9 @@ def _resampled(fitted: Kalman, white: Array, rng: np.random.Generator) -> Array:
 class StateHoldout(Holdout):
     """The observations run series after series."""
 
-    def __init__(self, model: StateSpace, theta: Array, folds: int | str | None) -> None:
-        self._model, self._theta = model, theta
+    def __init__(self, written: Written, theta: Array, folds: int | str | None) -> None:
+        model = self._model = written.model
+        self._twin, self._theta = written.twin().model, theta
         y = model.data.y
         has_value = np.isfinite(y).any(axis=1)
         size = count_folds(folds, int(has_value.sum()), "observed step")
@@ -88,7 +92,10 @@ class StateHoldout(Holdout):
     def predict(self, fold: int) -> tuple[Array, Array]:
         y = np.where((self._fold_of_step == fold)[:, None], np.nan, self._model.data.y)
         rest = self._model.with_y(y)
-        found = estimate(rest, [self._model.inside(self._theta), starting_point(self._model)])
+        if rest.is_sampled:
+            found = sampled_estimate(rest, self._twin.with_y(y), share=0.3)
+        else:
+            found = estimate(rest, [self._model.inside(self._theta), starting_point(self._model)])
         step, series = self._step[self.fold == fold], self._series[self.fold == fold]
         return rest.kalman(found.theta).fitted().mean[step, series], pd.DataFrame(y).mean().to_numpy()[series]
 

@@ -1,8 +1,6 @@
-"""The tables of a state-space result, and the quantities that `derive` can read."""
+"""The tables of a state-space result."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,13 +8,14 @@ from scipy.special import ndtri
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, require_choice, require_integer, require_level, suggestion, warn
+from bayestf.core.errors import BayestfError, require_choice, require_level
 from bayestf.families.statespace.inference.fitted import StateFitted
-from bayestf.families.statespace.model.linear import Assembly
-from bayestf.families.statespace.model.specification import extended
+from bayestf.families.statespace.inference.future import Future
+from bayestf.families.statespace.model.statespace import StateSpace
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
-from bayestf.numerics.kalman.filter import Kalman, Moments
+from bayestf.numerics.kalman.filter import Kalman, Moments, System
 
+_ALL = 10**12
 _INTERVALS = ("confidence", "prediction")
 
 
@@ -24,8 +23,8 @@ def params_table(fitted: StateFitted, level: float) -> pd.DataFrame:
     """A fit's intervals are normal; those of variances on the scale of their roots, and so never negative."""
     require_level(level)
     model, theta, index = fitted.model, fitted.estimate.theta, pd.Index(fitted.model.names, name="parameter")
-    if fitted.sample is not None:
-        draws = fitted.thetas(fitted.sample.hyper.size)
+    if fitted.has_draws:
+        draws = fitted.thetas(_ALL)[:, : len(index)]
         return SampledUncertainty(draws).around_medians(level).table(index)
     if not fitted.is_estimated:
         return Band(theta, *np.full((3, len(theta)), np.nan)).table(index)
@@ -35,11 +34,14 @@ def params_table(fitted: StateFitted, level: float) -> pd.DataFrame:
     ends[:, places] = np.maximum(sd + reach[:, places] / (2 * sd), 0) ** 2
     if (zero := places[theta[places] < 1e-7 * model.scales.units[places]]).size:
         se[zero], ends[0, zero], ends[1, zero] = np.nan, 0, np.quantile(fitted.thetas(2000)[:, zero], level, axis=0)
+    if (own := model.is_smoothing).any():
+        ends[:, own] = np.quantile(fitted.thetas(2000)[:, own], [(1 - level) / 2, (1 + level) / 2], axis=0)
     return Band(theta, se, *ends).table(index)
 
 
 def optima_table(fitted: StateFitted) -> pd.DataFrame:
-    table = pd.DataFrame(fitted.estimate.optima, columns=["loglik", "starts", *fitted.model.names])
+    names = ["loglik", "starts", *fitted.model.names]
+    table = pd.DataFrame(fitted.estimate.optima[:, : len(names)], columns=names)
     return table.astype({"starts": int}).set_axis(pd.RangeIndex(1, len(table) + 1, name="optimum"))
 
 
@@ -68,9 +70,22 @@ def _why_empty(band: Band) -> str:
 def states_table(fitted: StateFitted, kind: str, level: float, uncertain: bool, rotate: bool) -> pd.DataFrame:
     require_choice("kind", kind, ("smoothed", "filtered"))
     model = fitted.model
-    band = fitted.band(lambda theta: model.kalman(theta).states(kind, fitted.rotation(theta, rotate)), level, uncertain)
+    if fitted.states_are_drawn:
+        band = _of_drawn_states(fitted, kind, level, rotate)
+    else:
+        band = fitted.band(
+            lambda theta: model.kalman(theta).states(kind, fitted.rotation(theta, rotate)), level, uncertain
+        )
     said = f"{100 * level:g}% intervals for the {kind} states. {fitted.allows_for(uncertain)}{_why_empty(band)}"
     return _long(band, "state", model.states, model.data.axis.index(), said)
+
+
+def _of_drawn_states(fitted: StateFitted, kind: str, level: float, rotate: bool) -> Band:
+    require_level(level)
+    if kind == "filtered":
+        raise BayestfError('states(kind="filtered") would leave out your extension of the graph, and so be wrong.')
+    turns = np.array([fitted.rotation(theta, rotate) for theta in fitted.latent_draws[0]])
+    return SampledUncertainty((fitted.state_draws() @ turns).mT.reshape(len(turns), -1)).band(level)
 
 
 def fitted_table(fitted: StateFitted, kind: str, interval: str, level: float, uncertain: bool) -> pd.DataFrame:
@@ -91,32 +106,16 @@ def filled_table(fitted: StateFitted, level: float, uncertain: bool) -> pd.DataF
     return _long(band, "series", data.names, data.axis.index(), said)
 
 
-def future_assembly(
-    fitted: StateFitted, steps: int, c: object, d: object, matrices: Mapping[str, Any] | None
-) -> Assembly:
-    model, data = fitted.model, fitted.model.data
-    require_integer("steps", steps, 1, limits.RESPONSE_ROWS)
-    if matrices is not None and not isinstance(matrices, Mapping):
-        raise BayestfError('matrices must map each name to its future values, as in {"Z": array}.')
-    future = dict(model.matrices)
-    for key, values in (matrices or {}).items():
-        require_choice("matrices", key, [name for name in future if name not in ("x0", "V0")])
-        future[key] = extended(future[key], values, data.axis.size, steps)
-    if held := [key for key, matrix in future.items() if len(matrix.fixed) == data.axis.size]:
-        warn(f"{' and '.join(held)} keeps its last value in this forecast. matrices= can give its future ones.")
-    return Assembly(future, data.future("c", c, steps), data.future("d", d, steps), model.tinitx, model.diffuse)
-
-
 def forecast_table(
-    fitted: StateFitted, assembly: Assembly, steps: int, of: str, interval: str, level: float, uncertain: bool
+    fitted: StateFitted, future: Future, of: str, interval: str, level: float, uncertain: bool
 ) -> pd.DataFrame:
     require_choice("of", of, ("series", "states"))
     require_choice("interval", interval, _INTERVALS if of == "series" else ("confidence",))
-    data = fitted.model.data
+    data, steps = fitted.model.data, future.steps
     y = np.vstack([data.y, np.full((steps, len(data.names)), np.nan)])
 
     def moments(theta: Array) -> Moments:
-        kalman = Kalman(assembly.system(theta), y)
+        kalman = Kalman(future.assembly.system(theta), y)
         found = (
             kalman.states("filtered") if of == "states" else kalman.fitted("filtered", noisy=interval == "prediction")
         )
@@ -124,7 +123,20 @@ def forecast_table(
 
     said = f"{100 * level:g}% {interval} intervals for the {of}. {fitted.allows_for(uncertain)}"
     kind, names = ("state", fitted.model.states) if of == "states" else ("series", data.names)
-    return _long(fitted.band(moments, level, uncertain), kind, names, data.axis.index(data.axis.size, steps), said)
+    if future.windows is not None:
+        return _long(fitted.band(moments, level, uncertain), kind, names, future.index, said)
+    require_level(level)
+    if not uncertain:
+        raise BayestfError("A forecast in past weather always includes the parameters' uncertainty.")
+    rng, which = fixed_rng(), 0 if of == "states" else 1 + (interval == "prediction")
+    paths = np.array([future.path(*draw, rng)[which].T.ravel() for draw in zip(*fitted.latent_draws, strict=True)])
+    return _long(
+        SampledUncertainty(paths).band(level),
+        kind,
+        names,
+        future.index,
+        f"{said} The weather is of past years, drawn at random.",
+    )
 
 
 def residuals_frame(fitted: StateFitted, kind: str, standardized: bool) -> pd.DataFrame:
@@ -148,63 +160,41 @@ def loadings_table(fitted: StateFitted, rotate: bool, level: float) -> pd.DataFr
 
     band = SampledUncertainty(np.array([turned(theta) for theta in np.tile(fitted.thetas(2000), (2, 1))])).band(level)
     index = pd.MultiIndex.from_product([fitted.model.states, fitted.model.data.names], names=["state", "series"])
-    return (band if fitted.sample else band._replace(estimate=turned(fitted.estimate.theta))).table(index)
+    return (band if fitted.has_draws else band._replace(estimate=turned(fitted.estimate.theta))).table(index)
 
 
-def simulations(fitted: StateFitted, n: int, rng: np.random.Generator, *, missing: bool) -> pd.DataFrame:
-    data = fitted.model.data
+def simulations(fitted: StateFitted, n: int, rng: np.random.Generator, *, missing: bool, of: str) -> pd.DataFrame:
+    """The fitted steps anew, in the same weather."""
+    model, data = fitted.model, fitted.model.data
     limits.require_memory(f"{n} simulations", 32.0 * n * data.y.size, "Ask for fewer.")
-    thetas = fitted.thetas(fitted.sample.hyper.size) if fitted.sample else fitted.estimate.theta[None]
-    systems = (fitted.model.kalman(thetas[i]).generator for i in rng.integers(len(thetas), size=n))
-    sets = np.array([system.simulate(len(data.y), rng)[1] for system in systems])
+    thetas = fitted.thetas(_ALL) if fitted.has_draws else fitted.estimate.theta[None]
+
+    def system(theta: Array) -> System:
+        kalman = model.kalman(theta)
+        if not (fitted.has_draws and (inputs := kalman.system.inputs)):
+            return kalman.generator
+        return Kalman(
+            kalman.system.given(inputs.mean + inputs.root @ kalman.draw_with_inputs(rng)[1]), data.y
+        ).generator
+
+    sets = np.array(
+        [system(thetas[i]).simulate(len(data.y), rng)[of == "series"] for i in rng.integers(len(thetas), size=n)]
+    )
     if missing:
         sets[:, np.isnan(data.y)] = np.nan
-    index = pd.MultiIndex.from_product([range(1, n + 1), data.axis.index()], names=["simulation", data.axis.name])
-    return pd.DataFrame(sets.reshape(-1, len(data.names)), index, list(data.names))
+    return _sets_table(model, sets, data.axis.index(), of)
 
 
-class _Quantities(Mapping[str, Any]):
-    """The parameters, the matrices and the states at one θ. States are drawn only if they are read."""
-
-    def __init__(self, fitted: StateFitted, theta: Array, states: Callable[[], Array]) -> None:
-        self._fitted, self._theta, self._draw = fitted, theta, states
-
-    def __iter__(self) -> Iterator[str]:
-        model = self._fitted.model
-        return iter(dict.fromkeys([*model.names, *model.matrices, "states", *model.states]))
-
-    def __len__(self) -> int:
-        return len(list(iter(self)))
-
-    def __contains__(self, name: object) -> bool:
-        return name in list(self)
-
-    @cached_property
-    def _states(self) -> pd.DataFrame:
-        return pd.DataFrame(self._draw(), self._fitted.model.data.axis.index(), list(self._fitted.model.states))
-
-    def __getitem__(self, name: str) -> Any:
-        model = self._fitted.model
-        if name in model.names:
-            return self._theta[model.names.index(name)]
-        if name in model.matrices:
-            return matrix_frame(self._fitted, name, self._theta)
-        if name != "states" and name not in model.states:
-            raise BayestfError(f"The result has no parameter, matrix or state {name!r}. {suggestion(name, self)}")
-        return self._states if name == "states" else self._states[name]
+def future_simulations(fitted: StateFitted, future: Future, n: int, rng: np.random.Generator, of: str) -> pd.DataFrame:
+    """Each goes on from its own draw of the parameters, the curves and the last state."""
+    limits.require_memory(f"{n} simulations", 32.0 * n * future.steps * len(fitted.model.data.names), "Ask for fewer.")
+    thetas, latent = fitted.latent_draws
+    sets = [
+        future.path(thetas[i], latent[i], rng)[0 if of == "states" else 2] for i in rng.integers(len(thetas), size=n)
+    ]
+    return _sets_table(fitted.model, np.array(sets), future.index, of)
 
 
-def state_quantities(fitted: StateFitted) -> Iterator[Mapping[str, Any]]:
-    """At the estimate, and then at each draw."""
-    model, rng, estimate = fitted.model, fixed_rng().spawn(1)[0], fitted.estimate.theta
-
-    def drawn(theta: Array) -> Array:
-        return model.kalman(theta).draw_states(rng)
-
-    yield _Quantities(fitted, estimate, lambda: model.kalman(estimate).states().mean)
-    if fitted.sample is None:
-        for theta in np.resize(fitted.thetas(4000), (4000, len(estimate))):
-            yield _Quantities(fitted, theta, partial(drawn, theta))
-    else:
-        for theta, states in zip(*fitted.state_draws(), strict=True):
-            yield _Quantities(fitted, theta, states.copy)
+def _sets_table(model: StateSpace, sets: Array, times: pd.Index, of: str) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([range(1, len(sets) + 1), times], names=["simulation", times.name])
+    return pd.DataFrame(sets.reshape(len(index), -1), index, list(model.states if of == "states" else model.data.names))

@@ -162,3 +162,31 @@ class Working:
             sd = np.sqrt(theta[block.diagonal()])
             correlations.append(partial.of(theta[block] / sd / sd[:, None]))
         return self.space.working(values | dict(zip(self.correlations, correlations, strict=True)))
+
+
+class WithDrivers:
+    """Either of the two for the matrices' parameters, followed by the working values of the drivers'."""
+
+    def __init__(self, of_matrices: Roots | Working, drivers: HyperSpace) -> None:
+        self._of_matrices, self._hypers, self._first = (
+            of_matrices,
+            list(drivers.hypers.values()),
+            len(of_matrices.bounds),
+        )
+        self.bounds = [*of_matrices.bounds, *drivers.bounds]
+
+    def __call__(self, u: Array) -> Parameters:
+        theta, through_matrices = self._of_matrices(u[: self._first])
+        if not self._hypers:
+            return theta, through_matrices
+        values = [hyper.value(z) for hyper, z in zip(self._hypers, u[self._first :], strict=True)]
+
+        def pullback(grad: Array) -> Array:
+            slopes = [hyper.slope(value) for hyper, value in zip(self._hypers, values, strict=True)]
+            return np.concatenate([through_matrices(grad[: self._first]), grad[self._first :] * slopes])
+
+        return np.concatenate([theta, values]), pullback
+
+    def of(self, theta: Array) -> Array:
+        working = [hyper.working(value) for hyper, value in zip(self._hypers, theta[self._first :], strict=False)]
+        return np.concatenate([self._of_matrices.of(theta[: self._first]), working])

@@ -1,5 +1,6 @@
 """Matrices whose entries are linear in named parameters θ, and the system that they make up."""
 
+import copy
 import itertools
 import math
 import numbers
@@ -13,6 +14,7 @@ import scipy.sparse
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
+from bayestf.families.statespace.model.forcing import CurvePriors, Forcing
 from bayestf.numerics.kalman.filter import Kalman, System
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -117,9 +119,12 @@ def _linear_form(name: str, text: str) -> dict[str, float]:
 
 
 class Assembly:
-    """The covariates c and d, which may reach beyond the data, become part of U and A."""
+    """The covariates c and d, which may reach beyond the data, become part of U and A. θ ends with the drivers'."""
 
-    def __init__(self, matrices: Mapping[str, Linear], c: Array, d: Array, tinitx: int, diffuse: bool) -> None:
+    def __init__(
+        self, matrices: Mapping[str, Linear], c: Array, d: Array, tinitx: int, diffuse: bool, forcing: Forcing | None
+    ) -> None:
+        self.forcing = forcing
         edges = np.cumsum([0, *(len(matrix.labels) for matrix in matrices.values())])
         parts = {}
         for (key, matrix), first in zip(matrices.items(), edges, strict=False):
@@ -140,14 +145,32 @@ class Assembly:
     def _split(self, entries: Array) -> tuple[Array, ...]:
         return tuple([entries[span].reshape(shape) for span, shape in self._pieces])
 
-    def system(self, theta: Array) -> System:
-        return System._make((*self._split(self._fixed + self._slopes @ theta), *self._start))
+    def _without_inputs(self, theta: Array) -> System:
+        return System._make(
+            (*self._split(self._fixed + self._slopes @ theta[: self._slopes.shape[1]]), *self._start, None)
+        )
+
+    def curve_priors(self, theta: Array) -> CurvePriors:
+        assert self.forcing is not None
+        return self.forcing.at(theta[self._slopes.shape[1] :])
+
+    def system(self, theta: Array, priors: CurvePriors | None = None) -> System:
+        """`priors` are θ's own, if they are at hand."""
+        system = self._without_inputs(theta)
+        return system._replace(inputs=(priors or self.curve_priors(theta)).inputs) if self.forcing else system
+
+    def with_forcing(self, forcing: Forcing | None) -> "Assembly":
+        other = copy.copy(self)
+        other.forcing = forcing
+        return other
 
     def loglik(self, theta: Array, y: Array) -> tuple[float, Array]:
         """With its exact gradient."""
-        kalman, grad = Kalman(self.system(theta), y), np.zeros(len(self._fixed))
+        priors = self.curve_priors(theta) if self.forcing else None
+        kalman, grad = Kalman(self.system(theta, priors), y), np.zeros(len(self._fixed))
         kalman.smooth_into(self._split(grad))
-        return kalman.loglik, self._transposed @ grad
+        gradient = self._transposed @ grad
+        return kalman.loglik, gradient if priors is None else np.concatenate([gradient, priors.gradient(kalman)])
 
 
 def _times(shape: tuple[int, ...], entries: scipy.sparse.csr_array, values: Array) -> scipy.sparse.csr_array:

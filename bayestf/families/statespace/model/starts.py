@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, listing
 from bayestf.families.statespace.model.statespace import StateSpace
 from bayestf.numerics.linalg import blas_threads
@@ -33,14 +33,23 @@ def starting_point(model: StateSpace, rng: np.random.Generator | None = None) ->
         theta[model.slices[key]] = model.matrices[key].nearest(target)
     places = model.blocks.variances
     theta[places] = np.maximum(theta[places], 1e-3 * model.scales.units[places])
-    means = np.r_[tuple(model.slices[key] for key in _MEANS)].astype(int)
-    steps, slope = np.eye(len(theta))[means] * model.scales.units, model.loglik(theta)[1]
+    if model.forcing:
+        z = np.concatenate([term.start(rng) for term in model.forcing.terms.values()])
+        theta[model.driver_places] = list(model.of_drivers.values(z).values())
+    means = mean_places(model)
+    steps, slope = np.eye(len(theta))[means] * model.units, model.loglik(theta)[1]
     bend = np.array([(slope - model.loglik(theta + step)[1]) @ steps.T for step in steps]).reshape(
         len(means), len(means)
     )
     if np.isfinite(bend).all() and np.isfinite(slope).all():
         theta += np.linalg.lstsq(bend, steps @ slope)[0] @ steps
     return theta
+
+
+def mean_places(model: StateSpace) -> Index:
+    """Of the parameters that the likelihood is quadratic in."""
+    places = np.r_[(*(model.slices[key] for key in _MEANS), model.driver_places)].astype(int)
+    return places[~model.is_smoothing[places]]
 
 
 def _loadings(model: StateSpace) -> Array:
@@ -76,12 +85,11 @@ def require_identified(model: StateSpace) -> None:
         scores = [model.assembly.loglik(theta, system.simulate(len(y), rng)[1] + 0 * y)[1] for _ in range(size + 5)]
     if not size or not np.isfinite(scores).all():
         return
-    norms = np.linalg.norm(sized := np.array(scores) * model.scales.units, axis=0)
+    norms = np.linalg.norm(sized := (np.array(scores) * model.units)[:, ~model.is_smoothing], axis=0)
     _, singular, directions = np.linalg.svd(sized / np.maximum(norms, 1e-3), full_matrices=False)
+    names = np.array(model.names)[~model.is_smoothing]
     tied = [
-        name
-        for name, share in zip(model.names, (directions[singular < 1e-8] ** 2).sum(axis=0), strict=True)
-        if share > 1e-6
+        name for name, share in zip(names, (directions[singular < 1e-8] ** 2).sum(axis=0), strict=True) if share > 1e-6
     ]
     if tied:
         keys = " and ".join(dict.fromkeys(name.partition(".")[0] for name in tied))

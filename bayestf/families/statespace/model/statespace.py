@@ -1,27 +1,24 @@
 """A MARSS model with its data. θ is the vector of its parameters, in the R package's order."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, require_integer, suggestion
-from bayestf.core.priors import Prior, checked_priors
+from bayestf.core.errors import BayestfError, suggestion
+from bayestf.core.hyper import HyperSpace
+from bayestf.core.priors import Prior
 from bayestf.families.statespace.data.multiseries import Observations
-from bayestf.families.statespace.model.coordinates import Roots, Scales, Working
+from bayestf.families.statespace.model.coordinates import Roots, Scales, WithDrivers, Working
+from bayestf.families.statespace.model.forcing import Forcing
 from bayestf.families.statespace.model.linear import Assembly, Linear
 from bayestf.families.statespace.model.specification import (
     VARIANCES,
-    as_cells,
-    dfa_matrices,
-    is_diffuse,
-    read_matrices,
-    require_suits_diffuse,
 )
 from bayestf.families.statespace.model.variances import Blocks
 from bayestf.numerics.kalman.filter import Kalman
@@ -35,8 +32,10 @@ class StateSpace:
         states: tuple[str, ...],
         tinitx: int,
         priors: Mapping[str, Prior],
-        diffuse: bool = False,
+        diffuse: bool,
+        forcing_for: Callable[[float], Forcing | None],
     ) -> None:
+        """`forcing_for` makes the drivers' part, given the typical change of a state."""
         self.diffuse = diffuse
         self.data, self.matrices, self.states, self.tinitx, self.priors = data, matrices, states, tinitx, priors
         self.names = [name for matrix in matrices.values() for name in matrix.names]
@@ -48,13 +47,55 @@ class StateSpace:
         self.blocks, self.scales = Blocks(), Scales(matrices, data)
         for key in VARIANCES:
             self.blocks.add(matrices[key], self.slices[key].start)
-        self.assembly = Assembly(matrices, data.c.values, data.d.values, tinitx, diffuse)
-        self.working = Working(self.names, self.blocks, self.scales, priors)
+        forcing = forcing_for(float(np.median(self.scales.states)))
+        self.assembly = Assembly(matrices, data.c.values, data.d.values, tinitx, diffuse, forcing)
+
+        self.of_matrices = Working(self.names, self.blocks, self.scales, priors)
+        self.of_drivers = forcing.space if forcing else HyperSpace([])
+        self.space = HyperSpace([*self.of_matrices.space.hypers.values(), *self.of_drivers.hypers.values()])
         for name in priors:
-            if name not in (known := self.working.space.hypers):
-                raise BayestfError(f"The model has no {name!r} to put a prior on. {suggestion(name, known)}")
-        self.coordinates = self.working if priors else Roots(self.blocks, self.scales.units)
-        """Those of the fit."""
+            if name not in self.space.hypers:
+                raise BayestfError(
+                    f"The model has no {name!r} to put a prior on. {suggestion(name, self.space.hypers)}"
+                )
+        self._has_matrix_priors = bool(set(priors) & set(self.of_matrices.space.hypers))
+        in_fit = self.of_matrices if self._has_matrix_priors else Roots(self.blocks, self.scales.units)
+        self.working, self.coordinates = (WithDrivers(own, self.of_drivers) for own in (self.of_matrices, in_fit))
+        """Those of NUTS, and those of the fit."""
+
+        self.driver_places = slice(len(self.names), len(self.names) + self.of_drivers.size)
+        self.names += list(self.of_drivers.hypers)
+        self.units = np.append(self.scales.units, [hyper.unit for hyper in self.of_drivers.hypers.values()])
+        self.is_smoothing = np.zeros(len(self.names), bool)
+        """Which parameters belong to the prior of a curve."""
+        self.is_smoothing[self.driver_places] = ~forcing.is_flat if forcing else False
+
+    @property
+    def forcing(self) -> Forcing | None:
+        return self.assembly.forcing
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether some curve cannot be integrated out. Such curves then follow the parameters in θ."""
+        return bool(self.forcing and self.forcing.sampled)
+
+    @property
+    def latent_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of what a draw holds."""
+        return {"states": (self.data.axis.size, len(self.states))} | (self.forcing.curve_shapes if self.forcing else {})
+
+    def split_latent(self, latent: Array) -> dict[str, Array]:
+        """Of draws (..., size)."""
+        shapes = self.latent_shapes
+        parts = np.split(latent, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1], axis=-1)
+        return {name: part.reshape(*latent.shape[:-1], *shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+
+    def holding(self, curves: Mapping[str, Array]) -> "StateSpace":
+        """With the sampled curves at these values."""
+        assert self.forcing is not None
+        other = copy.copy(self)
+        other.assembly = self.assembly.with_forcing(self.forcing.holding(curves))
+        return other
 
     @property
     def observed(self) -> int:
@@ -73,11 +114,16 @@ class StateSpace:
         return self.assembly.loglik(theta, self.data.y)
 
     def objective(self, u: Array) -> tuple[float, Array]:
-        """What the fit maximises, in its `coordinates`: the log-likelihood, plus any priors that the user gave."""
+        """What the fit maximises, in its `coordinates`: the log-likelihood, with the user's and the curves' priors."""
         theta, pullback = self.coordinates(u)
         value, gradient = self.loglik(theta)
-        prior, grad_prior = self.working.space.log_prior(u, fit_only=True) if self.priors else (0.0, 0.0)
-        return value + prior, pullback(gradient) + grad_prior
+        gradient = pullback(gradient)
+        if self._has_matrix_priors or self.forcing:
+            own, space = (slice(None), self.space) if self._has_matrix_priors else (self.driver_places, self.of_drivers)
+            prior, grad_prior = space.log_prior(u[own], fit_only=True)
+            value += prior
+            gradient[own] += grad_prior
+        return value, gradient
 
     def inside(self, theta: Array, share: float = 0.02) -> Array:
         """θ moved a little way off any boundary."""
@@ -87,7 +133,7 @@ class StateSpace:
 
     def on_boundary(self, theta: Array, tolerance: float = 1e-7) -> Array:
         """Which parameters are a variance of zero, or belong to a singular block."""
-        sized, marked = theta / self.scales.units, np.zeros(len(theta), bool)
+        sized, marked = theta[: len(self.units)] / self.units, np.zeros(len(theta), bool)
         marked[self.blocks.singles] = sized[self.blocks.singles] < tolerance
         for i, j, size in self.blocks.equal:
             marked[[i, j]] = (
@@ -106,7 +152,7 @@ class StateSpace:
     def mirrors(self) -> list[Array]:
         """For each state whose sign the likelihood cannot see, the signs of θ that turn it over."""
         found = []
-        for own in 1 - 2 * np.eye(len(self.states)):
+        for own in () if self.forcing else 1 - 2 * np.eye(len(self.states)):
             rows, both = own[:, None], np.outer(own, own)
             signs = {"Z": own, "B": both, "Q": both, "V0": both, "U": rows, "x0": rows, "C": rows}
             parts = [matrix.mirrored(signs.get(key, np.ones(1))) for key, matrix in self.matrices.items()]
@@ -133,7 +179,7 @@ class Posterior:
     """The model as NUTS sees it: `core.protocol.Collapsed`."""
 
     def __init__(self, model: StateSpace, optima: Sequence[Array] = ()) -> None:
-        self.model, self.space, self._optima = model, model.working.space, optima
+        self.model, self.space, self._optima = model, model.space, optima
 
     def log_marginal(self, z: Array) -> tuple[float, Array]:
         theta, pullback = self.model.working(z)
@@ -144,63 +190,29 @@ class Posterior:
         return [self.space.clip(self.model.working.of(self.model.inside(theta))) for theta in self._optima]
 
     def given(self, z: Array) -> "States":
-        return States(self.model.kalman(self.model.working(z)[0]))
+        return States(self.model, self.model.working(z)[0])
 
 
 class States:
     """`core.protocol.Latent`. The units of leave-one-out are the steps that have an observation."""
 
-    def __init__(self, kalman: Kalman) -> None:
-        self._kalman = kalman
+    def __init__(self, model: StateSpace, theta: Array) -> None:
+        self.priors = model.assembly.curve_priors(theta) if model.forcing else None
+        self.kalman = Kalman(model.assembly.system(theta, self.priors), model.data.y)
+
+    def mean(self) -> Array:
+        states = self.kalman.states().mean.ravel()
+        return np.append(states, self.priors.curves(self.kalman.input_scores()[0], None)) if self.priors else states
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self._kalman.draw_states(rng).ravel()
+        """The states, followed by any curves."""
+        if self.priors is None:
+            return self.kalman.draw_states(rng).ravel()
+        states, scores = self.kalman.draw_with_inputs(rng)
+        return np.append(states, self.priors.curves(scores, rng))
+
+    def unit_loglik(self) -> Array:
+        return self.kalman.left_out()[np.isfinite(self.kalman.y).any(axis=1)]
 
     def draw_with_loglik(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        return self.draw(rng), self._kalman.left_out()[np.isfinite(self._kalman.y).any(axis=1)]
-
-
-@dataclass(frozen=True, eq=False)
-class Written:
-    data: Observations
-    matrices: Mapping[str, Any]
-    """Words, or cells. Those left to their defaults are absent."""
-    tinitx: int
-    priors: Mapping[str, Prior]
-    trends: int | None
-    """Of a factor analysis."""
-
-    @classmethod
-    def of(
-        cls, data: Observations, given: Mapping[str, Any], tinitx: int, priors: Any, trends: int | None = None
-    ) -> "Written":
-        require_integer("tinitx", tinitx, 0, 1)
-        given = {key: value for key, value in given.items() if value is not None}
-        matrices = {key: value if isinstance(value, str) else as_cells(key, value) for key, value in given.items()}
-        return cls(data, matrices, int(tinitx), checked_priors(priors), trends)
-
-    @cached_property
-    def model(self) -> StateSpace:
-        implied = dfa_matrices(len(self.data.names), self.trends) if self.trends else {}
-        diffuse = is_diffuse(self.matrices)
-        implied |= {"V0": "zero", "x0": self.matrices.get("x0", "zero")} if diffuse else {}
-        matrices, states = read_matrices({**self.matrices, **implied}, self.data)
-        if diffuse:
-            require_suits_diffuse(matrices, states)
-        if self.trends:
-            states = tuple(f"X{j + 1}" for j in range(self.trends))
-        return StateSpace(self.data, matrices, states, 1 if diffuse else self.tinitx, self.priors, diffuse)
-
-    def without(self, name: str) -> "Written":
-        data, matrices = self.data, dict(self.matrices)
-        if name not in (known := (*data.c.names, *data.d.names)):
-            raise BayestfError(f"The model has no covariate {name!r}. {suggestion(name, known)}")
-        for key, names in (("C", data.c.names), ("D", data.d.names)):
-            if name in names and len(names) == 1:
-                matrices.pop(key, None)
-            elif name in names and isinstance(cells := matrices.get(key), np.ndarray):
-                matrices[key] = np.delete(cells, names.index(name), axis=-1)
-        data = replace(data, c=data.c.without(name), d=data.d.without(name))
-        smaller = replace(self, data=data, matrices=matrices, priors={})
-        left = smaller.model.working.space.hypers
-        return replace(smaller, priors={key: prior for key, prior in self.priors.items() if key in left})
+        return self.draw(rng), self.unit_loglik()

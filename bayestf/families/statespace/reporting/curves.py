@@ -1,4 +1,4 @@
-"""A smoothed state as a `Curve`."""
+"""A smoothed state, and a driver's effect on the states, as `Curve`s."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
+from bayestf.data.drivers.kinds import step_word
 from bayestf.families.statespace.data.axis import TimeAxis
 from bayestf.families.statespace.inference import tables
+from bayestf.families.statespace.inference.drivers import curve_uncertainty
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.inference.uncertainty import Band, SampledUncertainty
+from bayestf.io.columns import logged_column
 from bayestf.results.curves import Curve
+from bayestf.results.drivers.view import DriverView, Outcome
+from bayestf.terms.sampled import SampledCurve, WeightsCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +34,7 @@ class _Path:
         band = Band(*table.loc[self.fitted.model.states[self.state]].to_numpy().T)
         if not simultaneous:
             return band
-        deviations = self.fitted.state_draws(self.uncertain)[1][..., self.state] - band.estimate
+        deviations = self.fitted.state_draws(self.uncertain)[..., self.state] - band.estimate
         is_known = band.se <= 1e-6 * band.se.max()
         return band.holding(np.where(is_known, 0, deviations), level)
 
@@ -38,7 +43,7 @@ class _Path:
 
     def sample(self, size: int) -> Array:
         """The paths that there are, however many are asked for."""
-        return self.fitted.state_draws(self.uncertain)[1][..., self.state]
+        return self.fitted.state_draws(self.uncertain)[..., self.state]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,3 +82,32 @@ class StateView(Curve):
         from bayestf.families.statespace.reporting.axes import draw_time_axis
 
         return draw_time_axis(axes, self.axis)
+
+
+def driver_view(fitted: StateFitted, name: str, series: object, uncertain: bool, per_sd: bool) -> DriverView:
+    """`series` is a state, for its own curve."""
+    model = fitted.model
+    assert model.forcing is not None
+    fitted.require_can_leave_out(uncertain)
+    term, state = model.forcing.terms[name], None if series is None else fitted.state(series)
+    uncertainty, unit = curve_uncertainty(fitted, name, state, uncertain), "standard deviation" if per_sd else "unit"
+    is_common, is_sampled = state is None or not term.variation, isinstance(term.curve, SampledCurve)
+    is_weights = isinstance(term.curve, WeightsCurve) and is_common
+    subject = (
+        model.states[state or 0].removeprefix("X.") if state is not None or len(model.states) == 1 else "the states"
+    )
+    growth = f"the growth of {logged_column(subject) or subject}"
+    return DriverView(
+        name=name,
+        positions=term.curve.positions(),
+        uncertainty=uncertainty.scaled(term.curve.columns.sd()) if per_sd else uncertainty,
+        band_name=fitted.band_name(uncertain),
+        effect_label=f"Change in {subject} in a step\nper {unit} of {name} in one {step_word(term.driver)}",
+        shows_timing=is_sampled,
+        has_weights=is_weights and not per_sd,
+        is_never_zero=is_weights,
+        driver=term.driver,
+        uninformed=term.curve.uninformed,
+        outcome=Outcome(f"growth of {subject}", f"the step of {subject}", growth if logged_column(subject) else None),
+        typical_change=lambda: float(term.curve.columns.values.mean(axis=1).std(ddof=1)),
+    )

@@ -25,7 +25,8 @@ def state_contents(fitted: StateFitted, bands: list[Curve], ahead: Sequence[pd.D
         pictured(
             series,
             lambda figure: plots.fits(figure, fitted, model.data.names, 0.95, True, ahead),
-            f"The shaded bands are for each series' mean, and the dashed ones for a new observation. {allows}",
+            "The shaded bands are for each series' mean, and the dashed ones for a new observation. "
+            + (ahead[0].attrs["uncertainty"].partition(". ")[2] if ahead else allows),
         ),
     ]
     if model.matrices["Z"].labels:

@@ -1,9 +1,14 @@
 """A state-space model and its results in words."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from bayestf.core.errors import count, listing
+from bayestf.core.records import is_explicit
 from bayestf.core.version import __version__
+from bayestf.data.drivers.kinds import step_word
 from bayestf.families.statespace.inference import checks, tables
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.model.linear import Linear
@@ -25,6 +30,7 @@ def _matrix_words(matrix: Linear) -> str:
 def _equations(model: StateSpace) -> str:
     c = " + C·c[t]" if model.data.c.names else ""
     d = " + D·d[t]" if model.data.d.names else ""
+    c += "".join(f" + Σ ψ·{name}" for name in (model.forcing.terms if model.forcing else ()))
     return f"x[t] = B·x[t-1] + U{c} + w[t], w ~ N(0, Q); y[t] = Z·x[t] + A{d} + v[t], v ~ N(0, R)"
 
 
@@ -38,13 +44,25 @@ def _sizes(model: StateSpace) -> str:
 
 
 def _priors(model: StateSpace) -> list[str]:
-    return [f"{name} ~ {hyper.prior}" for name, hyper in model.working.space.hypers.items()]
+    return [f"{name} ~ {hyper.prior}" for name, hyper in model.space.hypers.items()]
+
+
+def _drivers(model: StateSpace) -> list[str]:
+    found = []
+    for name, term in model.forcing.terms.items() if model.forcing else ():
+        labels, varying = term.curve.labels, f"; {term.variation.describe()}" if term.variation else ""
+        found.append(
+            f"{name}, less its mean: {count(len(labels), step_word(term.driver))}, {labels[0]} to {labels[-1]}; "
+            f"{term.words}{varying.replace('series', 'state')}"
+        )
+    return found
 
 
 def describe(model: StateSpace) -> list[tuple[str, str]]:
     data = model.data
     lines = [("Model", _equations(model)), ("Data", _sizes(model))]
     lines += [("", f"{key}: {listing(part.names)}") for key, part in (("c", data.c), ("d", data.d)) if part.names]
+    lines += [("Driver", words) for words in _drivers(model)]
     when = "at the first step" if model.tinitx else "one step before the first"
     lines.append(("States", f"{listing(model.states)}; {'diffuse' if model.diffuse else 'N(x0, V0)'} {when}"))
     shown = [
@@ -59,6 +77,8 @@ def method_line(fitted: StateFitted) -> str:
     estimate = fitted.estimate
     if fitted.sample is not None:
         return sample_line(fitted.sample, fitted.band_name())
+    if estimate.draws is not None:
+        return f"Averaged over the curves' shapes, in {len(estimate.draws):,} draws from short chains"
     if not fitted.is_estimated:
         return f"At given parameters: log-likelihood {estimate.loglik:.4f}"
     how = "Maximum likelihood with priors" if fitted.model.priors else "Maximum likelihood"
@@ -68,9 +88,10 @@ def method_line(fitted: StateFitted) -> str:
     )
 
 
-def summary(fitted: StateFitted, criteria: str, level: float) -> str:
+def summary(fitted: StateFitted, criteria: str, totals: Sequence[pd.DataFrame], level: float) -> str:
     parts = [as_text([*describe(fitted.model), ("Method", method_line(fitted) + criteria)])]
     parts += [table_text(tables.params_table(fitted, level))] if fitted.model.names else []
+    parts += [f"Summed effect on a step:\n{table_text(total)}" for total in totals]
     if fitted.sample is None and len(optima := fitted.estimate.optima[1:, 0]):
         parts.append(f"Other optima, by log-likelihood: {listing(f'{value:.4f}' for value in optima)}")
     return "\n\n".join(parts + [finding.message for finding in checks.numerical_findings(fitted)])
@@ -80,7 +101,7 @@ def findings(fitted: StateFitted) -> dict[str, list[str]]:
     """How each of the first states changed, and which drifts and covariates stand out."""
     model, found = fitted.model, {}
     first, last = map(label, model.data.axis.index()[[0, -1]])
-    paths = fitted.state_draws()[1]
+    paths = fitted.state_draws()
     change = SampledUncertainty(paths[:, -1] - paths[:, 0]).band(0.95)
     for name, (estimate, _, lower, upper) in zip(model.states[:6], zip(*change, strict=True), strict=False):
         verb = "rose" if lower > 0 else "fell" if upper < 0 else "shows no clear change"
@@ -105,9 +126,14 @@ def methods(fitted: StateFitted) -> str:
         f"We modelled {_sizes(model).replace('; ', ', in which ')}, by {kind} (Holmes, Ward and Scheuerell) with "
         f"{count(len(model.states), 'state')}, in bayestf {__version__}: {_equations(model)}.",
         f"The matrices were: {matrices}.",
+        *(f"The states were driven by {words}." for words in _drivers(model)),
         *model.data.account,
     ]
-    if fitted.is_posterior:
+    if is_explicit(fitted.sample):
+        text.append(
+            f"Parameters (priors: {'; '.join(_priors(model))}) and states were sampled ({method_line(fitted)})."
+        )
+    elif fitted.is_posterior:
         text.append(
             f"Parameters (priors: {'; '.join(_priors(model))}) were sampled with the states integrated out by the "
             f"Kalman filter, and the states were then drawn by simulation smoothing ({method_line(fitted)})."

@@ -50,3 +50,13 @@ def test_both_coordinates_have_the_same_posterior(series, options):
 def test_a_prior_of_the_users_takes_its_place():
     assert "centred on exchangeable" in str(small_model())
     assert "corr ~ LKJ" in str(small_model(priors={"sigma": bt.priors.HalfNormal(1)}))
+
+
+def test_draws_have_the_density():
+    """Under any smooth density, the mean of f·(slope of its logarithm) is minus that of f's slope."""
+    prior, rng = small_model(errors="unstructured")._specification.regression.space.joint, np.random.default_rng(0)
+    z = np.array([prior.draw(rng) for _ in range(3000)])
+    slopes = np.array([prior.log_density(own)[1] for own in z])
+    bounded = np.tanh(z - np.median(z, axis=0))
+    for terms in (slopes, slopes * bounded + 1 - bounded**2):
+        assert (np.abs(terms.mean(axis=0)) < 4 * terms.std(axis=0) / np.sqrt(len(z))).all()

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 import bayestf as bt
 from tests.oracle import Dense
@@ -65,6 +65,12 @@ def log_density(regression, named, eta):
             return y * stats.expon.logcdf(mean) + waited * stats.expon.logsf(mean)
         case "gamma":
             return stats.gamma.logpdf(y, w * named["shape"], scale=mean / w / named["shape"])
+        case "tweedie":
+            power, dispersion = named["power"], named["dispersion"] / w
+            rate, scale = mean ** (2 - power) / (2 - power) / dispersion, dispersion * (power - 1) * mean ** (power - 1)
+            j = np.arange(1, 150)[:, None]
+            amounts = stats.gamma.logpdf(np.where(y > 0, y, 1), j * (2 - power) / (power - 1), scale=scale)
+            return np.where(y > 0, logsumexp(stats.poisson.logpmf(j, rate) + amounts, axis=0), -rate)
         case "student_t":
             return stats.t.logpdf(y, named["df"], eta, named["scale"] / np.sqrt(w))
         case "gaussian":

@@ -1,12 +1,13 @@
-"""Named scenarios in the report."""
+"""What a report has on request: named scenarios, and an index."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
 from bayestf.core.errors import BayestfError, collected_warnings, joined
-from bayestf.results.report import Report, Section, Table
+from bayestf.results.report import Block, Picture, Report, Section, Table
 
 _NOTE = (
     "The change in the mean response, averaged over the data's rows, with 95% intervals. It holds all else as it was, "
@@ -41,4 +42,28 @@ def with_scenarios(
         findings=[*report.contents.findings, *findings],
         sections=[*report.contents.sections, Section("Scenarios", [Table(table), _NOTE])],
     )
-    return replace(report, contents=contents, tables={"scenarios": table})
+    return replace(report, contents=contents, tables=report.tables | {"scenarios": table})
+
+
+def with_index(report: Report, table: object) -> Report:
+    from bayestf.results.plots.index import draw_index
+
+    if not isinstance(table, pd.DataFrame) or "label" not in table.attrs:
+        raise BayestfError('index= must be a table from aggregate(), as in fit.aggregate(grid, "area", by="year").')
+
+    def words(period: object) -> str:
+        estimate, _, lower, upper = table.loc[period]
+        return f"{period} ({estimate:.3g}, {table.attrs['level']:.0%} interval {lower:.3g} to {upper:.3g})"
+
+    high, low = words(table["estimate"].idxmax()), words(table["estimate"].idxmin())
+    blocks: list[Block] = [
+        Picture(partial(draw_index, table=table), "The index"),
+        Table(table.reset_index()),
+        table.attrs["uncertainty"],
+    ]
+    contents = replace(
+        report.contents,
+        findings=[[f"The index is highest in {high}.", f"It is lowest in {low}."], *report.contents.findings],
+        sections=[Section("The index", blocks), *report.contents.sections],
+    )
+    return replace(report, contents=contents, tables=report.tables | {"index": table.reset_index()})

@@ -1,4 +1,4 @@
-"""Adaptive curves, weights and loadings in PyMC. `pm.sample` moves what is discrete by Metropolis steps."""
+"""Adaptive curves and weights in PyMC. `pm.sample` moves what is discrete by Metropolis steps."""
 
 from typing import Any
 
@@ -8,24 +8,16 @@ import pytensor.tensor as pt
 
 from bayestf.core.graphs import dims
 from bayestf.core.names import variable_name
-from bayestf.families.regression.model.regression import Regression
-from bayestf.families.regression.model.variables import loading_variables
 from bayestf.numerics.windows import shapes
 from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, WeightsPrior
-from bayestf.terms.loadings import SD_PRIOR
 
 
-def sampled_curves(model: Regression, noise: Any) -> dict[str, Any]:
+def sampled_curve(name: str, prior: AdaptivePrior | WeightsPrior, noise: Any) -> Any:
     """`noise` is the variance that signal-to-noise ratios refer to."""
-    curves = {}
-    for name, own in model.sampled.items():
-        prefix = variable_name(name)
-        if isinstance(own.prior, WeightsPrior):
-            curves[name] = _weighted(prefix, own.prior, noise)
-        else:
-            windows = _windows(prefix, own.prior) if own.prior.windows else 0.0
-            curves[name] = pt.sqrt(noise) * (windows + _smooth_part(prefix, own.prior))
-    return curves
+    name = variable_name(name)
+    if isinstance(prior, WeightsPrior):
+        return _weighted(name, prior, noise)
+    return pt.sqrt(noise) * ((_windows(name, prior) if prior.windows else 0.0) + _smooth_part(name, prior))
 
 
 def _windows(name: str, prior: AdaptivePrior) -> Any:
@@ -66,12 +58,3 @@ def _weighted(name: str, prior: WeightsPrior, noise: Any) -> Any:
     weights = pm.Deterministic(f"{name}_weights", pt.exp(logs - pt.logsumexp(logs)), dims=dims(f"{name}_position"))
     log_snr = pm.Normal(f"{name}_log_snr", 0, prior.log_snr_sd)
     return weights * pm.Normal(f"{name}_total", 0, pt.sqrt(noise * pt.exp(log_snr) / prior.power))
-
-
-def loading_effects(model: Regression, driver: str, curve: Any) -> Any:
-    """What a driver's loadings add to each row."""
-    (variable, sd), grouping = loading_variables(model)[driver], model.loadings[driver].grouping
-    spread = pm.HalfStudentT(sd.name, SD_PRIOR.nu, SD_PRIOR.sigma)
-    scores = pm.ZeroSumNormal(f"{variable.name}_scores", shape=grouping.levels)
-    loadings = pm.Deterministic(variable.name, 1 + spread * scores, dims=dims(*variable.coords))
-    return (loadings[grouping.level] - 1) * pt.dot(grouping.columns, curve)

@@ -1,0 +1,89 @@
+"""The statistic of the test that a curve is zero, from a null model's whitened residuals, and its calibration."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayestf.core.arrays import Array
+from bayestf.core.records import TestResult
+from bayestf.terms.base import Alternatives
+
+SIMULATIONS = 9_999
+_STRENGTHS = (3.0, 12.0, 50.0, 200.0, 2000.0)
+"""The alternatives' expected sums of squared signal, in units of the noise variance."""
+
+
+class Whitened(NamedTuple):
+    """One part of the residuals, along the directions that the driver reaches."""
+
+    driver: Array
+    residuals: Array
+    dimensions: int
+
+
+def calibrated_test(parts: Sequence[Whitened], simulated: Array, alternatives: Sequence[Alternatives]) -> TestResult:
+    """`simulated` has residuals under the null, in columns."""
+    observed = np.concatenate([part.residuals for part in parts])
+    edges = np.cumsum([own.columns.shape[1] for own in alternatives])[:-1]
+    signals = list(map(_signals, np.hsplit(np.vstack([part.driver for part in parts]), edges), alternatives))
+    residuals, dimensions = np.column_stack([observed, simulated]), sum(part.dimensions for part in parts)
+    statistics = _log_bayes_factor(_mixed([own for own in signals if own]), residuals, dimensions)
+    return TestResult(float(statistics[0]), float(np.mean(statistics >= statistics[0])), simulated.shape[1])
+
+
+def whitened(gram: Array, dimensions: int, floor: float, reweighting: float = 1.0) -> Whitened:
+    """From the Gram matrix of the columns and, last, the response."""
+    values, vectors = np.linalg.eigh(gram[:-1, :-1])
+    keep = (values > floor) & (np.arange(len(values))[::-1] < dimensions)
+    root, vectors = np.sqrt(values[keep]), vectors[:, keep]
+    scale = np.sqrt(max(reweighting * gram[-1, -1], 1e-300) / max(dimensions, 1))
+    return Whitened((vectors * root).T, gram[-1, :-1] @ vectors / root / scale, dimensions)
+
+
+def on_sphere(part: Whitened, rng: np.random.Generator, size: int) -> Array:
+    draws = rng.standard_normal((len(part.residuals), size))
+    unseen = rng.gamma(max(part.dimensions - len(draws), 0) / 2, 2, size)
+    return draws / np.sqrt(((draws**2).sum(axis=0) + unseen) / max(part.dimensions, 1))
+
+
+class _Signal(NamedTuple):
+    """One alternative: its weight, and a root of its signal's covariance in the residuals, of about unit size."""
+
+    weight: float
+    root: Array
+
+
+def _signals(driver: Array, alternatives: Alternatives) -> list[_Signal]:
+    def unit(root: Array) -> Array | None:
+        size = np.linalg.norm(signal := driver @ root)
+        return signal / size if size > 1e-7 * np.linalg.norm(driver) * np.linalg.norm(root) else None
+
+    level = None if alternatives.level is None else unit(alternatives.level)
+    kinds = [[own for root in roots if (own := unit(root)) is not None] for roots in alternatives.kinds]
+    if level is not None:
+        kinds[0] = [level, *(np.hstack([0.3 * level, own]) for own in kinds[0])]
+    kinds = [kind for kind in kinds if kind]
+    return [_Signal(1 / len(kinds) / len(kind), root) for kind in kinds for root in kind]
+
+
+def _mixed(terms: list[list[_Signal]]) -> list[_Signal]:
+    """Each term alone has the same weight, and so have all of them at once, in their first few alternatives."""
+    if len(terms) < 2:
+        return terms[0] if terms else []
+    together = [np.hstack([own[min(i, len(own) - 1)].root for own in terms]) / np.sqrt(len(terms)) for i in range(4)]
+    signals = [*itertools.chain(*terms), *(_Signal(1 / 4, root) for root in together)]
+    return [_Signal(weight / (len(terms) + 1), root) for weight, root in signals]
+
+
+def _log_bayes_factor(signals: list[_Signal], residuals: Array, dimensions: int) -> Array:
+    total = np.full(residuals.shape[1], -np.inf if signals else 0.0)
+    for weight, root in signals:
+        directions, singular, _ = np.linalg.svd(root, full_matrices=False)
+        ratios = np.outer(_STRENGTHS, singular**2)
+        explained = np.minimum((ratios / (1 + ratios)) @ (directions.T @ residuals) ** 2 / dimensions, 1 - 1e-12)
+        logs = -0.5 * (dimensions * np.log1p(-explained) + np.log1p(ratios).sum(axis=1)[:, None])
+        largest = logs.max(axis=0)
+        total = np.logaddexp(total, largest + np.log(weight * np.exp(logs - largest).mean(axis=0)))
+    return total
