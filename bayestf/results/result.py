@@ -161,7 +161,7 @@ class Draws(Result):
         if self.kind != "nuts":
             return to_arviz(groups)
         try:
-            graph = self.model.to_pymc(proper=self._sample.proper)
+            graph = self.model._graph_apart(proper=self._sample.proper)
         except BayestfError:
             return to_arviz(groups)  # it has no explicit graph
         from bayestf.results.imported import with_graph_groups
@@ -258,6 +258,13 @@ class Model(ABC):
     def _has_exact_graph(self) -> bool:
         return False
 
+    def _graph_apart(self, *, proper: bool = False) -> "pm.Model":
+        """The explicit graph, outside any model that the user has open."""
+        import pymc as pm
+
+        with pm.Model(model=None):
+            return self.to_pymc(proper=proper)
+
     def _warned(self, inferred: Inferred) -> Inferred:
         for finding in inferred.warnings():
             warn(str(finding))
@@ -319,7 +326,7 @@ class Model(ABC):
         usual = options._asdict() | {"random_seed": seed, "progressbar": progress, "compute_convergence_checks": False}
         if "step" in pymc_options or "nuts" in pymc_options:
             del usual["target_accept"]
-        return self.from_idata(pm.sample(model=self.to_pymc(), **usual | pymc_options))
+        return self.from_idata(pm.sample(model=self._graph_apart(), **usual | pymc_options))
 
     def from_idata(self, idata: Any, *, unrelated: Sequence[str] = ()) -> Draws:
         """Take back any sampler's draws of `to_pymc`, for their curves, windows, report and saving.
@@ -341,7 +348,7 @@ class Model(ABC):
         from bayestf.results.extended import Extended
         from bayestf.results.imported import Imported
 
-        imported = Imported(idata, self.to_pymc())
+        imported = Imported(idata, self._graph_apart())
         inferred = self._imported(imported)
         extension = imported.unknown(list(map(str, inferred.groups()["posterior"])), as_list(unrelated))
         return Draws(self, self._warned(Extended(inferred.extended(), extension) if extension else inferred))

@@ -71,7 +71,7 @@ class CompoundPoisson:
 
     def cdf(self, y: Array) -> Array:
         rate, shape, scale = self._parts
-        (numbers, stride), below = numbers_around(rate, rate), np.exp(-rate)
+        (numbers, stride), below = numbers_around(rate, 0.3 * rate), np.exp(-rate)
         for j in np.moveaxis(numbers, -1, 0):
             chance = stride[..., 0] * np.exp(j * np.log(rate) - rate - gammaln(j + 1))
             counts = chance > 1e-12

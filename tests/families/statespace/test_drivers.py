@@ -68,6 +68,7 @@ def test_the_likelihood_the_states_and_the_curves_are_the_dense_ones(size, vary,
     assert_allclose(ours["se"], np.sqrt(cov.diagonal()[shown]), atol=1e-6)
 
     draws = fit._inferred.fitted.latent_draws[1][:, : len(shown)]
+    shown = shown[: draws.shape[1]]
     scores = (draws - mean[shown]) / np.sqrt(cov.diagonal()[shown])
     assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(len(draws))
     assert_allclose(scores.std(axis=0), 1, atol=4.5 / np.sqrt(2 * len(draws)))
@@ -99,7 +100,7 @@ def fit():
 
 
 def test_the_curve_is_found_whatever_the_origin_and_the_units(fit):
-    counts, weather = Population(total=0.5).simulate(np.random.default_rng(0))
+    counts, weather = Population(total=0.5).simulate(np.random.default_rng(0), later=5)
     fahrenheit = model_of(counts, 32 + 1.8 * weather).fit(starts=3)
     assert_allclose(1.8 * fahrenheit.curve()["estimate"], fit.curve()["estimate"], atol=1e-5)
     total, peak = fit.total().iloc[0], fit.timing().loc[(1, "peak")]
@@ -173,7 +174,7 @@ def test_an_adaptive_curve_is_dated_saved_and_reported(tmp_path):
 
 
 def test_what_could_pass_for_an_effect_is_found():
-    counts, weather = Population(total=0, states=4, shared=0.8).simulate(np.random.default_rng(0))
+    counts, weather = Population(total=0, states=4, shared=0.8, process_sd=0.2).simulate(np.random.default_rng(0))
     warming = weather.add(np.linspace(0, 2, 45), axis=0)
     kinds = {finding.kind for finding in model_of(counts, warming, Q="diagonal and equal").fit(starts=2).check()}
     assert {"shared-trend", "shared-years"} <= kinds

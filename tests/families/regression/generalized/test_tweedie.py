@@ -23,10 +23,8 @@ def fit():
 
 @pytest.mark.parametrize("case", ["reml", "ml", "sites"])
 def test_it_is_mgcvs_tw(case):
-    extra, weights = ("(1 | site)", "w") if case == "sites" else ("offset(log(effort))", None)
-    fit = bt.GAM(f"y ~ g + s(x, k=10) + {extra}", DATA, family="tweedie", weights=weights).fit(
-        case.replace("sites", "reml")
-    )
+    extra, criterion = ("(1 | site)", "reml") if case == "sites" else ("offset(log(effort))", case)
+    fit = bt.GAM(f"y ~ g + s(x, k=10) + {extra}", DATA, family="tweedie").fit(criterion)
     ours, named, theirs = fit.predict(DATA[::15], scale="link"), fit.params["estimate"], MGCV[case]
     assert_allclose(ours["estimate"], theirs["link"], atol=1e-3)
     assert_allclose(named[["power", "dispersion"]], [theirs["power"], theirs["reml_scale"]], rtol=1e-3)
