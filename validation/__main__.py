@@ -46,7 +46,7 @@ PARTS = {
     "bench_random": ("main",),
     "bench_spatial": ("main",),
     "bench_vecchia": ("speed", "error"),
-    "bench_marss": ("growth", "peer"),
+    "bench_marss": ("growth", "peer", "driver"),
     "bench_functional": ("growth", "peer"),
     "bench_families": ("main",),
     "bench_events": ("peer", "size"),

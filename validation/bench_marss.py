@@ -10,6 +10,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 import bayestf as bt
 from bayestf.families.statespace.model.starts import starting_point
 from bayestf.numerics.linalg import blas_threads
+from validation import gompertz
 from validation.benchmarks import timed
 from validation.marss_cases import FOLDER, model_of, read_case
 from validation.studies import Study, Unavailable, print_table
@@ -86,4 +87,18 @@ def growth(study: Study) -> None:
                     "One gradient, ms": f"{1000 * once:.1f}",
                 }
             )
+    print_table(rows)
+
+
+def driver(study: Study) -> None:
+    counts, weather = gompertz.Population().simulate(np.random.default_rng(1))
+    rows = []
+    with blas_threads(0):
+        for starts in study.size((None, 1), (1,)):
+            plain, driven = (
+                timed(lambda own=own, starts=starts: gompertz.model_of(counts, own).fit(starts=starts), 3)[0]
+                for own in (None, weather)
+            )
+            rows.append({"Starts": starts or "Default", "Without, s": f"{plain:.3f}", "Ratio": f"{driven / plain:.1f}"})
+            study.require(driven < 10 * plain, "a driver costs at most 10 times")
     print_table(rows)

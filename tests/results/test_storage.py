@@ -139,11 +139,15 @@ def test_version_1_files_still_open(name, tmp_path):
     assert "Methods" in result.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", [path.stem for path in sorted(FIXTURES.glob("format_2_*.nc"))])
-def test_version_2_files_still_open(name):
-    result, expected = bt.load(FIXTURES / f"{name}.nc"), json.loads((FIXTURES / "format_2.json").read_text())[name]
-    columns = len(expected["predict"][0])  # an event's intervals come from draws, so only its estimate is kept
-    assert_allclose(result.predict(interval="prediction").iloc[:3, :columns], expected["predict"], rtol=1e-7)
+@pytest.mark.parametrize("name", [path.stem for path in sorted(FIXTURES.glob("format_[23]_*.nc"))])
+def test_files_of_later_versions_still_open(name):
+    recorded = FIXTURES / f"format_{name.split('_')[1]}.json"
+    result, expected = bt.load(FIXTURES / f"{name}.nc"), json.loads(recorded.read_text())[name]
+    if "predict" in expected:
+        columns = len(expected["predict"][0])  # an event's intervals come from draws, so only its estimate is kept
+        assert_allclose(result.predict(interval="prediction").iloc[:3, :columns], expected["predict"], rtol=1e-7)
+    if "curve" in expected:
+        assert_allclose(result.curve("temp" if "driven" in name else "c")["estimate"], expected["curve"], rtol=1e-7)
     assert_allclose(result.params["estimate"], expected["params"], rtol=1e-9)
 
 

@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from scipy.special import digamma, gammainc, gammaln, logsumexp
+from scipy.special import digamma, gammainc, gammaln
 
 from bayestf.core.arrays import Array, Tensor
 
@@ -38,8 +38,9 @@ def log_series(y: Array, dispersion: Array, power: float) -> tuple[Array, Array,
     is_small = j.max(initial=0) < j.size
     numbers, where = (np.arange(1, j.max() + 1), j.astype(int) - 1) if is_small else (j, ...)
     logs = j * log_z - (gammaln(numbers + 1) + gammaln(numbers * shape))[where]
-    total = logsumexp(logs, axis=1)
-    shares = j * np.exp(logs - total[:, None])
+    largest = logs.max(axis=1, initial=-np.inf)
+    terms = np.exp(logs - largest[:, None])
+    total, shares = largest + np.log(terms.sum(axis=1)), j * terms / terms.sum(axis=1, keepdims=True)
     number, grad_shape = shares.sum(axis=1), -((power - 1) ** -2)
     grad_log_z = grad_shape * np.log(y / (power - 1) / dispersion) - shape / (power - 1) + 1 / (2 - power)
     grad_power = number * grad_log_z - grad_shape * (shares * digamma(numbers * shape)[where]).sum(axis=1)

@@ -20,6 +20,7 @@ class Tweedie(ResponseDistribution):
     words = "Tweedie"
     link = LOG
     most_nodes = 48
+    _last: tuple[Array, Array, tuple[Array, Array, Array]] | None = None
 
     @property
     def has_zeros(self) -> bool:
@@ -34,6 +35,17 @@ class Tweedie(ResponseDistribution):
         dispersion, power = self._values(theta)
         return y * np.exp((1 - power) * eta) / dispersion, np.exp((2 - power) * eta) / dispersion, power
 
+    def _series(self, y: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """It is most of the work, and the likelihood and its gradient ask for the same one."""
+        last = self._last
+        if last is None or last[0] is not y or not np.array_equal(last[1], theta):
+            last = self._last = y, theta.copy(), log_series(y, *self._values(theta))
+        return last[2]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A checkpoint knows its job by the pickle, which must not depend on what was worked out last."""
+        return vars(self) | {"_last": None}
+
     def linked(self, y: Array, pull: float = 0.5) -> Array:
         return np.log(y + 0.2 * pull * (np.median(y[y > 0]) if y.any() else 1.0))
 
@@ -46,7 +58,7 @@ class Tweedie(ResponseDistribution):
         return Derivatives(loglik, seen - expected, (power - 1) * seen + (2 - power) * expected)
 
     def constant(self, y: Array, theta: Array) -> Array:
-        return log_series(y, *self._values(theta))[0]
+        return self._series(y, theta)[0]
 
     def weight_slope(self, y: Array, eta: Array, theta: Array) -> Array:
         seen, expected, power = self._parts(y, eta, theta)
@@ -57,8 +69,8 @@ class Tweedie(ResponseDistribution):
 
     def grad_parameters(self, y: Array, eta: Array, theta: Array) -> list[Derivatives]:
         (seen, expected, power), (loglik, score, weight) = self._parts(y, eta, theta), self.derivatives(y, eta, theta)
-        _, of_dispersion, of_power = log_series(y, *self._values(theta))
-        of_power += seen / (1 - power) ** 2 - expected / (2 - power) ** 2 - eta * loglik
+        _, of_dispersion, of_power = self._series(y, theta)
+        of_power = of_power + seen / (1 - power) ** 2 - expected / (2 - power) ** 2 - eta * loglik
         in_power = POWER.slope(power) * np.array([of_power, -eta * score, score - eta * weight])
         return [Derivatives(of_dispersion - loglik, -score, -weight), Derivatives(*in_power)]
 
