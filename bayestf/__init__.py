@@ -17,6 +17,8 @@ from bayestf.families.gam import GAM
 from bayestf.families.loading import load
 from bayestf.families.statespace.marss import MARSS
 from bayestf.families.transfer import TransferFunction, example_model
+from bayestf.io.downloads.rings import read_rings
+from bayestf.io.downloads.weather import read_weather
 from bayestf.io.table import read_table
 from bayestf.io.wide import to_long
 from bayestf.results.comparison import compare, compare_bands
@@ -52,7 +54,9 @@ __all__ = [
     "identifiability",
     "load",
     "priors",
+    "read_rings",
     "read_table",
+    "read_weather",
     "screen",
     "to_long",
 ]

@@ -1,6 +1,7 @@
 """A Gompertz population that the weather drives, and that is counted with error."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -130,14 +131,15 @@ _NULLS = {
 }
 
 
-def tests(study: Study) -> None:
-    def one(design: Population, options: dict, rng: np.random.Generator) -> dict:
-        fit = model_of(*design.simulate(rng), **options).fit(starts=3)
-        rejects = fit.test(seed=0).pvalue < 0.05
-        return {"rejects": rejects, "flagged": any(finding.kind.startswith("shared-") for finding in fit.check())}
+def _tested(design: Population, options: dict, rng: np.random.Generator) -> dict:
+    fit = model_of(*design.simulate(rng), **options).fit(starts=1)
+    rejects = fit.test(seed=0).pvalue < 0.05
+    return {"rejects": rejects, "flagged": any(finding.kind.startswith("shared-") for finding in fit.check())}
 
+
+def tests(study: Study) -> None:
     rows = []
     for name, (design, options) in _NULLS.items():
-        found = study.replicate(lambda rng, d=design, o=options: one(d, o, rng), 200 if design.states == 1 else 80, 2)
+        found = study.replicate(partial(_tested, design, options), 200 if design.states == 1 else 80, 3)
         rows.append({"Design": name, "Rejects, %": percent(found["rejects"]), "Flagged, %": percent(found["flagged"])})
     print_table(rows)

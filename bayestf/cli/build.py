@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayestf.cli.files import filtered, read_file, read_rows
 from bayestf.cli.spec import (
     AnySpec,
     CurvesSpec,
@@ -20,7 +21,7 @@ from bayestf.cli.spec import (
     Spec,
     WindowSpec,
 )
-from bayestf.core.errors import BayestfError, count
+from bayestf.core.errors import BayestfError
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.priors import PRIORS, Prior
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window
@@ -35,33 +36,13 @@ from bayestf.families.regression.data.lagged import lagged_columns
 from bayestf.families.statespace.data.multiseries import Observations
 from bayestf.families.statespace.marss import MARSS
 from bayestf.families.transfer import TransferFunction
-from bayestf.io.cells import FILE_ROW
 from bayestf.io.columns import find_column, matches
 from bayestf.io.dates import date_columns
-from bayestf.io.table import NOTES, as_list, read_table
+from bayestf.io.table import as_list
 from bayestf.io.wide import to_long
 from bayestf.results.result import Model, Result
 
 FILE_KEYS = tuple(File.model_fields)
-
-
-def read_file(spec: File, folder: Path) -> pd.DataFrame:
-    return read_table(folder / spec.file, **spec.given(*FILE_KEYS, but=("file", "where")))
-
-
-def filtered(table: pd.DataFrame, spec: File) -> pd.DataFrame:
-    if spec.where is None:
-        return table
-    source = Source.of(spec.where)
-    evaluator = Evaluator(source, lambda name: find_column(table, name, spec.file))
-    keep = np.broadcast_to(evaluator.numbers(source.parse(source.code)), len(table))
-    evaluator.require_texts_found()
-    if not np.isin(keep[~np.isnan(keep)], (0, 1)).all() or not (keep == 1).any():
-        raise BayestfError(f"where = {spec.where!r} must be a condition that some rows of {spec.file} meet.")
-    kept = table.set_axis(pd.RangeIndex(1, len(table) + 1, name=FILE_ROW))[keep == 1]
-    note = f"{Path(spec.file).name}: {count(len(table) - len(kept), 'row')} left out by where = {spec.where!r}."
-    kept.attrs = {NOTES: (*table.attrs.get(NOTES, ()), note)}
-    return kept
 
 
 def indexed(table: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
@@ -102,14 +83,14 @@ def _columns(table: pd.DataFrame, entries: Sequence[str], what: str) -> pd.DataF
 def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
     if spec.forecast.steps and (spec.model.c or spec.model.d):
         raise BayestfError("A forecast needs the future covariates. Take out [forecast], and use bayestf predict.")
-    own, table = spec.model, filtered(read_file(spec.data, folder), spec.data)
-    notes, table = table.attrs, table.set_index(find_column(table, own.time, spec.data.file).name, drop=False)
+    own, table = spec.model, read_rows(spec.data, folder)
+    notes, table = table.attrs, table.set_index(find_column(table, own.time, spec.data.title).name, drop=False)
     named = [own.time, *(own.c or ()), *(own.d or ())]
     rest = [str(name) for name in table.columns if not any(name in matches(table, other) for other in named)]
-    y = _columns(table, own.series or rest, spec.data.file)
+    y = _columns(table, own.series or rest, spec.data.title)
     y.attrs = notes
     options = own.given(but=("type", "time", "series", "priors"))
-    options |= {key: _columns(table, options[key], spec.data.file) for key in ("c", "d") if key in options}
+    options |= {key: _columns(table, options[key], spec.data.title) for key in ("c", "d") if key in options}
     options["priors"] = read_priors(own.priors)
     if spec.drivers:
         options["drivers"] = [_driver(driver, folder) for driver in spec.drivers]
@@ -117,6 +98,7 @@ def build_marss(spec: MarssSpec, folder: Path) -> MARSS:
         raise BayestfError(f"With trends, the model is a factor analysis, which sets {extra.pop()} itself.")
     if own.trends is None and own.standardize is not None:
         raise BayestfError("standardize belongs with trends, in a factor analysis.")
+    options |= spec.given("labels")
     return MARSS(y, **options) if own.trends is None else MARSS.dfa(y, **options)
 
 
@@ -151,10 +133,10 @@ def model_arguments(spec: Spec | FunctionalSpec, folder: Path) -> tuple[type[Mod
 
 def _functional_arguments(spec: FunctionalSpec, folder: Path) -> tuple[type[FunctionalRegression], dict[str, Any]]:
     def curves(own: CurvesSpec) -> Curves:
-        return Curves(filtered(read_file(own, folder), own), **own.given(but=tuple(File.model_fields)))
+        return Curves(read_rows(own, folder), **own.given(but=tuple(File.model_fields)))
 
-    return FunctionalRegression, spec.model.given(but=("type",)) | {
-        "data": filtered(read_file(spec.data, folder), spec.data),
+    return FunctionalRegression, spec.model.given(but=("type",)) | spec.given("labels") | {
+        "data": read_rows(spec.data, folder),
         "curves": curves(spec.curves),
         "response": curves(spec.response) if spec.response else None,
         "priors": read_priors(spec.model.priors),
@@ -167,6 +149,7 @@ def _regression_arguments(spec: Spec, folder: Path) -> tuple[type[GAM | Transfer
     if spec.data.wide:
         data = _stacked(spec, data)
     options = spec.model.given(but=("type",)) | {"priors": read_priors(spec.model.priors), "drivers": drivers}
+    options |= spec.given("labels")
     lacks_time = spec.model.time is None and not any(getattr(driver, "anchor", None) for driver in drivers)
     if spec.model.type != "gam" and (lacks_time or "drivers" not in spec.model_fields_set):
         needs = "[model] needs the key 'time'" if lacks_time else "The spec needs a [[drivers]] section"
@@ -187,7 +170,7 @@ def _named_columns(spec: Spec | FunctionalSpec, table: pd.DataFrame, by: str | N
     named += lagged_columns(formula)
     if "(" in (family := getattr(spec.model, "family", None) or ""):
         named += from_text("family", family, Event).columns
-    found = [column.name for column in date_columns(table, time, spec.data.file)] if time else []
+    found = [column.name for column in date_columns(table, time, spec.data.title)] if time else []
     return list(dict.fromkeys(found + [column for name in named if name for column in matches(table, name)[:1]]))
 
 
@@ -214,16 +197,16 @@ def _stacked(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _driver(spec: DriverSpec, folder: Path) -> AnyDriver:
-    table = filtered(read_file(spec, folder), spec)
+    table = read_rows(spec, folder)
     options = spec.given(but=(*FILE_KEYS, "type", "index", "columns"))
     if spec.missing is not None:
         options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (
             None if spec.missing else []
         )
     if isinstance(spec, MatrixSpec):
-        frame = indexed(table, as_list(spec.index), spec.file)
+        frame = indexed(table, as_list(spec.index), spec.title)
         if spec.columns is not None:
-            frame = frame[[find_column(frame, name, spec.file).name for name in spec.columns]]
+            frame = frame[[find_column(frame, name, spec.title).name for name in spec.columns]]
         return Matrix(frame=frame, **options)
     if isinstance(spec, LagsSpec) and isinstance(spec.lags, list):
         options["lags"] = range(spec.lags[0], spec.lags[1] + 1)

@@ -13,10 +13,12 @@ import typer
 import bayestf.data.examples
 from bayestf.cli import build
 from bayestf.cli.build import indexed
+from bayestf.cli.files import reader_of
+from bayestf.cli.first_spec import first_spec
 from bayestf.cli.run import run_spec
 from bayestf.cli.workers import executor_for
 from bayestf.core.errors import BayestfError, BayestfWarning, suggestion
-from bayestf.core.files import write_atomically
+from bayestf.core.files import require_folder, write_atomically
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import AnyDriver, Matrix
 from bayestf.data.drivers.readings import KEY_SEPARATOR
@@ -26,7 +28,10 @@ from bayestf.families.loading import load
 from bayestf.families.regression.panel_inferred import PanelInferred
 from bayestf.families.statespace.inferred import StateInferred
 from bayestf.io.csv_output import csv_text, write_csv
-from bayestf.io.table import read_table
+from bayestf.io.downloads.rings import read_rings
+from bayestf.io.downloads.units import STANDARD
+from bayestf.io.downloads.weather import read_weather
+from bayestf.io.table import NOTES, read_table
 from bayestf.results.inferred import Inferred
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -75,16 +80,59 @@ def demo(
 
 
 @app.command()
+def init(
+    responses: Annotated[Path, typer.Argument(metavar="RESPONSES", help="A table of responses, or a Tucson file.")],
+    weather: Annotated[list[Path], typer.Argument(metavar="WEATHER", help="A table, or one or more downloads.")],
+    out: Annotated[Path, typer.Option(help="The spec to write.")] = Path("model.toml"),
+) -> None:
+    """Write a spec that runs on your two files. Its guesses are marked, for you to check."""
+    if out.exists():
+        raise BayestfError(f"{out} is there already. Remove it, or choose another name with --out.")
+    require_folder("The folder of --out", out.parent)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    guessed = first_spec(responses, weather, out.parent)
+    write_atomically(out, guessed.encode())
+    print(f"{guessed}\nWrote {out}. Check each GUESS, then: bayestf run {out} --out results")
+
+
+@app.command()
+def read(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Weather downloads, or one Tucson file.")],
+    out: Annotated[Path | None, typer.Option(help="A CSV file to write, in place of standard output.")] = None,
+    units: Annotated[str | None, typer.Option(help="Of a GHCN-Daily CSV: standard, metric or tenths.")] = None,
+) -> None:
+    """Turn downloads into one tidy table, in °C and mm."""
+    _require_new_csv(out, files)
+    is_rings = len(files) == 1 and units is None and reader_of(files[0]) == "rings"
+    table = read_rings(files[0]) if is_rings else read_weather(files, units=units)
+    print(*table.attrs[NOTES], sep="\n", file=sys.stderr)
+    _put(table, out)
+
+
+def _require_new_csv(out: Path | None, inputs: list[Path]) -> None:
+    if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
+        raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
+
+
+def _put(table: pd.DataFrame, out: Path | None) -> None:
+    if out is None:
+        sys.stdout.write(csv_text(table))
+    else:
+        write_csv(table, out)
+
+
+@app.command()
 def run(
     spec: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="The model's spec.")],
     out: Annotated[Path, typer.Option(help="The folder for report.html, the CSV tables and result.nc.")],
     sample: Sample = True,
     jobs: Annotated[int | None, typer.Option(metavar="N", help="Work in so many processes.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on a Dask cluster.")] = None,
+    figures: Annotated[str | None, typer.Option(help="Also save each figure, as pdf, svg or png.")] = None,
 ) -> None:
     """Fit the model of a spec, and write its report. Run again, it resumes where it was interrupted."""
     with executor_for(jobs, scheduler) as executor:
-        run_spec(spec, out, sample=sample, say=print, executor=executor)
+        run_spec(spec, out, sample=sample, say=print, executor=executor, figures=figures)
 
 
 @app.command()
@@ -104,8 +152,7 @@ def predict(
 ) -> None:
     """Predict new rows from a saved result, or forecast their times from a MARSS one."""
     inputs = [result, new, *filter(None, [curves]), *(Path(entry.partition("=")[2]) for entry in driver or ())]
-    if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
-        raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
+    _require_new_csv(out, inputs)
     loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
     inferred = loaded._inferred
     own_drivers = _drivers_of(inferred)
@@ -133,10 +180,7 @@ def predict(
         as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
         table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
     print(predicted.attrs["uncertainty"], file=sys.stderr)
-    if out is None:
-        sys.stdout.write(csv_text(table))
-    else:
-        write_csv(table, out)
+    _put(table, out)
 
 
 def _drivers_of(inferred: Inferred) -> dict[str, AnyDriver]:
@@ -157,7 +201,8 @@ def _driver_tables(drivers: dict[str, AnyDriver], entries: list[str], decimal: s
             raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
         if name not in drivers:
             raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
-        table = read_table(file, decimal=decimal)
+        is_download = getattr(drivers[name], "column", None) in STANDARD and reader_of(Path(file)) == "weather"
+        table = read_weather(file) if is_download else read_table(file, decimal=decimal)
         if isinstance(known := drivers[name], Matrix):
             table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
         tables[name] = table

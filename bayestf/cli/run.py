@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayestf.cli.build import build_model, filtered, model_arguments, read_file, unnamed_columns
+from bayestf.cli.build import build_model, model_arguments, unnamed_columns
+from bayestf.cli.files import read_rows
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
-from bayestf.core.errors import BayestfError, listing, warn
+from bayestf.core.errors import BayestfError, listing, require_choice, warn
 from bayestf.core.files import require_folder, write_atomically
 from bayestf.families.events.inferred import EventInferred
 from bayestf.families.functional.inferred import FunctionalInferred
@@ -20,7 +21,7 @@ from bayestf.families.statespace.inferred import StateInferred
 from bayestf.inference import checkpoints
 from bayestf.io.csv_output import write_csv
 from bayestf.results.inferred import Inferred
-from bayestf.results.report import Report
+from bayestf.results.report import FIGURE_FORMATS, Report, remove_figures
 from bayestf.results.result import Result
 from bayestf.results.scenarios import with_index
 from bayestf.screening.screen import screen
@@ -35,22 +36,30 @@ _TABLES = {
 }
 
 
-def write_report(out: Path, report: Report, inferred: Inferred, beside: Sequence[Inferred]) -> None:
-    """Each part of a composed model has a folder of its own, with all its tables."""
+def _files(out: Path, report: Report, inferred: Inferred, beside: Sequence[Inferred]) -> dict[Path, pd.DataFrame | str]:
+    """By path, the page last. Each part of a composed model has a folder of its own, with all its tables."""
+    files: dict[Path, pd.DataFrame | str] = {}
     for name, part in inferred.parts.items():
-        write_report(out / name, report.parts[name], part, [other.parts[name] for other in beside])
-    write_atomically(out / "report.html", report.html.encode())
-    compared = list(dict.fromkeys([*beside, inferred]))
-    for name, table in (inferred.tables(compared, report) | report.tables).items():
-        write_csv(table, out / f"{name}.csv")
+        files |= _files(out / name, report.parts[name], part, [other.parts[name] for other in beside])
+    tables = inferred.tables(list(dict.fromkeys([*beside, inferred])), report) | report.tables
+    return files | {out / f"{name}.csv": table for name, table in tables.items()} | {out / "report.html": report.html}
 
 
 def run_spec(
-    path: Path, out: Path, *, sample: bool, say: Callable[[str], None], executor: Executor | None = None
+    path: Path,
+    out: Path,
+    *,
+    sample: bool,
+    say: Callable[[str], None],
+    executor: Executor | None = None,
+    figures: str | None = None,
 ) -> None:
     """Finished pieces stay in the folder until the run ends, so that the same command resumes it."""
     spec = read_spec(path)
     require_folder("--out", out)
+    if figures is not None:
+        require_choice("--figures", figures, FIGURE_FORMATS)
+        spec = spec.model_copy(update={"report": spec.report.model_copy(update={"figures": figures})})
     where = {"seed": spec.seed, "executor": executor, "checkpoint": out / _PIECES}
     if isinstance(spec, MarssSpec) or spec.screen is None:
         _keep_inputs(spec, path.parent, out, _TABLES[type(spec)])
@@ -64,7 +73,7 @@ def run_spec(
 
 def _keep_inputs(spec: AnySpec, folder: Path, out: Path, tables: Sequence[str]) -> None:
     files = [part for part in (*vars(spec).values(), *getattr(spec, "drivers", ())) if isinstance(part, File)]
-    inputs = {(folder / part.file).resolve() for part in files if "\0" not in part.file}
+    inputs = {(folder / name).resolve() for part in files for name in part.files if "\0" not in name}
     for name in tables:
         if inputs & {(out / inner / f"{name}.csv").resolve() for inner in ("", *PARTS)}:
             raise BayestfError(f"The results would overwrite the input {name}.csv. Choose another folder with --out.")
@@ -75,7 +84,9 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
     model = build_model(spec, folder)
     say(f"{model}\n")
     fit = model.fit(**spec.fit.given())
-    fit.save(out / "result.nc")
+    wording = fit._wording_per(spec.report.per)
+    if not (out / "report.html").exists():
+        fit.save(out / "result.nc")
     kinds: Sequence[str] = spec.bootstrap.kinds
     inferred = fit._inferred
     if isinstance(inferred, PanelInferred) and inferred.fits[0].model.distribution:
@@ -94,12 +105,13 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
             for kind in kinds
         ),
     ]
-    report = _written(spec, folder, out, fit, beside)
+    with wording.in_use():
+        report = _written(spec, folder, out, fit, beside)
     if sample:
         say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
         posterior = model.sample(**spec.sample.given(), **where)
-        posterior.save(out / "result.nc")
-        report = _written(spec, folder, out, posterior, beside)
+        with wording.in_use():
+            report = _written(spec, folder, out, posterior, beside)
     for paragraph in filter(None, (*map(" ".join, report.contents.findings), report.skill_words)):
         say(f"\n{textwrap.fill(paragraph, 100)}")
     say(f"\nChecks:\n{report.problems}")
@@ -114,15 +126,29 @@ def _written(spec: AnySpec, folder: Path, out: Path, result: Result, beside: Seq
     if not isinstance(spec, FunctionalSpec) and spec.scenarios:
         report = inferred.with_scenarios(report, spec.named_scenarios)
     if isinstance(spec, Spec) and spec.index and isinstance(inferred, PanelInferred):
-        grid = filtered(read_file(spec.index, folder), spec.index)
+        grid = read_rows(spec.index, folder)
         report = with_index(report, inferred.index(grid, spec.index.weights, spec.index.by, None, 0.95))
-    write_report(out, report, inferred, others)
+    # All is worked out first, and the old page goes before any file changes: a kill never leaves it beside new ones.
+    files = _files(out, report, inferred, others)
+    for page in files:
+        if page.suffix == ".html" and page.is_file():
+            page.unlink()
+    result.save(out / "result.nc")
+    if spec.report.figures:
+        report.save_figures(out / "figures", spec.report.figures)
+    else:
+        remove_figures(out / "figures")
+    for path, content in files.items():
+        if isinstance(content, str):
+            write_atomically(path, content.encode())
+        else:
+            write_csv(content, path)
     return report
 
 
 def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[[str], None], where: dict) -> None:
     assert spec.screen is not None
-    for section in {"bootstrap", "sample", "scenarios", "index"} & spec.model_fields_set:
+    for section in {"bootstrap", "sample", "scenarios", "index", "report"} & spec.model_fields_set:
         raise BayestfError(f"A screen only fits and tests. Take out [{section}], or [screen].")
     if (out / "result.nc").exists():
         raise BayestfError(f"{out} holds the results of a single model. Give the screen another folder with --out.")
@@ -135,6 +161,7 @@ def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[
         if words:
             warn(f"These columns hold no numbers, and are not screened: {listing(map(repr, words))}.")
     found = screen(**arguments, **options, model=kind, fit=spec.fit.given(), **where)
+    (out / "report.html").unlink(missing_ok=True)
     write_csv(found.table.reset_index(), out / "screen.csv")
     write_csv(found.curves.reset_index(), out / "curves.csv")
     found.report(out / "report.html", title=spec.title)

@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, suggestion
+from bayestf.core.errors import BayestfError, listing, suggestion
 from bayestf.io.delimited import decode
+from bayestf.io.table import as_list
 
 _Matrix = str | float | list[Any] | None
 
@@ -27,9 +28,11 @@ class Section(BaseModel):
 
 
 class File(Section):
-    """A table, with the options of `read_table`."""
+    """A table, with the options of `read_table`; or downloads, with those of `read_weather`."""
 
-    file: str
+    file: str | list[str] | dict[str, str | list[str]]
+    read: Literal["table", "weather", "rings"] | None = None
+    units: str | None = None
     where: str | None = None
     sheet: str | None = None
     header: int | None = None
@@ -38,6 +41,16 @@ class File(Section):
     encoding: str | None = None
     missing: list[float | str] | None = None
     text: list[str] | None = None
+
+    @property
+    def files(self) -> list[str]:
+        entries = self.file.values() if isinstance(self.file, dict) else [self.file]
+        return [name for entry in entries for name in as_list(entry)]
+
+    @property
+    def title(self) -> str:
+        """For messages."""
+        return listing(self.files, 3)
 
 
 class Data(File):
@@ -135,11 +148,23 @@ class ScreenSpec(Section):
     method: str | None = None
 
 
-class DrivenSpec(Section):
-    """What the specs of all models with drivers share."""
+class ReportSpec(Section):
+    per: dict[str, float] | None = None
+    figures: Literal["pdf", "svg", "png"] | None = None
+
+
+class TopLevel(Section):
+    """What the specs of all models share."""
 
     title: str | None = None
     seed: int = Field(default=1, ge=0)
+    labels: dict[str, str] | None = None
+    report: ReportSpec = ReportSpec()
+
+
+class DrivenSpec(TopLevel):
+    """What those with drivers share."""
+
     drivers: list[Annotated[WindowSpec | LagsSpec | MatrixSpec, Field(discriminator="type")]] = []
     sample: SampleSpec = SampleSpec()
     scenarios: dict[str, str | float | dict[str, str | float]] = {}
@@ -242,9 +267,7 @@ class FunctionalBootstrapSpec(BootstrapSpec):
     kinds: list[Literal["residual", "parametric", "case", "hessian"]] = ["case"]
 
 
-class FunctionalSpec(Section):
-    title: str | None = None
-    seed: int = Field(default=1, ge=0)
+class FunctionalSpec(TopLevel):
     data: File
     model: FunctionalModelSpec
     curves: CurvesSpec
@@ -293,6 +316,8 @@ def _explain(kind: type[Section], error: Any) -> str:
     location, section, place = list(error["loc"]), kind, "the spec"
     if location[0] == "scenarios" and error["type"] != "extra_forbidden":
         return 'each line of [scenarios] is a name and its changes, as in "2 °C warmer" = { temp = "temp + 2" }.'
+    if location[0] == "labels" and error["type"] != "extra_forbidden":
+        return 'each line of [labels] is a name and its words, as in temp_c = "Temperature (°C)".'
     if location[0] == "drivers" and len(location) > 2:
         section, place, location = (
             _DRIVER_SPECS[location[2]],

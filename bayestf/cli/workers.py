@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Collection, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
@@ -10,6 +11,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from bayestf.core.errors import BayestfError, require_integer, warn
+
+_MOST_ON_WINDOWS = 61
 
 
 @contextmanager
@@ -25,6 +28,9 @@ def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Executor |
     elif jobs is None or jobs == 1:
         yield None
     else:
+        if sys.platform == "win32" and jobs > _MOST_ON_WINDOWS:
+            warn(f"Windows allows {_MOST_ON_WINDOWS} worker processes, so that many are used.")
+            jobs = _MOST_ON_WINDOWS
         pool = _Pool(jobs, multiprocessing.get_context("spawn"), _follow_parent)
         try:
             yield pool

@@ -1,5 +1,6 @@
 """Writing a file so that a kill or a full disk leaves the earlier one whole."""
 
+import contextlib
 import os
 import secrets
 import shutil
@@ -26,11 +27,22 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
             if target.exists():
                 shutil.copymode(target, partial)
             partial.replace(target)
+            _sync(target.parent)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise BayestfError(f"{path} cannot be written: {error.strerror}. Any earlier file is unchanged.") from error
     return Path(path)
+
+
+def _sync(folder: Path) -> None:
+    """A rename outlasts a power cut only once its folder is flushed. Windows and some file systems cannot do that."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def require_folder(option: str, path: str | os.PathLike[str]) -> None:

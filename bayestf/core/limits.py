@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -30,6 +31,7 @@ FORMULA_NESTING = 20
 FORMULA_TERMS = 500
 
 _SMALL_JOB = 20e6
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_at_most(what: str, size: int, limit: int, remedy: str) -> None:
@@ -47,11 +49,10 @@ def require_memory(job: str, needed: float, remedy: str) -> None:
 
 
 def _available_memory() -> float:
-    """The least of what the machine, a container and `ulimit -v` leave."""
+    """The least of what the machine, a container, a batch job and `ulimit -v` leave."""
     used = psutil.Process().memory_info()
     room = [float(psutil.virtual_memory().available)]
-    with contextlib.suppress(OSError, ValueError):  # no container, or one without a limit
-        room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    room += [limit - used.rss for limit in _group_limits()]
     if sys.platform != "win32":
         import resource
 
@@ -59,3 +60,16 @@ def _available_memory() -> float:
         if cap != resource.RLIM_INFINITY:
             room.append(cap - used.vms)
     return max(min(room), 0.0)
+
+
+def _group_limits() -> Iterator[int]:
+    """Of this process's control group and of each group above it, in version 2 or 1. Slurm sets that of the job."""
+    entries = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()] if _OWN_GROUPS.is_file() else []
+    for _, controllers, group in entries:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = (_GROUPS / "memory", "memory.limit_in_bytes") if controllers else (_GROUPS, "memory.max")
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # not mounted here, or "max"
+                yield int((root / folder / name).read_text())

@@ -25,7 +25,7 @@ class GAM(PanelModel):
     errors
         `Matern` for rows with coordinates, or any structure of `TransferFunction`. Without drivers, rows under
         ``"independent"`` and ``"diagonal"`` errors are independent even within a period and series.
-    data, series, drivers, family, ar1, priors, cluster, dayfirst, weights, trials
+    data, series, drivers, family, ar1, priors, cluster, dayfirst, weights, trials, labels
         As in `TransferFunction`.
 
     Examples
@@ -55,6 +55,7 @@ class GAM(PanelModel):
         dayfirst: bool | None = None,
         weights: str | None = None,
         trials: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         self._set_up(
             formula,
@@ -70,4 +71,5 @@ class GAM(PanelModel):
             dayfirst=dayfirst,
             weights=weights,
             trials=trials,
+            labels=labels,
         )

@@ -29,6 +29,7 @@ def _opened(path: Path) -> Fit | Draws:
     if family not in _MODELS:
         raise BayestfError(f"it holds a kind of model, {family!r}, that this release does not know. Upgrade bayestf.")
     model, inferred = _MODELS[family]._unpack(Stored(plain, groups))
+    model = model._labelled(plain.get("own_labels", {}))
     if EXTENSION in groups:
         inferred = Extended(inferred.extended(), groups[EXTENSION])
     return Fit(model, inferred) if inferred.sample is None else Draws(model, inferred)

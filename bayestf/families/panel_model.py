@@ -11,7 +11,8 @@ from bayestf.core.errors import BayestfError, require_choice, require_flag, warn
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior, checked_priors
-from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window, checked_drivers
+from bayestf.core.wording import checked_labels, printable
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window, checked_drivers, names_of
 from bayestf.data.event import Event
 from bayestf.data.formula.parser import Formula
 from bayestf.families.events.specification import EVENT, EventSpecification
@@ -24,6 +25,7 @@ from bayestf.families.regression.responses.registry import RESPONSES
 from bayestf.families.regression.specification import Specification
 from bayestf.inference import nuts
 from bayestf.inference.runs import Run
+from bayestf.io.columns import require_table
 from bayestf.io.dates import DateColumns
 from bayestf.results.inferred import Inferred
 from bayestf.results.result import Fit, Model
@@ -58,6 +60,7 @@ class PanelModel(Model):
         dayfirst: bool | None,
         weights: str | None,
         trials: str | None,
+        labels: Mapping[str, str] | None,
     ) -> None:
         event = _event(family)
         family = EVENT if event else str(family)
@@ -92,7 +95,8 @@ class PanelModel(Model):
         )
         if event:
             description = replace(description, event=event, yearly=True, labels_allowed=False)
-        self._specification = _specification_of(description, data, settings)
+        self._specification = _specification_of(description, data := require_table(data, "The data"), settings)
+        self._labels = checked_labels(labels, [*data, description.formula.response.name, *names_of(listed)])
         for doubt in self._specification.doubts:
             warn(doubt)
 
@@ -103,7 +107,7 @@ class PanelModel(Model):
         return model
 
     def __repr__(self) -> str:
-        return str(self._specification)
+        return printable(str(self._specification))
 
     @property
     def errors(self) -> str | ARMA | Matern:
@@ -153,11 +157,11 @@ class PanelModel(Model):
         TransferFunction or GAM
             The same model of the same rows, so that the two compare.
         """
-        return self._of(self._specification.without(name))
+        return self._of(self._specification.without(name))._labelled(self._labels)
 
     @cached_property
     def _parts(self) -> Mapping[str, Model]:
-        return {name: self._of(part) for name, part in self._specification.parts.items()}
+        return {name: self._of(part)._labelled(self._labels) for name, part in self._specification.parts.items()}
 
     @property
     def _has_exact_graph(self) -> bool:

@@ -53,6 +53,8 @@ class TransferFunction(PanelModel):
         A column whose groups are resampled and held out whole, in place of periods.
     dayfirst
         Settles dates such as 01/02/2001 in `data`.
+    labels
+        The words for columns and drivers in plots and the report, as in ``{"temp_c": "Temperature (°C)"}``.
 
     Examples
     --------
@@ -84,6 +86,7 @@ class TransferFunction(PanelModel):
         dayfirst: bool | None = None,
         weights: str | None = None,
         trials: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         if time is None and not drivers:
             raise BayestfError("A transfer function needs time=, the column of years or dates. bt.GAM needs none.")
@@ -101,6 +104,7 @@ class TransferFunction(PanelModel):
             dayfirst=dayfirst,
             weights=weights,
             trials=trials,
+            labels=labels,
         )
 
 

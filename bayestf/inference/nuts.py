@@ -16,6 +16,7 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_integer
+from bayestf.core.imports import import_arviz
 from bayestf.core.protocol import Collapsed, ExactPosterior
 from bayestf.core.records import Sample
 from bayestf.inference.runs import Piece, Run, ticker
@@ -101,10 +102,22 @@ def _completed(
 def _chain(
     target: Target, exact: ExactPosterior | None, size: int, options: Options, seed: np.random.SeedSequence
 ) -> Piece:
+    import_arviz()
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     density, tick = target.joint(exact) if exact else target.fastest(), ticker()
+
+    raised: list[Exception] = []
+
+    def guarded(x: Array) -> tuple[float, Array]:
+        """nutpie panics at an exception. So the first is kept, and the chain runs out at once on no density."""
+        try:
+            if not raised:
+                return density(x)
+        except Exception as error:
+            raised.append(error)
+        return -np.inf, np.zeros(size)
 
     def record(x: Array) -> dict[str, Array]:
         tick()
@@ -112,7 +125,7 @@ def _chain(
 
     compiled = from_pyfunc(
         size,
-        lambda: density,
+        lambda: guarded,
         lambda *_: record,
         [np.dtype("float64")],
         [(size,)],
@@ -133,14 +146,19 @@ def _chain(
     except KeyboardInterrupt:
         running.cancel()
         raise
+    except RuntimeError:
+        if not raised:
+            raise
+    if raised:
+        raise raised[0]
     return np.asarray(trace["posterior"]["x"])[0], *(np.asarray(trace["sample_stats"][name])[0] for name in _STATS)
 
 
 def diagnosed(sample: Sample, identified: Array) -> Sample:
     """With R-hat and the effective sample size of every quantity that is identified, and not constant."""
-    import arviz as az
     import xarray as xr
 
+    az = import_arviz()
     varies = np.ptp(sample.latent, axis=(0, 1)) > 1e-10 * np.abs(sample.latent).max(axis=(0, 1))
     values = np.concatenate([sample.hyper[..., identified], sample.latent[..., varies]], axis=2)
     if len(values) == 1:

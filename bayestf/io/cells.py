@@ -12,6 +12,8 @@ from bayestf.core.errors import BayestfError
 
 FILE_ROW = "bayestf_row"
 """The name of an index that holds the rows' numbers in their file."""
+FILE_LINE = "bayestf_line"
+"""The same for their lines."""
 ALWAYS_MISSING = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "NaT"})
 MISSING_AMONG_VALUES = frozenset(
     {word.casefold() for word in ALWAYS_MISSING}
@@ -106,6 +108,8 @@ def row_number(row: int, index: pd.Index) -> int:
 
 def row_name(mask: Array, index: pd.Index) -> str:
     """The first marked row."""
+    if index.name == FILE_LINE:
+        return f"line {index[int(np.argmax(mask))]}"
     return f"row {row_number(int(np.argmax(mask)), index)}"
 
 
@@ -120,10 +124,26 @@ def far_out(values: Array) -> Array:
     """Which values lie very far from nearly all others. The upper bound leaves room for heavy rain."""
     sample = values[:: 1 + len(values) // 200_000]
     sample = sample[~np.isnan(sample)]
+    if codes := _recurring_extremes(sample):
+        is_recurring = np.isin(values, codes)
+        return is_recurring | far_out(np.where(is_recurring, np.nan, values))
     low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99]) if len(sample) >= 100 else (0, 0, 0)
     if high == middle:
         return np.zeros(len(values), bool)
     return (values < low - 1.5 * (high - low)) | (values > high + 15 * (high - middle))
+
+
+def _recurring_extremes(values: Array) -> list[float]:
+    """The lowest or highest few values, if each recurs and a gap of half the others' range sets them apart."""
+    distinct_values, counts = np.unique(values, return_counts=True)
+    if len(distinct_values) < 20:
+        return []
+    for ordered, times in ((distinct_values, counts), (distinct_values[::-1], counts[::-1])):
+        for k in (1, 2, 3):
+            others = abs(ordered[-2] - ordered[k])
+            if times[:k].min() >= 3 and abs(ordered[k] - ordered[k - 1]) > others / 2:
+                return ordered[:k].tolist()
+    return []
 
 
 def missing_codes(values: Array) -> list[float]:

@@ -19,13 +19,38 @@ def folded(name: object) -> str:
     return re.sub(r"[\s_]+", "", str(name)).casefold()
 
 
+def in_pandas(table: Any) -> Any:
+    """A table of Polars, Arrow or xarray as one of pandas, with NumPy's dates. Anything else is left as it is."""
+    if type(table).__module__.startswith("xarray.") and hasattr(table, "to_dataframe") and table.dims:
+        is_unnamed = getattr(table, "name", "") is None
+        table = table.to_dataframe("value") if is_unnamed else table.to_dataframe()
+    elif not isinstance(table, pd.DataFrame | pd.Series):
+        import narwhals
+
+        frame = narwhals.from_native(table, pass_through=True)
+        frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+        table = frame.to_pandas() if isinstance(frame, narwhals.DataFrame) else table
+    if not isinstance(table, pd.DataFrame):
+        return table
+    arrow = {name: own for name, own in table.dtypes.items() if isinstance(own, pd.ArrowDtype) and own.kind == "M"}
+    zones = {name: getattr(own.pyarrow_dtype, "tz", None) for name, own in arrow.items()}
+    kinds = {name: pd.DatetimeTZDtype("us", zone) if zone else "datetime64[us]" for name, zone in zones.items()}
+    return table.astype(kinds) if kinds else table
+
+
+def in_rows(table: Any) -> Any:
+    """As `in_pandas`, for a table whose index labels its rows: an xarray of two dimensions keeps its shape."""
+    return table.to_pandas() if type(table).__name__ == "DataArray" and table.ndim <= 2 else in_pandas(table)
+
+
 def require_table(table: Any, what: str) -> pd.DataFrame:
     """The table, with any named index among its columns. The caller's own is never changed."""
+    table = in_pandas(table)
     if isinstance(table, pd.Series):
         table = table.to_frame()
     if not isinstance(table, pd.DataFrame):
         raise BayestfError(
-            f"{what} must be a pandas DataFrame, not {type(table).__name__}. bt.read_table reads one from a file."
+            f"{what} must be a DataFrame, not {type(table).__name__}. bt.read_table reads one from a file."
         )
     if table.empty:
         raise BayestfError(f"{what} has no rows.")
@@ -38,7 +63,7 @@ def require_table(table: Any, what: str) -> pd.DataFrame:
         table = table.copy(deep=False)
         for level, name in extra:
             table[name] = table.index.get_level_values(level)
-    return table
+    return in_pandas(table)
 
 
 def matches(table: pd.DataFrame, name: object) -> list[Hashable]:

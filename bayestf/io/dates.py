@@ -3,19 +3,19 @@
 import datetime
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, listing, suggestion
+from bayestf.core.errors import BayestfError, listing, suggestion, warn
 from bayestf.io.cells import distinct, is_missing, row_name, to_numbers
 from bayestf.io.columns import find_column, folded, label, matches
 
 DateColumns: TypeAlias = str | Sequence[str]
-"""One column of dates, or the columns (year, month, day), (year, month) or (year, day of year)."""
+"""One column of dates, or the columns (year, month, day), (year, month), (year, day of year) or (year, week)."""
 
 _MONTH_NAMES = (
     "january januar jänner janvier enero gennaio januari janeiro",
@@ -33,13 +33,17 @@ _MONTH_NAMES = (
 )
 _FILLER = re.compile(r"st|nd|rd|th|of|de|m|(?:mon|tue|wed|thu|fri|sat|sun)(?:day|s|sday|nesday|r|rs|rsday|urday)?")
 _CLOCK = re.compile(r"(?:(?<=[0-9])T[0-9]{2}(?::?[0-9]{2}|$)|[\s,_]+[0-9]{1,2}:[0-9]{2}).*$")
+_UTC_OR_UNZONED = re.compile(r"[T ]([0-9]{2}):[03]0(?::00(?:\.0+)?)? ?(Z|UTC|\+00:?00)?$")
 _ALIASES = {
     "year": ("year", "yr", "yyyy"),
     "month": ("month", "mon", "mo"),
     "day": ("day", "dy", "dd", "dayofmonth"),
     "doy": ("doy", "yday", "dayofyear", "julianday", "julian", "jday"),
+    "week": ("week", "wk", "isoweek", "weekofyear", "weeknumber", "woy", "kw"),
 }
-_DATE_ALIASES = ("yyyymmdd", "datum", "mess_datum", "fecha", "datetime", "date/time", "timestamp")
+_DATE_ALIASES = ("yyyymmdd", "datum", "mess_datum", "fecha", "datetime", "date/time", "timestamp", "time", "valid_time")
+_FROM_1904 = "bayestf_from_1904"
+"""The key in `attrs` of a table whose workbook counts days from 1904."""
 NAT = np.datetime64("NaT", "D")
 
 
@@ -58,6 +62,13 @@ def from_parts(year: Array, month: Array | int, day: Array | int) -> Array:
     return np.where(real, dates, NAT)
 
 
+def from_weeks(year: Array, week: Array, weekday: Array | int = 1) -> Array:
+    """The days of ISO 8601 weeks, which begin on Monday; NaT where the year has no such week."""
+    fourth = from_parts(year, 1, 4)  # always in week 1
+    monday = fourth - (fourth.astype(int) + 3) % 7 + 7 * (week - 1)
+    return np.where((year_of(monday + 3) == year) & (weekday >= 1) & (weekday <= 7), monday + (weekday - 1), NAT)
+
+
 def year_of(dates: Array) -> Array:
     return dates.astype("datetime64[Y]").astype(int) + 1970
 
@@ -65,6 +76,14 @@ def year_of(dates: Array) -> Array:
 def month_day(dates: Array) -> tuple[Array, Array]:
     months = dates.astype("datetime64[M]")
     return months.astype(int) % 12 + 1, (dates - months).astype(int) + 1
+
+
+def are_packed_dates(numbers: Array) -> bool:
+    """Whether there are several, and all are dates written as 20010425."""
+    if len(numbers) < 5 or not ((numbers > 1500_00_00) & (numbers < 2200_00_00) & (numbers % 1 == 0)).all():
+        return False
+    whole = numbers.astype(int)
+    return not np.isnat(from_parts(whole // 10_000, whole // 100 % 100, whole % 100)).any()
 
 
 def part_column(table: pd.DataFrame, part: str) -> str | None:
@@ -76,8 +95,8 @@ def date_columns(table: pd.DataFrame, date: DateColumns, what: str) -> list[pd.S
     """The named columns. Without a column "date", a table's year, month and day columns serve."""
     names = list(date) if isinstance(date, list | tuple) else [date]
     if names == ["date"] and not matches(table, "date"):
-        year, month, day, doy = (part_column(table, part) for part in _ALIASES)
-        rest = [month, day] if month and day else [doy or month or day]
+        year, month, day, doy, week = (part_column(table, part) for part in _ALIASES)
+        rest = [month, day] if month and day else [doy or (week if week and not month else month or day)]
         if year and rest[0]:
             names = [year, *rest]
         elif found := [column for alias in _DATE_ALIASES for column in matches(table, alias)]:
@@ -101,9 +120,17 @@ def to_dates(columns: list[pd.Series], dayfirst: bool | None) -> Array:
         column = column.dt.start_time
     if pd.api.types.is_datetime64_any_dtype(column):
         local = column if column.dt.tz is None else column.dt.tz_localize(None)
+        _check_clock(column.name, local.dropna().drop_duplicates().dt.hour, str(column.dt.tz) == "UTC")
         return local.to_numpy().astype("datetime64[D]")
     codes, values = distinct(column)
     texts = [_text(value) for value in values]
+    if all(clocks := [_UTC_OR_UNZONED.search(text) for text in texts]) and clocks:
+        _check_clock(column.name, [int(own[1]) for own in clocks if own], all(own and own[2] for own in clocks))
+    if column.attrs.get(_FROM_1904) and pd.api.types.is_numeric_dtype(column) and column.max() < 100_000:
+        raise BayestfError(
+            f"Column {column.name!r} holds day numbers, and its workbook counts days from 1904. Format its cells as "
+            "dates, or name it date."
+        )
     present = [i for i, text in enumerate(texts) if not is_missing(text)]
     dates = np.full(len(texts) + 1, NAT)
     if present:
@@ -115,6 +142,26 @@ def to_dates(columns: list[pd.Series], dayfirst: bool | None) -> Array:
                 "Write dates as 2001-03-25, with four digits for the year."
             )
     return dates[codes]
+
+
+def _check_clock(name: object, hours: Iterable[int], is_utc: bool) -> None:
+    """East of Greenwich, a local midnight falls on the day before in UTC: at one late hour, or two with summer time."""
+    seen = sorted(set(hours))
+    if seen and seen[-1] >= 13 and ((is_utc and len(seen) == 1) or seen == [seen[-1] - 1, seen[-1]]):
+        warn(
+            f"The times in column {name!r} all lie at {' and '.join(f'{hour}:00' for hour in seen)}, as local "
+            "midnights do in UTC. If they are, each date is a day early: convert them to the local zone first."
+        )
+
+
+def with_dates_from_1904(table: pd.DataFrame) -> pd.DataFrame:
+    """Bare day numbers under a name for dates become dates. Any others are refused when they are used as dates."""
+    for name, column in table.items():
+        is_numbers = pd.api.types.is_numeric_dtype(column) and 2500 < column.max() < 100_000 and column.min() >= 0
+        if is_numbers and ("date" in folded(name) or folded(name) in _DATE_ALIASES):
+            table[name] = pd.to_datetime(np.floor(column), unit="D", origin="1904-01-01")
+    table.attrs[_FROM_1904] = True
+    return table
 
 
 def _text(value: Any) -> str:
@@ -157,6 +204,9 @@ class _Parts(NamedTuple):
 def _split(text: str) -> _Parts:
     if iso := re.fullmatch(r"([0-9]{4})-([0-9]{2})-([0-9]{2})", text):
         return _Parts(int(iso[1]), int(iso[2]), int(iso[3]))
+    if week := re.fullmatch(r"([0-9]{4})[- ]?W([0-9]{1,2}?)(?:(?:-|(?<=W[0-9]{2}))([1-7]))?", text, re.IGNORECASE):
+        date = from_weeks(*(np.array(int(part or 1)) for part in week.groups()))
+        return _Parts() if np.isnat(date) else _split(str(date))
     tokens = re.findall(r"[0-9]+|[^\W\d_]+", _CLOCK.sub("", text[:80]))
     digits = [token for token in tokens if token.isascii() and token.isdigit()]
     words = [token for token in tokens if token not in digits and not _FILLER.fullmatch(token.casefold())]
@@ -206,16 +256,39 @@ def _from_columns(columns: list[pd.Series]) -> Array:
     present = ~np.isnan(parts).any(axis=0)
     usable = present & ((parts == np.round(parts)) & (np.abs(parts) < 10_000)).all(axis=0)
     year, middle, *day = np.where(usable, parts, 0).astype(int)
-    named = folded(second.name)
-    if day or named in _ALIASES["month"] or (middle.max() <= 12 and named not in _ALIASES["doy"] + _ALIASES["day"]):
-        dates = from_parts(year, middle, day[0] if day else 1)
+    if _is_week(second):
+        dates = from_weeks(year, middle, *day)
+    elif counts_days(columns):
+        dates = _from_day_numbers(year, middle, usable, second.name)
     else:
-        dates = from_parts(year, 1, 1) + (middle - 1)
-        dates[year_of(dates) != year] = NAT
+        dates = from_parts(year, middle, day[0] if day else 1)
     wrong = present & (np.isnat(dates) | (year < 100))
     if wrong.any():
         raise BayestfError(
             f"Columns {listing(repr(column.name) for column in columns)}, {row_name(wrong, second.index)}: "
             f"{listing(f'{part:g}' for part in parts[:, wrong.argmax()])} is not a date with a full year."
+            + (" Weeks are ISO's, and few years have a 53rd." if _is_week(second) else "")
         )
     return dates
+
+
+def _is_week(column: pd.Series) -> bool:
+    return folded(column.name) in _ALIASES["week"]
+
+
+def counts_days(columns: list[pd.Series]) -> bool:
+    """Whether these are a year and a day of the year."""
+    if len(columns) != 2 or _is_week(columns[1]) or (named := folded(columns[1].name)) in _ALIASES["month"]:
+        return False
+    return named in _ALIASES["doy"] + _ALIASES["day"] or bool((pd.to_numeric(columns[1], errors="coerce") > 12).any())
+
+
+def _from_day_numbers(year: Array, day: Array, usable: Array, name: object) -> Array:
+    """Days below 1 lie in the year before. A lone -99 is a code."""
+    seen = set(np.unique(day[usable]).tolist())
+    if folded(name) not in _ALIASES["doy"] + _ALIASES["day"] and max(seen, default=0) in (52, 53) and min(seen) >= 0:
+        raise BayestfError(f"Column {name!r} runs to {max(seen)}, as weeks do. Name it week, or doy if it counts days.")
+    skips_zero = 0 not in seen and {-2, -1, 1, 2} <= seen
+    dates = from_parts(year, 1, 1) + (day - 1 + (skips_zero & (day < 0)))
+    is_code = (day == -99) & (not {-98, -100} & seen)
+    return np.where((year_of(dates) == year - (day < 1)) & ~is_code, dates, NAT)

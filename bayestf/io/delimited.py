@@ -18,17 +18,30 @@ SEPARATORS = ("\t", ";", "|", ",", "  ", " ")
 _GAPS = {" ": r"[ \t\xa0]", "  ": r"[^\S\n]{2,}|[^\S\n ]"}
 _END = "\x01"
 """A control character, which `decode` has refused in the file itself."""
-_WESTERN = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_LATIN = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1250"]
+_ODDS: dict[str | None, float] = {"Windows-1250": 0.9}
+"""A tie goes to Western Europe's code page."""
 _NOT_TEXT = "It is not a text table, a workbook or a Parquet file. Unpack or export it first."
+
+
+def encoding_of(raw: bytes) -> str:
+    """A few accents fit many code pages. Only other scripts have runs of high bytes, and may be in any of them."""
+    is_latin = raw.isascii() or not re.search(rb"[\x80-\xff]{4}", raw)
+    if is_latin and b"\0" not in raw:
+        # Among thousands of numbers, chardet cannot tell a Czech name from a French one. So it is shown the words.
+        raw = b"ascii" if raw.isascii() else b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", raw)))
+    found = chardet.detect_all(
+        raw, ignore_threshold=True, max_bytes=len(raw) + 1, include_encodings=_LATIN if is_latin else None
+    )
+    encoding = max(found, key=lambda own: own["confidence"] * _ODDS.get(own["encoding"], 1))["encoding"]
+    if encoding is None:
+        raise BayestfError(_NOT_TEXT)
+    return encoding
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
     """The text of a file, with \\n for every kind of line end."""
-    # A table with a few accents fits many code pages equally. Only other scripts have runs of high bytes.
-    candidates = None if re.search(rb"[\x80-\xff]{4}", raw) else _WESTERN
-    encoding = encoding or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=candidates)["encoding"]
-    if encoding is None:
-        raise BayestfError(_NOT_TEXT)
+    encoding = encoding or encoding_of(raw)
     try:
         text = io.TextIOWrapper(io.BytesIO(raw), encoding).read().lstrip("\ufeff").rstrip("\x1a")
     except (ValueError, LookupError) as error:

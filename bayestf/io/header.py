@@ -1,5 +1,6 @@
 """Finding a table among rows of cells: titles and comments above it, its header, and notes below it."""
 
+import array
 import itertools
 import re
 from collections import Counter
@@ -36,6 +37,10 @@ class Cells:
     names: list[str]
     columns: list[pa.ChunkedArray]
     skipped: list[int] = field(default_factory=list)
+    repeated_headers: list[int] = field(default_factory=list)
+    """Among those skipped."""
+    lines: array.array = field(default_factory=lambda: array.array("i"))
+    """Of its rows."""
 
 
 def is_comment(row: Row) -> bool:
@@ -54,17 +59,20 @@ def _filled(row: Row) -> list[int]:
     return [i for i, cell in enumerate(row.cells) if cell]
 
 
-def gather(rows: Iterator[Row], header: int | None, *, exact_width: bool) -> Cells:
-    """Collect the table. With `exact_width`, a short row is refused: its cells may have moved."""
+def gather(rows: Iterator[Row], header: int | None, *, exact_width: bool, is_from_r: bool = False) -> Cells:
+    """Collect the table. With `exact_width`, a short row is refused: its cells may have moved.
+
+    A file `is_from_r` if its names and its first cell are in quotes.
+    """
     sample = list(itertools.islice(rows, SAMPLE_ROWS))
     if not sample:
         raise BayestfError("It is empty.")
-    at = _find_header(sample, exact_width) if header is None else _row_at(sample, header)
+    at = _find_header(sample, exact_width, is_from_r) if header is None else _row_at(sample, header)
     names = [re.sub(r"^(#+|//)\s*", "", cell) or cell for cell in sample[at].cells[:1]] + sample[at].cells[1:]
     if exact_width and names[0] in ("#", "//"):
         del names[0]
     body = sample[at + 1 :]
-    if _has_row_numbers(body, len(names)):
+    if _has_row_names(body, names, is_from_r):
         names.insert(0, "")
     limits.require_at_most("Columns", len(names), limits.TABLE_COLUMNS, "Keep only the columns that you need.")
     skipped = [row.line for row in sample[:at]]
@@ -82,12 +90,25 @@ def _row_at(sample: list[Row], line: int) -> int:
     raise BayestfError(f"header={line}: that line is blank, or not among the first {SAMPLE_ROWS}.")
 
 
-def _has_row_numbers(body: list[Row], named: int) -> bool:
-    """R writes row numbers in a first column without a name."""
-    return len(body) > 1 and all(len(r.cells) == named + 1 and r.cells[0] == str(i) for i, r in enumerate(body, 1))
+def _has_row_names(body: list[Row], names: list[str], is_from_r: bool) -> bool:
+    """R writes them in a first column without a name. A decimal comma between commas also leaves a cell too many."""
+    if len(body) < 2 or any(len(row.cells) != len(names) + 1 for row in body):
+        return False
+    first, last = [row.cells[0] for row in body], [row.cells[-1] for row in body]
+    start = int(first[0]) if re.fullmatch(r"[0-9]{1,4}", first[0]) else 0
+    is_counting = first == [str(start + i) for i in range(len(body))]
+    if is_counting and start == 1:
+        return True
+    if not any(last) or not all(names) or len(set(first)) < len(first):
+        return False
+    return is_from_r or (is_counting and len(names) > 1 and not all(map(str.isdigit, last)) and not _names_year(names))
 
 
-def _find_header(sample: list[Row], exact_width: bool) -> int:
+def _names_year(names: list[str]) -> bool:
+    return any(name.casefold() in ("year", "yr") for name in names)
+
+
+def _find_header(sample: list[Row], exact_width: bool, is_from_r: bool) -> int:
     """The last full row before the first row of values."""
     plain = [row for row in sample if not is_comment(row)] or sample
     body = [row for row in plain[len(plain) // 2 :] if len(_filled(row)) > 1] or plain[len(plain) // 2 :]
@@ -113,7 +134,7 @@ def _find_header(sample: list[Row], exact_width: bool) -> int:
     def is_full(at: int) -> bool:
         row = sample[at]
         cells = row.cells[1:] if exact_width and row.cells[0] in ("#", "//") else row.cells
-        if _has_row_numbers(sample[at + 1 : at + 6], len(cells)):
+        if _has_row_names(sample[at + 1 : at + 6], cells, is_from_r):
             return True
         named = {i for i, cell in enumerate(cells) if cell} & used
         enough = len(named) >= max(min(2, len(used)), 0.6 * len(used))
@@ -152,11 +173,13 @@ def _data_rows(rows: Iterator[Row], table: Cells, exact_width: bool) -> Iterator
         cells = row.cells
         ordinary = len(cells) == width and cells[-1] and cells[0][:1] not in "#/" and cells != table.names
         if ordinary and not notes:
+            table.lines.append(row.line)
             yield cells
             continue
         has_values = any(_is_value(cell) for cell in cells)
         if cells == table.names or (is_comment(row) and (len(cells) != width or not has_values)):
             table.skipped.append(row.line)
+            table.repeated_headers += [row.line] if cells == table.names else []
         elif wide and not has_values and (len(_filled(row)) == 1 or (exact_width and len(cells) != width)):
             notes.append(row)  # a note if nothing but notes follows it
         else:
@@ -168,6 +191,7 @@ def _data_rows(rows: Iterator[Row], table: Cells, exact_width: bool) -> Iterator
                     )
                 if len(held.cells) < width:
                     short.append(held.line)
+                table.lines.append(held.line)
                 yield (held.cells + [""] * width)[:width]
             notes = []
     table.skipped += [row.line for row in notes]

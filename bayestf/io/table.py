@@ -4,7 +4,6 @@ import io
 import os
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,15 +11,17 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, count, listing, require_choice, require_integer
-from bayestf.io import delimited, workbook
+from bayestf.core.errors import BayestfError, count, listing, require_choice, require_integer, warn
+from bayestf.io import delimited
 from bayestf.io.cells import ALWAYS_MISSING, is_code, is_missing, is_number, number_pattern, parse_numbers, to_numbers
 from bayestf.io.columns import find_column, folded
+from bayestf.io.dates import with_dates_from_1904
 from bayestf.io.header import Cells, NoHeader, gather
+from bayestf.io.opened import SHRINK, Opened, named_in_errors, require_path
+from bayestf.io.services import Layout
 
 NOTES = "bayestf_notes"
 """The key in `DataFrame.attrs` of what was skipped in reading. Models repeat it in their account."""
-_SHRINK = "Keep only the columns, years and series that you need."
 _PATTERNS = {mark: re.compile(number_pattern(mark)) for mark in ".,"}
 
 
@@ -39,7 +40,7 @@ def read_table(
 
     The format, encoding, separator, header row and decimal mark are read from the contents. Where they
     could be read two ways, the error names the option that settles it. Dates stay as they are written:
-    models read them.
+    models read them. For a weather service's download see `read_weather`, and for a Tucson file `read_rings`.
 
     Parameters
     ----------
@@ -64,8 +65,7 @@ def read_table(
     >>> bt.read_table("rain.csv", missing=[-999])["rain"].tolist()
     [1.5, nan]
     """
-    if not isinstance(path, str | os.PathLike):
-        raise BayestfError(f"read_table needs the path of a file, not {type(path).__name__}.")
+    path = require_path("read_table", path)
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
     if header is not None:
@@ -73,21 +73,53 @@ def read_table(
     if separator is not None and (not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n'):
         raise BayestfError(f"separator must be one character, such as ';', not {separator!r}.")
     missing, text = as_list(missing), as_list(text)
-    try:
-        raw = _contents(Path(path))
-        if raw.startswith(b"PAR1"):
-            return _declare_missing(_parquet(raw), missing)
-        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            cells, separator = gather(workbook.rows(raw, sheet), header, exact_width=False), None
-        else:
-            cells, separator = _split(delimited.decode(raw, encoding), separator, header)
-        table = _declare_missing(_typed(cells, decimal, separator, missing, text), missing)
-    except BayestfError as error:
-        raise BayestfError(f"{Path(path).name}: {error}") from error
+    with named_in_errors(path):
+        file = Opened(path, encoding, sheet)
+        _require_used(file.kind, sheet=sheet, header=header, separator=separator, encoding=encoding)
+        pointer = _pointer(file.layout) if file.layout else ""
+        try:
+            table, notes = _read(file, header, separator, decimal, missing, text)
+        except BayestfError as error:
+            raise BayestfError(f"{pointer} As a plain table: {error}" if pointer else str(error)) from error
+    if file.kind == "text" and encoding is None and not file.encoding.lower().startswith(("ascii", "utf")):
+        notes.append(f"its encoding was guessed to be {file.encoding}. If names look wrong, give encoding=.")
+    if pointer:
+        notes.append(f"{pointer} Its values, codes and flags are left as they are.")
+        warn(f"{path.name}: {notes[-1]}")
+    if notes:
+        table.attrs[NOTES] = tuple(f"{path.name}: {note}" for note in notes)
+    return _declare_missing(table, missing)
+
+
+def _pointer(layout: Layout) -> str:
+    return f"It has the layout of {layout.name}, which bt.{layout.reader} reads."
+
+
+def _require_used(kind: str, **options: object) -> None:
+    used = {"text": ("header", "separator", "encoding"), "workbook": ("sheet", "header")}.get(kind, ())
+    for name, value in options.items():
+        if value is not None and name not in used:
+            raise BayestfError(f"It is a {kind} file, for which {name}= has no meaning. Leave that out.")
+
+
+def _read(
+    file: Opened, header: int | None, separator: str | None, decimal: str | None, missing: list, text: list
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and notes for the account."""
+    if file.kind == "Parquet":
+        return _parquet(file.raw), []
+    if file.kind == "workbook":
+        cells = gather(file.sheet.rows(), header, exact_width=False)
+    else:
+        cells, separator = _split(file.text, separator, header)
+    table, notes = typed(cells, decimal, separator, missing, text), []
     if cells.skipped:
         skipped = f"{count(len(cells.skipped), 'line')} of titles, units or notes skipped"
-        table.attrs[NOTES] = (f"{Path(path).name}: {skipped} (line {listing(sorted(cells.skipped))}).",)
-    return table
+        notes.append(f"{skipped} (line {listing(sorted(cells.skipped))}).")
+    if file.kind == "workbook":
+        notes += file.sheet.notes
+        table = with_dates_from_1904(table) if file.sheet.is_from_1904 else table
+    return table, notes
 
 
 def as_list(value: object) -> list:
@@ -95,26 +127,12 @@ def as_list(value: object) -> list:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _contents(path: Path) -> bytes:
-    try:
-        if path.exists() and not path.is_file():
-            raise BayestfError(f"{path} is not a file.")
-        size = path.stat().st_size
-        limits.require_at_most("Bytes in the file", size, limits.FILE_BYTES, _SHRINK)
-        limits.require_memory("Reading it", 10.0 * size, _SHRINK)
-        return path.read_bytes()
-    except BayestfError:
-        raise
-    except (OSError, ValueError) as error:
-        raise BayestfError(f"{path} cannot be opened: {getattr(error, 'strerror', error)}.") from error
-
-
 def _parquet(raw: bytes) -> pd.DataFrame:
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
-        limits.require_at_most("Rows", file.metadata.num_rows, limits.TABLE_ROWS, _SHRINK)
-        limits.require_at_most("Columns", file.metadata.num_columns, limits.TABLE_COLUMNS, _SHRINK)
-        limits.require_memory("Reading it", 32.0 * file.metadata.num_rows * file.metadata.num_columns, _SHRINK)
+        limits.require_at_most("Rows", file.metadata.num_rows, limits.TABLE_ROWS, SHRINK)
+        limits.require_at_most("Columns", file.metadata.num_columns, limits.TABLE_COLUMNS, SHRINK)
+        limits.require_memory("Reading it", 32.0 * file.metadata.num_rows * file.metadata.num_columns, SHRINK)
         table = file.read().to_pandas(date_as_object=False)
     except BayestfError:
         raise
@@ -124,17 +142,17 @@ def _parquet(raw: bytes) -> pd.DataFrame:
 
 
 def _split(text: str, separator: str | None, header: int | None) -> tuple[Cells, str]:
-    limits.require_at_most("Lines", text.count("\n") - 1000, limits.TABLE_ROWS, _SHRINK)
-    failures = []
+    failures, is_from_r = [], re.match(r'"[^"\n]*"([^"\n]"[^"\n]*")*\n"', text) is not None
     for option in [separator] if separator else delimited.likely_separators(text):
         try:
-            return gather(delimited.rows(text, option), header, exact_width=option in (" ", "  ")), option
+            rows = delimited.rows(text, option)
+            return gather(rows, header, exact_width=option in (" ", "  "), is_from_r=is_from_r), option
         except NoHeader as error:
             failures.append(error)
     raise failures[0]
 
 
-def _typed(cells: Cells, decimal: str | None, separator: str | None, missing: list, text: list) -> pd.DataFrame:
+def typed(cells: Cells, decimal: str | None, separator: str | None, missing: list, text: list) -> pd.DataFrame:
     """Numbers where a whole column holds numbers, and text elsewhere."""
     declared, verbatim = {str(code).strip() for code in missing}, {folded(name) for name in text}
     columns = {}

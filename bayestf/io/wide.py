@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing
+from bayestf.io.calendars import from_360_days, without_leap_days
 from bayestf.io.cells import row_name, to_numbers
 from bayestf.io.columns import find_column, label, require_table
 from bayestf.io.dates import NAT, from_parts, month_number, part_column, year_of
@@ -120,6 +121,9 @@ def _place(heading: str) -> tuple[str, int, int] | None:
 def _numbered_days(years: Array, days: Array, values: Array, leap_days: bool | None) -> tuple[Array, str]:
     """Day 60 is 29 February or 1 March, depending on the year and on the table's convention."""
     leap = ~np.isnat(from_parts(years, 2, 29))
+    if days.tolist() == list(range(1, 361)) and not leap_days:
+        dates, note = from_360_days(years, days)
+        return dates, f"days. {note.removesuffix('.')}"
     if days.max() == 366:
         common = values[~leap[:, 0]]
         if 60 in days and np.isnan(common[:, days == 60]).all() and not np.isnan(common[:, days == 366]).all():
@@ -130,6 +134,6 @@ def _numbered_days(years: Array, days: Array, values: Array, leap_days: bool | N
             f"The wide table's days run to {days.max()}, so in a leap year day 60 could be 29 February or "
             "1 March. Say leap_days=True if the days count 29 February, or leap_days=False if they skip it."
         )
-    skip = leap_days is False and days.max() < 366
-    dates = from_parts(years, 1, 1) + (days - 1 + (skip & leap & (days >= 60)))
+    skips_leap_days = leap_days is False and days.max() < 366
+    dates = without_leap_days(years, days) if skips_leap_days else from_parts(years, 1, 1) + (days - 1)
     return np.where(year_of(dates) == years, dates, NAT), "days of the year"

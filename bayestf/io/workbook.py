@@ -4,39 +4,76 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from python_calamine import CalamineWorkbook
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, listing, suggestion
+from bayestf.core.errors import BayestfError, count, listing, suggestion
 from bayestf.io.columns import folded
 from bayestf.io.header import Row
 
 _SHRINK = "Delete stray cells far from the table, or save the sheet as CSV or Parquet."
 
 
-def rows(raw: bytes, sheet: str | None) -> Iterator[Row]:
-    """The rows of the named sheet, or of the only one that holds a table."""
+@dataclass(frozen=True)
+class Sheet:
+    grid: list[list[object]]
+    is_from_1904: bool
+    """Whether its day numbers count from 1904, as on older Macs."""
+    notes: list[str]
+
+    def rows(self) -> Iterator[Row]:
+        for line, values in enumerate(self.grid, 1):
+            cells = [_text(value) for value in values]
+            if any(cells):
+                yield Row(line, cells)
+
+
+def read_sheet(raw: bytes, sheet: str | None) -> Sheet:
+    """The named sheet, or the only one that holds a table."""
     try:
         if raw.startswith(b"PK"):
             _require_modest_size(raw)
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = [name for name in book.sheet_names if sheet is None or folded(name) == folded(sheet)]
-        grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        grids: dict[str, list[list[Any]]] = {name: own.to_python(skip_empty_area=False) for name, own in sheets.items()}
+        merged = {name: own.merged_cell_ranges or [] for name, own in sheets.items()}
+        is_from_1904 = raw.startswith(b"PK") and _is_from_1904(raw)
     except (BayestfError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a panic in the Rust reader is not an Exception
-        raise BayestfError(f"It is not a workbook that can be read ({error}).") from error
+        raise BayestfError(
+            f"It is not a workbook that can be read ({error}). Unpack it if it is an archive."
+        ) from error
     if not grids:
         raise BayestfError(f"It has no sheet {sheet!r}. {suggestion(sheet, book.sheet_names)}")
     tables = [name for name, grid in grids.items() if sum(sum(c != "" for c in row) > 1 for row in grid[:1000]) > 1]
     if len(tables) > 1:
         raise BayestfError(f"It has tables on several sheets: {listing(map(repr, tables))}. Choose with sheet=.")
-    for line, values in enumerate(grids[(tables or names)[0]], 1):
-        cells = [_text(value) for value in values]
-        if any(cells):
-            yield Row(line, cells)
+    chosen = (tables or names)[0]
+    filled = _fill_merged(grids[chosen], merged[chosen])
+    notes = [f"{count(filled, 'merged cell')} repeated in each of the rows that they span."] if filled else []
+    return Sheet(grids[chosen], is_from_1904, notes)
+
+
+def _fill_merged(grid: list[list[Any]], ranges: Sequence[tuple[tuple[int, int], tuple[int, int]]]) -> int:
+    """Downwards only: what spans columns is a title. It returns how many it filled."""
+    tall = [(top, left, bottom) for (top, left), (bottom, right) in ranges if bottom > top and left == right]
+    tall = [(top, left, bottom) for top, left, bottom in tall if top < len(grid) and left < len(grid[top])]
+    for top, left, bottom in tall:
+        for row in grid[top + 1 : bottom + 1]:
+            row[left] = grid[top][left]
+    return len(tall)
+
+
+def _is_from_1904(raw: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+    return re.search(rb"""date1904=["'](1|true)""", settings) is not None
 
 
 def _text(value: object) -> str:

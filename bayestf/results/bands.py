@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import BayestfError
+from bayestf.core.wording import Wording, printable
 from bayestf.inference import features
 from bayestf.inference.uncertainty import SkewedUncertainty
 from bayestf.results.curves import Curve, NamedBand
@@ -71,9 +72,10 @@ class BandComparison:
     _bands: list[NamedBand]
     _level: float
     _caveat: str
+    _wording: Wording
 
     def __repr__(self) -> str:
-        return f"{table_text(self.table)}\n\n{self._caveat}"
+        return printable(f"{table_text(self.table)}\n\n{self._caveat}")
 
     def plot(self) -> "Figure":
         """Draw one panel for each band, on a common scale.
@@ -85,4 +87,5 @@ class BandComparison:
         from bayestf.results.plots.curves import draw_bands
         from bayestf.results.plots.style import on_new_figure
 
-        return on_new_figure(partial(draw_bands, bands=self._bands, level=self._level))
+        with self._wording.in_use():
+            return on_new_figure(partial(draw_bands, bands=self._bands, level=self._level))

@@ -123,5 +123,6 @@ def compare_bands(
     if not results:
         raise BayestfError("compare_bands needs one or more results, as in compare_bands(fit, boot, post).")
     inferred = of_one_family(results)
-    bands = gather_bands((curve for one in inferred for curve in one.bands_of(name, series)), level)
-    return BandComparison(bands_table(bands), bands, level, inferred[0].band_caveat)
+    with (wording := results[0]._wording).in_use():
+        bands = gather_bands((curve for one in inferred for curve in one.bands_of(name, series)), level)
+    return BandComparison(bands_table(bands), bands, level, inferred[0].band_caveat, wording)

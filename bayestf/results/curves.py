@@ -1,5 +1,6 @@
 """`Curve`: a driver's curve, a smooth, a slope or a state, with its uncertainty. Tables and plots know only this."""
 
+import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,11 +11,14 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, require_level
+from bayestf.core.wording import worded, wording_in_use
 from bayestf.inference import features, timing
 from bayestf.inference.uncertainty import Band, SkewedUncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PER_UNIT = "per unit of"
 
 
 class Banded(Protocol):
@@ -45,6 +49,31 @@ class Curve(ABC):
     """Whether it is one effect times weights."""
     is_never_zero: bool = False
     """As with weights, whose band excludes zero everywhere or nowhere."""
+    units: float = 1.0
+    """Its bands and sums are the effects of so many units."""
+
+    def per(self, units: object) -> Self:
+        if isinstance(units, bool) or not isinstance(units, numbers.Real) or not 0 < float(units) < 1e30:
+            raise BayestfError(f"per must be a positive number of units, such as 10, not {units!r}.")
+        if units == 1:
+            return self
+        if _PER_UNIT not in self.effect_label:
+            raise BayestfError(f"per= is for effects per unit of a driver, and this curve of {self.name!r} is none.")
+        label = self.effect_label.replace(_PER_UNIT, f"per {float(units):g} units of", 1)
+        return replace(self, units=float(units), effect_label=label)
+
+    def as_reported(self) -> Self:
+        """Per as many units as the report was asked for."""
+        return self.per(wording_in_use().per.get(self.name, 1))
+
+    @property
+    def more(self) -> str:
+        return "one unit more" if self.units == 1 else f"a rise of {self.units:g} units"
+
+    @property
+    def is_stepped(self) -> bool:
+        """Whether each position is a long step, such as a month, with one effect throughout."""
+        return False
 
     @abstractmethod
     def total(self, start: Any, end: Any, level: float) -> pd.DataFrame | None:
@@ -79,7 +108,7 @@ class Curve(ABC):
 
     def band(self, level: float, simultaneous: bool = False) -> Band:
         require_level(level)
-        return self.uncertainty.band(level, simultaneous=simultaneous)
+        return Band(*(self.units * part for part in self.uncertainty.band(level, simultaneous=simultaneous)))
 
     def table(self, level: float, simultaneous: bool = False) -> pd.DataFrame:
         return self.band(level, simultaneous).table(self.positions)
@@ -106,7 +135,7 @@ class Curve(ABC):
 
     def dated_windows(self, level: float) -> list[timing.DatedWindow]:
         known = self.known
-        found = timing.dated_windows(self.line(level, False).estimate[known], self.draws[:, known], level)
+        found = timing.dated_windows(self.line(level, False).estimate[known] / self.units, self.draws[:, known], level)
         return [
             own._replace(start=own.start.among(known), peak=own.peak.among(known), end=own.end.among(known))
             for own in found
@@ -130,13 +159,13 @@ class Curve(ABC):
                 "and ask for its common curve, per unit. A hurdle has one in each part: .presence and .positive."
             )
         weights = SkewedUncertainty(self.draws / self.draws.sum(axis=1, keepdims=True))
-        return replace(self, uncertainty=weights, is_log_ratio=False, effect_label=f"Weight of {self.name}")
+        return replace(self, uncertainty=weights, is_log_ratio=False, effect_label=f"Weight of {worded(self.name)}")
 
     def windows(self, level: float, simultaneous: bool, fdr: float | None = None) -> pd.DataFrame:
         band, stretches = self.line(level, False), self.flagged(level, simultaneous, fdr)
         weights = np.zeros((len(stretches), len(self.positions)))
         for row, stretch in zip(weights, stretches, strict=True):
-            row[stretch] = self.stretch_weights(stretch)
+            row[stretch] = self.units * self.stretch_weights(stretch)
         peaks = [stretch.start + int(np.abs(band.estimate[stretch]).argmax()) for stretch in stretches]
         where = {
             "start": self.positions[[stretch.start for stretch in stretches]],
@@ -155,6 +184,11 @@ class Curve(ABC):
     def _require_line(self) -> None:
         if self.is_surface:
             raise BayestfError(f"{self.name} is a surface, and has no stretches. See curve(), or plot it.")
+
+
+def require_one_unit(per: object) -> None:
+    if per != 1:
+        raise BayestfError("per= belongs with the plot of a driver's curve, or of its timing.")
 
 
 def on_scale(table: pd.DataFrame, scale: str, is_log_ratio: bool) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayestf.core.imports import import_arviz
 from bayestf.core.records import Sample
 
 DRAWS = ("chain", "draw")
@@ -26,8 +27,7 @@ def sample_groups(
 
 
 def to_arviz(datasets: dict[str, xr.Dataset]) -> Any:
-    import arviz as az
-
+    az = import_arviz()
     if az.__version__.startswith("0."):
         return az.InferenceData(**datasets)
     return xr.DataTree.from_dict(datasets)
@@ -45,8 +45,7 @@ def group_of(idata: Any, name: str) -> xr.Dataset | None:
 
 def leave_one_out(idata: Any) -> tuple[np.ndarray, float, float]:
     """PSIS-LOO: each unit's elpd, the effective number of parameters, and the largest Pareto k."""
-    import arviz as az
-
+    az = import_arviz()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of high Pareto k, which the caller reports
         loo = az.loo(idata, pointwise=True)

@@ -11,6 +11,7 @@ from bayestf.core.errors import BayestfError, listing
 from bayestf.core.graph_options import ADDED, EXTENSION
 from bayestf.core.records import Sample
 from bayestf.core.version import __version__
+from bayestf.core.wording import worded
 from bayestf.inference.uncertainty import SampledUncertainty
 from bayestf.results.curves import Curve, with_position_columns
 from bayestf.results.drivers.prose import driver_finding
@@ -183,7 +184,7 @@ class Extended(Inferred):
                 heading, blocks = driver_section(curve)
             else:
                 draw = partial(draw_curves, curves=[("", curve)], level=0.95, simultaneous=False)
-                heading, blocks = curve.name, [Picture(draw, f"{curve.name} with its 95% band")]
+                heading, blocks = worded(curve.name), [Picture(draw, f"{curve.name} with its 95% band")]
             sections.append(Section(heading + where, blocks))
         comparisons = [
             bands_section(name, [curve for other in compared for curve in other.bands_of(name, None)])

@@ -1,12 +1,14 @@
 """What `check()` gives."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import count
 from bayestf.core.records import Sample
+from bayestf.core.wording import printable
+from bayestf.data.drivers.kinds import AnyDriver
 
 ALARM = 0.01
 """About each check's rate of false alarms, so that a sound model seldom sets any of them off."""
@@ -24,7 +26,7 @@ class Finding:
     remedy: str
 
     def __str__(self) -> str:
-        return f"{self.message} {self.remedy}"
+        return printable(f"{self.message} {self.remedy}")
 
 
 class Findings(list[Finding]):
@@ -37,7 +39,13 @@ class Findings(list[Finding]):
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(str(item), 100, initial_indent="- ", subsequent_indent="  ") for item in self]
-        return "\n".join(lines) or "No problems found."
+        return printable("\n".join(lines)) or "No problems found."
+
+
+def reading_findings(drivers: Iterable[AnyDriver]) -> Iterator[Finding]:
+    for driver in drivers:
+        for doubt in driver.record.doubts:
+            yield Finding("readings", doubt, "Wrong readings or dates can hide an effect, or move it.")
 
 
 def sampling_findings(sample: Sample) -> Iterator[Finding]:

@@ -143,10 +143,12 @@ class Inferred(ABC):
         tables = {label: make(group) for label, group in groups.items()}
         return next(iter(tables.values())) if len(tables) == 1 else pd.concat(tables, names=[self.group_name])
 
-    def curve(self, name: str | None, simultaneous: bool, level: float, scale: str, **view: Any) -> pd.DataFrame:
+    def curve(
+        self, name: str | None, simultaneous: bool, level: float, scale: str, per: float = 1, **view: Any
+    ) -> pd.DataFrame:
         def table(curve: Curve) -> pd.DataFrame:
             curve, own_scale = _for_scale(curve, scale)
-            return on_scale(curve.table(level, simultaneous), own_scale, curve.is_log_ratio)
+            return on_scale(curve.per(per).table(level, simultaneous), own_scale, curve.is_log_ratio)
 
         return self.by_group(self.curves(name, **view), table)
 
@@ -235,10 +237,12 @@ class EffectCurves(Inferred):
         bands = ("frequentist", "bayesian") if self.sample is None else (None,)
         return [self.one_curve(name, series=series, band=band) for band in bands]
 
-    def total(self, name: str | None, start: Any, end: Any, level: float, scale: str, **view: Any) -> pd.DataFrame:
+    def total(
+        self, name: str | None, start: Any, end: Any, level: float, scale: str, per: float = 1, **view: Any
+    ) -> pd.DataFrame:
         def table(curve: Curve) -> pd.DataFrame:
             curve, own_scale = _for_scale(curve, scale)
-            if (total := curve.total(start, end, level)) is None:
+            if (total := curve.per(per).total(start, end, level)) is None:
                 raise BayestfError(
                     f"This is for drivers, and {curve.name} is a smooth. Use curve(), test() or derive() for it."
                 )
@@ -248,10 +252,17 @@ class EffectCurves(Inferred):
         return self.by_group(self.curves(name, **view), table)
 
     def windows(
-        self, name: str | None, simultaneous: bool, level: float, scale: str, fdr: float | None, **view: Any
+        self,
+        name: str | None,
+        simultaneous: bool,
+        level: float,
+        scale: str,
+        fdr: float | None,
+        per: float = 1,
+        **view: Any,
     ) -> pd.DataFrame:
         def table(curve: Curve) -> pd.DataFrame:
-            return on_scale(curve.windows(level, simultaneous, fdr), scale, curve.is_log_ratio)
+            return on_scale(curve.per(per).windows(level, simultaneous, fdr), scale, curve.is_log_ratio)
 
         if fdr is not None and not (isinstance(fdr, numbers.Real) and 0 < fdr <= 0.5):
             raise BayestfError(f"fdr must be a share above 0 and at most 0.5, such as 0.05, not {fdr!r}.")

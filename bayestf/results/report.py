@@ -2,14 +2,20 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterable, Sequence
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from bayestf.core.files import write_atomically
+from bayestf.core.wording import worded
 from bayestf.inference.crossval import CrossValidation
 from bayestf.results.bands import bands_table, gather_bands
 from bayestf.results.curves import Curve
@@ -18,24 +24,53 @@ from bayestf.results.findings import Findings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FIGURE_FORMATS = ("pdf", "svg", "png")
+
 
 @dataclass(frozen=True, eq=False)
 class Picture:
     draw: Callable[["Figure"], None]
     alt: str
 
-    @cached_property
-    def source(self) -> str:
+    @contextmanager
+    def _drawn(self) -> Iterator["Figure"]:
         from matplotlib.figure import Figure
 
         from bayestf.results.plots.style import style
 
-        buffer = io.BytesIO()
         with style():
             figure = Figure(layout="constrained")
             self.draw(figure)
-            figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-        return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+            yield figure
+
+    @cached_property
+    def source(self) -> str:
+        """With names in other scripts, an SVG whose text the reader's browser sets in its own fonts."""
+        from bayestf.results.plots.scripts import texts_in_other_scripts
+
+        with self._drawn() as figure:
+            kind, media = ("svg", "svg+xml") if texts_in_other_scripts(figure) else ("png", "png")
+            return f"data:image/{media};base64," + base64.b64encode(_saved(figure, kind, 130)).decode()
+
+    def file(self, kind: str) -> bytes:
+        with self._drawn() as figure:
+            return _saved(figure, kind, 300)
+
+
+def _saved(figure: "Figure", kind: str, dpi: int) -> bytes:
+    """Text stays text, so that it can be edited; and the same figure gives the same bytes."""
+    import matplotlib
+
+    from bayestf.results.plots.scripts import use_installed_fonts
+
+    use_installed_fonts(figure)
+    buffer, undated = io.BytesIO(), {"png": "Software", "svg": "Date", "pdf": "CreationDate"}[kind]
+    options: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayestf", "pdf.fonttype": 42}
+    with matplotlib.rc_context(options), warnings.catch_warnings():
+        if kind == "svg":
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata={undated: None})
+    return buffer.getvalue()
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +151,28 @@ class Report:
     def html(self) -> str:
         return render("report", **vars(self) | {"params": Table(self.params.reset_index())})
 
+    def save_figures(self, folder: Path, kind: str) -> None:
+        """Numbered as they stand in the page. Those of an earlier report make way."""
+        own = self.contents
+        of_sections, of_comparisons = (
+            [block for _, blocks in part for block in blocks] for part in (own.sections, own.comparisons)
+        )
+        pictures = [
+            block
+            for block in (*of_sections, *own.diagnostics, *of_comparisons, *own.details)
+            if isinstance(block, Picture)
+        ]
+        remove_figures(folder)
+        for number, picture in enumerate(pictures, 1):
+            words = "-".join(re.findall(r"[^\W_]+", picture.alt.casefold()))[:50].strip("-")
+            write_atomically(folder / f"figure-{number:02}-{words}.{kind}", picture.file(kind))
+
+
+def remove_figures(folder: Path) -> None:
+    for kind in FIGURE_FORMATS:
+        for path in folder.glob(f"figure-[0-9][0-9]-*.{kind}"):
+            path.unlink()
+
 
 def skill_words(skill: CrossValidation, units: str, baseline: str) -> str:
     verdict = f"cuts the squared error by {skill.re:.0%}" if skill.re > 0 else "does no better"
@@ -129,10 +186,10 @@ def skill_words(skill: CrossValidation, units: str, baseline: str) -> str:
 def bands_section(title: str, curves: Iterable[Curve]) -> Section:
     from bayestf.results.plots.curves import draw_bands
 
-    bands = gather_bands(curves, 0.95)
+    bands = gather_bands((curve.as_reported() for curve in curves), 0.95)
     table = bands_table(bands).drop(columns="modes", errors="ignore").rename(columns={"width": "mean width"})
     picture = Picture(partial(draw_bands, bands=bands, level=0.95), f"The bands of {title} side by side")
-    return Section(f"Bands compared: {title}", [picture, Table(table.reset_index())])
+    return Section(f"Bands compared: {worded(title)}", [picture, Table(table.reset_index())])
 
 
 def pictured(heading: str, draw: Callable[["Figure"], None], note: str) -> Section:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
@@ -13,7 +14,9 @@ import pandas as pd
 from bayestf.core.errors import BayestfError, Refusal, require_choice, require_flag, require_integer, warn
 from bayestf.core.files import write_atomically
 from bayestf.core.graph_options import EXTENSION, GraphOptions, OwnTerm
+from bayestf.core.imports import import_pymc
 from bayestf.core.records import Sample
+from bayestf.core.wording import Wording, printable
 from bayestf.inference import nuts
 from bayestf.inference.runs import Folder, Run
 from bayestf.io.table import as_list
@@ -25,7 +28,9 @@ from bayestf.results.calls.statistics import FitStatistics
 from bayestf.results.calls.surfaces import SurfaceCalls
 from bayestf.results.calls.tests import FitTests
 from bayestf.results.calls.timing import TimingCalls
+from bayestf.results.drivers.view import DriverView
 from bayestf.results.inferred import Inferred
+from bayestf.results.report import FIGURE_FORMATS
 from bayestf.results.scenarios import with_index
 
 if TYPE_CHECKING:
@@ -47,11 +52,11 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
     """
 
     def __init__(self, model: "Model", inferred: Inferred) -> None:
-        self.model, self._inferred = model, inferred
+        self.model, self._inferred, self._wording = model, inferred, Wording(model._labels)
 
     def __repr__(self) -> str:
         kind = "Fit" if self._inferred.sample is None else "Draws"
-        return "\n".join(f"<{kind} of {line}>" for line in self._inferred.headline.splitlines())
+        return printable("\n".join(f"<{kind} of {line}>" for line in self._inferred.headline.splitlines()))
 
     def __dir__(self) -> list[str]:
         """Completion offers only the calls that this family answers."""
@@ -86,6 +91,8 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         beside: Sequence["Result"] = (),
         scenarios: Mapping[str, Mapping[str, str | float]] | None = None,
         index: pd.DataFrame | None = None,
+        per: Mapping[str, float] | None = None,
+        figures: str | None = None,
     ) -> Path:
         """Write one self-contained HTML file: the findings in words, the curves, the checks and the methods.
 
@@ -99,6 +106,10 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
             Changes for `scenario` by name, as in ``{"2 °C warmer": {"temp": "temp + 2"}}``.
         index
             A table from `aggregate`, such as a biomass index by year, to show first.
+        per
+            For how many units of each driver its effects are given, as in ``{"precip": 10}``.
+        figures
+            ``"pdf"``, ``"svg"`` or ``"png"``: also save each figure, in a folder such as ``report-figures``.
 
         Returns
         -------
@@ -107,10 +118,27 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         _, *others = of_one_family([self, *beside])
         if any(other.parts.keys() != self._inferred.parts.keys() for other in others):
             raise BayestfError("These results are of different kinds of model, and do not compare.")
-        report = self._inferred.report(title, others)
-        report = self._inferred.with_scenarios(report, scenarios) if scenarios else report
-        report = report if index is None else with_index(report, index)
-        return write_atomically(path, report.html.encode())
+        if figures is not None:
+            require_choice("figures", figures, FIGURE_FORMATS)
+        with self._wording_per(per).in_use():
+            report = self._inferred.report(title, others)
+            report = self._inferred.with_scenarios(report, scenarios) if scenarios else report
+            report = report if index is None else with_index(report, index)
+            written = write_atomically(path, report.html.encode())
+            if figures:
+                report.save_figures(written.with_name(f"{written.stem}-figures"), figures)
+        return written
+
+    def _wording_per(self, per: object) -> Wording:
+        """Of a report."""
+        if not isinstance(per, Mapping | None):
+            raise BayestfError('per must map drivers to numbers of units, as in {"precip": 10}.')
+        with self._wording.in_use():
+            for name, units in (per or {}).items():
+                for curve in self._inferred.plain.curves(name).values():
+                    if not isinstance(curve.per(units), DriverView):
+                        raise BayestfError(f"A report's per= is for drivers, and {name!r} is none.")
+        return Wording(self.model._labels, dict(per or {}))
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one netCDF file, data included, that `bt.load` and ArviZ open.
@@ -127,7 +155,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         from bayestf.io import netcdf
 
         plain, groups = self.model._pack(self._inferred.plain)
-        return netcdf.write(path, plain, self._inferred.groups() | groups)
+        return netcdf.write(path, plain | {"own_labels": dict(self.model._labels)}, self._inferred.groups() | groups)
 
 
 _OPTIONAL = (CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls, StateCalls, FitStatistics, FitTests)
@@ -226,6 +254,11 @@ class Model(ABC):
     """What every model can do. ``print(model)`` shows what it made of its data."""
 
     _target_accept: ClassVar[float]
+    _labels: Mapping[str, str] = MappingProxyType({})
+
+    def _labelled(self, labels: Mapping[str, str]) -> Self:
+        self._labels = dict(labels)
+        return self
 
     @abstractmethod
     def fit(self, criterion: str = ...) -> Fit: ...
@@ -260,9 +293,7 @@ class Model(ABC):
 
     def _graph_apart(self, *, proper: bool = False) -> "pm.Model":
         """The explicit graph, outside any model that the user has open."""
-        import pymc as pm
-
-        with pm.Model(model=None):
+        with import_pymc().Model(model=None):
             return self.to_pymc(proper=proper)
 
     def _warned(self, inferred: Inferred) -> Inferred:
@@ -321,12 +352,10 @@ class Model(ABC):
             return Draws(self, self._warned(self._sampled(options, seed, run)))
         if executor is not None or checkpoint is not None:
             raise BayestfError('executor= and checkpoint= do not go with backend="pymc". PyMC has cores=.')
-        import pymc as pm
-
         usual = options._asdict() | {"random_seed": seed, "progressbar": progress, "compute_convergence_checks": False}
         if "step" in pymc_options or "nuts" in pymc_options:
             del usual["target_accept"]
-        return self.from_idata(pm.sample(model=self._graph_apart(), **usual | pymc_options))
+        return self.from_idata(import_pymc().sample(model=self._graph_apart(), **usual | pymc_options))
 
     def from_idata(self, idata: Any, *, unrelated: Sequence[str] = ()) -> Draws:
         """Take back any sampler's draws of `to_pymc`, for their curves, windows, report and saving.
@@ -399,6 +428,7 @@ class Model(ABC):
         )
         if collapsed and (proper or add is not None or options.has_new_rows):
             raise BayestfError("proper=, add=, new= and drivers= are for the explicit graph. Leave out collapsed=.")
+        import_pymc()
         return self._graph(None if at is None else at._inferred, options)
 
 

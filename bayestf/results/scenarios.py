@@ -7,6 +7,7 @@ from functools import partial
 import pandas as pd
 
 from bayestf.core.errors import BayestfError, collected_warnings, joined
+from bayestf.core.wording import worded
 from bayestf.results.report import Block, Picture, Report, Section, Table
 
 _NOTE = (
@@ -30,7 +31,7 @@ def with_scenarios(
         said = joined([f"{column} becomes {value}" for column, value in changes.items()])
         findings.append(
             [
-                f'In the scenario "{name}", {response} changes by {estimate:+.3g} on average (95% interval '
+                f'In the scenario "{name}", {worded(response)} changes by {estimate:+.3g} on average (95% interval '
                 f"{lower:+.3g} to {upper:+.3g}).",
                 f"In it, {said}.",
                 *dict.fromkeys(doubts),

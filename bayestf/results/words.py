@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayestf.core.errors import count
 from bayestf.core.records import Sample, TestResult
+from bayestf.core.wording import printable
 
 _SAMPLE_NAMES = {
     "residual": "residual bootstrap",
@@ -19,14 +20,18 @@ _SAMPLE_NAMES = {
 class Text(str):
     """Text that shows as itself at a prompt."""
 
-    __repr__ = str.__str__
+    def __str__(self) -> str:
+        return printable(str.__str__(self))
+
+    __repr__ = __str__
 
 
 def as_text(lines: Iterable[tuple[str, str]]) -> str:
-    return "\n".join(
+    filled = (
         textwrap.fill(text, 110, initial_indent=f"{heading:<9}", subsequent_indent=" " * 9, break_on_hyphens=False)
         for heading, text in lines
     )
+    return printable("\n".join(filled))
 
 
 def table_text(table: pd.DataFrame, **options: bool) -> str:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from bayestf.core.errors import BayestfError, collected_warnings, count, listing, require_choice, suggestion, warn
 from bayestf.core.files import write_atomically
+from bayestf.core.wording import printable
 from bayestf.data.formula.parser import Formula
 from bayestf.families.functional.regression import FunctionalRegression
 from bayestf.families.gam import GAM
@@ -53,7 +54,7 @@ class Screening:
         return screening.ranked(self.table).query("discovery")
 
     def __repr__(self) -> str:
-        return screening.summary(self.table, self._scope)
+        return printable(screening.summary(self.table, self._scope))
 
     def plot(self) -> "Figure":
         """Draw the curves in standard errors, and the sorted p-values.
@@ -148,6 +149,8 @@ def screen(
         raise BayestfError("A screen needs responses=, a list of columns, or by=, the column of sites.")
     if options.get("group") or options.get("response"):
         raise BayestfError("A screen tests one curve in each fit, so it takes by= and not group= or response=.")
+    if options.get("labels"):
+        raise BayestfError("A screen shows its fits under their columns' names, and takes no labels=.")
     _require_arguments(model, "formula", "data", **options)
     if not isinstance(fit, Mapping | None):
         raise BayestfError('fit= must map the arguments of fit() to their values, as in {"criterion": "ml"}.')

@@ -104,7 +104,8 @@ def test_draws_open_in_arviz_and_predict_in_a_fresh_process(small_posterior, tmp
 
     path = small_posterior.save(tmp_path / "posterior.nc")
     assert_same_result(bt.load(path), small_posterior)
-    assert az.summary(az.from_netcdf(path)).equals(az.summary(small_posterior.idata))
+    saved = az.summary(az.from_netcdf(path))
+    assert saved.equals(az.summary(small_posterior.idata).loc[saved.index])
     assert_allclose(
         az.loo(bt.load(path).idata, pointwise=True).pareto_k,
         az.loo(small_posterior.idata, pointwise=True).pareto_k,
@@ -197,8 +198,8 @@ def test_damage_is_noticed(saved):
 
 def test_newer_and_foreign_files(saved):
     with h5netcdf.File(saved, "a") as file:
-        file.attrs["bayestf_format"] = 3
-    with pytest.raises(bt.BayestfError, match=r"format version 3.*upgrade"):
+        file.attrs["bayestf_format"] = 99
+    with pytest.raises(bt.BayestfError, match=r"format version 99.*upgrade"):
         bt.load(saved)
     h5netcdf.File(saved, "w").close()
     with pytest.raises(bt.BayestfError, match="not a saved bayestf result"):

@@ -13,8 +13,8 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.data.drivers.filling import with_own_climatology
 from bayestf.data.drivers.kinds import AnyDriver, Matrix
-from bayestf.data.drivers.readings import transformed
 from bayestf.data.drivers.record import Record, State
+from bayestf.data.drivers.transform import BLANKS, Transform
 from bayestf.data.formula.expression import Evaluator, Source
 from bayestf.io.columns import folded
 
@@ -71,8 +71,7 @@ def columns_read(driver: AnyDriver) -> list[str]:
     """Of its table. A matrix is one column, under its name."""
     if driver.transform is None:
         return [driver.name if isinstance(driver, Matrix) else driver.column]
-    source = Source.of(driver.transform)
-    return source.columns(source.parse(source.code))
+    return [name for name in Transform(driver.transform).columns if name not in BLANKS or name in driver.record.inputs]
 
 
 def changed_record(driver: AnyDriver, changes: Sequence[Change], others: Sequence[AnyDriver]) -> Record | None:
@@ -86,7 +85,7 @@ def changed_record(driver: AnyDriver, changes: Sequence[Change], others: Sequenc
         return _column(name, driver, others)
 
     inputs |= {name: change.applied(column, record.values.size) for name, change in own.items()}
-    values = transformed(driver.transform, inputs).values if driver.transform else next(iter(inputs.values()))
+    values = Transform(driver.transform).of(inputs).values if driver.transform else next(iter(inputs.values()))
     values, was_read = values.reshape(record.values.shape), np.isin(record.states, (State.READ, State.UNDEFINED))
     states = np.where(was_read, np.where(np.isfinite(values), State.READ, State.UNDEFINED), record.states)
     changed = replace(record, values=np.where(states == State.READ, values, np.nan), states=states.astype(np.int8))

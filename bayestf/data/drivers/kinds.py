@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer
 from bayestf.core.forms import Adaptive, Form, Surface, Weights, from_text
+from bayestf.core.wording import worded
 from bayestf.data.drivers.reach import Calendar, day_of_year, resolved_step
 from bayestf.data.drivers.readings import Values, read_dated, read_matrix
 from bayestf.data.drivers.record import Record
@@ -23,6 +24,7 @@ from bayestf.io.dates import DateColumns
 from bayestf.io.table import as_list
 
 VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general", "multiplicative", "loading")
+_MAX_GAP = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +41,8 @@ class Driver:
     times
         A column of the data that multiplies the driver.
     transform
-        An expression such as ``"maximum(temp - 5, 0)"``, applied to each reading.
+        An expression such as ``"maximum(temp - 5, 0)"``, applied to each reading. ``NA`` blanks one, as in
+        ``"where(flag == 'S', NA, temp)"``.
     anomalies
         Use departures from the mean of the same date in all years.
     missing
@@ -70,7 +73,7 @@ class Driver:
     anomalies: bool = False
     missing: Sequence[float] | None = None
     gaps: str = "error"
-    max_gap: int = 3
+    max_gap: int = _MAX_GAP
     outside: str = "drop"
     vary: str | None = None
     rank: int | None = None
@@ -104,6 +107,8 @@ class Driver:
         if self.transform is not None:
             Source.of(self.transform)
         self._set("record", table if isinstance(table, Record) else self.read(table))
+        if self.max_gap != _MAX_GAP and self.gaps != "interpolate" and not isinstance(table, Record):
+            warn(f'max_gap= does nothing to {name!r} without gaps="interpolate".')
         limits.require_at_most(
             "Positions", len(self.labels), limits.POSITIONS, 'Shorten the window, or bin it with step="week".'
         )
@@ -207,6 +212,10 @@ class _Dated(Driver):
         self._take(table)
         if self.aggregate == "sum" and self.step is None and not isinstance(table, Record):
             warn(f'aggregate="sum" does nothing to {self.name!r} without step="week" or "month".')
+        if self.leap_days is not None and "leap_days" in self.record.unused:
+            raise BayestfError(f"leap_days= is for numbered days, and would do nothing to {self.name!r}. Leave it out.")
+        if self.date != "date" and "date" in self.record.unused:
+            raise BayestfError(f"date= is for a long table, and would do nothing to {self.name!r}. Leave it out.")
 
     def read(self, table: object) -> Record:
         return read_dated(
@@ -249,7 +258,7 @@ class Window(_Dated):
     step, aggregate
         Bin daily readings by ``"week"`` or ``"month"``, with their ``"mean"`` or ``"sum"``.
     dayfirst, leap_days
-        Settle dates such as 01/02/2001, and whether a wide table's numbered days count 29 February.
+        Settle dates such as 01/02/2001, and whether numbered days count 29 February.
     since
         The data's column of dates at which each row's history begins, such as its birth. Earlier steps are zero.
     ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form, by
@@ -388,7 +397,12 @@ def step_word(driver: AnyDriver) -> str:
 
 
 def subject_words(driver: AnyDriver) -> str:
-    return f"{driver.name} × {driver.times}" if driver.times else driver.name
+    return " × ".join(worded(name) for name in (driver.name, driver.times) if name)
+
+
+def names_of(drivers: Sequence[AnyDriver]) -> list[str]:
+    """Their own, and those of the columns that they read."""
+    return [name for own in drivers for name in (own.name, getattr(own, "column", own.name), *own.record.inputs)]
 
 
 def checked_drivers(drivers: Any) -> tuple[AnyDriver, ...]:

@@ -1,8 +1,9 @@
 """A driver's table to a `Record`: its dates, series, missing-value codes and transform."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,23 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
 from bayestf.data.drivers.record import Readings, Record, State, build_record
-from bayestf.data.formula.expression import Evaluator, Source
+from bayestf.data.drivers.transform import BLANKS, Transform
+from bayestf.data.formula.expression import Source
 from bayestf.data.rows import read_times
+from bayestf.io.calendars import model_dates
 from bayestf.io.cells import far_out, is_code, missing_codes, row_name, to_numbers
-from bayestf.io.columns import find_column, folded, label, matches, require_table, to_labels
-from bayestf.io.dates import DateColumns, date_columns, to_dates
+from bayestf.io.columns import find_column, folded, in_rows, label, matches, require_table, to_labels
+from bayestf.io.dates import DateColumns, counts_days, date_columns, to_dates
 from bayestf.io.table import NOTES
 from bayestf.io.wide import calendar_cells
 
 KEY_SEPARATOR = " | "
 """Between the time and the series in the key of a matrix's row."""
+
+
+class _Columns(NamedTuple):
+    find: Callable[[str], pd.Series]
+    names: Collection[object] = ()
 
 
 @dataclass(frozen=True)
@@ -31,19 +39,24 @@ class Values:
     column: str
     missing: tuple[float, ...] | None
     transform: str | None
-    notes: list[str] = field(default_factory=list)
-    """Doubts that arose in reading."""
+    doubts: list[str] = field(default_factory=list)
+    """That arose in reading."""
 
-    def read(self, source: Callable[[str], Array], where: Callable[[Array], str]) -> Readings:
-        """`source` gives a column's numbers."""
+    def read(self, columns: _Columns, where: Callable[[Array], str]) -> Readings:
         if self.transform is None:
-            values = self._cleaned(source(self.column), self.column, where)
+            values = self._cleaned(to_numbers(columns.find(self.column)), self.column, where)
             return Readings(values, np.zeros(len(values), bool), {})
-        text = Source.of(self.transform)
-        inputs = {name: self._cleaned(source(name), name, where) for name in text.columns(text.parse(text.code))}
-        if not inputs:
-            raise text.refusal(f"a transform must use the driver's column, as in 'maximum({self.column} - 5, 0)'")
-        return transformed(self.transform, inputs)
+        transform = Transform(self.transform)
+        names = [name for name in transform.columns if name not in BLANKS or name in columns.names]
+        inputs = {name: self._cleaned(to_numbers(columns.find(name)), name, where) for name in names}
+        if not (inputs := inputs | transform.tests(columns.find)):
+            reason = f"a transform must use the driver's column, as in 'maximum({self.column} - 5, 0)'"
+            raise Source.of(self.transform).refusal(reason)
+        return transform.of(inputs)
+
+    def doubt(self, text: str) -> None:
+        self.doubts.append(text)
+        warn(text)
 
     def _cleaned(self, values: Array, column: str, where: Callable[[Array], str]) -> Array:
         if self.missing:
@@ -58,20 +71,12 @@ class Values:
                 f"missing=[{shown}], or say missing=[] if it is a real reading."
             )
         if self.missing != () and (found := far_out(values)).any():
-            self.notes.append(
+            self.doubt(
                 f"The driver {self.name!r} has {count(int(found.sum()), 'reading')} far from all the others, first "
-                f"{values[found][0]:g} at {where(found)}. Correct any slip, and declare any code with missing=[...]."
+                f"{values[found][0]:g} at {where(found)}. Correct any slip, and declare any code with missing=[...]; "
+                "or say missing=[] if they are real."
             )
-            warn(self.notes[-1])
         return values
-
-
-def transformed(transform: str, inputs: dict[str, Array]) -> Readings:
-    text = Source.of(transform)
-    values = Evaluator(text, lambda name: pd.Series(inputs[name], name=name)).numbers(text.parse(text.code))
-    empty = np.logical_or.reduce([np.isnan(numbers) for numbers in inputs.values()])
-    undefined = ~np.isfinite(values) & ~empty
-    return Readings(np.where(undefined | empty, np.nan, values), undefined, inputs)
 
 
 def read_dated(
@@ -102,6 +107,7 @@ def read_dated(
         times, dated, undated, key = dates.astype(int), True, np.zeros(len(rows), bool), key[rows]
         source = _only(values.column, cells)
         notes.append(f"{values.name}: the table was {note}.")
+        unused = ["leap_days"] * ("× days" not in note) + ["date"]
     else:
         if len(frame.columns) > 12 and not matches(frame, values.column):
             raise BayestfError(
@@ -110,15 +116,20 @@ def read_dated(
             )
         find_column(frame, values.column, what)
         columns = date_columns(frame, date, what)
-        if counts_allowed:
+        unused = [] if counts_days(columns) else ["leap_days"]
+        if own := model_dates(columns, leap_days):
+            times, dated, undated = own.dates.view(np.int64), True, np.isnat(own.dates)
+            if own.is_doubtful and not any("Daymet" in note for note in notes):
+                values.doubt(f"{what}: {own.note}")
+            elif own.note and not own.is_doubtful:
+                notes.append(f"{values.name}: {own.note}")
+        elif counts_allowed:
             read = read_times(columns, dayfirst, labels_allowed=False)
             times, dated, undated = read.values, read.kind == "date", read.missing
         else:
             dates = to_dates(columns, dayfirst)
             times, dated, undated = dates.view(np.int64), True, np.isnat(dates)
-
-        def source(name: str) -> Array:
-            return to_numbers(find_column(frame, name, what))
+        source = _Columns(lambda name: find_column(frame, name, what), frame.columns)
 
     def where(mask: Array) -> str:
         time = int(times[mask.argmax()])
@@ -132,12 +143,13 @@ def read_dated(
         times, key, readings = times[~unplaced], key[~unplaced], readings.take(~unplaced)
     if np.isnan(readings.values).all() and not readings.undefined.any():
         raise BayestfError(f"{what} has no values in column {values.column!r}.")
-    return replace(build_record(values.name, times, dated, key, keys, readings), notes=(*notes, *values.notes))
+    record = build_record(values.name, times, dated, key, keys, readings)
+    return replace(record, notes=(*notes, *values.doubts), doubts=tuple(values.doubts), unused=tuple(unused))
 
 
 def read_matrix(table: object, values: Values) -> Record:
     """A frame indexed by time or by (time, series), with a column for each position."""
-    what = f"The frame of the driver {values.name!r}"
+    what, table = f"The frame of the driver {values.name!r}", in_rows(table)
     if not isinstance(table, pd.DataFrame) or table.empty or table.index.nlevels > 2:
         raise BayestfError(f"{what} must be a DataFrame with rows, indexed by time or by (time, series).")
     limits.require_at_most("Positions", table.shape[1], limits.POSITIONS, "Average neighbouring columns.")
@@ -165,7 +177,8 @@ def read_matrix(table: object, values: Values) -> Record:
         values=numbers.reshape(cells.shape),
         states=states.reshape(cells.shape),
         repeats=repeats,
-        notes=tuple(values.notes),
+        notes=tuple(values.doubts),
+        doubts=tuple(values.doubts),
         inputs={name: own.reshape(cells.shape) for name, own in inputs.items()},
     )
 
@@ -181,10 +194,10 @@ def _plain(column: object) -> object:
     return value if isinstance(value, int | float | str) else label(value)
 
 
-def _only(column: str, cells: Array) -> Callable[[str], Array]:
-    def source(name: str) -> Array:
+def _only(column: str, cells: Array) -> _Columns:
+    def find(name: str) -> pd.Series:
         if folded(name) != folded(column):
             raise BayestfError(f"The transform of a wide table can use only {column!r}, not {name!r}.")
-        return cells
+        return pd.Series(cells, name=column, copy=False)
 
-    return source
+    return _Columns(find, [column])

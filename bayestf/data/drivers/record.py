@@ -53,6 +53,10 @@ class Record:
     repeats: tuple[str, ...] = ()
     """The first few times that the table gives more than once."""
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    """Those of the notes that `check` repeats."""
+    unused: tuple[str, ...] = ()
+    """The options that have no meaning for the layout of its table."""
     inputs: Mapping[str, Array] = field(default_factory=dict)
     """The columns that a transform read, laid out as `values` is. A scenario changes those."""
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, collected_warnings, require_choice, require_integer, require_seed
+from bayestf.core.wording import worded
 from bayestf.data.drivers.changes import columns_read
 from bayestf.data.event import DAY
 from bayestf.data.formula.parser import quoted
@@ -29,7 +30,7 @@ from bayestf.families.regression.scenarios.means import Variant
 from bayestf.inference.crossval import CrossValidation, Holdout
 from bayestf.inference.runs import Run
 from bayestf.inference.uncertainty import fixed_rng
-from bayestf.results.findings import Findings
+from bayestf.results.findings import Findings, reading_findings
 from bayestf.results.inferred import resampled
 from bayestf.results.report import Block, Contents, Picture, Report, bands_section, pictured
 from bayestf.results.words import Text
@@ -97,8 +98,18 @@ class EventInferred(RegressionInferred):
             )
         )
 
+    def draw_data(self, figure: "Figure") -> None:
+        from bayestf.families.events.reporting import plots
+
+        plots.data(figure, self.alignment, self.alignment.events)
+
     def check(self) -> Findings:
-        return event_findings(self.fitted, self.alignment, self._residuals)
+        return Findings(
+            [
+                *reading_findings(self.alignment.description.drivers),
+                *event_findings(self.fitted, self.alignment, self._residuals),
+            ]
+        )
 
     @cached_property
     def driver_parts(self) -> dict[str, DriverParts]:
@@ -182,7 +193,7 @@ class EventInferred(RegressionInferred):
         if fitted.is_posterior:
             diagnostics.append(Picture(partial(regression_plots.trace, fitted=fitted), "Traces of the chains"))
         return Contents(
-            title=f"The date of {events.event.name or events.column}",
+            title=f"The date of {worded(events.event.name or events.column)}",
             findings=text.shift_findings(events.name, self._shifts)
             + report.findings(fitted, zero, {}, self.driver_parts),
             sections=[

@@ -10,6 +10,7 @@ import scipy.linalg
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, require_flag
+from bayestf.core.wording import printable
 from bayestf.numerics.identifiability import hidden_change
 
 _ERRORS = ("independent", "exchangeable", "diagonal", "ma1", "unrestricted", "known", "ratio")
@@ -42,7 +43,7 @@ class Identifiability:
         return self.identifiable
 
     def __str__(self) -> str:
-        return self.reason
+        return printable(self.reason)
 
 
 def identifiability(

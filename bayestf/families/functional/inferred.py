@@ -12,6 +12,7 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, require_choice, warn
 from bayestf.core.free_variables import free_values
 from bayestf.core.records import Sample, TestResult
+from bayestf.core.wording import worded
 from bayestf.families.functional.inference import checks, testing
 from bayestf.families.functional.inference import tables as subject_tables
 from bayestf.families.functional.inference.fitted import FunctionalFitted
@@ -23,7 +24,7 @@ from bayestf.families.functional.reporting.curves import function_view
 from bayestf.inference.crossval import CrossValidation, cross_validate
 from bayestf.inference.derived import derive
 from bayestf.inference.runs import Run, each_draw
-from bayestf.results.curves import Curve
+from bayestf.results.curves import Curve, require_one_unit
 from bayestf.results.findings import Finding, Findings
 from bayestf.results.inferred import EffectCurves, resampled
 from bayestf.results.report import Contents, Report, bands_section
@@ -248,6 +249,7 @@ class FunctionalInferred(EffectCurves):
         band: str | None,
         series: object,
         subjects: object,
+        per: float,
     ) -> "Figure":
         from bayestf.families.functional.reporting import plots
         from bayestf.results.plots.curves import draw_curves
@@ -258,12 +260,14 @@ class FunctionalInferred(EffectCurves):
             "covariance": plots.covariance,
             "residuals": plots.residuals,
             "trace": plots.trace,
+            "data": plots.data,
             "denoised": partial(plots.denoised, wanted=subjects, level=level),
         }
         if name in (*drawings, "difference") and name != self.fitted.name:
             kind, name = str(name), None
         require_choice("kind", kind, ("curve", "timing", "difference", *drawings))
         if kind in drawings:
+            require_one_unit(per)
             return on_new_figure(partial(drawings[kind], fitted=self.fitted))
         if kind == "difference":
             first, second = series if isinstance(series, list | tuple) and len(series) == 2 else (None, None)
@@ -271,6 +275,7 @@ class FunctionalInferred(EffectCurves):
         else:
             shown = self.curves(name, series, band)
             curves = [(title, replace(curve, shows_timing=kind == "timing")) for title, curve in shown.items()]
+        curves = [(title, curve.per(per)) for title, curve in curves]
         return on_new_figure(partial(draw_curves, curves=curves, level=level, simultaneous=simultaneous))
 
     @property
@@ -296,7 +301,7 @@ class FunctionalInferred(EffectCurves):
         if len(slopes) == 2:
             slopes.append(self._difference(None, None, None, None))
         return Contents(
-            title=f"{fitted.response} on curves of {fitted.name}",
+            title=f"{worded(fitted.response)} on curves of {worded(fitted.name)}",
             findings=findings,
             sections=list(report.sections(fitted, slopes)),
             diagnostics=list(report.diagnostics(fitted)),

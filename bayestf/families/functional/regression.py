@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING, Self
 
+from bayestf.core.wording import checked_labels
 from bayestf.families.functional.inference.estimate import CRITERIA, estimate
 from bayestf.families.functional.inferred import FunctionalInferred
+from bayestf.io.columns import require_table
 from bayestf.results.inferred import Inferred
 from bayestf.results.result import Fit, Model
 
@@ -76,6 +78,8 @@ class FunctionalRegression(Model):
         Overrides by name.
     cluster
         A column whose groups are resampled and held out whole.
+    labels
+        The words for columns in plots and the report.
 
     Examples
     --------
@@ -107,6 +111,7 @@ class FunctionalRegression(Model):
         response_components: int | None = None,
         priors: Mapping[str, Prior] | None = None,
         cluster: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(curves, Curves) or not isinstance(response, Curves | None):
             raise BayestfError('Curves are given as bt.Curves(table, "height", at="age").')
@@ -135,6 +140,9 @@ class FunctionalRegression(Model):
             priors=checked_priors(priors),
         )
         self._build(subjects, options)
+        of_curves = [name for own in (curves, response) if own for name in (own.title, own.column, own.at)]
+        names = [*require_table(data, "The data"), subjects.study.formula.response.name, *of_curves]
+        self._labels = checked_labels(labels, names)
         for doubt in subjects.doubts:
             warn(doubt)
 
@@ -235,7 +243,7 @@ class FunctionalRegression(Model):
         terms = {folded(term): term for term in old.study.formula.term_names}
         if name == options.name and not options.null:
             kept = {key: prior for key, prior in options.priors.items() if key != f"{name}_scale"}
-            return self._of(old, replace(options, null=True, priors=kept))
+            return self._of(old, replace(options, null=True, priors=kept))._labelled(self._labels)
         if folded(name) not in terms:
             raise BayestfError(
                 f"The model has no curve or term {name!r}. {suggestion(name, [options.name, *terms.values()])}"
@@ -244,7 +252,7 @@ class FunctionalRegression(Model):
         subjects = Subjects(study, old.table, (old.used, old.cohort.curves, old.cohort.response))
         subjects.account = list(old.account)
         kept = {key: prior for key, prior in options.priors.items() if key in subjects.names or key not in old.names}
-        return self._of(subjects, replace(options, terms=subjects.names, priors=kept))
+        return self._of(subjects, replace(options, terms=subjects.names, priors=kept))._labelled(self._labels)
 
 
 def _checked_basis(basis: Any, positions: Array) -> int | Array | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from bayestf.core.wording import worded
 from bayestf.families.regression.reporting.parts import DriverParts
 from bayestf.inference.timing import LIKELY
 from bayestf.results.drivers.dates import stretch_words
@@ -40,11 +41,11 @@ def hurdle_contents(
 
 def _overall_finding(curve: DriverView) -> list[str]:
     effect = curve.effect_words(slice(None))
-    overall = f"With zeros included, one unit more {curve.name} over the whole window goes with {effect}."
+    overall = f"With zeros included, one unit more {worded(curve.name)} over the whole window goes with {effect}."
     likely = [own for own in curve.dated_windows(0.95)[:1] if own.probability >= LIKELY] if curve.shows_timing else []
     for window in likely:
         when = stretch_words(curve.driver, slice(window.start.estimate, window.end.estimate + 1))
-        return [f"{curve.name} matters most {when}.", dates_words(curve, window), overall]
+        return [f"{worded(curve.name)} matters most {when}.", dates_words(curve, window), overall]
     return [overall]
 
 

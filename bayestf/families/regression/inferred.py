@@ -11,6 +11,7 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, require_integer, require_level, require_seed, warn
 from bayestf.core.records import TestResult
+from bayestf.core.wording import worded
 from bayestf.families.regression.checks.general import all_findings
 from bayestf.families.regression.fitted import intervals
 from bayestf.families.regression.fitted.base import Fitted
@@ -283,7 +284,7 @@ class RegressionInferred(PanelInferred):
             "variogram": plots.variogram,
             "map": partial(plots.prediction_map, new=new, part=part),
         }
-        require_choice("kind", kind, (*CURVE_KINDS, *drawings, "index"))
+        require_choice("kind", kind, (*CURVE_KINDS, *drawings, "index", "data"))
         if name in drawings and name not in fitted.drivers:
             kind, name = name, None
         if kind == "curve" and name is None and fitted.model.spatial and not fitted.model.curves:
@@ -306,16 +307,16 @@ class RegressionInferred(PanelInferred):
     ) -> Contents:
         from bayestf.families.regression.reporting import report
 
-        fitted, names = self.fitted, self.curve_names
+        fitted, names, response = self.fitted, self.curve_names, worded(self.fitted.response)
         zero = {name: curve_is_zero(fitted.model, name, fixed_rng()) for name in fitted.model.panel.design.slices}
         common = {name: curve_is_common(fitted.model, name, 199, 0) for name in fitted.model.varying}
         return Contents(
-            title=f"{fitted.response} on {', '.join(names)}" if names else fitted.response,
+            title=f"{response} on {', '.join(map(worded, names))}" if names else response,
             findings=report.findings(fitted, zero, common, self.driver_parts),
             sections=list(report.sections(fitted, self.driver_parts)),
             diagnostics=list(report.diagnostics(fitted, self.problems)),
             comparisons=[bands_section(name, curves) for name, curves in self._compared_bands(compared).items()],
-            details=report.details(fitted),
+            details=[*report.details(fitted), *report.raw_data(self.draw_data)],
             methods=methods(fitted, skill),
         )
 

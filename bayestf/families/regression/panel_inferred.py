@@ -24,7 +24,7 @@ from bayestf.families.regression.scenarios.tables import aggregate_table, joint_
 from bayestf.inference.crossval import CrossValidation, Holdout, cross_validate
 from bayestf.inference.runs import SERIAL, Run
 from bayestf.io.columns import logged_column
-from bayestf.results.curves import Curve, on_scale
+from bayestf.results.curves import Curve, on_scale, require_one_unit
 from bayestf.results.drivers.view import DriverView
 from bayestf.results.findings import Finding
 from bayestf.results.inferred import EffectCurves
@@ -119,7 +119,7 @@ class PanelInferred(EffectCurves):
     def _figure(
         self, name: str | None, kind: str, simultaneous: bool, level: float, new: Any, part: str | None, **view: Any
     ) -> "Figure":
-        """Any but the index."""
+        """Any but the index and the data."""
 
     def plot(
         self,
@@ -132,16 +132,28 @@ class PanelInferred(EffectCurves):
         drivers: Any,
         weights: Any,
         by: Any,
+        per: float,
         **view: Any,
     ) -> "Figure":
         from bayestf.results.plots.index import draw_index
         from bayestf.results.plots.style import on_new_figure
 
+        if kind not in ("curve", "timing") or name not in (None, *self.curve_names):
+            require_one_unit(per)
+        if kind == "data" or (name == "data" and name not in self.curve_names):
+            return on_new_figure(self.draw_data)
         if kind == "index" or (name == "index" and name not in self.curve_names):
             return on_new_figure(partial(draw_index, table=self.index(new, weights, by, drivers, level)))
         if not (drivers is None and weights is None and by is None):
             raise BayestfError('drivers=, weights= and by= belong with kind="index".')
+        if per != 1:
+            return self.curve_figure(name, kind, level, simultaneous, per, **view)
         return self._figure(name, kind, simultaneous, level, new, part, **view)
+
+    def draw_data(self, figure: "Figure") -> None:
+        from bayestf.families.regression.reporting import plots
+
+        plots.data(figure, self.fits[0].alignment, self.fits[-1].response, self.observed)
 
     def index(self, new: Any, weights: Any, by: Any, drivers: Any, level: float) -> pd.DataFrame:
         """`aggregate`, by default for each period."""
@@ -149,7 +161,9 @@ class PanelInferred(EffectCurves):
             raise BayestfError("An index needs by=, or a model with time=.")
         return self.aggregate(new, weights, by, drivers, level)
 
-    def curve_figure(self, name: str | None, kind: str, level: float, simultaneous: bool, **view: Any) -> "Figure":
+    def curve_figure(
+        self, name: str | None, kind: str, level: float, simultaneous: bool, per: float = 1, **view: Any
+    ) -> "Figure":
         """For any of `CURVE_KINDS`. A driver shows its parts, unless it is one of several or is read at a point."""
         from bayestf.results.plots.curves import draw_curves
         from bayestf.results.plots.style import on_new_figure
@@ -157,13 +171,15 @@ class PanelInferred(EffectCurves):
         is_one = name is not None or view["given"] is not None or kind not in ("curve", "timing")
         if is_one or (self.driver_parts and len(self.fits[0].drivers) == 1):
             name = self.fits[0].resolve(name)
-        is_plain = (
-            view["given"] is not None or view["per_sd"] or view["series"] is not None or name not in self.driver_parts
-        )
+        is_plain = per != 1 or view["given"] is not None or view["per_sd"] or view["series"] is not None
+        is_plain = is_plain or name not in self.driver_parts
         if kind != "timing" and not (kind == "curve" and is_plain):
             return on_new_figure(self._part_drawing(str(name), kind, level, simultaneous, view))
         curves = [("", self.one_curve(own, **view)) for own in (self.curve_names if name is None else [name])]
         curves = [(title, replace(curve, shows_timing=True) if kind == "timing" else curve) for title, curve in curves]
+        curves = [
+            (title, curve.per(per) if name or curve.name in self.fits[0].drivers else curve) for title, curve in curves
+        ]
         if not curves:
             raise BayestfError('The model has no driver or smooth, so no curve to plot. Try plot(kind="residuals").')
         return on_new_figure(partial(draw_curves, curves=curves, level=level, simultaneous=simultaneous))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayestf.core.errors import BayestfError, require_choice, suggestion
 from bayestf.core.records import TestResult
+from bayestf.core.wording import worded
 from bayestf.families.statespace.inference.drivers import curves_are_zero, scenario_table
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.inferred import StateInferred
@@ -17,7 +18,7 @@ from bayestf.families.statespace.reporting.curves import driver_view
 from bayestf.inference.crossval import CrossValidation
 from bayestf.inference.uncertainty import fixed_rng
 from bayestf.io.table import as_list
-from bayestf.results.curves import Curve, with_position_columns
+from bayestf.results.curves import Curve, require_one_unit, with_position_columns
 from bayestf.results.drivers.prose import driver_finding
 from bayestf.results.drivers.view import DriverView
 from bayestf.results.inferred import EffectCurves
@@ -83,8 +84,10 @@ class DrivenInferred(StateInferred, EffectCurves):
             raise BayestfError(f"series= and per_sd= are for drivers, and {name!r} is a state.")
         return StateInferred.curves(self, name, parameter_uncertainty)
 
-    def total(self, name: str | None, start: Any, end: Any, level: float, scale: str, **view: Any) -> pd.DataFrame:
-        return EffectCurves.total(self, self._driver(name), start, end, level, scale, **view)
+    def total(
+        self, name: str | None, start: Any, end: Any, level: float, scale: str, per: float = 1, **view: Any
+    ) -> pd.DataFrame:
+        return EffectCurves.total(self, self._driver(name), start, end, level, scale, per, **view)
 
     def bands_of(self, name: str | None, series: object) -> list[Curve]:
         if self._is_state(name):
@@ -129,13 +132,15 @@ class DrivenInferred(StateInferred, EffectCurves):
         drivers: Any,
         series: object,
         per_sd: bool,
+        per: float,
     ) -> "Figure":
         from bayestf.results.plots.curves import draw_curves
         from bayestf.results.plots.style import on_new_figure
 
         own_kinds = ("curve", "timing", "series")
-        require_choice("kind", kind, (*own_kinds, "states", "fitted", "forecast", "residuals", "loadings", "trace"))
+        require_choice("kind", kind, (*own_kinds, *self.kinds))
         if kind not in own_kinds or steps is not None or name not in (None, *self._drivers):
+            require_one_unit(per)
             return StateInferred.plot(
                 self, name, kind, level, parameter_uncertainty, simultaneous, steps, c, d, drivers
             )
@@ -147,6 +152,7 @@ class DrivenInferred(StateInferred, EffectCurves):
             names = self._drivers if name is None else [name]
             shown = [("", self._view(own, series, parameter_uncertainty, per_sd)) for own in names]
         curves = [(title, replace(curve, shows_timing=True) if kind == "timing" else curve) for title, curve in shown]
+        curves = [(title, curve.per(per)) for title, curve in curves]
         return on_new_figure(partial(draw_curves, curves=curves, level=level, simultaneous=simultaneous))
 
     def contents(
@@ -166,10 +172,10 @@ class DrivenInferred(StateInferred, EffectCurves):
                 states = self.fitted.model.states
                 totals = pd.concat(self._view(name, state).total(None, None, 0.95) for state in states)
                 table = Table(totals.set_axis(pd.Index(states, name="state")).reset_index())
-                sections.append(Section(f"Each state's own summed effect: {name}", [table]))
+                sections.append(Section(f"Each state's own summed effect: {worded(name)}", [table]))
         return replace(
             of_states,
-            title=f"{of_states.title}, driven by {', '.join(self._drivers)}",
+            title=f"{of_states.title}, driven by {', '.join(map(worded, self._drivers))}",
             findings=findings + of_states.findings,
             sections=sections + of_states.sections,
             comparisons=comparisons + of_states.comparisons,

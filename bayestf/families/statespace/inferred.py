@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from bayestf.inference.crossval import CrossValidation, cross_validate
 from bayestf.inference.derived import derive
 from bayestf.inference.runs import Run
 from bayestf.results.curves import Curve
-from bayestf.results.findings import Finding, Findings
+from bayestf.results.findings import Finding, Findings, reading_findings
 from bayestf.results.inferred import Inferred, resampled
 from bayestf.results.report import Contents, Report
 from bayestf.results.words import Text
@@ -100,7 +100,7 @@ class StateInferred(Inferred):
         return checks.numerical_findings(self.fitted)
 
     def check(self) -> Findings:
-        return checks.all_findings(self.fitted)
+        return Findings([*reading_findings(self.fitted.written.drivers), *checks.all_findings(self.fitted)])
 
     def groups(self) -> dict[str, "xr.Dataset"]:
         from bayestf.families.statespace.reporting.datasets import arviz_groups
@@ -269,6 +269,9 @@ class StateInferred(Inferred):
             table[by] = [fit.aicb("parametric", 1000, 0, Run(progress=True)) for fit in fits.values()]
         return table, by or "aicc"
 
+    kinds: ClassVar = ("states", "fitted", "forecast", "residuals", "loadings", "trace", "data")
+    """Of plot."""
+
     def plot(
         self,
         name: str | None,
@@ -285,14 +288,14 @@ class StateInferred(Inferred):
         from bayestf.results.plots.style import on_new_figure
 
         fitted, series, uncertain = self.fitted, self.fitted.model.data.names, parameter_uncertainty
-        kinds = ("states", "fitted", "forecast", "residuals", "loadings", "trace")
+        kinds = self.kinds
         if name in kinds and name not in (*series, *fitted.model.states):
             kind, name = name, None
         kind = "states" if kind == "curve" else kind
         require_choice("kind", kind, kinds)
         if steps is not None and kind in ("states", "fitted"):
             kind = "forecast"
-        if name is not None and kind in ("fitted", "forecast", "residuals"):
+        if name is not None and kind in ("fitted", "forecast", "residuals", "data"):
             require_choice("name", name, series)
         names = series if name is None else [name]
         future = self._future(10 if steps is None else steps, c, d, drivers) if kind == "forecast" else None
@@ -303,6 +306,7 @@ class StateInferred(Inferred):
             "residuals": partial(plots.residuals, names=names),
             "loadings": partial(plots.loadings, level=level),
             "trace": plots.trace,
+            "data": partial(plots.data, names=names),
         }
         return on_new_figure(partial(drawings["fitted" if ahead else kind], fitted=fitted))
 

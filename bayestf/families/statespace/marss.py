@@ -15,7 +15,8 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_integer, suggestion
 from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior
-from bayestf.data.drivers.kinds import AnyDriver, checked_drivers
+from bayestf.core.wording import checked_labels
+from bayestf.data.drivers.kinds import AnyDriver, checked_drivers, names_of
 from bayestf.families.statespace.data.multiseries import Observations
 from bayestf.families.statespace.driven import inferred_of
 from bayestf.families.statespace.inference import gibbs
@@ -30,6 +31,7 @@ from bayestf.families.statespace.model.written import Written
 from bayestf.families.statespace.reporting import text
 from bayestf.inference import nuts
 from bayestf.inference.runs import Run
+from bayestf.io.columns import logged_column
 from bayestf.results.inferred import Inferred
 from bayestf.results.result import Fit, Model
 from bayestf.results.words import as_text
@@ -66,6 +68,8 @@ class MARSS(Model):
         The column of times, if they are not the index.
     priors
         Overrides by name, such as ``{"R.R": bt.priors.LogNormal(-4, 1)}``. `fit` uses them too.
+    labels
+        The words for series, states and drivers in plots and the report.
 
     Examples
     --------
@@ -96,11 +100,19 @@ class MARSS(Model):
         tinitx: int = 0,
         time: str | None = None,
         priors: Mapping[str, Prior] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         given = {"Z": Z, "A": A, "R": R, "B": B, "U": U, "Q": Q, "x0": x0, "V0": V0, "C": C, "D": D}
         written = Written.of(Observations.of(y, c, d, time), given, tinitx, priors)
         self._written = replace(written, drivers=checked_drivers(drivers))
         require_identified(self._written.model)
+        self._labels = self._checked(labels)
+
+    def _checked(self, labels: object) -> dict[str, str]:
+        model = self._written.model
+        names = [*model.data.names, *model.data.c.names, *model.data.d.names, *model.states, model.data.axis.name]
+        columns = [logged_column(name) or name for name in names]
+        return checked_labels(labels, [*names, *columns, *names_of(self._written.drivers)])
 
     @classmethod
     def dfa(
@@ -114,6 +126,7 @@ class MARSS(Model):
         standardize: bool = True,
         time: str | None = None,
         priors: Mapping[str, Prior] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Self:
         """Dynamic factor analysis: the series load on a few common random walks, as in MARSS's ``form="dfa"``.
 
@@ -121,7 +134,7 @@ class MARSS(Model):
         ----------
         trends, standardize
             The number of walks, and whether each series is z-scored first.
-        y, R, d, D, time, priors
+        y, R, d, D, time, priors, labels
             As in `MARSS`.
 
         Returns
@@ -135,7 +148,7 @@ class MARSS(Model):
         data = data.standardized() if standardize else data
         model = cls._of(Written.of(data, {"R": R, "D": D}, 0, priors, int(trends)))
         require_identified(model._model)
-        return model
+        return model._labelled(model._checked(labels))
 
     @classmethod
     def _of(cls, written: Written) -> Self:
@@ -292,4 +305,4 @@ class MARSS(Model):
         -------
         MARSS
         """
-        return self._of(self._written.without(name))
+        return self._of(self._written.without(name))._labelled(self._labels)

@@ -7,12 +7,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from bayestf.core.errors import BayestfError, Refusal
+from bayestf.core.wording import Wording
 from bayestf.inference.runs import Run
 from bayestf.results.inferred import Inferred
 
 
 class Calls:
     _inferred: Inferred
+    _wording: Wording
 
     def _forward(self, call: str, arguments: dict[str, Any]) -> Any:
         """Pass a call's `arguments` to the family's method of that name. An option that it lacks must be unused."""
@@ -27,7 +29,8 @@ class Calls:
         for name, parameter in inspect.signature(getattr(type(self), call)).parameters.items():
             if name in options and name not in accepted and not _is_default(options[name], parameter.default):
                 raise BayestfError(self._inferred.refusal(f"{call}({name}=...)"))
-        return method(**{name: value for name, value in options.items() if name in accepted})
+        with self._wording.in_use():
+            return method(**{name: value for name, value in options.items() if name in accepted})
 
     def _member(self, name: str) -> Any:
         if not self._inferred.answers(name):

@@ -26,6 +26,7 @@ class CurveCalls(Calls):
         scale: str = "link",
         parameter_uncertainty: bool = True,
         given: Mapping[str, object] | None = None,
+        per: float = 1,
     ) -> pd.DataFrame:
         """The transfer function ψ: the effect of one more unit of the driver at each position.
 
@@ -56,6 +57,8 @@ class CurveCalls(Calls):
         given
             The value of a modifier (``by=``), as in ``{"year": 1990}``; or of a `bt.Surface`'s own driver, for the
             effect of that value against the reference. Without it, the curve is the mean slope over the data's rows.
+        per
+            Give effects per so many units of the driver, such as 10 mm.
 
         Returns
         -------
@@ -83,6 +86,7 @@ class CurveCalls(Calls):
         series: object = None,
         scale: str = "link",
         given: Mapping[str, object] | None = None,
+        per: float = 1,
     ) -> pd.DataFrame:
         """The curve summed over a stretch, or β's integral: the effect of one more unit throughout.
 
@@ -90,7 +94,7 @@ class CurveCalls(Calls):
         ----------
         start, end
             The first and the last position, both included. By default, the whole window.
-        name, level, band, per_sd, series, scale, given
+        name, level, band, per_sd, series, scale, given, per
             As in `curve`.
 
         Returns
@@ -118,6 +122,7 @@ class CurveCalls(Calls):
         scale: str = "link",
         fdr: float | None = None,
         given: Mapping[str, object] | None = None,
+        per: float = 1,
     ) -> pd.DataFrame:
         """The stretches where the band excludes zero, or those that `probability` picks.
 
@@ -127,7 +132,7 @@ class CurveCalls(Calls):
             In place of the band: flag the most positions whose expected false share stays under this. A curve of
             `bt.Weights` always goes by it, by default at ``1 - level``. The share holds under `bt.Adaptive`; a smooth
             curve spreads a sharp window over days that have no effect.
-        name, simultaneous, level, band, series, scale, given
+        name, simultaneous, level, band, series, scale, given, per
             As in `curve`.
 
         Returns
@@ -215,19 +220,21 @@ class CurveCalls(Calls):
         drivers: Mapping[str, pd.DataFrame] | str | None = None,
         weights: str | ArrayLike | None = None,
         by: str | None = None,
+        per: float = 1,
     ) -> "Figure":
         """Draw the curves, or a diagnostic.
 
         Parameters
         ----------
         kind
-            ``"curve"``, ``"residuals"``, or ``"trace"`` for NUTS. ``"timing"`` adds the probabilities and the windows'
+            ``"curve"``, the raw ``"data"``, ``"residuals"``, or ``"trace"`` for NUTS.
+            ``"timing"`` adds the probabilities and the windows'
             dates to a curve, as `Adaptive` and `Weights` always do. A regression also has ``"series"``, ``"qq"``,
             ``"predictive"``, ``"index"``, ``"variogram"`` and ``"map"``; a functional one ``"difference"``,
             ``"denoised"``, ``"eigenfunctions"`` and ``"covariance"``; a MARSS model ``"states"``, ``"fitted"``,
             ``"forecast"`` and ``"loadings"``. A `bt.Surface` has ``"exposure"``, ``"slices"`` and ``"surface"``, a heat
             map. A driver with ``by=`` has the last two, and ``"modifiers"`` for both.
-        name, simultaneous, level, band, per_sd, series, parameter_uncertainty, given
+        name, simultaneous, level, band, per_sd, series, parameter_uncertainty, given, per
             As in `curve`. Without a name, all are drawn.
         new, part
             For a map: the rows and the part to `predict`.

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayestf.core.errors import joined
 from bayestf.core.records import TestResult
+from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import step_word, subject_words
 from bayestf.inference import features
 from bayestf.inference.timing import LIKELY, DatedWindow, Place, quantile_places
@@ -18,6 +19,7 @@ from bayestf.results.words import chance_words
 
 def driver_finding(curve: DriverView, test: TestResult | None) -> list[str]:
     """Without a `test` that the curve is zero, a total that differs from zero shows that it is not."""
+    curve = curve.as_reported()
     total = curve.summed(slice(None), 0.95)
     is_related = test.pvalue < 0.05 if test else bool(total.lower[0] * total.upper[0] > 0)
     sentences = (_timed_finding if curve.shows_timing else _banded_finding)(curve, is_related)
@@ -27,19 +29,19 @@ def driver_finding(curve: DriverView, test: TestResult | None) -> list[str]:
     )
     sentences.append(
         f"A typical change in the window's mean, {typical:.3g} (one standard deviation{apart}), goes with "
-        f"{curve.effect_words(slice(None), typical)}."
+        f"{curve.effect_words(slice(None), typical / curve.units)}."
     )
     return [*sentences, f"Taken as a whole, the curve {chance_words(test)}."] if test else sentences
 
 
 def _banded_finding(curve: DriverView, is_related: bool) -> list[str]:
     """The overall effect and the stretches that carry it; then where it is clearest, and how sure that is."""
-    response, whole = curve.outcome.response, slice(None)
+    response, whole = worded(curve.outcome.response), slice(None)
     subject, band = subject_words(curve.driver), curve.band(0.95, True)
     sure = bool(features.stretches(band))
     if not sure and is_related:
         band = curve.band(0.95)
-    overall = f"the whole window, one unit more goes with {curve.effect_words(whole)}."
+    overall = f"the whole window, {curve.more} goes with {curve.effect_words(whole)}."
     carried = _carrying(curve, band) if sure or is_related else []
 
     sentences: list[str] = []
@@ -49,7 +51,7 @@ def _banded_finding(curve: DriverView, is_related: bool) -> list[str]:
         where = "there" if stretch.stop - stretch.start == 1 else "throughout that stretch"
         sentences += [
             f"{said}." if sentences else f"{said}; over {overall}",
-            f"One unit more {where} goes with {curve.effect_words(stretch)}.",
+            f"{curve.more.capitalize()} {where} goes with {curve.effect_words(stretch)}.",
         ]
     if not carried:
         related = f"{response} is related to {subject}, but these data cannot say when it acts."
@@ -84,7 +86,7 @@ def _carrying(curve: DriverView, band: Band) -> list[slice]:
 
 def _timed_finding(curve: DriverView, is_related: bool) -> list[str]:
     """It opens with the dates of the strongest window."""
-    response = curve.outcome.response
+    response = worded(curve.outcome.response)
     least, subject = LIKELY if is_related else 0.95, subject_words(curve.driver)
     sentences = []
     for window in (windows := [own for own in curve.dated_windows(0.95) if own.probability >= least]):
@@ -95,14 +97,14 @@ def _timed_finding(curve: DriverView, is_related: bool) -> list[str]:
         sentences += [
             f"Higher {subject} {stretch_words(curve.driver, stretch)} goes with {direction} {response}.",
             dates_words(curve, window),
-            f"One unit more throughout it goes with {curve.effect_words(stretch)}.",
+            f"{curve.more.capitalize()} throughout it goes with {curve.effect_words(stretch)}.",
         ]
     if not windows:
         related = f"{response} is related to {subject}, but these data cannot say when it acts."
         sentences.append(related if is_related else f"These data show no clear effect of {subject} on {response}.")
     elif curve.has_weights:
         sentences += _distribution_words(curve)
-    sentences.append(f"Over all positions, one unit more goes with {curve.effect_words(slice(None))}.")
+    sentences.append(f"Over all positions, {curve.more} goes with {curve.effect_words(slice(None))}.")
     return sentences
 
 

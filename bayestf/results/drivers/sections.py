@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from bayestf.core.wording import worded
 from bayestf.inference.timing import LIKELY
 from bayestf.results.bands import gather_bands
 from bayestf.results.drivers.view import DriverView
@@ -23,18 +24,21 @@ _TIMING_NOTE = (
 
 
 def driver_section(curve: DriverView) -> Section:
+    curve = curve.as_reported()
     if curve.shows_timing:
         return _timed_section(curve)
     draw = partial(draw_bands, bands=gather_bands([curve], 0.95), level=0.95)
-    blocks: list[Block] = [Picture(draw, f"The transfer function of {curve.name} with its 95% bands")]
+    blocks: list[Block] = [Picture(draw, f"The transfer function of {worded(curve.name)} with its 95% bands")]
     if len(windows := curve.both_windows()):
         blocks.append(Table(windows.drop(columns="sign").rename(columns={"estimate": "summed effect"})))
-    return Section(f"When {curve.name} matters", [*blocks, _WINDOWS_NOTE.format(curve.band_name)])
+    return Section(f"When {worded(curve.name)} matters", [*blocks, _WINDOWS_NOTE.format(curve.band_name)])
 
 
 def _timed_section(curve: DriverView) -> Section:
     draw = partial(draw_curves, curves=[("", curve)], level=0.95, simultaneous=False)
-    blocks: list[Block] = [Picture(draw, f"The transfer function of {curve.name}, its probabilities and its windows")]
+    blocks: list[Block] = [
+        Picture(draw, f"The transfer function of {worded(curve.name)}, its probabilities and its windows")
+    ]
     timing = timing_table(curve, 0.95).query(f"probability >= {LIKELY}").copy()
     if len(timing):
         # As in the prose, a window ends on the last day of its last week or month.
@@ -46,4 +50,4 @@ def _timed_section(curve: DriverView) -> Section:
     if curve.has_weights and len(timing):
         blocks += ["The quantiles of the weights:", Table(quantiles_table(curve, QUANTILES, 0.95).reset_index())]
         blocks += ["Their share in each peak:", Table(shares_table(curve, 0.95))]
-    return Section(f"When {curve.name} matters", [*blocks, _TIMING_NOTE])
+    return Section(f"When {worded(curve.name)} matters", [*blocks, _TIMING_NOTE])

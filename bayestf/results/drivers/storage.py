@@ -40,6 +40,8 @@ def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
         "step": record.step,
         "keys": record.keys,
         "inputs": list(record.inputs),
+        "notes": record.notes,
+        "doubts": record.doubts,
         "positions": as_plain(record.times) if isinstance(driver, Matrix) else None,
     }
 
@@ -54,6 +56,8 @@ def _unpack_driver(entry: dict[str, Any], arrays: xr.Dataset) -> AnyDriver:
         tuple(entry["keys"]),
         arrays["values"].to_numpy(),
         arrays["states"].to_numpy(),
+        notes=tuple(entry.get("notes", ())),
+        doubts=tuple(entry.get("doubts", ())),
         inputs=inputs,
     )
     return kind(**{"frame" if kind is Matrix else "table": record}, **entry["options"])

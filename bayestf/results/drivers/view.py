@@ -11,7 +11,8 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing
-from bayestf.data.drivers.kinds import AnyDriver, Window
+from bayestf.core.wording import worded
+from bayestf.data.drivers.kinds import AnyDriver, Matrix, Window
 from bayestf.data.drivers.reach import day_of_year
 from bayestf.inference.uncertainty import Band
 from bayestf.io.columns import label
@@ -37,8 +38,8 @@ class Outcome:
         values = units * np.concatenate([summed.estimate, summed.lower, summed.upper])
         if self.ratio_of and np.abs(values).max() < 3:
             estimate, lower, upper = map(_percent, 100 * np.expm1(values))
-            return f"{estimate} in {self.ratio_of} (95% interval {lower} to {upper})"
-        return f"{values[0]:+.3g} in {self.linear_name} (95% interval {values[1]:+.3g} to {values[2]:+.3g})"
+            return f"{estimate} in {worded(self.ratio_of)} (95% interval {lower} to {upper})"
+        return f"{values[0]:+.3g} in {worded(self.linear_name)} (95% interval {values[1]:+.3g} to {values[2]:+.3g})"
 
 
 def _percent(value: float) -> str:
@@ -66,6 +67,10 @@ class DriverView(Curve):
     @property
     def known(self) -> Array:
         return ~self.uninformed
+
+    @property
+    def is_stepped(self) -> bool:
+        return not isinstance(self.driver, Matrix) and self.driver.resolved_step in ("month", "year")
 
     @property
     def marks_windows(self) -> bool:
@@ -99,7 +104,7 @@ class DriverView(Curve):
 
     def summed(self, stretch: slice, level: float) -> Band:
         weights = np.zeros((1, len(self.positions)))
-        weights[0, stretch] = ~self.uninformed[stretch]
+        weights[0, stretch] = self.units * ~self.uninformed[stretch]
         return self.uncertainty.of_combinations(weights, level)
 
     def effect_words(self, stretch: slice, units: float = 1.0) -> str:

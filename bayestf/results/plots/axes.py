@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from bayestf.core.arrays import Array
+from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word
 from bayestf.data.drivers.record import DAYS_BEFORE_MONTH
 from bayestf.results.plots.style import GREY, plain
@@ -17,7 +18,7 @@ def draw_covariate_axis(axes: Axes, name: str, seen: Array, most_ticks: int) -> 
     marks = np.unique(seen)
     marks = marks[:: 1 + len(marks) // 1000]
     axes.plot(marks, 0 * marks, "|", color=GREY, markersize=9, alpha=0.6, transform=axes.get_xaxis_transform())
-    axes.set_xlabel(plain(name))
+    axes.set_xlabel(plain(worded(name)))
     axes.xaxis.set_major_locator(MaxNLocator(most_ticks))
 
 

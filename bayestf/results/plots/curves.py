@@ -11,6 +11,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from bayestf.core.arrays import Array
+from bayestf.core.wording import worded
 from bayestf.inference import features
 from bayestf.inference.timing import LIKELY
 from bayestf.inference.uncertainty import Band
@@ -22,7 +23,7 @@ from bayestf.results.plots.timing import draw_dates, draw_probability
 def shade(axes: Axes, points: pd.DataFrame, values: Array, **colours: Any) -> Any:
     """Cells where the points lie on a grid, and dots where they do not."""
     (x, i), (y, j) = (np.unique(points.iloc[:, k], return_inverse=True) for k in (0, 1))
-    axes.set(xlabel=plain(points.columns[0]), ylabel=plain(points.columns[1]))
+    axes.set(xlabel=plain(worded(points.columns[0])), ylabel=plain(worded(points.columns[1])))
     axes.xaxis.set_major_locator(MaxNLocator(3))
     axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     if min(len(x), len(y)) < 3 or len(x) * len(y) > 10 * len(values):
@@ -68,6 +69,15 @@ def draw_edges(axes: Axes, x: Array, band: Band, label: str | None, colour: str 
     axes.plot(x, band.upper, color=colour, linewidth=0.9, linestyle="--")
 
 
+def positions_drawn(curve: Curve, x: Array, *values: Array) -> Any:
+    """The points of a line through these values; or of steps, each as wide as its position."""
+    if not curve.is_stepped:
+        return x, *values
+    gaps = np.diff(x) / 2 if len(x) > 1 else np.array([0.5])
+    edges = np.concatenate([[x[0] - gaps[0]], x[:-1] + gaps[: len(x) - 1], [x[-1] + gaps[-1]]])
+    return edges.repeat(2)[1:-1], *(np.repeat(own, 2) for own in values)
+
+
 def _mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
     half = np.diff(x).min() / 2 if len(x) > 1 else 0.5
     for i, stretch in enumerate(features.stretches(band)):
@@ -86,7 +96,11 @@ def _draw_curve(axes: Axes, curve: Curve, band: Band, label: str, most_ticks: in
     x = curve.draw_axis(axes, most_ticks)
     if curve.has_windows:
         axes.axhline(0, color=GREY, linewidth=0.8)
-    draw_band(axes, x, band, label)
+    if curve.is_stepped:
+        axes.fill_between(*positions_drawn(curve, x, band.lower, band.upper), color=BLUE, alpha=0.22, lw=0, label=label)
+        axes.plot(x, band.estimate, "o", color=BLUE, markersize=4.5 if len(x) <= 36 else 2.5)
+    else:
+        draw_band(axes, x, band, label)
     axes.margins(y=0.08)
     return x
 
@@ -172,11 +186,14 @@ def draw_bands(figure: Figure, bands: list[NamedBand], level: float) -> None:
         widths = [band.pointwise.upper - band.pointwise.lower for band in bands]
         for axes, width in zip(grid, widths, strict=False):
             shades = shade(axes, _points(curve), width, cmap="Greys", vmin=0, vmax=np.max(widths))
-        figure.colorbar(shades, ax=grid, label=plain(f"Width of the {band_label(level, False)} of {curve.name}"))
+        figure.colorbar(
+            shades, ax=grid, label=plain(f"Width of the {band_label(level, False)} of {worded(curve.name)}")
+        )
         return
     for axes, band in zip(grid, bands, strict=False):
         x = _draw_curve(axes, curve, band.pointwise, band_label(level, False), 5 if len(grid) > 1 else 10)
-        draw_edges(axes, x, band.simultaneous, band_label(level, True))
+        drawn, *outer = positions_drawn(curve, x, *band.simultaneous)
+        draw_edges(axes, drawn, Band(*outer), band_label(level, True))
         if curve.marks_windows:
             _mark_windows(axes, x, band.simultaneous, "simultaneous band excludes zero")
     _label_grid(figure, grid, curve)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayestf.core.errors import BayestfError
+from bayestf.core.wording import worded
 from bayestf.results.plots.style import BLUE, date_ticks, panels, plain
 
 
@@ -27,8 +28,10 @@ def draw_index(figure: Figure, table: pd.DataFrame) -> None:
             axes.xaxis.set_major_locator(MaxNLocator(8, integer=pd.api.types.is_integer_dtype(own.index)))
         else:
             axes.set_xticks(x, [plain(name)[:20] for name in own.index], rotation=45, ha="right")
-        axes.set_xlabel(plain(own.index.name or ""))
+        axes.set_xlabel(plain(worded(own.index.name or "")))
         if (table["lower"] >= 0).all():
             axes.set_ylim(0, 1.05 * table["upper"].max())
     label, level = table.attrs.get("label", "Index"), table.attrs.get("level", 0.95)
-    figure.supylabel(f"{plain(label)}\nwith {100 * level:g}% intervals", fontsize="medium", multialignment="center")
+    figure.supylabel(
+        f"{plain(worded(label))}\nwith {100 * level:g}% intervals", fontsize="medium", multialignment="center"
+    )

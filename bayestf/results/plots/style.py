@@ -11,6 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from bayestf.core.errors import BayestfError
+from bayestf.results.plots.scripts import use_installed_fonts
 
 BLUE, ORANGE, GREY = "#0b5c99", "#c85200", "#666666"
 MOST_PANELS = 12
@@ -32,6 +33,7 @@ def on_new_figure(draw: Callable[[Figure], None]) -> Figure:
         except BayestfError:
             plt.close(figure)
             raise
+    use_installed_fonts(figure)
     return figure
 
 

@@ -6,10 +6,23 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from bayestf.core.wording import worded
+from bayestf.data.drivers.windows import cut_windows
 from bayestf.families.events.season import Season
 from bayestf.families.events.table import Events
+from bayestf.families.regression.data.alignment import Alignment
+from bayestf.results.plots.data import Responses, draw_data
 from bayestf.results.plots.diagnostics import dot_style, draw_qq
 from bayestf.results.plots.style import GREY, ORANGE, plain
+
+
+def data(figure: Figure, alignment: Alignment, events: Events) -> None:
+    """Of a `Window`, the whole; of `Lags`, those of the days at risk."""
+    codes, labels = events.rows.series_labels
+    responses = Responses(events.column, events.observed, "Year", events.years, np.array(labels)[codes[events.used]])
+    drivers = alignment.description.drivers
+    cuts = [cut_windows(driver, driver.record, alignment.rows, alignment.used) for driver in drivers]
+    draw_data(figure, responses, [(cut.driver, cut.windows, None) for cut in cuts])
 
 
 def dates(figure: Figure, events: Events, table: pd.DataFrame, predicted: str) -> None:
@@ -22,7 +35,7 @@ def dates(figure: Figure, events: Events, table: pd.DataFrame, predicted: str) -
     if events.censored.any():
         against.scatter(days[events.censored], events.seen[events.censored], 16, GREY, "^", label="not yet seen")
         against.legend(loc="upper left")
-    against.set(xlabel=f"{predicted.capitalize()} date", ylabel=plain(f"Observed date ({events.column})"))
+    against.set(xlabel=f"{predicted.capitalize()} date", ylabel=plain(f"Observed date ({worded(events.column)})"))
     against.set_aspect("equal", "datalim")
 
     by_year.scatter(events.years, observed, **dot_style(len(days)), label="observed")

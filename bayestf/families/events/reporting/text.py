@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayestf.core.errors import count, listing
 from bayestf.core.version import __version__
+from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import Matrix, Window, step_word
 from bayestf.families.events.alignment import HazardAlignment
 from bayestf.families.regression.model.regression import Regression
@@ -60,7 +61,10 @@ def _notes(alignment: HazardAlignment) -> Iterator[str]:
 
 def shift_words(name: str, column: str, shift: pd.Series) -> str:
     """Such as "Flowering comes 5.0 days earlier for each degree of temp (95% interval 3.9 to 6.2)"."""
-    each = f"for each degree more of {column}" if _TEMPERATURE.search(column) else f"for each unit more of {column}"
+    each, name = (
+        f"for each {'degree' if _TEMPERATURE.search(column) else 'unit'} more of {worded(column)}",
+        worded(name),
+    )
     estimate, lower, upper = shift[["estimate", "lower", "upper"]]
     name = name if "_" in name else name[0].upper() + name[1:]
     if lower <= 0 <= upper:

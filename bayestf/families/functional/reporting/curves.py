@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
+from bayestf.core.wording import worded
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.inference.uncertainty import Band, NormalUncertainty, Uncertainty
 from bayestf.numerics.curves.eigenfunctions import trapezoid
@@ -63,7 +64,7 @@ class FunctionView(Curve):
     def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
         from bayestf.results.plots.style import plain
 
-        axes.set_xlabel(plain(self.positions.name))
+        axes.set_xlabel(plain(worded(self.positions.name)))
         return self.positions.to_numpy(float)
 
 
@@ -87,7 +88,7 @@ class SlopeView(FunctionView):
         inside = np.array([start, *points[(points > start) & (points < end)], end], float)
         summed = trapezoid(inside) @ np.column_stack([np.interp(inside, points, column) for column in self.functions.T])
         index = pd.Index([f"{start:g} to {end:g}"], name=self.name) if self.fitted.scalar else self.fitted.response_axis
-        return self.combined(summed[None], response.functions).band(level).table(index)
+        return self.combined(self.units * summed[None], response.functions).band(level).table(index)
 
 
 def function_view(
@@ -104,7 +105,7 @@ def function_view(
             positions=fitted.response_axis,
             uncertainty=_Projection(latent, matrix, means),
             band_name=band_name(fitted.sample, band),
-            effect_label=f"{name}: effect on {fitted.response}",
+            effect_label=f"{worded(name)}: effect on {worded(fitted.response)}",
             weights=response.weights,
         )
 
@@ -119,7 +120,8 @@ def function_view(
         positions=positions if fitted.scalar else pd.MultiIndex.from_product([fitted.response_axis[t], positions]),
         uncertainty=combined(functions[s], response.functions[t]),
         band_name=band_name(fitted.sample, band),
-        effect_label=f"Change in {fitted.response} per unit of {name}\nover one unit of {positions.name}",
+        effect_label=f"Change in {worded(fitted.response)} per unit of {worded(name)}\n"
+        f"over one unit of {worded(positions.name)}",
         weights=basis.weights,
         fitted=fitted,
         functions=functions,

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from bayestf.core.wording import worded
 from bayestf.families.functional.inference import tables
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.inference.uncertainty import Band
@@ -26,9 +27,20 @@ def denoised(figure: Figure, fitted: FunctionalFitted, wanted: object, level: fl
         axes.plot(basis.points, basis.means[cohort.group[place]], color=GREY, linestyle="--", label="mean curve")
         draw_band(axes, own.index, Band(*own.to_numpy().T), f"denoised, with its {100 * level:g}% band", points=False)
         axes.plot(seen.positions[seen.place], seen.values, ".", color="black", markersize=3, label="observed")
-        axes.set_xlabel(plain(own.index.name))
-    figure.supylabel(plain(fitted.name), fontsize="medium")
+        axes.set_xlabel(plain(worded(own.index.name)))
+    figure.supylabel(plain(worded(fitted.name)), fontsize="medium")
     shared_legend(figure, grid)
+
+
+def data(figure: Figure, fitted: FunctionalFitted) -> None:
+    """Up to 100 subjects' curves."""
+    cohort, size = fitted.model.cohort, len(fitted.subjects.labels)
+    figure.set_size_inches(8, 3.9)
+    axes = figure.subplots()
+    for place in range(0, size, -(-size // 100)):
+        seen = cohort.curves.take(np.array([place]))
+        axes.plot(seen.positions[seen.place], seen.values, ".-", color=BLUE, linewidth=0.5, markersize=2, alpha=0.4)
+    axes.set(xlabel=plain(worded(fitted.subjects.study.curves.at)), ylabel=plain(worded(fitted.name)))
 
 
 def eigenfunctions(figure: Figure, fitted: FunctionalFitted) -> None:
@@ -36,7 +48,7 @@ def eigenfunctions(figure: Figure, fitted: FunctionalFitted) -> None:
     first, second = panels(figure, ["The first eigenfunctions", "Their scores"], sharey=False)
     for k, (values, (colour, line)) in enumerate(zip(basis.functions.T, _LINES, strict=False), 1):
         first.plot(basis.points, values, color=colour, linestyle=line, label=f"component {k}")
-    first.set(xlabel=plain(fitted.subjects.study.curves.at), ylabel="Eigenfunction")
+    first.set(xlabel=plain(worded(fitted.subjects.study.curves.at)), ylabel="Eigenfunction")
     second.semilogy(
         ticks := np.arange(1, basis.size + 1), 100 * basis.variances / basis.variances.sum(), "o-", color=BLUE
     )
@@ -50,10 +62,12 @@ def covariance(figure: Figure, fitted: FunctionalFitted) -> None:
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.plot(table["sample"], ".", color="black", label="in the data")
         axes.plot(table["model"], color=BLUE, linewidth=2, label="in the fit")
-        axes.set_xlabel(plain(table.index.name))
+        axes.set_xlabel(plain(worded(table.index.name)))
     mean = "" if fitted.scalar else "the mean of "
     figure.supylabel(
-        plain(f"Covariance of {fitted.name} and\n{mean}{fitted.response}"), fontsize="medium", multialignment="center"
+        plain(f"Covariance of {worded(fitted.name)} and\n{mean}{worded(fitted.response)}"),
+        fontsize="medium",
+        multialignment="center",
     )
     shared_legend(figure, grid)
 
@@ -67,7 +81,7 @@ def residuals(figure: Figure, fitted: FunctionalFitted) -> None:
         table["fitted"], table["residual"], ".", color=BLUE, alpha=0.55, markersize=6 if len(table) < 1000 else 2
     )
     by_fit.axhline(0, color=GREY, linewidth=0.8)
-    by_fit.set(xlabel=plain(f"Fitted {fitted.response}"), ylabel="Residual")
+    by_fit.set(xlabel=plain(f"Fitted {worded(fitted.response)}"), ylabel="Residual")
     draw_qq(quantiles, table["standardized"].to_numpy())
     curve = scores[["scores", "misfit"]].max(axis=1)
     odd.plot(curve, scores["response"], ".", color=BLUE, alpha=0.55)

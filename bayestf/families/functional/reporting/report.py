@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+from bayestf.core.wording import worded
 from bayestf.families.functional.inference.fitted import FunctionalFitted
 from bayestf.families.functional.reporting import plots
 from bayestf.results.curves import Curve
@@ -14,7 +15,9 @@ def sections(fitted: FunctionalFitted, slopes: Sequence[tuple[str, Curve]]) -> I
     if slopes:
         note = "The band holds at all positions at once. β can be seen only in the ways in which the curves vary."
         yield pictured(
-            f"Where {fitted.name} matters", partial(draw_curves, curves=slopes, level=0.95, simultaneous=True), note
+            f"Where {worded(fitted.name)} matters",
+            partial(draw_curves, curves=slopes, level=0.95, simultaneous=True),
+            note,
         )
     draw = partial(plots.denoised, fitted=fitted, wanted=None, level=0.95)
     yield pictured("Denoised curves", draw, "Six subjects, from low to high.")

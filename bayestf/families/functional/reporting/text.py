@@ -7,6 +7,7 @@ from bayestf.core.curves import Observed
 from bayestf.core.errors import count, listing
 from bayestf.core.records import TestResult, is_explicit
 from bayestf.core.version import __version__
+from bayestf.core.wording import worded
 from bayestf.families.functional.data.curves import Curves
 from bayestf.families.functional.data.subjects import Subjects
 from bayestf.families.functional.inference import tables as subject_tables
@@ -89,7 +90,7 @@ def slope_summary(total: pd.DataFrame, windows: pd.DataFrame, band: str) -> list
 
 def slope_finding(fitted: FunctionalFitted, group: str, slope: Curve, test: TestResult) -> list[str]:
     """Whether and where the curve matters in one group, and by how much."""
-    name, response, at = fitted.name, fitted.response, fitted.subjects.study.curves.at
+    name, response, at = map(worded, (fitted.name, fitted.response, fitted.subjects.study.curves.at))
     where = f" ({group})" if group else ""
     sentences = [f"{response} is related to {name}{where}."]
     if test.pvalue >= 0.05:

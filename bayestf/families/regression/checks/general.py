@@ -17,17 +17,28 @@ from bayestf.families.regression.fitted.residuals import DOMINANT, weights_table
 from bayestf.families.regression.fitted.separation import separation_findings
 from bayestf.families.regression.inference import diagnostics
 from bayestf.numerics.linalg import blas_threads
-from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings, sampling_findings
+from bayestf.results.findings import (
+    ALARM,
+    LEAST_AUTOCORRELATION,
+    Finding,
+    Findings,
+    reading_findings,
+    sampling_findings,
+)
 
 _SIGNS = 0.03
 """The p-value under which the series show signs of having different curves."""
 
 
 def all_findings(fitted: Fitted) -> Findings:
-    checks = (numerical_findings, structure_findings, additive_findings, family_findings)
+    checks = (_readings, numerical_findings, structure_findings, additive_findings, family_findings)
     checks_of_data = (_residuals, series_findings, _constant_series, driver_findings, shape_findings, sampled_findings)
     with blas_threads(fitted.model.reduction.data.size):
         return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
+
+
+def _readings(fitted: Fitted) -> Iterator[Finding]:
+    return reading_findings(fitted.alignment.description.drivers)
 
 
 def numerical_findings(fitted: Fitted) -> Iterator[Finding]:

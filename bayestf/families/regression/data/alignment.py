@@ -28,6 +28,7 @@ from bayestf.families.regression.data.parts import PartsCoding
 from bayestf.families.regression.data.smooths import SmoothsCoding
 from bayestf.io.cells import row_number, to_numbers
 from bayestf.io.columns import find_column, folded, places, require_table, same_partition, to_labels
+from bayestf.io.dates import are_packed_dates
 from bayestf.io.table import NOTES
 from bayestf.terms.base import Regressors, Term
 from bayestf.terms.design import Design
@@ -112,6 +113,12 @@ class Alignment:
             "Choose another transform, or leave such values empty.",
         )
         self.rows.require(np.abs(y) > 1e30, self.used, "The response is too large", "Rescale it.")
+        if are_packed_dates(y):
+            name = formula.response.name
+            raise BayestfError(
+                f"The response {name} holds dates, such as {y[0]:.0f}, which jump at each month's end. Use its day of "
+                f"the year, doy({name}), or family=bt.Event(...)."
+            )
         if description.presence:
             fault = f"{formula.response.name} is negative"
             self.rows.require(y < 0, self.used, fault, "A hurdle model needs zeros and positive values.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
+from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import step_word, subject_words
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.responses.base import Link
@@ -111,7 +112,7 @@ def driver_view(fitted: Fitted, name: str, *, per_sd: bool = False) -> DriverVie
 
 def effect_label(fitted: Fitted, name: str, outcome: str, per_sd: bool) -> str:
     if name in fitted.smooths:
-        return f"{name}: effect on {outcome}"
+        return f"{worded(name)}: effect on {worded(outcome)}"
     driver, unit = fitted.driver(name), "standard deviation" if per_sd else "unit"
     where = [] if fitted.series is None else [fitted.model.panel.series_labels[fitted.series][:30]]
     where += [given_words(key, value) for key, value in fitted.given.items() if folded(key) != folded(name)]
@@ -120,14 +121,17 @@ def effect_label(fitted: Fitted, name: str, outcome: str, per_sd: bool) -> str:
     surface, value = fitted.model.panel.design.surface(name), fitted.reading(name).value
     if surface and value is not None:
         return (
-            f"Change in {outcome}\nfor one {step_word(driver)} at {name} = {value:.4g}, against {surface.reference:.4g}"
+            f"Change in {worded(outcome)}\n"
+            f"for one {step_word(driver)} at {worded(name)} = {value:.4g}, against {surface.reference:.4g}"
         )
-    return f"Change in {outcome}\nper {unit} of {subject_words(driver)} in one {step_word(driver)}"
+    return f"Change in {worded(outcome)}\nper {unit} of {subject_words(driver)} in one {step_word(driver)}"
 
 
 def given_words(name: str, value: object) -> str:
     return (
-        f"{name} = {value:.4g}" if isinstance(value, float) and not value.is_integer() else f"{name} = {label(value)}"
+        f"{worded(name)} = {value:.4g}"
+        if isinstance(value, float) and not value.is_integer()
+        else f"{worded(name)} = {label(value)}"
     )
 
 

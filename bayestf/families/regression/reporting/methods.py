@@ -7,6 +7,7 @@ import numpy as np
 from bayestf.core.errors import count, joined
 from bayestf.core.records import is_explicit
 from bayestf.core.version import __version__
+from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import Lags, Window, step_word
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.model.regression import Regression
@@ -40,7 +41,7 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
         method = "Bayesian regression with transfer functions (after Hansen, Chan and Stenseth)"
     elif any(curve.prior and curve.name in fitted.drivers for curve in model.curves):
         method = "penalized regression with smooth transfer functions (Hansen, Chan and Stenseth)"
-    yield f"We modelled {fitted.response} ({sizes}) by {method}, in bayestf {__version__}."
+    yield f"We modelled {worded(fitted.response)} ({sizes}) by {method}, in bayestf {__version__}."
 
     terms = description.formula.term_names[: len(description.formula.terms)]
     if panel.intercepts:
@@ -112,14 +113,14 @@ def _driver_methods(fitted: Fitted, name: str) -> str:
     if isinstance(driver, Window | Lags) and driver.resolved_step != driver.record.step:
         how.append(f"as {driver.resolved_step}ly {driver.aggregate}s")
     if driver.times:
-        how.append(f"multiplied by {driver.times}")
+        how.append(f"multiplied by {worded(driver.times)}")
     if driver.outside == "zero" or getattr(driver, "since", None):
         how.append("taken as zero before each history began")
     if driver.gaps == "interpolate":
         how.append(f"with gaps of up to {driver.max_gap} steps interpolated")
     if driver.gaps == "climatology":
         how.append("with gaps filled by the mean for the date")
-    subject, size = f"{name} ({joined(how)})" if how else name, len(curve.labels)
+    subject, size = f"{worded(name)} ({joined(how)})" if how else worded(name), len(curve.labels)
     return (
         f"The driver {subject} entered {stretch_words(driver, slice(0, size))}, "
         f"with one weight for each of {count(size, step_word(driver))}, {curve.methods(fitted.model.settings.chosen)}, "

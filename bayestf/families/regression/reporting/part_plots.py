@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import count
+from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import step_word
 from bayestf.families.regression.reporting.curves import given_words
 from bayestf.families.regression.reporting.surfaces import SurfaceView
 from bayestf.inference.uncertainty import Band
 from bayestf.results.curves import Curve
-from bayestf.results.plots.curves import band_label, draw_band
+from bayestf.results.plots.curves import band_label, draw_band, positions_drawn
 from bayestf.results.plots.style import GREY, plain
 from bayestf.terms.modified import ModifiedPart
 
@@ -44,8 +45,8 @@ def draw_exposure(axes: Axes, view: SurfaceView, level: float, simultaneous: boo
     lowest, highest = min(table["lower"].min(), 0), max(table["upper"].max(), 0)
     axes.set_ylim(lowest - 0.2 * (highest - lowest), highest + 0.04 * (highest - lowest))
     steps = count(len(driver.labels), step_word(driver))
-    axes.set_xlabel(plain(f"{view.name}, throughout the window ({steps})"))
-    axes.set_ylabel(plain(f"Change in {view.outcome}\nagainst {view.name} = {view.part.reference:.4g}"))
+    axes.set_xlabel(plain(f"{worded(view.name)}, throughout the window ({steps})"))
+    axes.set_ylabel(plain(f"Change in {worded(view.outcome)}\nagainst {worded(view.name)} = {view.part.reference:.4g}"))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
 
 
@@ -54,10 +55,9 @@ def draw_slices(axes: Axes, curve: Curve, bands: dict[str, Band], effect: str, l
     x, colours = curve.draw_axis(axes, 6), colormaps["cividis"](np.linspace(0, 0.8, len(bands)))
     axes.axhline(0, color=GREY, linewidth=0.8)
     for (label, band), colour, line in zip(bands.items(), colours, itertools.cycle(_LINES), strict=False):
-        axes.fill_between(x, band.lower, band.upper, color=colour, alpha=0.13, linewidth=0)
+        axes.fill_between(*positions_drawn(curve, x, band.lower, band.upper), color=colour, alpha=0.13, linewidth=0)
         axes.plot(
-            x,
-            band.estimate,
+            *positions_drawn(curve, x, band.estimate),
             color=colour,
             linestyle=line,
             linewidth=1.8,
@@ -86,7 +86,7 @@ def draw_heat_map(
     if negative.count():
         axes.pcolor(x, y, negative, hatch="///", facecolor="none", edgecolor=(0, 0, 0, 0.3), linewidth=0)
     axes.figure.colorbar(shades, ax=axes, shrink=0.85, extend="both")
-    axes.set_ylabel(plain(rows.name))
+    axes.set_ylabel(plain(worded(rows.name)))
     axes.set_title(f"Faded where the {100 * level:g}% band holds zero", fontsize="medium")
 
 
@@ -106,7 +106,7 @@ def draw_surface(figure: Figure, view: SurfaceView, kind: str, level: float, sim
         draw_exposure(grid["exposure"], view, level, simultaneous)
     if "slices" in grid:
         bands = {given_words(view.name, float(value)): view.slice_at(value, level) for value in view.landmarks}
-        effect = f"Change in {view.outcome}\nfor one {step}, against {view.part.reference:.4g}"
+        effect = f"Change in {worded(view.outcome)}\nfor one {step}, against {view.part.reference:.4g}"
         draw_slices(grid["slices"], view.slopes, bands, effect, level)
     if "surface" in grid:
         values, windows = view.values(None, 40), view.part.windows

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.records import TestResult
+from bayestf.core.wording import worded
 from bayestf.families.regression.reporting.curves import given_words, outcome_of
 from bayestf.families.regression.reporting.surfaces import SurfaceView
 from bayestf.families.regression.responses.base import Link
@@ -85,17 +86,17 @@ class DriverParts:
         return found + [self._changing(part, tests[part.name]) for part in self.modified]
 
     def _bending(self, view: SurfaceView, test: TestResult) -> list[str]:
-        name = view.name
+        name, response = worded(view.name), worded(self.response)
         if test.pvalue >= 0.05:
             return [f"There is no clear sign that the effect of {name} bends with its value ({pvalue_words(test)})."]
-        sentences = [f"The effect of {name} on {self.response} is not a straight line ({pvalue_words(test)})."]
+        sentences = [f"The effect of {name} on {response} is not a straight line ({pvalue_words(test)})."]
         if turn := self.optimum(0.95):
             (best,), _, (lower,), (upper,) = turn[1]
             extreme = "lowest" if turn[0] == "min" else "highest"
             lowest, *_, highest = view.searched()
             span = f"95% interval {lower:.3g} to {upper:.3g}"
             span += "" if lowest < lower and upper < highest else ", which reaches the end of the usual values"
-            sentences.insert(0, f"{self.response} is {extreme} where {name} is {best:.3g} ({span}).")
+            sentences.insert(0, f"{response} is {extreme} where {name} is {best:.3g} ({span}).")
         for value in np.unique(view.landmarks[[0, -1]]):
             effect = outcome_of(self.response, self.link).effect_words(view.summed(np.array([value])).band(0.95))
             sentences.append(
@@ -105,15 +106,17 @@ class DriverParts:
             share, _, lower, upper = attributed.loc["all", "fraction"]
             sentences.append(
                 f"Values away from the optimum account for {share:.1%} of all "
-                f"{logged_column(self.response) or self.response} "
+                f"{worded(logged_column(self.response) or self.response)} "
                 f"(95% interval {lower:.1%} to {upper:.1%})."
             )
         return sentences
 
     def _changing(self, part: ModifiedPart, test: TestResult) -> list[str]:
-        subject = f"the effect of {part.driver}"
+        subject = f"the effect of {worded(part.driver)}"
         if test.pvalue >= 0.05:
-            return [f"There is no clear sign that {subject} changes with {part.modifier} ({pvalue_words(test)})."]
+            return [
+                f"There is no clear sign that {subject} changes with {worded(part.modifier)} ({pvalue_words(test)})."
+            ]
         totals = self.totals(part, 0.95)
         ends = [
             f"{outcome_of(self.response, self.link).effect_words(Band(*totals.iloc[[i]].to_numpy().T))} at "
@@ -121,7 +124,7 @@ class DriverParts:
             for i in sorted({totals["estimate"].argmin(), totals["estimate"].argmax()})
         ]
         return [
-            f"T{subject[1:]} changes with {part.modifier} ({pvalue_words(test)}).",
+            f"T{subject[1:]} changes with {worded(part.modifier)} ({pvalue_words(test)}).",
             f"Over the whole window, one unit more goes with {', and with '.join(ends)}.",
         ]
 
@@ -133,13 +136,14 @@ class DriverParts:
             blocks: list[Block] = [Picture(draw, f"The effect of {view.name} by value and position"), _SURFACE_NOTE]
             if (attributed := self.attributed(0.95)) is not None:
                 blocks += ["What is owed to values away from the optimum:", Table(attributed.reset_index())]
-            yield Section(f"How the effect of {view.name} bends", blocks)
+            yield Section(f"How the effect of {worded(view.name)} bends", blocks)
         for part in self.modified:
             draw = partial(draw_modified, parts=[part], curve_at=self.curve_at, kind="curve", level=0.95)
             picture = Picture(draw, f"The curve of {part.driver} at several values of {part.modifier}")
             totals = Table(self.totals(part, 0.95).reset_index())
             yield Section(
-                f"How the effect of {part.driver} changes with {part.modifier}", [picture, _MODIFIED_NOTE, totals]
+                f"How the effect of {worded(part.driver)} changes with {worded(part.modifier)}",
+                [picture, _MODIFIED_NOTE, totals],
             )
 
     def tables(self) -> Iterator[tuple[str, pd.DataFrame]]:

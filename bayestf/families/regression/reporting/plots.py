@@ -1,6 +1,7 @@
 """A regression's own figures: the series' curves, residuals, simulated data, traces, maps and variograms."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
+from bayestf.core.wording import worded
+from bayestf.data.drivers.windows import cut_windows
+from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.data.sites import is_in_degrees
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.draws import replicates
@@ -20,11 +25,24 @@ from bayestf.families.regression.reporting.curves import view_of
 from bayestf.inference.uncertainty import Band, fixed_rng
 from bayestf.io.cells import to_numbers
 from bayestf.io.columns import find_column, folded
-from bayestf.results.plots.curves import band_label, draw_estimate_and_error
+from bayestf.results.plots.curves import band_label, draw_estimate_and_error, positions_drawn
+from bayestf.results.plots.data import Responses, draw_data
 from bayestf.results.plots.diagnostics import chains_of, dot_style, draw_qq, draw_traces
 from bayestf.results.plots.style import BLUE, GREY, ORANGE, date_ticks, plain
 from bayestf.results.words import band_name
 from bayestf.terms.spline import near_grid
+
+
+def data(figure: Figure, alignment: Alignment, name: str, y: Array) -> None:
+    drivers = []
+    for driver in alignment.description.drivers:
+        cut = cut_windows(driver, driver.record, alignment.rows, alignment.used)
+        drivers.append((driver, cut.windows, cut.window_of_row))
+    when = ", ".join(str(column.name) for column in alignment.rows.time_columns)
+    times = alignment.times.dates if alignment.times.kind == "date" else alignment.times.values
+    codes, labels = alignment.rows.series_labels
+    series = np.array(labels)[codes[alignment.used]]
+    draw_data(figure, Responses(name, y, when or "Row", times if when else alignment.used + 1, series), drivers)
 
 
 def residuals(figure: Figure, fitted: Fitted) -> None:
@@ -34,7 +52,7 @@ def residuals(figure: Figure, fitted: Fitted) -> None:
     values, kind = (standardized(fitted), "Quantile residual") if fitted.model.distribution else (values, "Residual")
     dots = dot_style(len(values))
     by_fit.scatter(fitted.conditional.linear, values, **dots)
-    by_fit.set(xlabel=plain(f"Fitted {fitted.linear_name}"), ylabel=kind)
+    by_fit.set(xlabel=plain(f"Fitted {worded(fitted.linear_name)}"), ylabel=kind)
     times = alignment.period_values
     times = times.astype("datetime64[D]") if alignment.times.kind == "date" else times
     by_time.scatter(times[panel.period] if fitted.timed else alignment.used + 1, values, **dots)
@@ -43,7 +61,7 @@ def residuals(figure: Figure, fitted: Fitted) -> None:
         by_time.plot(times, means, color=ORANGE, linewidth=1, label="mean of the period")
         by_time.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     when = ", ".join(str(column.name) for column in alignment.rows.time_columns)
-    by_time.set(xlabel=plain(when or "Row"), ylabel=kind)
+    by_time.set(xlabel=plain(worded(when or "Row")), ylabel=kind)
     if alignment.times.kind == "date":
         date_ticks(by_time)
     else:
@@ -71,7 +89,7 @@ def predictive(figure: Figure, fitted: Fitted) -> None:
     lower, upper = np.quantile(counts[1:], [0.025, 0.975], axis=0)
     whole.stairs(upper, edges, baseline=lower, fill=True, color=BLUE, alpha=0.3, label="95% of simulations")
     whole.plot((edges[1:] + edges[:-1]) / 2, counts[0], "o", color=ORANGE, markersize=4, label="observed")
-    whole.set(xlabel=plain(fitted.response), ylabel="Rows")
+    whole.set(xlabel=plain(worded(fitted.response)), ylabel="Rows")
     whole.xaxis.set_major_locator(MaxNLocator(6, integer=bool(family and family.discrete)))
     whole.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, ncols=2)
     summaries: dict[str, Any] = {"Standard deviation": np.std}
@@ -88,7 +106,9 @@ def trace(figure: Figure, fitted: Fitted) -> None:
     sample = chains_of(fitted.sample)
     shape, reported = sample.latent.shape[:2], fitted.reported_draws
     slices = fitted.model.panel.design.slices
-    shown = {f"total effect of {name}": sample.latent[..., slices[name]].sum(axis=-1) for name in fitted.drivers}
+    shown = {
+        f"total effect of {worded(name)}": sample.latent[..., slices[name]].sum(axis=-1) for name in fitted.drivers
+    }
     # The first of each kind of parameter; ArviZ plots them all.
     kinds = {
         name.partition("[")[0]: name
@@ -114,22 +134,23 @@ def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous
     grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.8] + [1] * rows)
     top, kind = figure.add_subplot(grid[0, :]), band_label(level, simultaneous)
     x = curve.draw_axis(top, 10)
+    along = partial(positions_drawn, curve, x)
     for i, band in enumerate(own):
-        top.plot(x, band.estimate, color=ORANGE, linewidth=0.8, alpha=0.8, label=None if i else "each series")
+        top.plot(*along(band.estimate), color=ORANGE, linewidth=0.8, alpha=0.8, label=None if i else "each series")
     top.axhline(0, color=GREY, linewidth=0.8)
     top.fill_between(
-        x, mean.lower, mean.upper, color=BLUE, alpha=0.22, linewidth=0, label=f"{kind} ({curve.band_name})"
+        *along(mean.lower, mean.upper), color=BLUE, alpha=0.22, linewidth=0, label=f"{kind} ({curve.band_name})"
     )
-    top.plot(x, mean.estimate, color=BLUE, linewidth=2.5, linestyle="--", label="mean curve")
+    top.plot(*along(mean.estimate), color=BLUE, linewidth=2.5, linestyle="--", label="mean curve")
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0.2)
     small: list[Axes] = []
     for place, i in enumerate(shown):
         axes = figure.add_subplot(grid[1 + place // columns, place % columns], sharey=small[0] if small else None)
         curve.draw_axis(axes, 4)
         axes.axhline(0, color=GREY, linewidth=0.8)
-        axes.fill_between(x, own[i].lower, own[i].upper, color=ORANGE, alpha=0.22, linewidth=0)
-        axes.plot(x, own[i].estimate, color=ORANGE, linewidth=1.8)
-        axes.plot(x, mean.estimate, color=BLUE, linewidth=1.2, linestyle="--")
+        axes.fill_between(*along(own[i].lower, own[i].upper), color=ORANGE, alpha=0.22, linewidth=0)
+        axes.plot(*along(own[i].estimate), color=ORANGE, linewidth=1.8)
+        axes.plot(*along(mean.estimate), color=BLUE, linewidth=1.2, linestyle="--")
         axes.set_title(plain(labels[i][:30]), fontsize="medium")
         axes.tick_params(labelsize="small", labelleft=not place % columns)
         small.append(axes)
@@ -170,7 +191,7 @@ def prediction_map(
     points[matern.x] = points[matern.x] % 360 if wraps else points[matern.x]
     subject = {"smooth": "Smooth part of", "field": "Field in"}.get(part, "Predicted")
     titles = (
-        plain(f"{subject} {outcome or fitted.linear_name}{when}"),
+        plain(f"{subject} {worded(outcome or fitted.linear_name)}{when}"),
         f"Standard error ({band_name(fitted.sample)}), and the sites",
     )
     stretch = 1 / np.cos(np.radians(np.clip(sites[:, 1].mean(), -80, 80))) if matern.lonlat else 1

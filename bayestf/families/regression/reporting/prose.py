@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayestf.core.records import TestResult
+from bayestf.core.wording import worded
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.parameters import params_table
 from bayestf.families.regression.fitted.residuals import field_names, practical_range, spatial_errors
@@ -29,9 +30,9 @@ def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
 def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     """Whether the response changes with a smooth's covariates, and between which extremes."""
     smooth, points = fitted.smooths[name], fitted.term(name).positions()
-    subject = " and ".join(smooth.covariates) + (f" ({name})" if ":" in name.rpartition(")")[2] else "")
+    subject = " and ".join(map(worded, smooth.covariates)) + (f" ({name})" if ":" in name.rpartition(")")[2] else "")
     if test.pvalue >= 0.05:
-        return [f"These data show no clear change in {fitted.response} with {subject} ({pvalue_words(test)})."]
+        return [f"These data show no clear change in {worded(fitted.response)} with {subject} ({pvalue_words(test)})."]
     uncertainty, edf = fitted.curve_uncertainty(name, points), fitted.estimate.term_edf[name]
     top, bottom = int(uncertainty.mean.argmax()), int(uncertainty.mean.argmin())
     span = uncertainty.of_combinations(np.eye(1, len(points), top) - np.eye(1, len(points), bottom), 0.95)
@@ -40,7 +41,7 @@ def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     scale = f" on the {fitted.link.name} scale" if fitted.link != IDENTITY else ""
     verb = "changes" if turns else "rises" if top > bottom else "falls"
     return [
-        f"{fitted.response} {verb} with {subject}.",
+        f"{worded(fitted.response)} {verb} with {subject}.",
         f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g}{scale} "
         f"(95% interval {span.lower[0]:.3g} to {span.upper[0]:.3g}).",
         f"It uses {edf:.1f} degrees of freedom, and is hard to put down to chance ({pvalue_words(test)}).",

@@ -1,9 +1,10 @@
 """What a regression has to say in its report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 from bayestf.core.records import TestResult
+from bayestf.core.wording import worded
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.reporting import plots, prose
 from bayestf.families.regression.reporting.curves import driver_view, series_totals, view_of
@@ -55,11 +56,11 @@ def sections(fitted: Fitted, parts: Mapping[str, DriverParts]) -> Iterator[Secti
             draw = partial(plots.series, fitted=fitted, name=name, level=0.95, simultaneous=False, per_sd=False)
             picture = Picture(draw, f"The curve of {name} in each series, around their mean")
             totals = Table(series_totals(fitted, name, 0.95).reset_index())
-            yield Section(f"Each series' own curve: {name}", [picture, _SERIES_NOTE, totals])
+            yield Section(f"Each series' own curve: {worded(name)}", [picture, _SERIES_NOTE, totals])
     for i, name in enumerate(fitted.smooths, 1):
         draw = partial(draw_curves, curves=[("", view_of(fitted, name))], level=0.95, simultaneous=False)
         picture = Picture(draw, f"The smooth {name} with its uncertainty")
-        yield Section(f"The smooth {name}", [picture, _SMOOTH_NOTE] if i == len(fitted.smooths) else [picture])
+        yield Section(f"The smooth {worded(name)}", [picture, _SMOOTH_NOTE] if i == len(fitted.smooths) else [picture])
     if blocks := list(_spatial_blocks(fitted)):
         yield Section("Correlation in space", blocks)
 
@@ -83,6 +84,10 @@ def diagnostics(fitted: Fitted, problems: Findings) -> Iterator[Block]:
         yield Picture(partial(plots.predictive, fitted=fitted), "The data beside simulated data")
     if fitted.is_posterior:
         yield Picture(partial(plots.trace, fitted=fitted), "Traces of the chains")
+
+
+def raw_data(draw: Callable[..., None]) -> list[Block]:
+    return ["The data, as the model was given them:", Picture(draw, "The data")]
 
 
 def details(fitted: Fitted) -> list[Block]:

@@ -12,7 +12,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count, listing, warn
 from bayestf.families.statespace.data.axis import TimeAxis
 from bayestf.io.cells import missing_codes, to_numbers
-from bayestf.io.columns import find_column, folded, label, matches
+from bayestf.io.columns import find_column, folded, in_rows, label, matches
 from bayestf.io.table import NOTES
 
 _TIME_WORDS = ("year", "years", "yr", "time", "date", "day", "month", "week", "step", "period")
@@ -87,6 +87,7 @@ class Observations:
 def _frame(
     given: Any, what: str, time: str | None, names: Sequence[str] = (), *, required: bool = True
 ) -> pd.DataFrame:
+    given = in_rows(given)
     if isinstance(given, pd.Series):
         given = given.to_frame(names[0] if len(names) == 1 else what if given.name is None else given.name)
     elif isinstance(given, np.ndarray | list | dict):

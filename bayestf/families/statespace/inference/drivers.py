@@ -99,8 +99,8 @@ def curves_are_zero(written: Written, names: Sequence[str], rng: np.random.Gener
     null, terms = smaller.model, [forcing.terms[name] for name in names]
     theta = estimate(null, starting_points(null, min(default_starts(null), 10))).theta
     columns = np.concatenate([forcing.windows[term.name] - term.centre for term in terms], axis=2)
-    places = np.append(mean_places(null), np.r_[null.slices["B"]]).astype(int)
-    steps = 1e-5 * np.eye(len(theta))[places] * null.units
+    # B is left out: where the null data hardly determine it, its observed information made the test reject too often.
+    steps = 1e-5 * np.eye(len(theta))[np.asarray(mean_places(null), int)] * null.units
     with blas_threads(0):
         slope, information = _information(null, theta, columns)
         cross = np.array([_information(null, theta + step, columns)[0] - slope for step in steps]).reshape(

@@ -6,13 +6,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bayestf.core.arrays import Array
+from bayestf.core.wording import worded
 from bayestf.families.statespace.data.axis import TimeAxis
 from bayestf.results.plots.style import date_ticks, plain
 
 
 def draw_time_axis(axes: Axes, axis: TimeAxis, extra: int = 0) -> Array:
     index = axis.index(0, axis.size + extra)
-    axes.set_xlabel(plain(axis.name))
+    axes.set_xlabel(plain(worded(axis.name)))
     if isinstance(index, pd.DatetimeIndex):
         date_ticks(axes)
         return index.to_numpy()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
+from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import step_word
 from bayestf.families.statespace.data.axis import TimeAxis
 from bayestf.families.statespace.inference import tables
@@ -61,7 +62,7 @@ class StateView(Curve):
             positions=axis.index(),
             uncertainty=_Path(fitted, state, uncertain),
             band_name=fitted.band_name(uncertain),
-            effect_label=f"State {fitted.model.states[state]}",
+            effect_label=f"State {worded(fitted.model.states[state])}",
             axis=axis,
             allows_for=fitted.allows_for(uncertain),
         )
@@ -102,7 +103,8 @@ def driver_view(fitted: StateFitted, name: str, series: object, uncertain: bool,
         positions=term.curve.positions(),
         uncertainty=uncertainty.scaled(term.curve.columns.sd()) if per_sd else uncertainty,
         band_name=fitted.band_name(uncertain),
-        effect_label=f"Change in {subject} in a step\nper {unit} of {name} in one {step_word(term.driver)}",
+        effect_label=f"Change in {worded(subject)} in a step\n"
+        f"per {unit} of {worded(name)} in one {step_word(term.driver)}",
         shows_timing=is_sampled,
         has_weights=is_weights and not per_sd,
         is_never_zero=is_weights,

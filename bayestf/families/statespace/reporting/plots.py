@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayestf.core.wording import worded
 from bayestf.families.statespace.inference import tables
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.reporting.axes import draw_time_axis
@@ -29,7 +30,7 @@ def states(
     model, rotate = fitted.model, fitted.dfa and len(fitted.model.states) > 1 and not simultaneous
     table = tables.states_table(fitted, "smoothed", level, uncertain, rotate)
     names = model.states if name is None else [model.states[fitted.state(name)]]
-    grid = panels(figure, names, sharey=False)
+    grid = panels(figure, list(map(worded, names)), sharey=False)
     for axes, own in zip(grid, names, strict=False):
         x = draw_time_axis(axes, model.data.axis)
         draw_band(axes, x, _band(table, own), f"{band_label(level, False)} ({fitted.band_name(uncertain)})")
@@ -48,7 +49,7 @@ def fits(
     ahead: Sequence[pd.DataFrame],
 ) -> None:
     """`ahead` holds a forecast's confidence and prediction intervals, if there is one."""
-    data, grid = fitted.model.data, panels(figure, names, sharey=False)
+    data, grid = fitted.model.data, panels(figure, list(map(worded, names)), sharey=False)
     inner = tables.fitted_table(fitted, "smoothed", "confidence", level, uncertain)
     outer = tables.fitted_table(fitted, "smoothed", "prediction", level, uncertain)
     for axes, name in zip(grid, names, strict=False):
@@ -66,6 +67,12 @@ def fits(
     shared_legend(figure, grid)
 
 
+def data(figure: Figure, fitted: StateFitted, names: Sequence[str]) -> None:
+    seen = fitted.model.data
+    for axes, name in zip(panels(figure, list(map(worded, names)), sharey=False), names, strict=False):
+        axes.plot(draw_time_axis(axes, seen.axis), seen.y[:, seen.names.index(name)], ".-", color=BLUE, linewidth=0.6)
+
+
 def residuals(figure: Figure, fitted: StateFitted, names: Sequence[str]) -> None:
     table, shown = tables.residuals_frame(fitted, "innovations", True), names[:MOST_PANELS]
     figure.set_size_inches(10, 2 * len(shown) + 0.6)
@@ -74,7 +81,7 @@ def residuals(figure: Figure, fitted: StateFitted, names: Sequence[str]) -> None
     ):
         values, seen = table[name].to_numpy(), table[name].count()
         path.plot(draw_time_axis(path, fitted.model.data.axis), values, ".", color=BLUE, markersize=4)
-        path.set_title(plain(f"{name[:40]}: standardized innovations"), fontsize="medium", loc="left")
+        path.set_title(plain(f"{worded(name)[:40]}: standardized innovations"), fontsize="medium", loc="left")
         lags = min(max(seen // 3, 1), 20)
         lagged.vlines(np.arange(1, lags + 1), 0, ljung_box(values, lags)[0], color=BLUE, linewidth=2)
         lagged.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(max(seen, 1)), color=GREY, alpha=0.15, linewidth=0)
@@ -89,8 +96,8 @@ def residuals(figure: Figure, fitted: StateFitted, names: Sequence[str]) -> None
 def loadings(figure: Figure, fitted: StateFitted, level: float) -> None:
     model, rotate = fitted.model, fitted.dfa and len(fitted.model.states) > 1
     table = tables.loadings_table(fitted, rotate, level)
-    for axes, state in zip(panels(figure, model.states, sharey=False), model.states, strict=False):
-        own, names = table.loc[state], [plain(name[:25]) for name in model.data.names]
+    for axes, state in zip(panels(figure, list(map(worded, model.states)), sharey=False), model.states, strict=False):
+        own, names = table.loc[state], [plain(worded(name)[:25]) for name in model.data.names]
         axes.axvline(0, color=GREY, linewidth=0.8)
         axes.hlines(range(len(names)), own["lower"], own["upper"], color=BLUE)
         axes.plot(own["estimate"], range(len(names)), "o", color=BLUE)

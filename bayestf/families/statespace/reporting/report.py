@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from bayestf.core.wording import worded
 from bayestf.families.statespace.inference import tables
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.reporting import plots, text
@@ -40,7 +41,7 @@ def state_contents(fitted: StateFitted, bands: list[Curve], ahead: Sequence[pd.D
     optima = tables.optima_table(fitted)[["loglik", "starts"]].reset_index()
     optima["loglik"] = optima["loglik"].map("{:.3f}".format)
     return Contents(
-        title=f"A state-space model of {', '.join(model.data.names[:6])}",
+        title=f"A state-space model of {', '.join(map(worded, model.data.names[:6]))}",
         findings=list(text.findings(fitted).values()),
         sections=sections,
         diagnostics=diagnostics,

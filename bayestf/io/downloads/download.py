@@ -1,0 +1,151 @@
+"""What one weather file holds, before its units are converted; and the steps that the services' readers share."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, listing
+from bayestf.io import delimited
+from bayestf.io.cells import FILE_LINE, distinct, is_missing, is_number, row_name, to_numbers
+from bayestf.io.dates import from_parts
+from bayestf.io.header import Row, gather
+from bayestf.io.opened import Opened
+from bayestf.io.table import typed
+
+
+class Options(NamedTuple):
+    units: str | None
+    dayfirst: bool | None
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    """In the file."""
+    values: Array
+    standard: str | None = None
+    """Which of tmean, tmin, tmax, precip and value it is, if any."""
+    unit: str = ""
+    flagged: Array | bool = False
+    """The readings that failed the service's checks."""
+
+
+@dataclass(frozen=True)
+class Download:
+    dates: Array
+    stations: pd.Series | str | None
+    """Of each row, or of all. None where the file does not say."""
+    variables: list[Variable]
+    is_monthly: bool = False
+    lines: pd.Index | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def cells_below_header(file: Opened, text: Sequence[str] = (), names: Sequence[str] = ()) -> pd.DataFrame:
+    """A service's table, indexed by line. `names` are for a layout without a header."""
+    assert file.layout is not None
+    line = file.layout.header_line(file.head)
+    if line is None:
+        raise BayestfError("No line names its columns.")
+    header = file.head.split("\n")[line - 1]
+    separator = max(",;\t|", key=header.count)
+    rows = file.sheet.rows() if file.kind == "workbook" else delimited.rows(file.text, separator)
+    if names:
+        first, line = next(rows), 0
+        is_header = line != first.line and not is_number(first.cells[min(1, len(first.cells) - 1)])
+        rows = itertools.chain([Row(0, list(names))], [] if is_header else [first], rows)
+    cells = gather(rows, line, exact_width=file.kind == "text")
+    if stray := [own for own in cells.skipped if line < own < cells.lines[-1] and own not in cells.repeated_headers]:
+        raise BayestfError(f"Line {stray[0]} is not a row of readings.")
+    table = typed(cells, None, separator, [], [name for name in text if name in cells.names])
+    return table.set_axis(pd.Index(cells.lines, name=FILE_LINE))
+
+
+def spaced_rows(file: Opened) -> Iterator[Row]:
+    """Numbers that fill their fields touch, and only a minus sign parts them."""
+    return delimited.rows(re.sub(r"(?<=[0-9])-(?=[0-9])", " -", file.text.replace('"', " ")), " ")
+
+
+def table_of(rows: Iterable[Row], names: Sequence[str]) -> pd.DataFrame:
+    listed = list(rows)
+    for row in listed:
+        if len(row.cells) != len(names):
+            raise BayestfError(f"Line {row.line} has {len(row.cells)} cells ({listing(row.cells)}), not {len(names)}.")
+    if not listed:
+        raise BayestfError("It has no rows of readings.")
+    return pd.DataFrame([row.cells for row in listed], pd.Index([row.line for row in listed], name=FILE_LINE), names)
+
+
+def column(table: pd.DataFrame, name: str) -> pd.Series:
+    if name not in table:
+        raise BayestfError(f"Its header lacks the column {name!r}.")
+    return table[name]
+
+
+def numbers(cells: pd.Series, missing: Sequence[float] = ()) -> Array:
+    if not pd.api.types.is_numeric_dtype(cells):
+        codes, words = distinct(cells)
+        for code, word in enumerate(words):
+            if not (is_missing(word) or re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", word)):
+                where = row_name(codes == code, cells.index).capitalize()
+                raise BayestfError(f"{where} has {word[:40]!r} for {cells.name}, which is not a number.")
+    values = to_numbers(cells)
+    return np.where(np.isin(values, missing) | (np.abs(values) > 1e30), np.nan, values)
+
+
+def whole_numbers(cells: pd.Series) -> Array:
+    values = numbers(cells)
+    if (wrong := ~((values == np.round(values)) & (np.abs(values) < 1e9))).any():
+        raise BayestfError(f"{row_name(wrong, cells.index).capitalize()} needs a whole number for {cells.name}.")
+    return values.astype(int)
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """Of a heading such as "tmax (deg c)"."""
+    found = re.fullmatch(r"(.*?) *\(([^()]*)\)", heading)
+    return (found[1], found[2]) if found else (heading, "")
+
+
+def variables_with_units(
+    table: pd.DataFrame, standard: Mapping[str, str], but: Sequence[str], missing: Sequence[float] = ()
+) -> list[Variable]:
+    """The columns whose headings end in their units."""
+    found = []
+    for heading in table.columns.difference(list(but), sort=False):
+        name, unit = name_and_unit(heading)
+        found.append(Variable(heading, numbers(table[heading], missing), standard.get(name), unit))
+    return found
+
+
+def by_month(table: pd.DataFrame, year: str, months: Sequence[str], missing: Sequence[float]) -> tuple[Array, Array]:
+    """The dates and values of a table with a row for each year."""
+    dates = from_parts(whole_numbers(column(table, year))[:, None], np.arange(1, 13), 1)
+    return dates.ravel(), np.column_stack([numbers(column(table, name), missing) for name in months]).ravel()
+
+
+def by_variable(
+    keys: pd.DataFrame, values: Array, flagged: Array
+) -> tuple[pd.DataFrame, dict[str, tuple[Array, Array]]]:
+    """From a row for each `station`, `date` and `variable` to one for each station and date, with values and flags."""
+    if (twice := keys.duplicated().to_numpy()).any():
+        raise BayestfError(f"{row_name(twice, keys.index).capitalize()} repeats an earlier reading.")
+    row = keys.groupby(["station", "date"], sort=False, dropna=False).ngroup().to_numpy()
+    rows, (codes, names) = keys.iloc[np.unique(row, return_index=True)[1]], distinct(keys["variable"])
+    found = {}
+    for code, name in enumerate(names):
+        own, grid, flags = codes == code, np.full(len(rows), np.nan), np.zeros(len(rows), bool)
+        grid[row[own]], flags[row[own]] = values[own], flagged[own]
+        found[str(name)] = grid, flags
+    return rows, found
+
+
+def place_in(head: str) -> str | None:
+    """The latitude and longitude that a header gives."""
+    found = re.search(r"(?i)\blat(?:itude)?:? +(-?[0-9.]+)[, ]+lon(?:gitude)?:? +(-?[0-9.]+)", head)
+    return f"{found[1]}, {found[2]}" if found else None

@@ -1,0 +1,116 @@
+"""The station files of ECA&D, the DWD, Environment Canada and the Met Office."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from bayestf.core.errors import BayestfError, count
+from bayestf.io.dates import to_dates
+from bayestf.io.downloads.download import (
+    Download,
+    Options,
+    Variable,
+    cells_below_header,
+    column,
+    name_and_unit,
+    numbers,
+    spaced_rows,
+    table_of,
+    whole_numbers,
+)
+from bayestf.io.header import Row
+from bayestf.io.opened import Opened
+
+_ECAD = {"TG": "tmean", "TN": "tmin", "TX": "tmax", "RR": "precip"}
+_DWD = {
+    **{"TMK": "tmean", "TNK": "tmin", "TXK": "tmax", "RSK": "precip", "RS": "precip"},
+    **{"MO_TT": "tmean", "MO_TN": "tmin", "MO_TX": "tmax", "MO_RR": "precip"},
+}
+_CANADA = {
+    **{"Mean Temp": "tmean", "Min Temp": "tmin", "Max Temp": "tmax", "Total Precip": "precip"},
+    **{"Mean Min Temp": "tmin", "Mean Max Temp": "tmax"},
+}
+_CANADA_UNSOUND = ("A", "F", "C", "L", "M", "N", "Y", "I", "^")
+"""Summed over several days, of uncertain amount, missing, or from an incomplete month. Estimates and traces stay."""
+_MET_OFFICE = {"tmax": "tmax", "tmin": "tmin", "af": None, "rain": "precip", "sun": None}
+
+
+def _metric(standard: str | None) -> str:
+    return "mm" if standard == "precip" else "°C"
+
+
+def read_ecad(file: Opened, options: Options) -> Download:
+    """A quality code is 0 for valid, 1 for suspect and 9 for missing."""
+    table = cells_below_header(file, text=["STAID"])
+    variables = [
+        Variable(
+            name,
+            numbers(table[name], [-9999]),
+            _ECAD.get(name),
+            f"0.1 {_metric(_ECAD.get(name))}",
+            whole_numbers(column(table, f"Q_{name}")) != 0,
+        )
+        for name in table.columns.difference(["STAID", "SOUID", "DATE"], sort=False)
+        if not name.startswith("Q_")
+    ]
+    named = re.search(r"STAID: *([0-9]+)", file.head)
+    stations = table["STAID"] if "STAID" in table else named[1] if named else None
+    return Download(to_dates([column(table, "DATE")], options.dayfirst), stations, variables, lines=table.index)
+
+
+def read_dwd(file: Opened, options: Options) -> Download:
+    """Its quality levels say how a reading was checked, and not whether it failed."""
+    table = cells_below_header(file, text=["STATIONS_ID"])
+    is_monthly = "MESS_DATUM_BEGINN" in table
+    if any(name.startswith("JA_") for name in table):
+        raise BayestfError("It has one row a year. Read it with bt.read_table, and use its columns as covariates.")
+    variables = [
+        Variable(name, numbers(table[name], [-999]), _DWD.get(name), _metric(_DWD.get(name)))
+        for name in table
+        if not re.fullmatch(r"STATIONS_ID|MESS_DATUM.*|QN.*|eor", name)
+    ]
+    dates = to_dates([column(table, "MESS_DATUM_BEGINN" if is_monthly else "MESS_DATUM")], options.dayfirst)
+    return Download(dates, column(table, "STATIONS_ID"), variables, is_monthly, table.index)
+
+
+def read_canada(file: Opened, options: Options) -> Download:
+    table = cells_below_header(file, text=["Climate ID"])
+    variables = []
+    for heading in table:
+        name, unit = name_and_unit(heading)
+        if not unit or name in ("Longitude", "Latitude", "Date/Time", "Time"):
+            continue
+        # A gust below the instrument's range is written "<31".
+        cells = table[heading].replace(r"^<[0-9]+$", "", regex=True) if "Gust" in name else table[heading]
+        flagged = table[f"{name} Flag"].isin(_CANADA_UNSOUND).to_numpy() if f"{name} Flag" in table else False
+        variables.append(Variable(heading, numbers(cells), _CANADA.get(name), unit, flagged))
+    parts = [column(table, "Year"), column(table, "Month"), *([table["Day"]] if "Day" in table else [])]
+    named = re.search(r"Climate Identifier\W+(\w+)", file.head)
+    stations = table["Climate ID"] if "Climate ID" in table else named[1] if named else None
+    return Download(to_dates(parts, None), stations, variables, "Day" not in table, table.index)
+
+
+def read_met_office(file: Opened, options: Options) -> Download:
+    """A mark may follow a value, and words a row."""
+    assert file.layout is not None
+    header = file.layout.header_line(file.head) or 0
+    rows = [row for row in spaced_rows(file) if row.line > header and row.cells[0] != "degC"]
+    if rows and rows[-1].cells[0].casefold() == "site":  # "Site closed"
+        rows.pop()
+    lines = file.text.split("\n")
+    end_of_rain = lines[header - 1].index("rain") + len("rain")
+
+    def readings(row: Row) -> Row:
+        has_no_sun = len(row.cells) == 6 and end_of_rain <= len(lines[row.line - 1].rstrip()) <= end_of_rain + 2
+        cells = [*row.cells, "---"] if has_no_sun else row.cells
+        return Row(row.line, [re.sub(r"(?<=[0-9-])[*#$|]+.*", "", cell) for cell in cells[:7]])
+
+    table = table_of(map(readings, rows), ["yyyy", "mm", *_MET_OFFICE])
+    variables = [Variable(name, numbers(table[name]), own, _metric(own)) for name, own in _MET_OFFICE.items()]
+    dates = to_dates([table["yyyy"], table["mm"]], None)
+    download = Download(dates, lines[0].strip() if header > 1 else None, variables, True, table.index)
+    estimates = int(np.sum(["*" in cell for row in rows for cell in row.cells]))
+    provisional = sum("provisional" in " ".join(row.cells).casefold() for row in rows)
+    note = f"Kept: {count(estimates, 'estimated value')} and {count(provisional, 'provisional month')}."
+    return replace(download, notes=[note] if estimates or provisional else [])

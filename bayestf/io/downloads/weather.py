@@ -1,0 +1,212 @@
+"""`read_weather`: the downloads of weather services, as one long table in °C and mm."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core import limits
+from bayestf.core.errors import BayestfError, count, listing, require_choice, require_flag, warn
+from bayestf.io import services
+from bayestf.io.cells import row_name
+from bayestf.io.columns import label, to_labels
+from bayestf.io.downloads import ghcn, gridded, indices, points, stations
+from bayestf.io.downloads.download import Download, Options
+from bayestf.io.downloads.units import STANDARD, converted
+from bayestf.io.opened import SHRINK, Opened, named_in_errors, require_path
+from bayestf.io.table import NOTES, as_list
+
+Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+_READERS: dict[services.Layout, Callable[[Opened, Options], Download]] = {
+    services.GHCN_CSV: ghcn.read_csv,
+    services.GHCN_LONG: ghcn.read_long,
+    services.GHCN_DLY: ghcn.read_dly,
+    services.ECAD: stations.read_ecad,
+    services.DWD: stations.read_dwd,
+    services.CANADA: stations.read_canada,
+    services.MET_OFFICE: stations.read_met_office,
+    services.DAYMET: gridded.read_daymet,
+    services.POWER: gridded.read_power,
+    services.OPEN_METEO: gridded.read_open_meteo,
+    services.PRISM: gridded.read_prism,
+    services.PSL: indices.read_psl,
+    services.CLIMATE_EXPLORER: indices.read_climate_explorer,
+    services.NETCDF: points.read_netcdf,
+}
+_KNOWN = f"The layouts known are those of {services.KNOWN_WEATHER}; bt.read_table reads a plain table."
+
+
+def read_weather(
+    path: Paths | Mapping[str, Paths], *, units: str | None = None, dayfirst: bool | None = None
+) -> pd.DataFrame:
+    """Read what a weather service gave you (docs/downloads.md), whichever it was.
+
+    Missing codes and readings that failed the service's checks become empty. A model's account names the service, the
+    units that were converted and the readings that were removed.
+
+    Parameters
+    ----------
+    path
+        A file, a pattern such as ``"weather/*.csv"``, or a list of those. To name the stations as your sites are
+        named, give a mapping such as ``{"North": "north.csv", "South": "south/*.csv"}``.
+    units
+        For a GHCN-Daily CSV whose numbers do not show them: ``"standard"``, ``"metric"`` or ``"tenths"``.
+    dayfirst
+        Settles dates such as 01/02/2001, in a file that a spreadsheet has saved again.
+
+    Returns
+    -------
+    DataFrame
+        `date`; `station`, if there are several or you named them; those of `tmean`, `tmin`, `tmax` (°C) and `precip`
+        (mm in each step) that it has; and any other variables as they are. An index is `value`.
+
+    Examples
+    --------
+    >>> with open("nao.data", "w") as file:
+    ...     print("2001 2001", "2001" + " 0.5" * 11 + " -99.9", "-99.9", sep="\\n", file=file)
+    >>> bt.read_weather("nao.data")["value"].tail(2).tolist()
+    [0.5, nan]
+    """
+    if units is not None:
+        require_choice("units", units, tuple(ghcn.UNITS))
+    if dayfirst is not None:
+        require_flag("dayfirst", dayfirst)
+    account, tables, rows = _Account(), [], 0
+    for station, own in _files(path):
+        with named_in_errors(own):
+            tables.append(_read(own, station, Options(units, dayfirst), account))
+        rows += len(tables[-1])
+        limits.require_at_most("Rows in these files", rows, limits.TABLE_ROWS, SHRINK)
+    if len(account.steps) > 1:
+        raise BayestfError(f"{account.steps[True]} is monthly and {account.steps[False]} is not. Read them apart.")
+    table = _joined(tables, account)
+    if table["station"].nunique() == 1 and not isinstance(path, Mapping):
+        del table["station"]
+    table.attrs[NOTES] = tuple(account.notes())
+    return table
+
+
+def _files(path: object) -> Iterator[tuple[str | None, Path]]:
+    named = path.items() if isinstance(path, Mapping) else [(None, path)]
+    if not named or not all(as_list(paths) for _, paths in named):
+        raise BayestfError("read_weather needs at least one file.")
+    for station, paths in named:
+        for entry in as_list(paths):
+            own = require_path("read_weather", entry)
+            matched = [] if "\0" in str(own) or os.path.exists(own) else sorted(glob.glob(str(own)))
+            yield from ((None if station is None else label(station), Path(file)) for file in matched or [str(own)])
+
+
+@dataclass
+class _Account:
+    """What was done to all the files, to be said once."""
+
+    files: dict[str, list[str]] = field(default_factory=dict)
+    """By service."""
+    steps: dict[bool, str] = field(default_factory=dict)
+    """A file that is monthly, and one that is not."""
+    conversions: dict[str, None] = field(default_factory=dict)
+    flagged: Counter[str] = field(default_factory=Counter)
+    first_flagged: dict[str, str] = field(default_factory=dict)
+    remarks: dict[str, None] = field(default_factory=dict)
+
+    def notes(self) -> Iterator[str]:
+        for service, files in self.files.items():
+            yield f"{listing(files, 3)}: read as {service}."
+        if self.conversions:
+            yield f"Converted: {'; '.join(self.conversions)}."
+        for name, number in self.flagged.items():
+            yield f"Removed by quality flags: {count(number, 'reading')} of {name}, first {self.first_flagged[name]}."
+        yield from self.remarks
+
+
+def _read(path: Path, station: str | None, options: Options, account: _Account) -> pd.DataFrame:
+    file = Opened(path)
+    if (layout := file.layout) is None or layout not in _READERS:
+        if layout:
+            raise BayestfError(f"It is a {layout.name} file. Read it with bt.{layout.reader}.")
+        line, text = next(((i, own) for i, own in enumerate(file.head.split("\n"), 1) if own.strip()), (1, ""))
+        raise BayestfError(f"Line {line} ({text[:60]!r}) begins no weather file that is known. {_KNOWN}")
+    if options.units and layout is not services.GHCN_CSV:
+        raise BayestfError("units= is for a GHCN-Daily CSV with a column for each element. This file states its own.")
+    try:
+        if file.kind == "workbook" and layout in (services.GHCN_DLY, services.MET_OFFICE, services.PSL):
+            raise BayestfError("A spreadsheet has saved it again. Give the file as it was downloaded.")
+        download = _READERS[layout](file, options)
+        table = _tidy(download, path, account)
+    except BayestfError as error:
+        raise BayestfError(f"{error} It was read as {layout.name}. {_KNOWN}") from error
+    account.files.setdefault(layout.name, []).append(path.name)
+    account.steps.setdefault(download.is_monthly, path.name)
+    if station is not None and len(held := table["station"].cat.categories) > 1:
+        raise BayestfError(f"It holds several stations ({listing(held)}), so it cannot be named {station!r}.")
+    return table if station is None else table.assign(station=table["station"].cat.rename_categories([station]))
+
+
+def _tidy(download: Download, path: Path, account: _Account) -> pd.DataFrame:
+    dates, given = download.dates, download.stations
+    lines = pd.RangeIndex(len(dates)) if download.lines is None else download.lines
+    codes, names = (
+        to_labels(given) if isinstance(given, pd.Series) else (np.zeros(len(dates), int), (given or path.stem,))
+    )
+    if (unplaced := np.isnat(dates) | (codes < 0)).any():
+        raise BayestfError(f"{row_name(unplaced, lines).capitalize()} lacks a real date, or a station.")
+    table = pd.DataFrame({"date": dates.astype("datetime64[s]"), "station": pd.Categorical.from_codes(codes, names)})
+    if (twice := table.duplicated().to_numpy()).any():
+        raise BayestfError(
+            f"{row_name(twice, lines).capitalize()} gives {dates[twice][0]} again. If the readings are hourly, "
+            "download the daily ones."
+        )
+    for variable in download.variables:
+        failed, name = variable.flagged & ~np.isnan(variable.values), variable.name
+        values = np.where(failed, np.nan, variable.values)
+        if variable.standard is not None and variable.standard not in table:
+            if (own := converted(variable.standard, values, variable.unit, dates, download.is_monthly)) is None:
+                account.remarks[f"{name} is left as it is, since its unit, {variable.unit!r}, is not plain."] = None
+                name = f"{name} ({variable.unit})" if name in STANDARD else name
+            else:
+                if not np.allclose(own, values, equal_nan=True):
+                    unit = "mm in each step" if variable.standard == "precip" else "°C"
+                    account.conversions[f"{name} from {variable.unit} to {unit}"] = None
+                name, values = variable.standard, own
+        if name in table:
+            raise BayestfError(f"It has two columns for {name!r}.")
+        table[name] = values
+        if failed.any():
+            account.flagged[name] += int(failed.sum())
+            account.first_flagged.setdefault(name, str(dates[failed][0]))
+    if not download.variables:
+        raise BayestfError("It has no column of readings.")
+    account.remarks |= dict.fromkeys(download.notes)
+    return table
+
+
+def _joined(tables: list[pd.DataFrame], account: _Account) -> pd.DataFrame:
+    """A station's files may hold other years or other variables. Where they overlap, the first has its say."""
+    by_station: dict[str, list[pd.DataFrame]] = {}
+    while tables:
+        for station, rows in tables.pop(0).groupby("station", observed=True):
+            by_station.setdefault(str(station), []).append(rows.drop(columns="station"))
+    names, merged, differing = list(by_station), [], 0
+    for name in names:
+        rows = pd.concat(by_station.pop(name))
+        if rows["date"].duplicated().any():
+            days = rows.groupby("date")
+            differing += int((days.max() - days.min() > 1e-6).sum().sum())
+            rows = days.first().reset_index()
+        merged.append(rows.sort_values("date"))
+    if differing:
+        note = f"The files differ on {count(differing, 'reading')}. The first file that has a reading gives it."
+        account.remarks[note] = None
+        warn(note)
+    table = pd.concat(merged, ignore_index=True)
+    table["station"] = pd.Categorical.from_codes(np.repeat(range(len(names)), [len(own) for own in merged]), names)
+    first = ["date", "station", *(name for name in STANDARD if name in table)]
+    return table[[*first, *table.columns.difference(first, sort=False)]]

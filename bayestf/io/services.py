@@ -1,0 +1,60 @@
+"""The layouts of weather services and of tree-ring archives, and how each is known from its first lines."""
+
+import re
+from dataclasses import dataclass
+
+HEAD = 40_000
+"""A file is known from so many of its first characters."""
+_NEXT = r'"?[ ]*[,;\t|][ ]*"?'
+"""From one cell to the next, with whatever separator and quotes a spreadsheet has left."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    sign: str
+    """A pattern that only such a file has."""
+    header: str = ""
+    """A pattern of the line that names the columns, if that is not the sign."""
+    reader: str = "read_weather"
+
+    def header_line(self, head: str) -> int | None:
+        """Of the last table that begins in the head."""
+        found = [*re.finditer(self.header or self.sign, head, re.MULTILINE)]
+        first = next((own for own in found if own[0] == found[-1][0]), None)
+        return None if first is None else head.count("\n", 0, first.start()) + 1
+
+
+GHCN_CSV = Layout("GHCN-Daily", rf'^"?STATION{_NEXT}(?=.*\bDATE\b)(?=.*\b(PRCP|TMAX|TMIN|TAVG|SNWD)\b)')
+GHCN_LONG = Layout("GHCN-Daily", rf'^"?[A-Z]{{2}}[0-9A-Z_-]{{9}}{_NEXT}[0-9]{{8}}{_NEXT}[A-Z0-9]{{4}}{_NEXT}-?[0-9]')
+GHCN_DLY = Layout("GHCN-Daily", r"^[A-Z]{2}[0-9A-Z_-]{9}[0-9]{6}[A-Z0-9]{4}[ 0-9-]{4}[0-9]")
+ECAD = Layout("ECA&D", rf'^ *"?(STAID{_NEXT})?SOUID{_NEXT}DATE{_NEXT}')
+DWD = Layout("DWD", rf'^ *"?STATIONS_ID{_NEXT}MESS_DATUM')
+CANADA = Layout("Environment Canada", rf"^.*Date/Time[^,;\t\n]*{_NEXT}Year{_NEXT}Month{_NEXT}.*Flag")
+MET_OFFICE = Layout("Met Office", r"^ *yyyy +mm +tmax +tmin +af +rain +sun")
+DAYMET = Layout("Daymet", rf'^"?year{_NEXT}yday{_NEXT}(dayl|prcp|srad|swe|tmax|tmin|vp) \(')
+POWER = Layout("NASA POWER", r'^"?-BEGIN HEADER-', rf'^"?((PARAMETER|LAT|LON){_NEXT})*YEAR{_NEXT}')
+OPEN_METEO = Layout("Open-Meteo", rf"elevation{_NEXT}utc_offset_seconds", rf'^"?(location_id{_NEXT})?time{_NEXT}.*')
+PRISM = Layout("PRISM", r'^"?PRISM Time Series Data', rf'^"?(Name{_NEXT}.*)?Date{_NEXT}')
+CLIMATE_EXPLORER = Layout(
+    "Climate Explorer", r"\A(?=(#.*\n)*# *\S+ +(\[.*\]|::))(#.*\n|\n)+ *[0-9]{4,8}[ \t.][-+.0-9eE \t]*$"
+)
+PSL = Layout("NOAA PSL", r"\A\s*([0-9]{4})[ \t]+[0-9]{4}[ \t]*\n *\1([ \t]+-?[0-9.]+|-[0-9.]+){12}[ \t]*$")
+NETCDF = Layout("netCDF", r"\A(CDF[\x01\x02\x05]|\x89HDF)")
+CHRONOLOGY = Layout(
+    "Tucson chronology", r"^\S.{5}[ 0-9-]{3}[0-9]([ 0-9]{3}[0-9][ 0-9]{2}[0-9]){10}( |$)", reader="read_rings"
+)
+WIDTHS = Layout(
+    "Tucson ring-width",
+    r"^(\S.{0,7}?)[ \t]*-?[0-9]{0,3}0([ \t]+-?[0-9]{1,5}){10}( +\S+)?[ \t]*\n\1[ \t]*-?[0-9]{0,3}0[ \t]+-?[0-9]",
+    reader="read_rings",
+)
+LAYOUTS = (
+    *(GHCN_CSV, GHCN_LONG, GHCN_DLY, ECAD, DWD, CANADA, MET_OFFICE, DAYMET, POWER, OPEN_METEO, PRISM),
+    *(CLIMATE_EXPLORER, PSL, NETCDF, CHRONOLOGY, WIDTHS),
+)
+KNOWN_WEATHER = ", ".join(dict.fromkeys(layout.name for layout in LAYOUTS if layout.reader == "read_weather"))
+
+
+def layout_of(head: str) -> Layout | None:
+    return next((layout for layout in LAYOUTS if re.search(layout.sign, head[:HEAD], re.MULTILINE)), None)
