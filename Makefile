@@ -3,10 +3,18 @@ VENV ?= .venv
 JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples validate
+.PHONY: demo lowest test lint examples validate
 
 demo: $(VENV)/.has-bayestf
 	$(BIN)/bayestf demo
+
+# The demo, with every dependency at its lower bound.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt .
+	.venv-lowest/bin/bayestf demo --out .venv-lowest/demo
+	.venv-lowest/bin/bayestf predict .venv-lowest/demo/result.nc .venv-lowest/demo/rainfall.csv --out .venv-lowest/predicted.csv
 
 # PyTensor would spend minutes compiling C for graphs that the tests evaluate a few times.
 test: $(VENV)/.has-test

@@ -34,6 +34,7 @@ PARTS = {
     "gompertz": ("routes", "forms", "tests"),
     "explicit": ("main",),
     "biomass": ("index", "cod"),
+    "rings": ("main",),
     "functional": ("errors", "tests", "noise", "bands"),
     "families": ("tails", "fits", "posteriors"),
     "mixing": ("curves", "states", "counts"),
@@ -50,6 +51,7 @@ PARTS = {
     "bench_functional": ("growth", "peer"),
     "bench_families": ("main",),
     "bench_events": ("peer", "size"),
+    "bench_reading": ("main",),
     "refusals": ("main",),
 }
 """The modules, with their functions that take a `Study`."""

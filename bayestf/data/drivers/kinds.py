@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
 from bayestf.core.forms import Adaptive, Form, Surface, Weights, from_text
 from bayestf.core.wording import worded
 from bayestf.data.drivers.reach import Calendar, day_of_year, resolved_step
