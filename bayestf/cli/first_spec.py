@@ -28,7 +28,7 @@ _SERIES = re.compile(r"(?i)series|site|station|plot|population|location|state|re
 _NO_MEASURE = re.compile(r"(?i)column 1|.*\bid|.*_id|lat(itude)?|lon(g|gitude)?|elev(ation)?|month|day|doy|week")
 _WORDS = {
     **{"tmean": "mean temperature (°C)", "tmin": "minimum temperature (°C)", "tmax": "maximum temperature (°C)"},
-    **{"precip": "precipitation (mm)", "index": "ring-width index", "width": "ring width (mm)"},
+    **{"precip": "precipitation (mm)", "index": "Ring-width index", "width": "Ring width (mm)"},
 }
 _MOST_DRIVERS = 2
 _LONGEST_INTERPOLATED = 3

@@ -40,7 +40,7 @@ def draw_data(figure: Figure, responses: Responses, drivers: Sequence[tuple[AnyD
         if of_response is not None:
             against = figure.add_subplot(grid[row, 1])
             against.scatter(windows.mean(axis=1)[of_response], responses.values, **dot_style(len(of_response)))
-            against.set(xlabel=plain(f"{name}, mean of the window"), ylabel=plain(worded(responses.name)))
+            against.set(xlabel=plain(f"{name},\nmean of the window"), ylabel=plain(worded(responses.name)))
 
 
 def draw_lines(axes: Axes, x: Array, lines: Array, noun: str) -> None:
@@ -62,6 +62,8 @@ def _draw_responses(axes: Axes, responses: Responses) -> None:
         ]
         shown = [plain(worded(name)[:25]) for name in table.sort_values("time")["series"].unique()]
         axes.legend(lines, shown, loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0.2)
+    elif len(names) == 1 and is_one_each and len(table) <= 500:
+        axes.plot("time", "y", ".-", data=table.sort_values("time"), color=BLUE, linewidth=0.8)
     else:
         axes.scatter(table["time"], table["y"], **dot_style(len(table)))
         means = table.groupby("time")["y"].mean()
