@@ -4,6 +4,7 @@ A task's result is the same to the last bit wherever it is worked on. To that en
 and on a copy of the job that has been through pickle, which can change how arrays lie in memory.
 """
 
+import importlib.util
 import os
 import pickle
 import threading
@@ -176,7 +177,9 @@ class _Bar:
 
     def __init__(self, label: str, sizes: Sequence[int], resumed: Sequence[int], shown: bool) -> None:
         self._left, self._start, self._lock, self.abandoned = list(sizes), time.monotonic(), threading.Lock(), False
-        self._progress = Progress(console=Console(stderr=True), disable=not shown, speed_estimate_period=600)
+        # In a notebook, rich needs ipywidgets. Without that it is told to write plain text.
+        console = Console(stderr=True, force_jupyter=None if importlib.util.find_spec("ipywidgets") else False)
+        self._progress = Progress(console=console, disable=not shown, speed_estimate_period=600)
         self._task = self._progress.add_task(label, total=sum(sizes), completed=sum(sizes[i] for i in resumed))
         if shown and resumed:
             self._progress.console.print(f"{label}: resuming, with {len(resumed)} of {len(sizes)} pieces done.")
