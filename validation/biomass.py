@@ -74,15 +74,19 @@ def cod(study: Study) -> None:
     tows = pd.read_csv(FOLDER / "pacific_cod_survey.csv")
     tows = tows[tows["year"] <= study.size(2017, 2004)]
     fold, rows = np.random.default_rng(0).permutation(len(tows)) % 4, []
-    for family in ("tweedie", "hurdle_gamma"):
+    field = bt.Matern("x_km", "y_km", nu=1.0)
+    models = {
+        "Hurdle, with a field in each year": ("hurdle_gamma", "", field),
+        "Tweedie, with a field in each year": ("tweedie", "", field),
+        "Tweedie, with one smooth of place": ("tweedie", " + s(x_km, y_km, k=60)", "independent"),
+    }
+    for name, (family, place, errors) in models.items():
         predicted = pd.Series(np.nan, tows.index)
         for k in range(study.size(4, 1)):
-            options = {"time": "year", "family": family, "errors": bt.Matern("x_km", "y_km", nu=1.0)}
-            fit = bt.GAM("density ~ C(year) + s(log(depth_m), k=5)", tows[fold != k], **options).fit()
+            options = {"time": "year", "family": family, "errors": errors}
+            fit = bt.GAM(f"density ~ C(year) + s(log(depth_m), k=5){place}", tows[fold != k], **options).fit()
             predicted[fold == k] = fit.predict(tows[fold == k])["estimate"]
         seen, predicted = tows["density"][predicted.notna()], predicted.dropna()
-        rows.append(
-            {"Family": family, "Predicted mean": f"{predicted.mean():.1f}", "Observed": mean_and_error(seen, 1)}
-        )
-        study.require(abs(predicted.mean() - seen.mean()) < 2 * seen.sem(), f"{family} predicts the held-out mean")
+        rows.append({"Model": name, "Predicted mean": f"{predicted.mean():.1f}", "Observed": mean_and_error(seen, 1)})
+        study.require(abs(predicted.mean() - seen.mean()) < 2 * seen.sem(), f"the held-out mean is predicted: {name}")
     print_table(rows)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, suggestion, warn
@@ -123,6 +124,8 @@ def to_dates(columns: list[pd.Series], dayfirst: bool | None) -> Array:
         _check_clock(column.name, local.dropna().drop_duplicates().dt.hour, str(column.dt.tz) == "UTC")
         return local.to_numpy().astype("datetime64[D]")
     codes, values = distinct(column)
+    if (plain := _all_iso(values)) is not None:
+        return np.append(plain, NAT)[codes]
     texts = [_text(value) for value in values]
     if all(clocks := [_UTC_OR_UNZONED.search(text) for text in texts]) and clocks:
         _check_clock(column.name, [int(own[1]) for own in clocks if own], all(own and own[2] for own in clocks))
@@ -142,6 +145,15 @@ def to_dates(columns: list[pd.Series], dayfirst: bool | None) -> Array:
                 "Write dates as 2001-03-25, with four digits for the year."
             )
     return dates[codes]
+
+
+def _all_iso(values: list[Any]) -> Array | None:
+    """The usual case, which Arrow reads far faster."""
+    try:
+        dates = pa.array(values, pa.string()).cast(pa.date32()).to_numpy(zero_copy_only=False)
+    except (pa.ArrowException, TypeError, ValueError):
+        return None
+    return dates if (year_of(dates) >= 1).all() else None
 
 
 def _check_clock(name: object, hours: Iterable[int], is_utc: bool) -> None:
