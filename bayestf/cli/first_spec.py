@@ -25,7 +25,7 @@ from bayestf.io.downloads.units import STANDARD
 from bayestf.io.wide import calendar_cells
 
 _SERIES = re.compile(r"(?i)series|site|station|plot|population|location|state|region|stand|lake|tree|core|colony")
-_NO_MEASURE = re.compile(r"(?i)column 1|.*\bid|.*_id|lat(itude)?|lon(g|gitude)?|elev(ation)?|month|day|doy|week")
+_NO_MEASURE = re.compile(r"(?i)column 1|.*\bid|.*_id|lat(itude)?|lon(g|gitude)?|elev(ation)?|year|month|day|week")
 _WORDS = {
     **{"tmean": "mean temperature (°C)", "tmin": "minimum temperature (°C)", "tmax": "maximum temperature (°C)"},
     **{"precip": "precipitation (mm)", "index": "Ring-width index", "width": "Ring width (mm)"},
@@ -136,8 +136,12 @@ def _responses(path: Path, folder: Path, data: _Section, model: _Section) -> _Re
         else _measures(table, [*time, series])
     )
     if not measures:
-        raise BayestfError(f"{path.name} has no column of numbers to be the response, among {listing(table.columns)}.")
-    column = measures[0]
+        raise BayestfError(
+            f"{path.name} has no column of numbers to be the response, among {listing(table.columns)}. "
+            "If the response is a date, give it as a day of the year, or see docs/events.md."
+        )
+    # Codes for varieties or plots take few values.
+    column = next(name for name in measures if table[name].nunique() >= 0.3 * table[measures].nunique().max())
     data.put("file", _relative(path, folder))
     if codes := missing_codes(values := to_numbers(table[column])):
         data.put("missing", codes, "these stand for missing values.")
@@ -148,7 +152,8 @@ def _responses(path: Path, folder: Path, data: _Section, model: _Section) -> _Re
         model.put("formula", "sqrt(width) ~ s(age)", guess)
         model.put("errors", "exchangeable" if series else "independent")
     else:
-        others = f" The other columns of numbers are {listing(measures[1:])}." if measures[1:] else ""
+        rest = [name for name in measures if name != column]
+        others = f" The other columns of numbers are {listing(rest)}." if rest else ""
         guess = f"{column} is the response, and may have a trend in time.{others}"
         is_dated = not pd.api.types.is_integer_dtype(table[time[0]]) or table[time[0]].max() > 2200
         trend = f"years({quoted(time[0])})" if is_dated else quoted(time[0])

@@ -52,7 +52,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
     """
 
     def __init__(self, model: "Model", inferred: Inferred) -> None:
-        self.model, self._inferred, self._wording = model, inferred, Wording(model._labels)
+        self.model, self._inferred, self._wording = model, inferred, Wording(dict(model._labels))
 
     def __repr__(self) -> str:
         kind = "Fit" if self._inferred.sample is None else "Draws"

@@ -177,6 +177,7 @@ def test_recruitment_falls_after_five_months_and_recovers():
     assert 0.6 < fit.params.loc["soi_denominator[1]", "estimate"] < 0.9
 
 
+@pytest.mark.slow
 def test_the_seven_states_differ_and_their_curves_are_written(tmp_path):
     assert command("run", ROOT / "models/australia_states.toml", "--out", tmp_path, "--no-sample") == 0
     assert pd.read_csv(tmp_path / "series_curves.csv").groupby("series").size().tolist() == [24] * 7
@@ -220,6 +221,7 @@ def test_predict_leaves_its_input_as_it_is(tmp_path, rainfall_fit):
     assert list(pd.read_csv(tmp_path / "out.csv", dtype=str)["note"]) == ["007", "1.50"]
 
 
+@pytest.mark.slow
 def test_a_marss_spec_runs_and_forecasts(tmp_path, capsys):
     spec = (ROOT / "models/nile.toml").read_text().replace("data/", f"{(ROOT / 'models/data').as_posix()}/")
     (tmp_path / "model.toml").write_text(spec + "[bootstrap]\nn = 20\n")

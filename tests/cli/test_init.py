@@ -128,10 +128,11 @@ def test_a_spec_reads_a_download_and_saves_figures(spec, download, tmp_path, cap
     assert_allclose(pd.read_csv(out / "tidy.csv")["precip"], WEATHER["r"])
     assert "quality flags" in capsys.readouterr().err
 
-    spec.write_text(SPEC.partition("[labels]")[0].replace('"tmax"', '"TMAX"'))
-    with pytest.warns(bt.BayestfWarning, match="read_weather"):
-        raw = build_model(read_spec(spec), tmp_path).fit()
-    assert_allclose(10 * raw.total(), fit.total(), rtol=1e-4)
+    for column, tenths in (('"TMAX"', 10), ('"tmax"\ntransform = "tmax / 10"', 1)):
+        spec.write_text(SPEC.partition("[labels]")[0].replace('"tmax"', column))
+        with pytest.warns(bt.BayestfWarning, match="read_weather"):
+            raw = build_model(read_spec(spec), tmp_path).fit()
+        assert_allclose(tenths * raw.total(), fit.total(), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("step", "is_old"), [("_files", True), ("write_csv", False)])

@@ -67,6 +67,7 @@ def follows_from_idata(post, graph):
 
 
 @each_model
+@pytest.mark.slow
 def test_the_free_variables_of_idata_give_its_curves_and_come_back(case, tmp_path):
     post = posterior_of(case)
     graph = post.model.to_pymc()

@@ -32,6 +32,7 @@ def test_sampling_needs_no_home(tmp_path):
     assert python(code, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home / "cache")) == "True\n"
 
 
+@pytest.mark.slow
 def test_a_damaged_numba_cache_is_compiled_again(tmp_path):
     code = "from bayestf.numerics.compiled import compiled\n@compiled\ndef twice(x): return 2 * x\nprint(twice(2))"
     python(code, tmp_path)

@@ -70,6 +70,7 @@ def pool():
         yield executor
 
 
+@pytest.mark.slow
 def test_dask_equals_serial_even_if_a_worker_is_killed(small_fit, serial):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
@@ -187,6 +188,7 @@ def test_a_study_counts_its_failed_replicates():
         assert Study(runs.Run(threads)).replicate(_sometimes_fails, 40, 0).equals(found)
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_to_the_same_files(tmp_path):
     examples = ROOT / "bayestf/data/examples"
     spec = tmp_path / "model.toml"

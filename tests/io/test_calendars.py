@@ -78,7 +78,10 @@ def test_a_calendar_of_360_days_in_any_layout():
 def test_local_midnights_in_utc_are_named(as_text):
     stamps = DAYS.tz_localize("Europe/Berlin").tz_convert("UTC")
     with pytest.warns(bt.BayestfWarning, match="22:00 and 23:00"):
-        dates_of(pd.DataFrame({"date": stamps.strftime("%FT%TZ") if as_text else stamps}))
+        driver = bt.Lags(
+            pd.DataFrame({"date": stamps.strftime("%FT%TZ") if as_text else stamps, "x": VALUES}), "x", lags=3
+        )
+    assert driver.record.doubts
 
 
 def test_a_1904_workbook_with_merged_cells(tmp_path):

@@ -67,6 +67,7 @@ def test_set_data_can_change_the_number_of_rows(options):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_the_graph_of_new_rows_predicts_as_predict_does(family):
     post = briefly(panel(family, formula="y ~ b + (1 | bird)", weights=None), 500)
     new = pd.DataFrame({"year": [1970, 1952, 1970], "site": post.model._specification.alignment.series_labels[1]})
@@ -191,6 +192,7 @@ def test_a_flat_prior_says_how_to_draw_from_it(post):
 
 
 @pytest.mark.parametrize("model", [small_model, lambda: panel("poisson"), lambda: bt.MARSS(walks(), Z="onestate")])
+@pytest.mark.slow
 def test_arviz_plots_the_predictions_and_weighs_the_priors(model):
     import arviz as az
     import pymc as pm

@@ -10,12 +10,12 @@ import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
+from bayestf.core.errors import BayestfError, collected_warnings, count, listing, suggestion, warn
 from bayestf.data.drivers.record import Readings, Record, State, build_record
 from bayestf.data.drivers.transform import BLANKS, Transform
 from bayestf.data.formula.expression import Source
 from bayestf.data.rows import read_times
-from bayestf.io.calendars import model_dates
+from bayestf.io.calendars import Dated, model_dates
 from bayestf.io.cells import far_out, is_code, missing_codes, row_name, to_numbers
 from bayestf.io.columns import find_column, folded, in_rows, label, matches, require_table, to_labels
 from bayestf.io.dates import DateColumns, counts_days, date_columns, to_dates
@@ -117,18 +117,14 @@ def read_dated(
         find_column(frame, values.column, what)
         columns = date_columns(frame, date, what)
         unused = [] if counts_days(columns) else ["leap_days"]
-        if own := model_dates(columns, leap_days):
-            times, dated, undated = own.dates.view(np.int64), True, np.isnat(own.dates)
-            if own.is_doubtful and not any("Daymet" in note for note in notes):
-                values.doubt(f"{what}: {own.note}")
-            elif own.note and not own.is_doubtful:
-                notes.append(f"{values.name}: {own.note}")
-        elif counts_allowed:
-            read = read_times(columns, dayfirst, labels_allowed=False)
-            times, dated, undated = read.values, read.kind == "date", read.missing
-        else:
-            dates = to_dates(columns, dayfirst)
-            times, dated, undated = dates.view(np.int64), True, np.isnat(dates)
+        with collected_warnings() as said:
+            times, dated, undated, calendar = _times(columns, dayfirst, leap_days, counts_allowed)
+        if calendar and calendar.is_doubtful:
+            said += [] if any("Daymet" in note for note in notes) else [f"{what}: {calendar.note}"]
+        elif calendar and calendar.note:
+            notes.append(f"{values.name}: {calendar.note}")
+        for doubt in said:
+            values.doubt(doubt)
         source = _Columns(lambda name: find_column(frame, name, what), frame.columns)
 
     def where(mask: Array) -> str:
@@ -145,6 +141,18 @@ def read_dated(
         raise BayestfError(f"{what} has no values in column {values.column!r}.")
     record = build_record(values.name, times, dated, key, keys, readings)
     return replace(record, notes=(*notes, *values.doubts), doubts=tuple(values.doubts), unused=tuple(unused))
+
+
+def _times(
+    columns: list[pd.Series], dayfirst: bool | None, leap_days: bool | None, counts_allowed: bool
+) -> tuple[Array, bool, Array, Dated | None]:
+    """Each row's time; whether those are dates; the rows that have none; and any model's calendar."""
+    calendar = model_dates(columns, leap_days)
+    if counts_allowed and not calendar:
+        read = read_times(columns, dayfirst, labels_allowed=False)
+        return read.values, read.kind == "date", read.missing, None
+    dates = calendar.dates if calendar else to_dates(columns, dayfirst)
+    return dates.view(np.int64), True, np.isnat(dates), calendar
 
 
 def read_matrix(table: object, values: Values) -> Record:

@@ -101,6 +101,7 @@ def test_the_report_speaks_of_days(tmp_path):
 
 @pytest.mark.sampling
 @pytest.mark.filterwarnings("ignore::bayestf.BayestfWarning")
+@pytest.mark.slow
 def test_the_posterior_and_the_bootstrap_agree_with_the_fit():
     fit = brief(1).fit()
     table = fit.predict()

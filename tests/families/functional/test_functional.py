@@ -204,6 +204,7 @@ def test_report_keeps_names_as_text(tmp_path):
 
 @pytest.mark.sampling
 @pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
+@pytest.mark.slow
 def test_nuts_agrees_with_the_fit(mice, tmp_path):
     import arviz as az
 

@@ -43,6 +43,7 @@ def test_report_of_a_hurdle(tmp_path):
 
 @pytest.mark.sampling
 @pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
+@pytest.mark.slow
 def test_nuts_on_a_hurdle_panel(tmp_path):
     import arviz as az
 

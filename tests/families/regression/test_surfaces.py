@@ -211,6 +211,7 @@ def test_the_optimum_of_a_lopsided_curve_lies_in_its_interval():
 
 
 @pytest.mark.sampling
+@pytest.mark.slow
 def test_the_posterior_and_the_bootstrap_agree_with_the_fit():
     fit = fitted(reference=9)
     table = fit.exposure(values=[5, 14])

@@ -73,6 +73,7 @@ def test_find_map_gives_the_smoothed_states(options):
 
 
 @pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
+@pytest.mark.slow
 def test_nuts_equals_quadrature():
     import arviz as az
 
@@ -92,6 +93,7 @@ def test_nuts_equals_quadrature():
     assert list(bt.compare({"constant": other, "walk": post}).index) == ["walk", "constant"]
 
 
+@pytest.mark.slow
 def test_signs_of_trends_are_resolved(tmp_path):
     model = bt.MARSS.dfa(simulated_dfa(np.random.default_rng(0)), 2)
     post = model.sample(400, 300, seed=1, progress=False)

@@ -180,6 +180,7 @@ def test_kriging_is_the_dense_one():
 
 
 @pytest.mark.sampling
+@pytest.mark.slow
 def test_nuts_is_exact_where_laplace_is_not():
     """Few binary rows, whose posterior is skewed. Quadrature gives it."""
     data = pd.DataFrame({"y": [0, 0, 0, 1, 0, 1, 1, 1, 1, 1.0], "x": np.linspace(-1, 2, 10)})
@@ -204,6 +205,7 @@ def test_an_effort_without_its_logarithm_is_refused():
         bt.GAM("poisson ~ x + offset(100 * effort)", DATA, family="poisson")
 
 
+@pytest.mark.slow
 def test_short_heavy_tailed_series_all_fit():
     rng, soi = np.random.default_rng(0), bt.Window(bt.example_data()["soi"], "soi", start="01-01", end="12-31")
     for y in rng.standard_t(4, (50, 15)):

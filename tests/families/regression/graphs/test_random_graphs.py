@@ -64,6 +64,7 @@ def test_the_collapsed_graph_is_what_nuts_samples(name):
 @pytest.mark.parametrize("name", ["smooth", "multiplicative", "rational"])
 @pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
 @pytest.mark.filterwarnings("ignore:NUTS had .* divergence")
+@pytest.mark.slow
 def test_nuts_lands_near_the_fit_and_is_saved_whole(name, tmp_path):
     model = MODELS[name]()
     fit, posterior = model.fit(), model.sample(150, 150, 2, seed=1, progress=False)

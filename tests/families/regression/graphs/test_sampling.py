@@ -117,6 +117,7 @@ def test_arviz_works_on_the_draws(small_posterior):
     assert not {"rhat", "ess", "divergences"} & {finding.kind for finding in small_posterior.check()}
 
 
+@pytest.mark.slow
 def test_loo_prefers_the_model_with_the_driver(small_posterior):
     baseline = small_posterior.model.without("c").sample(draws=500, tune=300, seed=1, progress=False)
     table = bt.compare({"without": baseline, "with": small_posterior})

@@ -80,6 +80,7 @@ def test_find_map_at_the_fitted_hyperparameters_gives_the_fit(case):
 
 
 @pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
+@pytest.mark.slow
 def test_nuts_with_a_free_nu_kriges_compares_and_is_saved_whole(tmp_path):
     data = survey_table(sites=50, periods=1)
     model = bt.GAM("z ~ s(x, k=5)", data, errors=bt.Matern("x", "y"))
