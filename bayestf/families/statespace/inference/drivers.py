@@ -99,7 +99,7 @@ def curves_are_zero(written: Written, names: Sequence[str], rng: np.random.Gener
     null, terms = smaller.model, [forcing.terms[name] for name in names]
     theta = estimate(null, starting_points(null, min(default_starts(null), 10))).theta
     columns = np.concatenate([forcing.windows[term.name] - term.centre for term in terms], axis=2)
-    # B is left out: where the null data hardly determine it, its observed information made the test reject too often.
+    # B is left out: where the null data hardly determine it, its observed information makes the test too eager.
     steps = 1e-5 * np.eye(len(theta))[np.asarray(mean_places(null), int)] * null.units
     with blas_threads(0):
         slope, information = _information(null, theta, columns)
