@@ -1,4 +1,5 @@
 import gc
+import os
 
 import matplotlib
 import pytest
@@ -8,6 +9,8 @@ from bayestf.numerics.linalg import blas_threads
 from tests.support import rainfall_model, small_model
 
 matplotlib.use("Agg")
+# The workers of `pytest -n` have a core each, and how long a call lasts must not change what it prints.
+os.environ |= {"LOKY_MAX_CPU_COUNT": "1", "BAYESTF_PROGRESS": "0"}
 # With PyMC loaded there are millions of objects, and the collector would spend a tenth of the time on them.
 gc.set_threshold(100_000, 20, 20)
 settings.register_profile(

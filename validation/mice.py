@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 import bayestf as bt
-from bayestf.numerics.curves.eigenfunctions import trapezoid
 
 WEEKS = np.setdiff1d(np.arange(-1.0, 61), [34, 38, 39, 50])
 
@@ -72,5 +71,5 @@ def spectra(rng: np.random.Generator, subjects: int = 200) -> tuple[pd.DataFrame
 
 def integrated_error(estimate: pd.Series, truth: np.ndarray) -> float:
     """The root mean square over the axis."""
-    weights = trapezoid(estimate.index.to_numpy(float))
-    return float(np.sqrt(weights @ (estimate.to_numpy() - truth) ** 2 / weights.sum()))
+    axis = estimate.index.to_numpy(float)
+    return float(np.sqrt(np.trapezoid((estimate.to_numpy() - truth) ** 2, axis) / np.ptp(axis)))

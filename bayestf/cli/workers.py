@@ -12,7 +12,7 @@ from typing import Any
 
 from bayestf.core.errors import BayestfError, require_integer, warn
 
-_MOST_ON_WINDOWS = 61
+_MOST_ON_WINDOWS = 60
 
 
 @contextmanager
@@ -31,39 +31,13 @@ def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Executor |
         if sys.platform == "win32" and jobs > _MOST_ON_WINDOWS:
             warn(f"Windows allows {_MOST_ON_WINDOWS} worker processes, so that many are used.")
             jobs = _MOST_ON_WINDOWS
-        pool = _Pool(jobs, multiprocessing.get_context("spawn"), _follow_parent)
+        from bayestf.inference.workers import Pool
+
+        pool = Pool(jobs)
         try:
             yield pool
         finally:
-            pool.shutdown(cancel_futures=True)
-
-
-class _Pool(ProcessPoolExecutor):
-    def submit(self, *arguments: Any, **options: Any) -> Future[Any]:
-        """A worker that is started here inherits a blocked Ctrl-C, which would otherwise break into its imports."""
-        before = _mask_interrupt("SIG_BLOCK")
-        try:
-            return super().submit(*arguments, **options)
-        finally:
-            if signal.SIGINT not in before:
-                _mask_interrupt("SIG_UNBLOCK")
-
-
-def _mask_interrupt(how: str) -> Collection[int]:
-    return signal.pthread_sigmask(getattr(signal, how), {signal.SIGINT}) if hasattr(signal, how) else ()
-
-
-def _follow_parent() -> None:
-    """A worker ends quietly on Ctrl-C, and does not outlive a parent that was killed."""
-
-    def leave() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    _mask_interrupt("SIG_UNBLOCK")
-    threading.Thread(target=leave, daemon=True).start()
+            pool.shutdown(kill_workers=True)
 
 
 @contextmanager

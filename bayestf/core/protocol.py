@@ -55,7 +55,10 @@ class ExactPosterior(Protocol):
 
 @runtime_checkable
 class Compilable(Protocol):
-    """A model that may have a faster posterior for NUTS."""
+    """A model that may have a faster posterior for NUTS, and faster exact draws."""
 
     def compiled_posterior(self, centre: Array, axes: Array) -> Callable[[Array], tuple[float, Array]] | None:
         """The density of `inference.target.Target` with this centre and these axes, up to a constant; or None."""
+
+    def draws_with_loglik(self, hyper: Array, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        """`Latent.draw_with_loglik` for many z at once, (draws, size); or None."""

@@ -167,6 +167,11 @@ class PanelModel(Model):
     def _has_exact_graph(self) -> bool:
         return isinstance(self._specification, Specification) and bool(self._specification.regression.whitened)
 
+    @property
+    def _tunes_quickly(self) -> bool:
+        parts: Any = self._specification.parts.values() or [self._specification]
+        return not any(part.regression.sampled_terms for part in parts)
+
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
         return self._specification.sample(options, seed, run)
 

@@ -1,14 +1,13 @@
 """NUTS on the hyperparameters, then one exact draw of the latent part for each of its draws.
 
-Each chain is a task of its own. nutpie is handed the collapsed graph's log density as a plain function,
-without PyTensor. Compiling the graph around that function would take longer than the sampling does.
+Each chain is a task of its own. It is handed the collapsed graph's log density as a plain function, without
+PyTensor. Compiling the graph around that function would take longer than the sampling does.
 """
 
 import numbers
-import os
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,23 +15,16 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_integer
-from bayestf.core.imports import import_arviz
-from bayestf.core.protocol import Collapsed, ExactPosterior
+from bayestf.core.protocol import Collapsed, Compilable, ExactPosterior
 from bayestf.core.records import Sample
 from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
+from bayestf.numerics import nuts
+from bayestf.numerics.convergence import convergence
 from bayestf.numerics.linalg import blas_threads
 
-_STATS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-    "logp": "lp",
-}
+_MANY = 10
+"""From so many dimensions, an integrator of two stages pays."""
 
 
 class Options(NamedTuple):
@@ -68,104 +60,63 @@ def sample(
     with blas_threads(0):
         target = Target(model)
         centre = target.hyper(np.zeros(size))
-        exact = joint(centre) if joint else None
-        scores = exact.size if exact else 0
-        latent, loglik = _completed(model, exact, (centre[None], np.zeros((1, scores)), np.random.SeedSequence(0)))
-        needed = 8.0 * chains * (draws + tune) * (4 * size + 3 * scores + 3 * latent.size + 2 * loglik.size)
+        job = _Chain(model, target, joint(centre) if joint else None, options, fix_signs)
+        latent, loglik = job.completed(centre[None], np.zeros((1, job.scores)), np.random.default_rng(0))
+        needed = 8.0 * chains * (draws + tune) * (4 * size + 3 * job.scores + 3 * latent.size + 2 * loglik.size)
         limits.require_memory(f"{chains} chains of {draws:,} draws", needed, "Ask for fewer draws.")
-        # A density in NumPy holds Python's lock, so more threads would only wait for one another.
-        threads = 1 if exact or run.executor or target.fastest() is target else min(chains, os.cpu_count() or 1)
+        job.density()  # any compiling is done once, before workers need it
 
-    seeds = np.random.SeedSequence(seed).spawn(2 * chains)
-    job = partial(_chain, target, exact, size + scores, options)
-    x, *stats = map(np.array, zip(*run.map(job, seeds[::2], "NUTS", [draws + tune] * chains, threads), strict=True))
-    hyper = target.hyper(x[..., :size])
-    hyper = hyper if fix_signs is None else np.apply_along_axis(fix_signs, -1, hyper)
-    tasks = list(zip(hyper, x[..., size:], seeds[1::2], strict=True))
-    pieces = run.map(partial(_completed, model, exact), tasks, "Exact draws", [draws] * chains)
-    latent, loglik = map(np.array, zip(*pieces, strict=True))
-    found = Sample("nuts", hyper, latent, stats=dict(zip(_STATS.values(), stats, strict=True)), unit_loglik=loglik)
+    pieces = run.map(job, np.random.SeedSequence(seed).spawn(chains), "NUTS", [2 * draws + tune] * chains)
+    hyper, latent, loglik, *stats = map(np.array, zip(*pieces, strict=True))
+    found = Sample("nuts", hyper, latent, stats=dict(zip(nuts.Stats._fields, stats, strict=True)), unit_loglik=loglik)
     return diagnosed(found, model.space.identified)
 
 
-def _completed(
-    model: Collapsed, exact: ExactPosterior | None, task: tuple[Array, Array, np.random.SeedSequence]
-) -> Piece:
-    """The latent part and the units' log-likelihoods, for one chain's z and ξ."""
-    rng, tick, found = np.random.default_rng(task[2]), ticker(), []
-    for z, xi in zip(*task[:2], strict=True):
-        found.append(exact.draw_with_loglik(z, xi) if exact else model.given(z).draw_with_loglik(rng))
-        tick()
-    return tuple(map(np.array, zip(*found, strict=True)))
+@dataclass(frozen=True)
+class _Chain:
+    """A job, whose task is a seed."""
 
+    model: Collapsed
+    target: Target
+    exact: ExactPosterior | None
+    options: Options
+    fix_signs: Callable[[Array], Array] | None
 
-def _chain(
-    target: Target, exact: ExactPosterior | None, size: int, options: Options, seed: np.random.SeedSequence
-) -> Piece:
-    import_arviz()
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+    @property
+    def scores(self) -> int:
+        return self.exact.size if self.exact else 0
 
-    density, tick = target.joint(exact) if exact else target.fastest(), ticker()
+    def density(self) -> nuts.Density:
+        return self.target.joint(self.exact) if self.exact else self.target.fastest()
 
-    raised: list[Exception] = []
+    def __call__(self, seed: np.random.SeedSequence) -> Piece:
+        (draws, tune, _, target_accept), size = self.options, self.model.space.size
+        rng, tick, found = np.random.default_rng(seed), ticker(), []
+        integrator = nuts.TWO_STAGE if size + self.scores >= _MANY else nuts.LEAPFROG
+        chain = nuts.chain(self.density(), size + self.scores, tune, target_accept, integrator, rng)
+        with np.errstate(over="ignore", invalid="ignore"):  # a trajectory that diverges says so itself
+            for draw in islice(chain, tune + draws):
+                found.append(draw)
+                tick()
+        points, stats = zip(*found[tune:], strict=True)
+        x, xi = np.hsplit(np.array(points), [size])
+        hyper = self.target.hyper(x)
+        hyper = hyper if self.fix_signs is None else np.apply_along_axis(self.fix_signs, -1, hyper)
+        return hyper, *self.completed(hyper, xi, rng), *zip(*stats, strict=True)
 
-    def guarded(x: Array) -> tuple[float, Array]:
-        """nutpie panics at an exception. So the first is kept, and the chain runs out at once on no density."""
-        try:
-            if not raised:
-                return density(x)
-        except Exception as error:
-            raised.append(error)
-        return -np.inf, np.zeros(size)
-
-    def record(x: Array) -> dict[str, Array]:
-        tick()
-        return {"x": np.array(x)}
-
-    compiled = from_pyfunc(
-        size,
-        lambda: guarded,
-        lambda *_: record,
-        [np.dtype("float64")],
-        [(size,)],
-        ["x"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
-    )
-    running = nutpie.sample(
-        compiled,
-        **options._replace(chains=1)._asdict(),
-        cores=1,
-        seed=int(seed.generate_state(1)[0]),
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,
-    )
-    try:
-        trace = running.wait()
-    except KeyboardInterrupt:
-        running.cancel()
-        raise
-    except RuntimeError:
-        if not raised:
-            raise
-    if raised:
-        raise raised[0]
-    return np.asarray(trace["posterior"]["x"])[0], *(np.asarray(trace["sample_stats"][name])[0] for name in _STATS)
+    def completed(self, hyper: Array, xi: Array, rng: np.random.Generator) -> Piece:
+        """The latent part and the units' log-likelihoods, for each z and ξ."""
+        if isinstance(self.model, Compilable) and (at_once := self.model.draws_with_loglik(hyper, rng)):
+            return at_once
+        tick, found = ticker(), []
+        for z, own in zip(hyper, xi, strict=True):
+            found.append(self.exact.draw_with_loglik(z, own) if self.exact else self.model.given(z).draw_with_loglik(rng))
+            tick()
+        return tuple(map(np.array, zip(*found, strict=True)))
 
 
 def diagnosed(sample: Sample, identified: Array) -> Sample:
     """With R-hat and the effective sample size of every quantity that is identified, and not constant."""
-    import xarray as xr
-
-    az = import_arviz()
     varies = np.ptp(sample.latent, axis=(0, 1)) > 1e-10 * np.abs(sample.latent).max(axis=(0, 1))
-    values = np.concatenate([sample.hyper[..., identified], sample.latent[..., varies]], axis=2)
-    if len(values) == 1:
-        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
-    data = xr.Dataset({"x": (("chain", "draw", "quantity"), values)})
-    # The mean of each tail's indicator is what the two ArviZ generations agree on for "tail".
-    lower, upper = np.quantile(values, [0.05, 0.95], axis=(0, 1))
-    sizes = [az.ess(data, method="bulk")["x"]]
-    sizes += [az.ess((data <= edge).astype(float), method="mean")["x"] for edge in (lower, upper)]
-    return replace(sample, rhat=np.asarray(az.rhat(data)["x"]), ess=np.min(sizes, axis=0))
+    rhat, ess = convergence(np.concatenate([sample.hyper[..., identified], sample.latent[..., varies]], axis=2))
+    return replace(sample, rhat=rhat, ess=ess)

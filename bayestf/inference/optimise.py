@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from scipy.linalg import lapack
-from scipy.optimize import minimize
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
@@ -118,7 +118,7 @@ def _climb(
         return min((base - value) / scale, 1e6), -gradient / scale
 
     options = {"ftol": 1e-15, "gtol": flat / scale, "maxiter": 2000, "maxcor": 30}
-    result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    result = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     remaining = _remaining(result.x, -scale * result.jac, lower, upper)
     return Optimum(result.x, base - scale * result.fun, remaining < max(1e-2, 2 * flat))
 

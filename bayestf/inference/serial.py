@@ -1,7 +1,7 @@
 """Autocorrelation of a series with gaps."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayestf.core.arrays import Array, Index
 
@@ -13,7 +13,7 @@ def ljung_box(values: Array, lags: int, fitted: int = 0) -> tuple[Array, Array, 
     correlations = np.array([np.nansum(product) for product in products]) / (np.nansum(values**2) + 1e-300)
     pairs = np.array([np.isfinite(product).sum() for product in products])
     statistics = size * (size + 2) * np.cumsum(correlations**2 / np.maximum(pairs, 1))
-    return correlations, statistics, stats.chi2.sf(statistics, np.cumsum(pairs > 0) - fitted)
+    return correlations, statistics, scipy.stats.chi2.sf(statistics, np.cumsum(pairs > 0) - fitted)
 
 
 def period_means(values: Array, period: Index, steps: Index) -> Array:

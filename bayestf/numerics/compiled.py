@@ -7,6 +7,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 class _ForgivingCache(FunctionCache):
     """A damaged file or a full disk costs a compilation, and no more."""
@@ -26,7 +28,12 @@ class _ForgivingCache(FunctionCache):
 
 def compiled(function: Callable[..., Any]) -> Any:
     """It releases Python's lock, and is cached on disk until its own file changes, where a folder can be written."""
-    dispatcher = numba.njit(function, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+    dispatcher = numba.njit(function, **_OPTIONS)
     with contextlib.suppress(RuntimeError):  # no folder can be written
         dispatcher._cache = _ForgivingCache(function)
     return dispatcher
+
+
+def compiled_part(function: Callable[..., Any]) -> Any:
+    """For a function that only compiled ones call. Having no way in from Python, it compiles faster."""
+    return numba.extending.register_jitable(**_OPTIONS)(function)

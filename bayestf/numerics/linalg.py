@@ -12,6 +12,10 @@ from bayestf.core.arrays import Array
 
 LOG_2PI = math.log(2 * math.pi)
 
+# glibc hands large blocks back to the system as they are freed, until it has seen a larger one freed. Without this,
+# a third of a likelihood's time can go to fetching the pages of its temporary arrays again. Nothing is written to it.
+np.empty(30_000_000, np.uint8)
+
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor L of a positive definite matrix."""

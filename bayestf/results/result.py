@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -15,6 +16,7 @@ from bayestf.core.errors import BayestfError, Refusal, require_choice, require_f
 from bayestf.core.files import write_atomically
 from bayestf.core.graph_options import EXTENSION, GraphOptions, OwnTerm
 from bayestf.core.imports import import_pymc
+from bayestf.core.progress import working
 from bayestf.core.records import Sample
 from bayestf.core.wording import Wording, printable
 from bayestf.inference import nuts
@@ -288,6 +290,11 @@ class Model(ABC):
         return {}
 
     @property
+    def _tunes_quickly(self) -> bool:
+        """Whether its chains start in coordinates where the posterior is close to a standard normal."""
+        return True
+
+    @property
     def _has_exact_graph(self) -> bool:
         return False
 
@@ -304,12 +311,13 @@ class Model(ABC):
     def sample(
         self,
         draws: int = 1000,
-        tune: int = 1000,
+        tune: int | None = None,
         chains: int = 4,
         seed: int | None = None,
         progress: bool = True,
         *,
         target_accept: float | None = None,
+        cores: int | None = None,
         executor: Executor | None = None,
         checkpoint: Folder = None,
         backend: str = "bayestf",
@@ -323,9 +331,12 @@ class Model(ABC):
         Parameters
         ----------
         draws, tune, chains, seed
-            The draws and tuning steps of each chain. They depend on the seed alone.
+            The draws and tuning steps of each chain. They depend on the seed alone. By default `tune` is 500, or
+            1,000 for a Gibbs sampler, MARSS or PyMC.
         target_accept
             By default 0.85 for a regression, 0.9 for a functional one and 0.98 for MARSS.
+        cores
+            How many of this machine's cores the chains may use. By default a long run uses all.
         executor, checkpoint, progress
             As in `Fit.bootstrap`. Each chain is one piece.
         backend, pymc_options
@@ -341,18 +352,25 @@ class Model(ABC):
         >>> bt.example_model().sample(seed=1).curve("soi").shape
         (24, 4)
         """
+        if tune is None:
+            tune = 500 if backend == "bayestf" and self._tunes_quickly else 1000
         options = nuts.Options.checked(
             draws, tune, chains, self._target_accept if target_accept is None else target_accept
         )
-        run = Run.checked(seed, executor, checkpoint, progress)
+        if cores is not None:
+            require_integer("cores", cores, 1)
+        run = replace(Run.checked(seed, executor, checkpoint, progress), cores=cores)
         require_choice("backend", backend, ("bayestf", "pymc"))
         if backend == "bayestf" and pymc_options:
             raise BayestfError(f'sample() has no option {next(iter(pymc_options))}=. PyMC\'s need backend="pymc".')
         if backend == "bayestf":
-            return Draws(self, self._warned(self._sampled(options, seed, run)))
+            with working("Sampling", shown=progress):
+                return Draws(self, self._warned(self._sampled(options, seed, run)))
         if executor is not None or checkpoint is not None:
             raise BayestfError('executor= and checkpoint= do not go with backend="pymc". PyMC has cores=.')
         usual = options._asdict() | {"random_seed": seed, "progressbar": progress, "compute_convergence_checks": False}
+        if cores is not None:
+            usual["cores"] = cores
         if "step" in pymc_options or "nuts" in pymc_options:
             del usual["target_accept"]
         return self.from_idata(import_pymc().sample(model=self._graph_apart(), **usual | pymc_options))

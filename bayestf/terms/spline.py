@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count
@@ -116,6 +116,9 @@ def near_grid(seen: Array, size: int) -> Array:
     """The points of an even grid over the data (rows, 1 or 2) that lie near some of them."""
     lowest, span = seen.min(axis=0), np.ptp(seen, axis=0) + 1e-300
     axes = np.meshgrid(*[np.linspace(0, 1, size)] * seen.shape[1], indexing="ij")
-    grid, tree = np.stack(axes, axis=-1).reshape(-1, seen.shape[1]), KDTree(np.unique((seen - lowest) / span, axis=0))
+    grid, tree = (
+        np.stack(axes, axis=-1).reshape(-1, seen.shape[1]),
+        scipy.spatial.KDTree(np.unique((seen - lowest) / span, axis=0)),
+    )
     reach = max(0.06, 2.5 * np.median(tree.query(tree.data, [2])[0])) if seen.shape[1] > 1 else np.inf
     return lowest + span * grid[tree.query(grid)[0] <= reach]

@@ -77,7 +77,7 @@ CASES = {
     "dense penalty, with a link": partial(panel, "poisson", form=Wandering()),
     "dense penalty, beside others": dense_beside_others,
 }
-COMPILED = {"form NoneType", "plain prior", "smooth"}
+COMPILED = {"form NoneType", "plain prior", "smooth", "vary identity", "vary smooth"}
 COMPILED |= {"confounded smooth"} | {
     f"errors {name}" for name in ("independent", "diagonal", "exchangeable", "unstructured")
 }
@@ -129,7 +129,7 @@ def test_graph(case):
     assert_graph_matches_oracle(model_for(case))
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if not case.startswith(("family", "vary"))])
+@pytest.mark.parametrize("case", [case for case in CASES if not case.startswith("family")])
 def test_kernel(case):
     regression = model_for(case)._specification.settled
     target = Target(regression.for_sampling())

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.special import ndtri
 
 from bayestf.core.arrays import Array
@@ -146,7 +146,7 @@ def _by_year(events: Events, values: Array) -> pd.Series:
 def _has_trend(means: pd.Series) -> bool:
     if len(means) < 5 or not means.std():
         return False
-    line = stats.linregress(means.index, means)
+    line = scipy.stats.linregress(means.index, means)
     return bool(line.pvalue < ALARM and line.rvalue**2 > 0.08)
 
 
@@ -160,7 +160,7 @@ def _weak_response(alignment: HazardAlignment, residuals: pd.DataFrame, weather:
 
     def line(values: Array) -> tuple[float, float]:
         means = _by_year(events, np.where(is_known, values, np.nan))
-        found = stats.linregress(means, missed) if means.std() else None
+        found = scipy.stats.linregress(means, missed) if means.std() else None
         return (found.slope, found.pvalue) if found else (0.0, 1.0)
 
     slope, pvalue = line(residuals["fitted"].to_numpy())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
@@ -83,7 +83,9 @@ class Spells(NamedTuple):
         def shares(log_factor: float) -> Array:
             return np.where(has_event, 1, np.minimum(np.exp(log_factor) * weights, 1))
 
-        share = shares(brentq(lambda log_factor: shares(log_factor) @ lengths - room, -40, 40, xtol=0.01))
+        share = shares(
+            scipy.optimize.brentq(lambda log_factor: shares(log_factor) @ lengths - room, -40, 40, xtol=0.01)
+        )
         is_whole = share == 1
         begins = (np.diff(np.floor(np.cumsum(share)), prepend=-1) > 0) | (np.diff(self.chain, prepend=-1) > 0)
         starts = np.flatnonzero(begins | is_whole | np.roll(is_whole, 1))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 from scipy.special import logsumexp
 
 from bayestf.core.arrays import Array
@@ -62,10 +62,12 @@ class OnTheMean:
         assert isinstance(amount, SampledUncertainty)
         return type(amount)(values + amount.draws)
 
-    def _gain(self, shifts: Array) -> CubicSpline:
+    def _gain(self, shifts: Array) -> "scipy.interpolate.CubicSpline":
         """The log of the summed mean response, as a function of what is added to every row's log-odds."""
         odds, variances, amounts = self._rows
-        return CubicSpline(shifts, [logsumexp(log_chance(odds + shift, variances) + amounts) for shift in shifts])
+        return scipy.interpolate.CubicSpline(
+            shifts, [logsumexp(log_chance(odds + shift, variances) + amounts) for shift in shifts]
+        )
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:

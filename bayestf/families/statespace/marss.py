@@ -249,6 +249,10 @@ class MARSS(Model):
             return gibbs.sampled_estimate(model, self._settled.twin().model)
         return estimate(model, starting_points(model, default_starts(model)))
 
+    @property
+    def _tunes_quickly(self) -> bool:
+        return False
+
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
         model, working = self._model, self._model.working
         if not model.names:

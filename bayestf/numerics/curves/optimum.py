@@ -5,7 +5,7 @@ the interval holds every point that is not significantly above some other point,
 """
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from bayestf.core.arrays import Array
 
@@ -17,8 +17,10 @@ def with_detail(draws: Array, points: Array, knots: Array, rng: np.random.Genera
     """
     roughness = np.sqrt((np.diff(draws, 2) ** 2).sum(axis=1, keepdims=True) / (len(knots) - 2))
     paths = rng.standard_normal(draws.shape).cumsum(axis=1).cumsum(axis=1)
-    on_knots = CubicSpline(points, paths, axis=1)(knots)
-    return draws + roughness * (paths - CubicSpline(knots, on_knots, axis=1, bc_type="natural")(points))
+    on_knots = scipy.interpolate.CubicSpline(points, paths, axis=1)(knots)
+    return draws + roughness * (
+        paths - scipy.interpolate.CubicSpline(knots, on_knots, axis=1, bc_type="natural")(points)
+    )
 
 
 def could_be_least(draws: Array, level: float) -> Array:

@@ -5,7 +5,7 @@ S - 1 orthonormal contrasts. Here they are independent. √v is half-t. The weig
 shape of a Wishart matrix with S - 1 degrees of freedom, and the root of Σ's harmonic mean variance is half-t.
 
 Separate priors for variances and correlations would favour a small v, ever more so with more series. A shared driver is
-measured against v, so its bands would be too narrow. Numba compiles these functions too, for `shared_kernel`.
+measured against v, so its bands would be too narrow.
 """
 
 import math

@@ -102,6 +102,23 @@ class SharedLikelihood:
         return -0.5 * value, ErrorValues(grad_cov), _prior_gradient(root @ self._loadings, white, prior)
 
 
+def varying_arrays(reduction: Reduction, layout: Layout, random: Array) -> tuple:
+    """Of a panel like that of `SharedLikelihood`, whose series also have random effects of the columns `random`.
+
+    The periods are rotated onto the span of all the columns, and the rest hold only errors. In order: the scatter of
+    that rest, and how many periods it has; the rotated responses; the shared columns, and how many of them are
+    unpenalized; and the random ones.
+    """
+    periods, series = layout.shape
+    grid, n_flat = reduction.data.reshape(periods, series, -1), reduction.n_flat - series
+    y, basis, random = grid[:, :, -1], grid[:, 0, series:-1], random - random.mean(axis=0)
+    spanned = np.hstack([np.sqrt(series) * basis, random / np.linalg.norm(random)])
+    vectors, singular, _ = np.linalg.svd(spanned, full_matrices=False)
+    span = vectors[:, singular > 1e-10].T
+    projected, shared = span @ y, span @ basis @ reduction.expansion[series:, series:]
+    return y.T @ y - projected.T @ projected, periods - 1.0 - len(span), projected, shared, n_flat, span @ random
+
+
 class Integral(NamedTuple):
     """What is integrated out. With no directions, the priors are bare penalties, without their constants."""
 

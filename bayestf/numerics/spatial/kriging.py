@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse
-from scipy.spatial.distance import cdist
 
 from bayestf.core.arrays import Array
 from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues
@@ -19,7 +19,7 @@ class ExactKriging:
     def __init__(self, places: Places, points: Array, steps: Array, solver: CovarianceSolver, *, coupled: bool) -> None:
         lags = np.abs(places.steps[places.period][:, None] - steps)
         self._solver, self._related = solver, np.full(lags.shape, True) if coupled else lags == 0
-        distances = cdist(places.points, points)[self._related]
+        distances = scipy.spatial.distance.cdist(places.points, points)[self._related]
         self._pairs = places.covariance(distances, lags.ravel() if coupled else None)
 
     def __call__(self, values: ErrorValues) -> tuple[Any, Array]:

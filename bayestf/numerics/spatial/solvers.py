@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import scipy
 from scipy.linalg import blas, lapack
-from scipy.spatial.distance import pdist, squareform
 
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.linalg import add_to_diagonal, square_root
@@ -68,8 +68,8 @@ class Blocks:
     def __init__(self, places: Places, *, coupled: bool) -> None:
         self.coupled, self.period = coupled, places.period
         self.patterns = [np.arange(len(places.period))[None]] if coupled else places.patterns
-        lags = pdist(places.steps[places.period][:, None], "cityblock") if coupled else None
-        distances = [pdist(places.points[rows[0]]) for rows in self.patterns]
+        lags = scipy.spatial.distance.pdist(places.steps[places.period][:, None], "cityblock") if coupled else None
+        distances = [scipy.spatial.distance.pdist(places.points[rows[0]]) for rows in self.patterns]
         self.edges = np.cumsum([0, *map(len, distances)])
         self.pairs = places.covariance(np.concatenate(distances), lags)
 
@@ -103,7 +103,9 @@ class BlockPrecision:
         cov, self._pullback = self._blocks.pairs.at(values)
         self._roots, self._logdets = [], []
         for part in np.split(cov, self._blocks.edges[1:-1]):
-            matrix = add_to_diagonal(squareform(part, checks=False), field_variance(values) + values.replicate)
+            matrix = add_to_diagonal(
+                scipy.spatial.distance.squareform(part, checks=False), field_variance(values) + values.replicate
+            )
             factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
             if failed:
                 raise np.linalg.LinAlgError("the covariance is not positive definite")
@@ -133,7 +135,7 @@ class BlockPrecision:
             weighted = (moment @ self._by_period(solved)).reshape(-1, len(solved))
             # Only the lower triangle of this product is right, and only that is used.
             twice = blas.dgemm(1.0, solved, weighted.T, -len(rows), lapack.dlauum(root, lower=True)[0], trans_b=True)
-            grad_pairs.append(squareform(twice.T, checks=False))
+            grad_pairs.append(scipy.spatial.distance.squareform(twice.T, checks=False))
             grad_own += twice.trace() / 2
         return self._pullback(np.concatenate(grad_pairs), grad_own)
 
@@ -181,7 +183,7 @@ class SiteCovariance:
     """Each field's covariance between the distinct sites."""
 
     def __init__(self, places: Places) -> None:
-        self.places, self._pairs = places, places.covariance(pdist(places.sites))
+        self.places, self._pairs = places, places.covariance(scipy.spatial.distance.pdist(places.sites))
 
     def __call__(self, values: ErrorValues, *, persistent: bool) -> tuple[Array, Callable[[Array], Array]]:
         """The matrix, and the map from a gradient in it to one in `ErrorValues.field`."""
@@ -189,9 +191,9 @@ class SiteCovariance:
         cov, through = self._pairs.at(alone)
 
         def pullback(grad: Array) -> Array:
-            return through(squareform(grad + grad.T, checks=False), grad.trace()).field
+            return through(scipy.spatial.distance.squareform(grad + grad.T, checks=False), grad.trace()).field
 
-        return add_to_diagonal(squareform(cov, checks=False), field_variance(alone)), pullback
+        return add_to_diagonal(scipy.spatial.distance.squareform(cov, checks=False), field_variance(alone)), pullback
 
     def simulate(self, values: ErrorValues, rng: np.random.Generator, size: int) -> Array:
         """Both fields and the nugget, (rows, size)."""

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 import psutil
+import scipy
 import scipy.sparse
-from scipy.sparse.linalg import spsolve_triangular
-from scipy.spatial import KDTree
 
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.solvers.base import ErrorValues
@@ -29,7 +28,7 @@ def nearest(points: Array, among: Array, count: int) -> Index:
     """(points, count) places among the others, nearest first, and -1 where there are no more."""
     if not len(among):
         return np.full((len(points), count), -1)
-    found = KDTree(among).query(points, range(1, count + 1), workers=-1)[1]
+    found = scipy.spatial.KDTree(among).query(points, range(1, count + 1), workers=-1)[1]
     return np.where(found < len(among), found, -1)
 
 
@@ -159,7 +158,7 @@ class VecchiaPrecision:
 
     def colour(self, columns: Array) -> Array:
         order, coloured = self._graph.order, np.empty_like(columns)
-        coloured[order] = spsolve_triangular(self._root[order][:, order], columns[order])
+        coloured[order] = scipy.sparse.linalg.spsolve_triangular(self._root[order][:, order], columns[order])
         return coloured
 
     def solve(self, columns: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.special import ndtri
 
 from bayestf.core import limits
@@ -172,18 +172,18 @@ def outliers_table(fitted: FunctionalFitted) -> pd.DataFrame:
         if (enough := spare > 2).sum() > 5:
             # Real curves differ in how noisy they are, so each is judged against the spread of the others.
             logs = np.log(curves.rest[enough] / spare[enough] + 1e-300)
-            spread = np.maximum(stats.median_abs_deviation(logs, scale="normal"), np.sqrt(2 / spare[enough]))
+            spread = np.maximum(scipy.stats.median_abs_deviation(logs, scale="normal"), np.sqrt(2 / spare[enough]))
             found[members[enough], 2] = np.maximum(logs - np.median(logs), 0) / spread
     table = pd.DataFrame(found, subject_index(fitted), ["response", "scores", "misfit"])
-    return table.assign(outlier=(np.abs(found) > stats.norm.isf(ALARM / (6 * len(found)))).any(axis=1))
+    return table.assign(outlier=(np.abs(found) > scipy.stats.norm.isf(ALARM / (6 * len(found)))).any(axis=1))
 
 
 def _outlying(rows: Array, spare: float) -> Array:
     """The size of a normal score that is as rare as each row's Mahalanobis distance from the others."""
     scaled = rows / (np.abs(rows).max(axis=0) + 1e-300)
     shares = (np.linalg.svd(scaled, full_matrices=False).U ** 2).sum(axis=1)
-    chance = stats.beta.sf(np.minimum(shares, 1), rows.shape[1] / 2, max(spare - rows.shape[1], 1) / 2)
-    return stats.norm.isf(np.maximum(chance, 1e-300) / 2)
+    chance = scipy.stats.beta.sf(np.minimum(shares, 1), rows.shape[1] / 2, max(spare - rows.shape[1], 1) / 2)
+    return scipy.stats.norm.isf(np.maximum(chance, 1e-300) / 2)
 
 
 def covariance_table(fitted: FunctionalFitted, g: int) -> pd.DataFrame:

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 import scipy.linalg
-from scipy import stats
 
 from bayestf.core.arrays import Array
 from bayestf.families.regression.checks.remedies import either, more_time, time_name
@@ -47,7 +47,7 @@ def _dispersion(model: Generalized, fit: WorkingFit, given: Predictive) -> Itera
     ratio = ((y - mean) ** 2 / (variance + 1e-300)).sum() / room
     # Pearson's statistic has heavier tails than chi-square where the means are small.
     spread = np.sqrt(np.mean(2 + 1 / np.maximum(variance, 1 / len(y))) / room)
-    if ratio > 1.2 and stats.norm.sf((np.cbrt(ratio) - 1) * 3 / spread) < ALARM:
+    if ratio > 1.2 and scipy.stats.norm.sf((np.cbrt(ratio) - 1) * 3 / spread) < ALARM:
         yield Finding(
             "overdispersion",
             f"The response varies {ratio:.1f} times as much as a {model.distribution.words} one can "
@@ -63,7 +63,7 @@ def _zeros(model: Generalized, given: Predictive) -> Iterator[Finding]:
         return
     chances, zeros = given.cdf(0 * model.panel.y), int((model.panel.y == 0).sum())
     expected, spread = chances.sum(), np.sqrt((chances * (1 - chances)).sum())
-    if zeros > 1.1 * expected + 2 and zeros - expected > stats.norm.isf(ALARM) * spread + 0.5:
+    if zeros > 1.1 * expected + 2 and zeros - expected > scipy.stats.norm.isf(ALARM) * spread + 0.5:
         wider = 'Try family="negative_binomial". ' if model.settings.family == "poisson" else ""
         wider = 'Try family="hurdle_gamma". ' if model.settings.family == "tweedie" else wider
         yield Finding(
@@ -130,7 +130,7 @@ def _periods(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Iterator[Fi
     solved = fit.precision.solve(np.column_stack([fit.residuals, np.ones(len(panel.y))]))
     between = (np.bincount(panel.period, solved[:, 0]) ** 2 / np.bincount(panel.period, solved[:, 1])).sum()
     within = max((fit.rss - between) / (len(panel.y) - periods), 1)
-    if stats.chi2.sf(between / within, room) < ALARM:
+    if scipy.stats.chi2.sf(between / within, room) < ALARM:
         panel_errors = panel.shape[1] > 1 and not model.spatial
         yield Finding(
             "period-effect",

@@ -65,8 +65,8 @@ class Natural(Covariance):
 
     def usual(self, z: Array) -> Array:
         """The same draws (draws, size) in the coordinates of `Unstructured`."""
-        factors = (natural_factor(own, self.contrasts)[0] for own in z)
-        roots = np.array([np.asarray(np.linalg.qr(factor.T, mode="r")).T for factor in factors])
+        factors = np.array([natural_factor(own, self.contrasts)[0] for own in z])
+        roots = np.asarray(np.linalg.qr(factors.mT, mode="r")).mT
         roots *= np.sign(np.einsum("dii->di", roots))[:, None]
         reach = np.sqrt(np.cumsum(roots[..., ::-1] ** 2, axis=2)[..., ::-1])
         i, j = np.tril_indices(self.size, -1)

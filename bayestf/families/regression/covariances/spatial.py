@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
@@ -49,7 +49,7 @@ class SpatialErrors(ErrorModel):
                 f"Matérn errors need 4 or more different sites, and there are {len(self.places.sites)}. "
                 'Give the sites as series=, with errors="exchangeable".'
             )
-        self.spacing = float(np.median(KDTree(self.places.sites).query(self.places.sites, [2])[0]))
+        self.spacing = float(np.median(scipy.spatial.KDTree(self.places.sites).query(self.places.sites, [2])[0]))
         """The typical distance from a site to the nearest other one."""
         self.neighbours = matern.neighbours or (50 if len(panel.y) * (1 + 3 * self.coupled) <= 10_000 else 30)
         self.hypers = self._declared()

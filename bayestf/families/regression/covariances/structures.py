@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Named, Pullback, Tensor
@@ -72,7 +72,7 @@ class Covariance(ABC):
             )
 
         start = np.mean(self.space.bounds, axis=1)
-        found = minimize(
+        found = scipy.optimize.minimize(
             loss, start, jac=True, method="L-BFGS-B", bounds=self.space.bounds, options={"ftol": 1e-15, "gtol": 1e-9}
         )
         return self.space.values(found.x)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import ndtr, ndtri, stdtrit
 
 from bayestf.core.errors import BayestfError, collected_warnings, require_choice
@@ -80,7 +80,9 @@ def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed:
     widths = widths * ndtri((1 + level) / 2)
     if not widths.size:
         return 1.0
-    return brentq(lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - level, 0, 1e6)
+    return scipy.optimize.brentq(
+        lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - level, 0, 1e6
+    )
 
 
 def _simulated(fitted: Fitted, predictor: Predictor, size: int, rng: np.random.Generator) -> Piece:

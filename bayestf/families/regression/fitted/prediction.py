@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
@@ -297,7 +297,7 @@ def _beyond_the_data(fitted: Fitted, new: Design) -> dict[str, Array]:
 def warn_of_extrapolation(fitted: Fitted, design: Design | None, points: Array | None) -> None:
     beyond = {} if design is None else _beyond_the_data(fitted, design)
     if points is not None and (spatial := fitted.model.spatial):
-        beyond["the site"] = KDTree(spatial.places.sites).query(points)[0] > spatial.places.extent / 2
+        beyond["the site"] = scipy.spatial.KDTree(spatial.places.sites).query(points)[0] > spatial.places.extent / 2
     if far := [f"{name} in row {listing(np.flatnonzero(rows) + 1, 4)}" for name, rows in beyond.items() if rows.any()]:
         units = " Sites that lie so far outside may be in other units." if np.any(beyond.get("the site")) else ""
         warn(f"This prediction extrapolates. Outside the range of the fitted data: {'; '.join(far)}.{units}")

@@ -5,9 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist
-from scipy.stats import norm
+import scipy
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, require_integer
@@ -84,9 +82,13 @@ def _binned(points: Array, residuals: Array, groups: Iterable[Index], reach: flo
     sums = np.zeros((4, bins))
     for group in groups:
         rows = group[:: 1 + len(group) // 2500]
-        distances = pdist(points[rows])
+        distances = scipy.spatial.distance.pdist(points[rows])
         place = np.minimum(distances / reach * bins, bins).astype(int)
-        parts = [None, distances, *(pdist(column[rows, None], "sqeuclidean") / 2 for column in residuals.T)]
+        parts = [
+            None,
+            distances,
+            *(scipy.spatial.distance.pdist(column[rows, None], "sqeuclidean") / 2 for column in residuals.T),
+        ]
         sums += [np.bincount(place, part, bins + 1)[:bins] for part in parts]
     pairs, distance, residual, whitened = sums[:, sums[0] > 0]
     columns = {"pairs": pairs.astype(int), "residual": residual / pairs, "whitened": whitened / pairs}
@@ -99,10 +101,12 @@ def neighbour_correlation(fitted: Fitted, x: str, y: str) -> Evidence:
     products, variance, weight = 0.0, 0.0, 0.0
     for rows in (rows for rows in groups if len(rows) > 3):
         size, own = len(rows), scores[rows] - scores[rows].mean()
-        nearest = KDTree(points[rows]).query(points[rows], min(_NEIGHBOURS, size // 4) + 1)[1]
+        nearest = scipy.spatial.KDTree(points[rows]).query(points[rows], min(_NEIGHBOURS, size // 4) + 1)[1]
         pairs = np.column_stack([np.repeat(np.arange(size), nearest.shape[1]), nearest.ravel()])
         first, second = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0).T
         spread = own @ own / size
         products += own[first] @ own[second] + len(first) * spread / (size - 1)
         variance, weight = variance + len(first) * spread**2, weight + len(first) * spread
-    return Evidence(products / weight, norm.sf(products / np.sqrt(variance))) if weight else Evidence(0.0, 1.0)
+    return (
+        Evidence(products / weight, scipy.stats.norm.sf(products / np.sqrt(variance))) if weight else Evidence(0.0, 1.0)
+    )

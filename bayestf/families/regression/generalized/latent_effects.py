@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from scipy.linalg import blas
-from scipy.spatial.distance import squareform
 
 from bayestf.core.arrays import Array, Index, Named, Pullback, Tensor
 from bayestf.core.forms import Matern
@@ -238,11 +238,13 @@ class Field(LatentEffect):
         cov, pullback = self._blocks.pairs.at(values)
         own = field_variance(values) + values.replicate
         parts = np.split(cov, self._blocks.edges[1:-1])
-        roots = [_root(add_to_diagonal(squareform(part, checks=False), own)) for part in parts]
+        roots = [_root(add_to_diagonal(scipy.spatial.distance.squareform(part, checks=False), own)) for part in parts]
 
         def through(moments: Sequence[Array], grad: ErrorValues) -> ErrorValues:
             grad_covs = [through_root(root, moment) for root, moment in zip(roots, moments, strict=True)]
-            grad_pairs = np.concatenate([squareform(part + part.T, checks=False) for part in grad_covs])
+            grad_pairs = np.concatenate(
+                [scipy.spatial.distance.squareform(part + part.T, checks=False) for part in grad_covs]
+            )
             return pullback(grad_pairs, sum(part.trace() for part in grad_covs))._replace(random=grad.random)
 
         return [Batch(rows, root[None]) for rows, root in zip(self._blocks.patterns, roots, strict=True)], through

@@ -5,7 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
@@ -52,7 +52,7 @@ def autocorrelation(model: Regression, fit: Conditional) -> Evidence:
         if len(products) >= 8 and products.any():
             size = products.mean() / (part**2).sum(axis=1).mean()
             spread = np.sqrt(((part.T @ part / len(part)) ** 2).sum() * len(products))
-            found.append(Evidence(float(size), 4 * stats.norm.sf(abs(products.sum()) / spread)))
+            found.append(Evidence(float(size), 4 * scipy.stats.norm.sf(abs(products.sum()) / spread)))
     return min(found, key=lambda evidence: evidence.pvalue)
 
 
@@ -73,7 +73,7 @@ def period_effect(model: Regression, fit: Conditional) -> float:
     ones = np.ones((len(period), 1))
     solved = model.errors.solver(ones).at(fit.values).solve(np.column_stack([fit.errors, ones]))
     scores, information = (np.bincount(period, column) for column in solved.T)
-    return float(stats.chi2.sf((scores**2 / information).sum(), room)) if room > 1 else 1.0
+    return float(scipy.stats.chi2.sf((scores**2 / information).sum(), room)) if room > 1 else 1.0
 
 
 def shared_period_effect(model: Regression, fit: Conditional) -> Evidence:
@@ -82,7 +82,7 @@ def shared_period_effect(model: Regression, fit: Conditional) -> Evidence:
     pairs = (np.isfinite(grid).sum(axis=1) * (np.isfinite(grid).sum(axis=1) - 1)).sum() / 2
     grid = np.nan_to_num(grid / np.sqrt(np.nanmean(grid**2, axis=0) + 1e-300))
     total = ((grid.sum(axis=1) ** 2).sum() - (grid**2).sum()) / 2
-    return Evidence(total / pairs, stats.norm.sf(total / np.sqrt(pairs))) if pairs else Evidence(0.0, 1.0)
+    return Evidence(total / pairs, scipy.stats.norm.sf(total / np.sqrt(pairs))) if pairs else Evidence(0.0, 1.0)
 
 
 def within_groups(scores: Array, groups: Array) -> Evidence:
@@ -93,7 +93,7 @@ def within_groups(scores: Array, groups: Array) -> Evidence:
     means = (np.bincount(group, scores) / sizes)[group]
     between, within = len(sizes) - 1, len(scores) - len(sizes)
     ratio = (means.var() / between) / ((scores - means).var() / within + 1e-300)
-    return Evidence(float((ratio - 1) / (ratio - 1 + sizes.mean())), float(stats.f.sf(ratio, between, within)))
+    return Evidence(float((ratio - 1) / (ratio - 1 + sizes.mean())), float(scipy.stats.f.sf(ratio, between, within)))
 
 
 def standardized_residuals(fit: Conditional) -> Array:
@@ -120,8 +120,8 @@ def non_normality(model: Regression, fit: Conditional) -> tuple[float, float, fl
     for part in parts:
         if len(part) >= 8 and part.std() > 0:
             part = part / part.std()
-            pvalue = stats.shapiro(part[:: len(part) // 5000 + 1]).pvalue * len(parts)
-            results.append((float(stats.skew(part)), float(stats.kurtosis(part)), float(pvalue)))
+            pvalue = scipy.stats.shapiro(part[:: len(part) // 5000 + 1]).pvalue * len(parts)
+            results.append((float(scipy.stats.skew(part)), float(scipy.stats.kurtosis(part)), float(pvalue)))
     return min(results, key=lambda result: result[2])
 
 
@@ -164,8 +164,8 @@ def _score_pvalue(score: float, df: int, variances: Array, sizes: Array) -> floa
     if squares > 0 and room > 0:
         unequal = (variances**2 @ sizes) * sizes.sum() / squares**2
         if (scale := unequal * (squares - score) / room) > 1:
-            return float(stats.f.sf(score / (scale * df), df, room))
-    return float(stats.chi2.sf(score, df))
+            return float(scipy.stats.f.sf(score / (scale * df), df, room))
+    return float(scipy.stats.chi2.sf(score, df))
 
 
 def weight_scores(model: Regression, fit: Conditional) -> Array:
@@ -196,7 +196,9 @@ def shared_pattern(null: Regression, term: Term, pattern: Array) -> bool:
         return False
     series = period_residuals(np.column_stack([null.reduction.data[:, -1], term.broad_sums()]))
     share = np.minimum(((basis.T @ series) ** 2).sum(axis=0) / ((series**2).sum(axis=0) + 1e-300), 1 - 1e-12)
-    follows = (stats.f.sf(share / (1 - share) * room / basis.shape[1], basis.shape[1], room) < 0.01) & (share > 0.08)
+    follows = (scipy.stats.f.sf(share / (1 - share) * room / basis.shape[1], basis.shape[1], room) < 0.01) & (
+        share > 0.08
+    )
     return bool(follows[0] and follows[1:].any())
 
 
@@ -214,7 +216,7 @@ def pattern_of_rows(null: Regression, term: Term, pattern: Array) -> tuple[Evide
         columns = np.column_stack([lacking, values])
         gram = columns.T @ fit.marginal_solve(columns)
         share = gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1], gram[-1, :-1]) / (gram[-1, -1] + 1e-300)
-        return Evidence(float(share), float(stats.beta.sf(share, width / 2, room / 2)))
+        return Evidence(float(share), float(scipy.stats.beta.sf(share, width / 2, room / 2)))
 
     return explained(fit.columns.reduction.data[:, -1]), explained(term.broad_sums()[:, 0])
 

@@ -1,7 +1,7 @@
 """Which models the compiled `shared_kernel` was written for, and its arguments."""
 
-from collections.abc import Callable
 from dataclasses import astuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +11,18 @@ from bayestf.families.regression.covariances.centred import CentredPrior
 from bayestf.families.regression.covariances.natural import Natural, NaturalPrior
 from bayestf.families.regression.covariances.structures import Diagonal, Exchangeable, Independent, Unstructured
 from bayestf.families.regression.model.parameters import Parameters
-from bayestf.numerics.likelihood.marginal import SharedLikelihood
+from bayestf.numerics.likelihood.marginal import SharedLikelihood, varying_arrays
+from bayestf.numerics.nuts import Density
+from bayestf.core.hyper import HyperSpace
+from bayestf.terms.effects import RandomTerm
+from bayestf.terms.random_curves import Identity, RandomCurve, SmoothDepartures
 from bayestf.terms.penalties import Roughness, ShrunkRoughness
 
+if TYPE_CHECKING:
+    from bayestf.numerics.likelihood.shared_kernel import Hypers
+
+_WIDEST = 100
+"""Larger matrices are left to LAPACK, and there the overhead is small."""
 # By exact class, since a subclass may change anything. The values name the kernel's constants.
 _COVARIANCES = {
     Independent: "INDEPENDENT",
@@ -32,59 +41,88 @@ _PRIORS = {
 }
 
 
-def kernel_suits(parameters: Parameters) -> bool:
-    """For a model that has a `SharedLikelihood`. Any other is sampled in NumPy."""
-    term_priors = [prior for _, prior in parameters.penalized]
+def compiled_posterior(parameters: Parameters, centre: Array, axes: Array) -> Density | None:
+    """For a balanced panel with shared columns. None if the kernel does not suit it, and it is sampled in NumPy."""
+    if not _suits(parameters):
+        return None
+    from bayestf.numerics.likelihood import shared_kernel
+
+    reduction, layout = parameters.columns.reduction, parameters.errors.layout
+    hypers = _hypers(parameters, centre, axes)
+    if not parameters.random_terms:
+        shared = SharedLikelihood(reduction, layout).arrays
+        return lambda x: shared_kernel.shared_posterior(x, hypers, shared)
+    random = [term.grouping.columns[layout.period_starts] @ _shapes(term)[0] for term in parameters.random_terms]
+    varying = varying_arrays(reduction, layout, np.hstack(random))
+    return lambda x: shared_kernel.varying_posterior(x, hypers, varying)
+
+
+def _suits(parameters: Parameters) -> bool:
+    term_priors, loadings = [prior for _, prior in parameters.penalized], parameters.columns.reduction.loadings
+    width = loadings.shape[1] if parameters.random_terms else len(loadings)
     return (
         bool(term_priors)
+        and max(parameters.errors.layout.n_series, width) <= _WIDEST
         and not parameters.nonlinear_terms
         and not isinstance(parameters.space.joint, CentredPrior)
         and type(parameters.errors.structure) in _COVARIANCES
         and all(type(prior.penalty) in (Roughness, ShrunkRoughness) and not prior.smoothing for prior in term_priors)
+        and all(type(term) in (Identity, SmoothDepartures) for term in parameters.random_terms)
         and all(type(hyper.prior) in _PRIORS for hyper in parameters.space.separate)
     )
 
 
-def compiled_posterior(
-    parameters: Parameters, shared: SharedLikelihood, centre: Array, axes: Array
-) -> Callable[[Array], tuple[float, Array]]:
-    from bayestf.numerics.likelihood import shared_kernel
+def _shapes(term: RandomTerm) -> tuple[Array, Array]:
+    """The shapes whose coefficients are independent in a random curve, and their roughness."""
+    if isinstance(term, SmoothDepartures):
+        return term.eigenbasis[0], term.eigenbasis[1].roughness
+    return np.eye(term.grouping.width), np.ones(term.grouping.width)
 
-    space, prior_table = parameters.space, np.ones((parameters.space.size, 3))
-    prior_table[:, 0] = shared_kernel.FLAT
-    for hyper in space.separate:
-        rows = np.atleast_2d(prior_table[space.index[hyper.name]])
-        rows[:, 0] = getattr(shared_kernel, _PRIORS[type(hyper.prior)])
-        if isinstance(hyper.prior, priors.LKJ):
-            rows[:, 1:] = hyper.prior.shapes(len(rows))[:, None]
-        else:
-            rows[:, 1:] = astuple(hyper.prior)
-    natural = (np.zeros((1, 1)), 0.0)
-    if isinstance(joint := space.joint, NaturalPrior):
-        # What is left of the separate priors is the Jacobian from z to Ω.
-        prior_table[space.index["spreads"], 0] = shared_kernel.POWER
-        prior_table[space.index["spreads"], 1] = joint.jacobian_powers
-        natural = (joint.structure.contrasts, float(joint.structure.scale))
+
+def _hypers(parameters: Parameters, centre: Array, axes: Array) -> "Hypers":
+    from bayestf.numerics.likelihood import shared_kernel
 
     columns, curves = np.tile(parameters.columns.known_variances, (3, 1)), []
     for own, prior in parameters.penalized:
         assert isinstance(prior.penalty, Roughness | ShrunkRoughness)
         columns[1:, own] = prior.penalty.roughness, prior.power
         snr = parameters.own(prior).start
-        length = snr + 1 if prior.penalty_hypers else shared_kernel.NO_LENGTH
-        curves.append([own.start, own.stop, snr, length])
+        curves.append([own.start, own.stop, snr, snr + 1 if prior.penalty_hypers else shared_kernel.NO_LENGTH, False])
+    for term in parameters.random_terms:
+        assert isinstance(term, RandomCurve)
+        (shapes, roughness), first, sd = _shapes(term), columns.shape[1], parameters.own(term).start
+        power = ((term.driver_cov @ shapes) * shapes).sum(axis=0)
+        columns = np.hstack([columns, [0 * power, roughness, power]])
+        curves.append([first, columns.shape[1], sd, sd + 1 if term.hypers[1:] else shared_kernel.NO_LENGTH, True])
 
-    covariance = getattr(shared_kernel, _COVARIANCES[type(parameters.errors.structure)])
-    boxes = np.array(space.boxes, float).reshape(-1, 3)
-    arguments = (
-        centre,
-        axes,
-        boxes,
-        prior_table,
-        covariance,
-        natural,
-        np.array(curves, np.int64),
-        columns,
-        shared.arrays,
+    structure = parameters.errors.structure
+    return shared_kernel.Hypers(
+        centre=centre,
+        axes=np.ascontiguousarray(axes),
+        boxes=np.array(parameters.space.boxes, float).reshape(-1, 3),
+        priors=_prior_table(parameters.space),
+        structure=getattr(shared_kernel, _COVARIANCES[type(structure)]),
+        contrasts=structure.contrasts if isinstance(structure, Natural) else np.zeros((structure.size, 1)),
+        scale=float(structure.scale),
+        curves=np.array(curves, np.int64),
+        columns=columns,
     )
-    return lambda x: shared_kernel.log_posterior(x, *arguments)
+
+
+def _prior_table(space: HyperSpace) -> Array:
+    from bayestf.numerics.likelihood import shared_kernel
+
+    table = np.ones((space.size, 3))
+    table[:, 0] = shared_kernel.FLAT
+    for hyper in space.separate:
+        rows = np.atleast_2d(table[space.index[hyper.name]])
+        rows[:, 0] = getattr(shared_kernel, _PRIORS[type(hyper.prior)])
+        if isinstance(hyper.prior, priors.LKJ):
+            rows[:, 1:] = hyper.prior.shapes(len(rows))[:, None]
+        else:
+            rows[:, 1:] = astuple(hyper.prior)
+    if isinstance(joint := space.joint, NaturalPrior):
+        # What is left of the separate priors is the Jacobian from z to Ω.
+        table[space.index["spreads"], 0] = shared_kernel.POWER
+        table[space.index["spreads"], 1] = joint.jacobian_powers
+    return table

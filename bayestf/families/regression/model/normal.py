@@ -16,7 +16,7 @@ from bayestf.families.regression.covariances.natural import Natural
 from bayestf.families.regression.covariances.select_solver import select_solver
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.data.panel import Panel
-from bayestf.families.regression.model.compiled_posterior import compiled_posterior, kernel_suits
+from bayestf.families.regression.model.compiled_posterior import compiled_posterior
 from bayestf.families.regression.model.conditional import Conditional, Constraint, EffectsPosterior
 from bayestf.families.regression.model.parameters import State
 from bayestf.families.regression.model.regression import Regression
@@ -30,11 +30,14 @@ from bayestf.numerics.likelihood.marginal import (
     penalized_likelihood,
     restricted_likelihood,
 )
+from bayestf.numerics.likelihood.shared_draws import shared_draws
 from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, Precision
 from bayestf.numerics.solvers.simulation import simulate_effects
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.design import Design
 from bayestf.terms.random_curves import VARIATIONS
+
+_VALUES_AT_ONCE = 1_000_000
 
 
 class NormalRegression(Regression):
@@ -72,11 +75,15 @@ class NormalRegression(Regression):
     def solver(self) -> CovarianceSolver:
         return select_solver(self.errors, self.groupings, self.reduction.data)
 
+    @property
+    def _is_balanced_and_shared(self) -> bool:
+        has_more = self.errors.serial or self.spatial or self.errors.row_sd is not None
+        return not has_more and self.columns.all_shared and bool((self.layout.counts == 1).all())
+
     @cached_property
     def _shared(self) -> SharedLikelihood | None:
         """The likelihood of a balanced panel with shared drivers, if this is one."""
-        has_more = self.errors.serial or self.random_terms or self.spatial or self.errors.row_sd is not None
-        if has_more or not self.columns.all_shared or (self.layout.counts != 1).any():
+        if self.random_terms or not self._is_balanced_and_shared:
             return None
         return SharedLikelihood(self.reduction, self.layout)
 
@@ -116,11 +123,24 @@ class NormalRegression(Regression):
         return value, pullback(grad)
 
     def compiled_posterior(self, centre: Array, axes: Array) -> Callable[[Array], tuple[float, Array]] | None:
-        """See `core.protocol.Compilable`. Large matrices are left to LAPACK, and there the overhead is small."""
-        is_small = max(self.layout.n_series, len(self.reduction.loadings)) <= 100
-        if self._shared is None or not is_small or not kernel_suits(self.parameters):
+        """See `core.protocol.Compilable`."""
+        return compiled_posterior(self.parameters, centre, axes) if self._is_balanced_and_shared else None
+
+    def draws_with_loglik(self, hyper: Array, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        """See `core.protocol.Compilable`."""
+        is_dense = any(prior.penalty.dense for _, prior in self.parameters.penalized)
+        if self._shared is None or self.nonlinear_terms or is_dense or self.units.kind != "period":
             return None
-        return compiled_posterior(self.parameters, self._shared, centre, axes)
+        (matrix, shift), found = self.columns.to_latent, []
+        size = (len(self.panel.steps) + len(matrix) + self.layout.n_series) * self.reduction.data.shape[1]
+        for piece in np.array_split(hyper, min(len(hyper), 1 + len(hyper) * size // _VALUES_AT_ONCE)):
+            states = [self.state(z) for z in piece]
+            covs, variances = np.array([own.errors.cov for own in states]), np.array([own.prior for own in states])
+            if (drawn := shared_draws(self.reduction, self.layout, covs, variances, rng)) is None:
+                return None
+            found.append(drawn)
+        coefficients, loglik = map(np.concatenate, zip(*found, strict=True))
+        return coefficients @ matrix.T + shift, loglik
 
     def log_restricted(self, z: Array) -> tuple[float, Array]:
         state, pullback = self.parameters.state(z)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
+import scipy
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
@@ -83,7 +83,7 @@ class SurfaceView:
         knots, tried = self.part.spline.knots[:, 0] + self.part.reference, grid[::_TESTED_EVERY]
         points = np.linspace(knots[0], knots[-1], 401)
         draws = with_detail(sign * self.summed(points, stretch).sample(2000), points, knots, fixed_rng())
-        draws = CubicSpline(points, draws, axis=1)(tried)
+        draws = scipy.interpolate.CubicSpline(points, draws, axis=1)(tried)
         # The interval ends halfway to the first value that is refused.
         first, last = _TESTED_EVERY * np.flatnonzero(could_be_least(draws, level))[[0, -1]]
         lower, upper = grid[np.clip([first - _TESTED_EVERY // 2, last + _TESTED_EVERY // 2], 0, len(grid) - 1)]

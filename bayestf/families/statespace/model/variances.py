@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError
@@ -33,7 +33,7 @@ class Blocks:
             if (key := (own.indices.tobytes(), own.indptr.tobytes(), own.data.tobytes(), fixed.tobytes())) in seen:
                 continue
             seen.add(key)
-            group = connected_components(matrix.free[t] | (fixed != 0), directed=False)[1]
+            group = scipy.sparse.csgraph.connected_components(matrix.free[t] | (fixed != 0), directed=False)[1]
             for members in (np.flatnonzero(group == g) for g in np.unique(group)):
                 part = own[(members[:, None] * size + members).ravel()]
                 places = np.unique(part.indices)

@@ -1,0 +1,53 @@
+"""Worker processes on this machine. They do not import the user's script, so it needs no guard for `__main__`."""
+
+import os
+import signal
+import threading
+from collections.abc import Collection
+from concurrent.futures import Future
+from typing import Any
+
+import loky
+import psutil
+
+_IDLE_BYTES = 300e6
+_COPIES = 10
+"""About how much memory a worker needs, in pickles of its job."""
+
+
+class Pool(loky.ProcessPoolExecutor):
+    def __init__(self, size: int) -> None:
+        super().__init__(size, initializer=_follow, initargs=(os.getpid(),))
+
+    def submit(self, *arguments: Any, **options: Any) -> Future[Any]:
+        """A worker that is started here inherits a blocked Ctrl-C, which would otherwise break into its imports."""
+        before = _mask_interrupt("SIG_BLOCK")
+        try:
+            return super().submit(*arguments, **options)
+        finally:
+            if signal.SIGINT not in before:
+                _mask_interrupt("SIG_UNBLOCK")
+
+
+def room_for_workers(cores: int | None, job_bytes: int) -> int:
+    """How many can work beside this process. A container's or a scheduler's limit on the cores counts."""
+    by_memory = psutil.virtual_memory().available / 2 / (_IDLE_BYTES + _COPIES * job_bytes)
+    return min((cores or loky.cpu_count()) - 1, int(by_memory))
+
+
+def _mask_interrupt(how: str) -> Collection[int]:
+    return signal.pthread_sigmask(getattr(signal, how), {signal.SIGINT}) if hasattr(signal, how) else ()
+
+
+def _follow(parent: int) -> None:
+    """A worker ends quietly on Ctrl-C, and does not outlive a parent that was killed."""
+
+    def leave() -> None:
+        try:
+            psutil.Process(parent).wait()
+        finally:
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    _mask_interrupt("SIG_UNBLOCK")
+    threading.Thread(target=leave, daemon=True).start()
