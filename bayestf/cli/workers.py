@@ -1,14 +1,9 @@
 """The executor that --jobs or --scheduler asks for."""
 
-import multiprocessing
-import os
-import signal
 import sys
-import threading
-from collections.abc import Collection, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import Any
 
 from bayestf.core.errors import BayestfError, require_integer, warn
 

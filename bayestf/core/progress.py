@@ -5,15 +5,16 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from rich.table import Table
 
+T = TypeVar("T")
 PATIENCE = 2.0
 _BETWEEN_LINES = 15.0
 """Seconds, where lines cannot be redrawn: in a log, or a notebook."""
@@ -35,6 +36,15 @@ class Stage:
     @property
     def seconds_left(self) -> float | None:
         return self.seconds * (self.total - self.done) / self.done if self.total and self.done else None
+
+    def counting(self, function: Callable[..., T]) -> Callable[..., T]:
+        """The function, each call of which is a unit."""
+
+        def counted(*arguments: object) -> T:
+            self.done += 1
+            return function(*arguments)
+
+        return counted
 
     def __str__(self) -> str:
         if self.total and (left := self.seconds_left) is not None:
@@ -62,15 +72,15 @@ def working(label: str, total: int | None = None, *, shown: bool = True) -> Iter
         return
 
     token, ended = _stages.set(stages := [own]), threading.Event()
-    watcher = threading.Thread(target=_watch, args=(stages, ended), daemon=True)
+    watcher = None
     if shown and sys.stderr is not None and os.environ.get("BAYESTF_PROGRESS") != "0":
-        watcher.start()
+        (watcher := threading.Thread(target=_watch, args=(stages, ended), daemon=True)).start()
     try:
         yield own
     finally:
         _stages.reset(token)
         ended.set()
-        if watcher.is_alive():
+        if watcher is not None:
             watcher.join()
 
 

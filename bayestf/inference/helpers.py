@@ -1,4 +1,4 @@
-"""Worker processes that join a run once it turns out to be long. This process works on, so a short run loses nothing."""
+"""Worker processes that join a run once it turns out to be long. A short run starts none, and loses nothing."""
 
 import multiprocessing
 import threading

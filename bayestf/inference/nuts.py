@@ -110,7 +110,9 @@ class _Chain:
             return at_once
         tick, found = ticker(), []
         for z, own in zip(hyper, xi, strict=True):
-            found.append(self.exact.draw_with_loglik(z, own) if self.exact else self.model.given(z).draw_with_loglik(rng))
+            found.append(
+                self.exact.draw_with_loglik(z, own) if self.exact else self.model.given(z).draw_with_loglik(rng)
+            )
             tick()
         return tuple(map(np.array, zip(*found, strict=True)))
 

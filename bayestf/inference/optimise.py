@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import lapack
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import HyperSpace
+from bayestf.core.progress import working
 
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
 """From z to a log density and its gradient."""
@@ -19,8 +21,12 @@ UNWORKABLE = (
     "The likelihood cannot be evaluated for these data. Look for series that repeat one another and for wild values "
     'or offsets, or try a simpler model: fewer terms, or errors="exchangeable".'
 )
-_FLAT = 2e-6
+_FLAT, _GAIN = 2e-6, 1e-12
 _REACH = 2.5
+STEP = 1e-4
+"""Of differences in z."""
+MOST_MEASURED = 60
+"""The entries of z in which the curvature is measured at a start, and in which differences are central."""
 
 
 class Optimum(NamedTuple):
@@ -34,6 +40,13 @@ class Surrogate(NamedTuple):
 
     objective: Objective
     entries: Array
+
+
+class KnownCurvature(NamedTuple):
+    """Roughly minus an objective's Hessian at any z, of which only the block of some entries counts."""
+
+    entries: Array
+    at: Callable[[Array], Array]
 
 
 def guarded(objective: Objective, z: Array) -> tuple[float, Array]:
@@ -65,10 +78,19 @@ def maximise(
     bounds: list[tuple[float, float]],
     flat: float = _FLAT,
     surrogate: Surrogate | None = None,
+    known: KnownCurvature | None = None,
+    gain: float = _GAIN,
 ) -> Optimum:
-    """The best optimum that is reached from the starts. L-BFGS-B stops where no slope exceeds `flat`."""
-    starts = starts if surrogate is None else _improved(list(starts), bounds, surrogate)
-    optima = [optimum for start in starts if (optimum := _climb(objective, start, bounds, flat, surrogate)) is not None]
+    """The best optimum that is reached from the starts.
+
+    L-BFGS-B stops where no slope exceeds `flat`, and BFGS where a step promises less than half of `gain`.
+    """
+    if surrogate is not None:
+        starts = _improved(list(starts), bounds, surrogate)
+        known = KnownCurvature(surrogate.entries, partial(curvature, surrogate.objective))
+    with working("Seeking the optimum", shown=False) as stage:
+        climbed = (_climb(stage.counting(objective), start, bounds, flat, known, gain) for start in starts)
+        optima = [optimum for optimum in climbed if optimum is not None]
     if not optima:
         raise BayestfError(UNWORKABLE)
     return max(optima, key=lambda optimum: optimum.value)
@@ -97,7 +119,8 @@ def _climb(
     start: Array,
     bounds: list[tuple[float, float]],
     flat: float,
-    surrogate: Surrogate | None = None,
+    known: KnownCurvature | None = None,
+    gain: float = _GAIN,
 ) -> Optimum | None:
     base, slope = guarded(objective, start)
     if not np.isfinite(base):
@@ -105,8 +128,9 @@ def _climb(
     if not start.size:
         return Optimum(start, base, True)
     lower, upper = np.transpose(bounds)
-    if len(start) <= 60:
-        start, base, slope, there = _quasi_newton(objective, start, base, slope, lower, upper, surrogate)
+    if len(start) - (known.entries.sum() if known else 0) <= MOST_MEASURED:
+        bend = _first_bend(objective, start, slope, lower < upper, known)
+        start, base, slope, there = _quasi_newton(objective, start, base, slope, lower, upper, bend, gain)
         if there:
             return Optimum(start, base, True)
     # L-BFGS-B's first step within bounds is the gradient itself, so keep that short.
@@ -128,28 +152,31 @@ def _remaining(z: Array, slope: Array, lower: Array, upper: Array) -> float:
     return float(np.abs(np.minimum(np.maximum(z + slope, lower), upper) - z).max())
 
 
+def _first_bend(objective: Objective, z: Array, slope: Array, loose: Array, known: KnownCurvature | None) -> Array:
+    """The curvature, measured where it is not known, and made positive."""
+    given = np.zeros(len(z), bool) if known is None else known.entries & loose
+    steps = zip(1e-5 * np.eye(len(z)), loose & ~given, strict=True)
+    rows = np.array([slope - guarded(objective, z + h)[1] if moves else h for h, moves in steps]) * loose / 1e-5
+    if known is not None:
+        rows[given] = np.where(given, known.at(z), rows.T)[given]
+    values, vectors = np.linalg.eigh((rows + rows.T) / 2)
+    return (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
+
+
 def _quasi_newton(
-    objective: Objective, z: Array, value: float, slope: Array, lower: Array, upper: Array, surrogate: Surrogate | None
+    objective: Objective, z: Array, value: float, slope: Array, lower: Array, upper: Array, bend: Array, gain: float
 ) -> tuple[Array, float, Array, bool]:
     """BFGS from the measured curvature, which needs half the evaluations of L-BFGS-B and none of its overhead.
 
     It says whether it got there. It gives up at the first difficulty, and leaves the rest to L-BFGS-B.
     """
-    loose = lower < upper
-    known = np.zeros(len(z), bool) if surrogate is None else surrogate.entries & loose
-    steps = zip(1e-5 * np.eye(len(z)), loose & ~known, strict=True)
-    rows = np.array([slope - guarded(objective, z + h)[1] if moves else h for h, moves in steps]) * loose / 1e-5
-    if surrogate is not None:
-        rows[known] = np.where(known, curvature(surrogate.objective, z), rows.T)[known]
-    values, vectors = np.linalg.eigh((rows + rows.T) / 2)
-    bend = (vectors * np.maximum(np.abs(values), 0.05)) @ vectors.T
     for _ in range(80):
         blocked = ((z <= lower) & (slope <= 0)) | ((z >= upper) & (slope >= 0))
         pull = np.where(blocked, 0, slope)
         free = np.where(blocked | blocked[:, None], np.eye(len(z)), bend) if blocked.any() else bend
         step, failed = lapack.dposv(free, pull)[1:]
         # With many rows, rounding keeps the slope from vanishing, so a step that promises nothing counts too.
-        if np.abs(pull).max() < _FLAT or (not failed and pull @ step < 1e-12 + 1e-15 * abs(value)):
+        if np.abs(pull).max() < _FLAT or (not failed and pull @ step < gain + 1e-15 * abs(value)):
             return z, value, slope, True
         step /= max(1.0, np.abs(step).max() / 2)
         for fraction in () if failed else (1, 0.3, 0.1, 0.01):
@@ -167,11 +194,22 @@ def _quasi_newton(
     return z, value, slope, False
 
 
-def curvature(objective: Objective, z: Array, step: float = 1e-4) -> Array:
-    """Minus the Hessian, by central differences of the exact gradient."""
-    rows = [guarded(objective, z - h)[1] - guarded(objective, z + h)[1] for h in step * np.eye(len(z))]
-    matrix = np.reshape(rows, (len(z), len(z))) / (2 * step)
-    return (matrix + matrix.T) / 2
+def differences(function: Callable[[Array], Array], z: Array, entries: Array | None = None) -> Array:
+    """A row of slopes for each of these entries of z. The differences are central, unless z is long."""
+    steps = STEP * (np.eye(len(z)) if entries is None else np.eye(len(z))[entries])
+    centre, rows = function(z) if len(z) > MOST_MEASURED else None, []
+    with working("Measuring the uncertainty", len(steps), shown=False) as stage:
+        for step in steps:
+            ahead = function(z + step)
+            rows.append((ahead - function(z - step)) / 2 if centre is None else ahead - centre)
+            stage.done += 1
+    return np.array(rows) / STEP
+
+
+def curvature(objective: Objective, z: Array) -> Array:
+    """Minus the Hessian, by differences of the exact gradient."""
+    matrix = differences(lambda point: guarded(objective, point)[1], z).reshape(len(z), len(z))
+    return -(matrix + matrix.T) / 2
 
 
 def hyper_covariance(

@@ -24,9 +24,9 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_seed
 from bayestf.core.files import require_folder
 from bayestf.core.progress import Stage, working
-from bayestf.inference.helpers import Helpers
 from bayestf.core.version import __version__
 from bayestf.inference.checkpoints import Checkpoints
+from bayestf.inference.helpers import Helpers
 from bayestf.numerics.linalg import blas_threads
 
 Piece: TypeAlias = tuple[Any, ...]

@@ -1,10 +1,12 @@
 """Cholesky routines straight from LAPACK: at these sizes SciPy's checks cost more than the work."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import cache
+from pathlib import Path
 
 import numpy as np
+import scipy
 from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
@@ -54,16 +56,36 @@ def square_root(cov: Array) -> Array:
     return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
+def any_root(cov: Array) -> Array:
+    """Cholesky's factor, or where the covariance is singular, its `square_root`."""
+    try:
+        return cholesky(cov)
+    except np.linalg.LinAlgError:
+        return square_root(cov)
+
+
 def group_sums(values: Array, starts: Array) -> Array:
     """Sums of consecutive rows; each group begins at an entry of `starts`."""
-    return np.add.reduceat(values, starts, axis=0)
+    if values.size < 100_000 or values.ndim != 2 or not values.flags.c_contiguous:
+        return np.add.reduceat(values, starts, axis=0)
+    rows = len(values)  # on a large matrix, `reduceat` is several times slower than this product
+    return scipy.sparse.csr_array((np.ones(rows), np.arange(rows), np.append(starts, rows))) @ values
 
 
-def blas_threads(elements: int) -> AbstractContextManager[object]:
-    """One BLAS thread for small matrices, where waking the others takes longer than the work."""
-    return _controller().limit(limits=1, user_api="blas") if elements < 2_000_000 else nullcontext()
+def blas_threads(elements: int, library: str = "numpy") -> AbstractContextManager[object]:
+    """One BLAS thread for small matrices, where waking the others takes longer than the work.
+
+    Large ones get more only from the `library` that does their heavy work. NumPy's and SciPy's wheels each have a BLAS
+    whose idle threads spin, and the two together are slower than one thread.
+    """
+    return _to_limit(library if elements >= 2_000_000 else None).limit(limits=1, user_api="blas")
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _to_limit(but: str | None) -> ThreadpoolController:
+    found = ThreadpoolController()
+    if but is None:
+        return found
+    other = "scipy" if but == "numpy" else "numpy"
+    paths = [Path(library.filepath) for library in found.lib_controllers]
+    return found.select(filepath=[str(path) for path in paths if {other, f"{other}.libs"} & {*path.parts[-3:-1]}])

@@ -154,7 +154,7 @@ class _StepSize:
 
 
 def _scales(points: list[_Point], before: Array) -> Array:
-    """From the spreads of the draws and of their gradients, which is exact for independent normals (Seyboldt et al.)."""
+    """From the spreads of the draws and of their gradients, as in nutpie. That is exact for independent normals."""
     spread, of_gradients = np.std([own.x for own in points], axis=0), np.std([own.gradient for own in points], axis=0)
     has_moved = (spread > 1e-10) & (of_gradients > 1e-10)
     return np.where(has_moved, np.sqrt(spread / np.where(has_moved, of_gradients, 1)), before)

@@ -267,7 +267,7 @@ class EffectsCoding:
         combinations, level = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
 
         def text(combination: Index) -> str:
-            parts = [(*known, "")[code] for known, code in zip(labels, combination, strict=True)]
+            parts = [known[code] if code >= 0 else "" for known, code in zip(labels, combination, strict=True)]
             return ":".join(repr(part) if ":" in part and len(parts) > 1 else part for part in parts)
 
         return level.ravel(), tuple(map(text, combinations))

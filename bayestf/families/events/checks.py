@@ -24,7 +24,6 @@ from bayestf.families.regression.fitted.prediction import fitted_rows
 from bayestf.families.regression.inference import diagnostics
 from bayestf.inference import serial
 from bayestf.io.columns import folded
-from bayestf.numerics.linalg import blas_threads
 from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings
 
 _LEAST_SHORTFALL = 0.12
@@ -33,7 +32,7 @@ _LEAST_SHORTFALL = 0.12
 
 def event_findings(fitted: Fitted, alignment: HazardAlignment, residuals: pd.DataFrame) -> Findings:
     years, scores = alignment.events.years, residuals["standardized"].to_numpy()
-    with blas_threads(fitted.model.reduction.data.size):
+    with fitted.model.threads():
         weather = _typical_weather(fitted, alignment)
         return Findings(
             [

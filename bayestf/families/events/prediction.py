@@ -22,7 +22,6 @@ from bayestf.families.regression.scenarios.means import Variant
 from bayestf.families.regression.scenarios.tables import groups_of, rows_of, weights_of
 from bayestf.inference.uncertainty import Band, SampledUncertainty
 from bayestf.io.columns import find_column
-from bayestf.numerics.linalg import blas_threads
 
 _DOUBTFUL = 0.05
 """A chance from which a prediction says what it rests on."""
@@ -39,7 +38,7 @@ def dates_of(
     """All from the same draws. It warns of what is doubtful about them."""
     found, seeds = [], np.random.SeedSequence(seed)
     alignment = hazard_of(fitted)
-    with collected_warnings() as messages, blas_threads(fitted.model.reduction.data.size):
+    with collected_warnings() as messages, fitted.model.threads():
         for new, tables in variants:
             outlook = Outlook(alignment, new, tables, after)
             size = size or int(np.clip(100_000 // len(outlook.first), 200, 2000))

@@ -18,7 +18,6 @@ from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.settings import Settings
 from bayestf.families.regression.specification import Specification
 from bayestf.inference.optimise import maximise
-from bayestf.numerics.linalg import blas_threads
 from bayestf.results.words import as_text
 
 EVENT = "event"
@@ -53,7 +52,7 @@ class EventSpecification(Specification):
         z = None
         for _ in range(_MOST_ROUNDS):
             model, old = self.regression.twin(), self.alignment
-            with blas_threads(model.reduction.data.size):
+            with model.threads():
                 starts = model.starts() if z is None else [model.space.clip(z)]
                 z = maximise(objective(model, "reml"), starts, model.space.bounds).z
                 fit = model.given(z)

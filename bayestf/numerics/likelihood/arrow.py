@@ -4,6 +4,7 @@ A begins with dense columns. The rest of u is local: each level has a few values
 are eliminated level by level. Their prior precision J is the identity, or that of AR(1) from level to level.
 """
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,8 @@ import numpy as np
 import scipy.linalg
 
 from bayestf.core.arrays import Array, Index
+from bayestf.numerics.likelihood import wide_block
+from bayestf.numerics.likelihood.wide_block import WideLevel
 from bayestf.numerics.linalg import add_to_diagonal, inverse_root
 
 
@@ -22,6 +25,8 @@ class Batch(NamedTuple):
     """(levels, size). A short level is padded with the place after the last row."""
     loading: Array
     """(levels or 1, size, width)"""
+    cov: Array | None = None
+    """Of a field: the matrix whose factor is the loading of all its levels."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -144,6 +149,20 @@ class _Apart:
         return np.concatenate([values[:0], *(part.reshape(len(part) * part.shape[1], -1) for part in parts)])
 
 
+class WideLevels:
+    """The same for large fields."""
+
+    def __init__(self, batches: Sequence[Batch], weights: Array) -> None:
+        self._batches = batches
+        self.levels = [[WideLevel(own.loading[0], own.cov, weights[rows]) for rows in own.rows] for own in batches]
+        self.logdets = [np.array([level.logdet for level in own]) for own in self.levels]
+        self.logdet = sum(part.sum() for part in self.logdets)
+
+    def solve(self, values: Array) -> Array:
+        parts = itertools.chain(*by_level(self._batches, values))
+        return np.concatenate(list(map(WideLevel.solve, itertools.chain(*self.levels), parts)))
+
+
 class _Chained:
     """The same along a chain, where it is a band matrix."""
 
@@ -190,8 +209,12 @@ class Factor:
     def __init__(self, arrow: Arrow, weights: Array) -> None:
         self.arrow, whole, batches = arrow, padded(weights), arrow.local
         weighted = [(whole[batch.rows][..., None] * batch.loading).mT for batch in batches]
-        information = [own @ batch.loading for own, batch in zip(weighted, batches, strict=True)]
-        self.local = _Chained(arrow.chain, information[0]) if arrow.chain else _Apart(batches, information)
+        self.local: WideLevels | _Chained | _Apart
+        if batches and all(wide_block.suits(batch.cov, weights) for batch in batches):
+            self.local = WideLevels(batches, weights)
+        else:
+            information = [own @ batch.loading for own, batch in zip(weighted, batches, strict=True)]
+            self.local = _Chained(arrow.chain, information[0]) if arrow.chain else _Apart(batches, information)
         gram, self._cross = arrow.products(weights, weighted)
         self._carried = self.local.solve(self._cross)
         self.reduced = add_to_diagonal(gram - self._cross.T @ self._carried, arrow.precisions)
@@ -209,20 +232,23 @@ class Factor:
     def spread(self, root: Array | None = None) -> Array:
         """F, for which H⁻¹ is FF' plus the local block's own inverse. `root` gives the dense values another spread."""
         dense = (self.root if root is None else root).T
-        return np.concatenate([dense, -self._carried @ dense])
+        return np.concatenate([dense, self._carried @ -dense])
 
     def variances(self, spread: Array) -> Array:
         """Of each row of Au."""
         total = padded(self.arrow.squares(spread))
-        for batch, cov in zip(self.arrow.local, self.local.covs, strict=True):
-            total[batch.rows] += ((batch.loading @ cov) * batch.loading).sum(axis=2)
+        for k, batch in enumerate(self.arrow.local):
+            if isinstance(self.local, WideLevels):
+                total[batch.rows] += [level.variances for level in self.local.levels[k]]
+            else:
+                total[batch.rows] += ((batch.loading @ self.local.covs[k]) * batch.loading).sum(axis=2)
         return total[:-1]
 
     def local_moments(self) -> list[Array]:
         """For each batch, the sum of the diagonal blocks of J times the local block's inverse."""
         if isinstance(self.local, _Apart):
             return [cov.sum(axis=0) for cov in self.local.covs]
-        assert self.arrow.chain is not None
+        assert isinstance(self.local, _Chained) and self.arrow.chain is not None
         beside = np.tensordot(self.arrow.chain.beside, self.local.lagged, 1)
         return [np.tensordot(self.arrow.chain.diagonal, self.local.covs[0], 1) + beside + beside.T]
 
@@ -232,7 +258,7 @@ class Factor:
         return np.einsum("tii->t", self.local.covs[0]), np.einsum("tii->t", self.local.lagged)
 
     def level_logdets(self) -> list[Array]:
-        assert isinstance(self.local, _Apart)
+        assert not isinstance(self.local, _Chained)
         return self.local.logdets
 
 

@@ -164,7 +164,7 @@ def penalized_likelihood(
     flat, expansion, gram = split.reduction.n_flat, split.reduction.expansion, precision.gram
     penalty, prior_logdet = prior_cov.precision(prior)
     score = expansion.T @ gram[:-1, -1]
-    curvature = expansion.T @ gram[:-1, :-1] @ expansion
+    curvature = split.reduction.expanded(gram[:-1, :-1])
     prior_cov.add(curvature[flat:, flat:], penalty)
     mean = split.optimum(curvature, score, held)
     pull = score - curvature @ mean

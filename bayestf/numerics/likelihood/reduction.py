@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from bayestf.core.arrays import Array, Index
 
@@ -49,6 +50,12 @@ class Reduction:
         expansion[flat:, flat:] = self.loadings
         return expansion
 
+    def expanded(self, gram: Array) -> Array:
+        """expansion' · gram · expansion, without the work on its block that is the identity."""
+        flat = self.n_flat
+        half = np.hstack([gram[:, :flat], gram[:, flat:] @ self.loadings])
+        return np.vstack([half[:flat], self.loadings.T @ half[flat:]])
+
     @cached_property
     def restoration(self) -> tuple[Array, Array]:
         """The matrix and the shift that take c back to (α, b)."""
@@ -59,32 +66,59 @@ class Reduction:
         return matrix, np.pad(back @ self.projection[:, -1], (0, width))
 
 
-def reduce_regression(flat: Array, penalized: Callable[[Index], Array], y: Array, blocks: Index) -> Reduction:
-    """Reduce W, which is overwritten, Z and y.
+def reduce_regression(
+    intercepts: scipy.sparse.csr_array, flat: Array, penalized: Callable[[Index], Array], y: Array, blocks: Index
+) -> Reduction:
+    """Reduce W, Z and y. W is the `intercepts`, which are indicators of rows, and then `flat`, which is overwritten.
 
     `penalized` gives rows of Z, which is never held whole. `blocks` numbers its groups of columns that share units.
     """
-    norms = np.linalg.norm(flat, axis=0)
-    basis, triangle = scipy.linalg.qr(flat, mode="economic", overwrite_a=True, check_finite=False)
-    dependent = np.flatnonzero(np.abs(triangle.diagonal()) <= 1e-9 * norms[: len(triangle)])
-    if dependent.size or len(norms) > len(triangle):
-        raise DependentColumn(int(dependent[0]) if dependent.size else len(triangle))
-    pieces = np.array_split(np.arange(len(y)), 1 + len(y) * len(blocks) // 500_000)
-    projection = np.column_stack([sum(basis[rows].T @ penalized(rows) for rows in pieces), basis.T @ y])
+    own, basis, triangle = _orthonormal(intercepts, flat)
+    n_own, n_flat = own.shape[1], len(triangle)
+    pieces = [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(len(y)), _pieces(len(y), len(blocks)))]
+    projection = np.zeros((n_flat, len(blocks) + 1))
+    for rows in pieces:
+        part = np.column_stack([penalized(np.r_[rows]), y[rows]])
+        projection[n_own:] += basis[rows].T @ part
+        if n_own:
+            projection[:n_own] += own[rows].T @ part
 
-    def rest(rows: Index) -> Array:
-        return penalized(rows) - basis[rows] @ projection[:, :-1]
+    def rest(rows: slice) -> Array:
+        part = penalized(np.r_[rows]) - basis[rows] @ projection[n_own:, :-1]
+        return part - own[rows] @ projection[:n_own, :-1] if n_own else part
 
     gram = np.zeros((len(blocks), len(blocks)))
     for part in map(rest, pieces):
         gram += part.T @ part
     to_basis, loadings = _row_space(gram, blocks)
-    data = np.empty((len(y), len(norms) + len(loadings) + 1))
-    data[:, : len(norms)] = basis
-    data[:, -1] = y - basis @ projection[:, -1]
+    data = np.zeros((len(y), n_flat + len(loadings) + 1))
+    data[own.nonzero()], data[:, n_own:n_flat] = own.data, basis
+    data[:, -1] = y - own @ projection[:n_own, -1] - basis @ projection[n_own:, -1]
     for rows in pieces:
-        data[rows, len(norms) : -1] = rest(rows) @ to_basis
+        data[rows, n_flat:-1] = rest(rows) @ to_basis
     return Reduction(data, triangle, loadings, projection)
+
+
+def _pieces(rows: int, columns: int) -> int:
+    return min(1 + rows * columns // 500_000, rows)
+
+
+def _orthonormal(intercepts: scipy.sparse.csr_array, flat: Array) -> tuple[scipy.sparse.csr_array, Array, Array]:
+    """Q_f for the intercepts and for the other columns, and the triangle that takes them back."""
+    sizes, norms = np.sqrt(intercepts.sum(axis=0)), np.linalg.norm(flat, axis=0)
+    if not sizes.all():
+        raise DependentColumn(int(sizes.argmin()))
+    own = intercepts.copy()
+    own.data /= sizes[own.indices]
+    along = np.zeros((len(sizes), flat.shape[1]))
+    for _ in range(2 if len(sizes) else 0):  # the second pass takes out what rounding left of a large mean
+        along += (step := own.T @ flat)
+        flat -= own @ step
+    basis, triangle = scipy.linalg.qr(flat, mode="economic", overwrite_a=True, check_finite=False)
+    dependent = np.flatnonzero(np.abs(triangle.diagonal()) <= 1e-9 * norms[: len(triangle)])
+    if dependent.size or len(norms) > len(triangle):
+        raise DependentColumn(len(sizes) + (int(dependent[0]) if dependent.size else len(triangle)))
+    return own, basis, np.block([[np.diag(sizes), along], [0 * along.T, triangle]])
 
 
 def _row_space(gram: Array, blocks: Index) -> tuple[Array, Array]:

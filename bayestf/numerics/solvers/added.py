@@ -14,7 +14,8 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import add_to_diagonal, inverse
-from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Precision
+from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Precision, in_pieces
+from bayestf.numerics.solvers.columns import dense
 
 
 class Added(Protocol):
@@ -73,17 +74,20 @@ class _WithColumns:
 
     @cached_property
     def _solved_columns(self) -> Array:
-        return self._base.solve(self._columns)
+        return self._base.solve(dense(self._columns))
 
     def solve(self, columns: Array) -> Array:
-        return self._base.solve(columns) - self._solved_columns @ (self._cov @ (self._solved_columns.T @ columns))
+        return self._base.solve(columns - self._columns @ (self._cov @ (self._columns.T @ self._base.solve(columns))))
 
     @cached_property
     def _gains(self) -> Array:
         return self._solved_columns @ self._cov
 
     def entries(self, i: Index, j: Index) -> Array:
-        return self._base.entries(i, j) - np.einsum("...k,...k->...", self._gains[i], self._solved_columns[j])
+        def taken(i: Index, j: Index) -> Array:
+            return np.einsum("...k,...k->...", self._gains[i], self._solved_columns[j], optimize=i.size > 100)
+
+        return self._base.entries(i, j) - in_pieces(taken, i, j, len(self._cov))
 
 
 class AddedSolver:
@@ -98,7 +102,7 @@ class AddedSolver:
 
 
 class AddedPrecision(_WithColumns):
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, base: Precision, added: Added, values: ErrorValues, prior: Array) -> None:
         super().__init__(base, added.columns)
@@ -137,7 +141,7 @@ class GappedSolver:
 
 
 class GappedPrecision(_WithColumns):
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, base: Precision, solver: GappedSolver) -> None:
         super().__init__(base, solver.indicators)

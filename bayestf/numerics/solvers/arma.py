@@ -64,7 +64,7 @@ class ArmaSolver:
 
 
 class ArmaPrecision:
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, data: Array, values: ErrorValues) -> None:
         self._data, self._variance = data, values.cov[0, 0]

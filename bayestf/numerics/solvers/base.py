@@ -44,6 +44,26 @@ def best_weights(cov: Array) -> tuple[Array, float]:
     return sums / sums.sum(), 1 / sums.sum()
 
 
+def pairs_within(level: Index, reach: int) -> tuple[Index, Index]:
+    """All pairs of places i and j among sorted levels, where j's level is i's or at most `reach` before it."""
+    first, last = np.searchsorted(level, level - reach), np.searchsorted(level, level, "right")
+    i = np.repeat(np.arange(len(level)), last - first)
+    return i, np.arange(len(i)) + np.repeat(last - np.cumsum(last - first), last - first)
+
+
+def in_pieces(entries: Callable[[Index, Index], Array], i: Index, j: Index, width: int) -> Array:
+    """`entries` at indices that broadcast, where it needs `width` numbers for each index."""
+    dimensions = max(i.ndim, j.ndim, 1)
+    left, right = (own.reshape((1,) * (dimensions - own.ndim) + own.shape) for own in (i, j))
+    length = max(len(left), len(right))
+    count = min(length, 1 + max(i.size, j.size) * width // 4_000_000)
+    found = [
+        entries(left[piece] if len(left) > 1 else left, right[piece] if len(right) > 1 else right)
+        for piece in np.array_split(np.arange(length), count)
+    ]
+    return np.concatenate(found).reshape(np.broadcast_shapes(i.shape, j.shape))
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where the rows lie. They are sorted by period, then series."""

@@ -11,6 +11,20 @@ import numpy as np
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.solvers.base import ErrorValues, Layout
+from bayestf.numerics.solvers.columns import cross_products, split_columns
+
+
+def compound_parts(cov: Array) -> tuple[float, float]:
+    """The variance that each series has apart from the others, and the covariance that they share."""
+    shared = cov[0, 1] if len(cov) > 1 else 0.0
+    return cov[0, 0] - shared, shared
+
+
+def compound_gradient(size: int, grad_apart: float, grad_shared: float) -> Array:
+    """A gradient in Ω that agrees with these, in its `compound_parts`."""
+    cov = np.full((size, size), (grad_shared - grad_apart) / max(size * (size - 1), 1))
+    np.fill_diagonal(cov, grad_apart / size)
+    return cov
 
 
 class CompoundSolver:
@@ -21,22 +35,24 @@ class CompoundSolver:
         self.sizes = np.bincount(layout.period)
         self.distinct, self.size_class, self.periods = np.unique(self.sizes, return_inverse=True, return_counts=True)
         means = group_sums(data, layout.period_starts) / np.sqrt(self.sizes)[:, None]
+        self.contrasts, self.within = len(data) - len(self.sizes), np.zeros((data.shape[1],) * 2)
+        if self.contrasts:
+            self.within = cross_products(split_columns(data, layout)) - means.T @ means
+        # The periods of one size count only by their cross-products, for which a triangle has rows enough.
         classes = [means[self.size_class == k] for k in range(len(self.distinct))]
-        self.between = np.stack([(part.T @ part).ravel() for part in classes])
-        self.contrasts = len(data) - len(self.sizes)
-        self.within = data.T @ data - means.T @ means if self.contrasts else np.zeros((data.shape[1],) * 2)
+        roots = [np.linalg.qr(part, "r") if len(part) > part.shape[1] else part for part in classes]
+        self.between, self.class_of = np.vstack(roots), np.repeat(np.arange(len(roots)), list(map(len, roots)))
 
     def at(self, values: ErrorValues) -> "CompoundPrecision":
         return CompoundPrecision(self, values.cov)
 
 
 class CompoundPrecision:
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, solver: CompoundSolver, cov: Array) -> None:
         self._solver = solver
-        shared = cov[0, 1] if len(cov) > 1 else 0.0
-        self._contrast = cov[0, 0] - shared
+        self._contrast, shared = compound_parts(cov)
         self._level = self._contrast + solver.distinct * shared
         if not (self._contrast > 0 and self._level.min() > 0):
             raise np.linalg.LinAlgError("the error covariance is not positive definite")
@@ -44,18 +60,15 @@ class CompoundPrecision:
 
     @cached_property
     def gram(self) -> Array:
-        within = self._solver.within
-        return within / self._contrast + ((1 / self._level) @ self._solver.between).reshape(within.shape)
+        solver = self._solver
+        return solver.within / self._contrast + (solver.between.T / self._level[solver.class_of]) @ solver.between
 
     def gradient(self, moment: Array) -> ErrorValues:
         solver, size = self._solver, self._solver.layout.n_series
-        grad_level = (solver.between @ moment.ravel() / self._level - solver.periods) / (2 * self._level)
+        squares = np.bincount(solver.class_of, np.einsum("ij,ij->i", solver.between @ moment, solver.between))
+        grad_level = (squares / self._level - solver.periods) / (2 * self._level)
         grad_contrast = (np.vdot(solver.within, moment) / self._contrast - solver.contrasts) / (2 * self._contrast)
-        grad_variance = grad_contrast + grad_level.sum()
-        grad_shared = grad_level @ solver.distinct - grad_variance
-        cov = np.full((size, size), grad_shared / max(size * (size - 1), 1))
-        np.fill_diagonal(cov, grad_variance / size)
-        return ErrorValues(cov)
+        return ErrorValues(compound_gradient(size, grad_contrast + grad_level.sum(), grad_level @ solver.distinct))
 
     @cached_property
     def _off_diagonal(self) -> Array:

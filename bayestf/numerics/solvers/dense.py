@@ -59,7 +59,7 @@ class DenseSolver:
 
 
 class DensePrecision:
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, solver: DenseSolver, values: ErrorValues) -> None:
         self._solver, self._values = solver, values

@@ -5,8 +5,8 @@ have covariance V_c, which a cell solver handles: `PatternCells` here, `SerialCe
 """
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,9 +24,16 @@ class CellPrecision(Protocol):
 
     def entries(self, t: Index, s: Index, u: Index, v: Index) -> Array: ...
 
-    def gradient(self, grid: Array, solved: Array, moment: Array) -> ErrorValues: ...
+    def of_data(self, grid: Array) -> "CellData": ...
 
     def period_logdets(self) -> Array: ...
+
+
+class CellData(NamedTuple):
+    """`Precision.gram` and `Precision.gradient`, of the cell means."""
+
+    gram: Array
+    gradient: Callable[[Array], ErrorValues]
 
 
 class GridSolver:
@@ -57,7 +64,7 @@ class GridSolver:
 
 
 class GridPrecision:
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, solver: GridSolver, values: ErrorValues) -> None:
         self._solver, self._values, self._replicate = solver, values, values.replicate
@@ -71,17 +78,16 @@ class GridPrecision:
         return self._solver.cells(self._values)
 
     @cached_property
-    def _solved(self) -> Array:
-        return self._cells.solve(self._solver.grid)
+    def _of_means(self) -> CellData:
+        return self._cells.of_data(self._solver.grid)
 
     @cached_property
     def gram(self) -> Array:
-        width = self._solver.grid.shape[2]
-        gram = self._solver.grid.reshape(-1, width).T @ self._solved.reshape(-1, width)
+        gram = self._of_means.gram
         return gram + self._solver.within / self._replicate if self._extra else gram
 
     def gradient(self, moment: Array) -> ErrorValues:
-        gradient = self._cells.gradient(self._solver.grid, self._solved, moment)
+        gradient = self._of_means.gradient(moment)
         if not self._extra:
             return gradient
         within = (np.vdot(self._solver.within, moment) / self._replicate - self._extra) / (2 * self._replicate)
@@ -147,7 +153,11 @@ class PatternPrecision:
     def entries(self, t: Index, s: Index, u: Index, v: Index) -> Array:
         return (t == u) * self._inverses[self._cells.pattern[t], s, v]
 
-    def gradient(self, grid: Array, solved: Array, moment: Array) -> ErrorValues:
+    def of_data(self, grid: Array) -> CellData:
+        solved, width = self.solve(grid), grid.shape[2]
+        return CellData(grid.reshape(-1, width).T @ solved.reshape(-1, width), partial(self._gradient, solved))
+
+    def _gradient(self, solved: Array, moment: Array) -> ErrorValues:
         cells = self._cells
         weighted = (solved.reshape(-1, len(moment)) @ moment).reshape(solved.shape)
         grad_periods = weighted @ solved.transpose(0, 2, 1) - self._inverses[cells.pattern]

@@ -39,7 +39,7 @@ class KroneckerSolver:
 
 
 class KroneckerPrecision:
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, solver: KroneckerSolver, values: ErrorValues) -> None:
         self._solver, self._serial = solver, values.serial

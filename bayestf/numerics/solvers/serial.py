@@ -6,21 +6,25 @@ what is seen of them, and M = Q_UU + D,
 
     V_c⁻¹ = Q - Q_·U M⁻¹ Q_U·        log |V_c| = log |M| - log |Q| - Σ log D  (over D > 0).
 
+M links only neighbouring periods, so it is factored along them.
+
 R⁻¹ is the identity plus, for each pair of neighbouring periods t and u with correlation c,
 (c²(E_tt + E_uu) - c(E_tu + E_ut)) / (1 - c²). So D'V⁻¹D needs only sums over the pairs that share a gap.
 
 Where the best average has a correlation of its own, Q is the sum of two such products, its `Strata`.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from bayestf.core.arrays import Array, Index
-from bayestf.numerics.linalg import add_to_diagonal, inverse
-from bayestf.numerics.solvers.base import ErrorValues, Layout
-from bayestf.numerics.solvers.grid import GridPrecision, GridSolver
+from bayestf.numerics.linalg import inverse
+from bayestf.numerics.solvers.base import ErrorValues, Layout, in_pieces
+from bayestf.numerics.solvers.chained import ChainedFactor, Links
+from bayestf.numerics.solvers.grid import CellData, GridPrecision, GridSolver
 
 
 def uncertain_cells(layout: Layout) -> Array:
@@ -35,8 +39,12 @@ class SerialCells:
         self.shape, self.gaps, self.seen = layout.shape, np.diff(layout.steps), layout.counts > 0
         self.t, self.s = np.nonzero(uncertain_cells(layout))
         self.counts = layout.counts[self.t, self.s]
-        # Q_UU is zero but for pairs in the same period or in neighbouring ones.
-        self.i, self.j = np.nonzero(np.abs(self.t[:, None] - self.t) <= 1)
+        self.links = links = Links(self.t)
+        t, u = self.t[links.i], self.t[links.j]
+        self.in_band = np.where(t == u, t, len(layout.steps) + u)
+        """For each entry of Q_UU, its place in a `Tridiagonal.band`; and `in_cov` is that in a flattened Ω."""
+        self.in_cov = self.s[links.i] * layout.n_series + self.s[links.j]
+        self.on_diagonal = np.flatnonzero(links.i == links.j)
 
     def __call__(self, values: ErrorValues) -> "SerialPrecision":
         return SerialPrecision(self, values)
@@ -46,9 +54,13 @@ class Tridiagonal:
     """A symmetric tridiagonal matrix that acts along the periods of a grid."""
 
     def __init__(self, diagonal: Array, off: Array) -> None:
-        self.diagonal, self.off = diagonal, off
+        self.diagonal, self.off, self.band = diagonal, off, np.append(diagonal, off)
 
     def __matmul__(self, grid: Array) -> Array:
+        if grid.size > 20_000:  # one pass, where NumPy makes five
+            bands = [np.append(self.off, 0), self.diagonal, np.append(0, self.off)]
+            matrix = scipy.sparse.dia_array((bands, [-1, 0, 1]), (len(grid),) * 2).tocsr()
+            return (matrix @ grid.reshape(len(grid), -1)).reshape(grid.shape)
         product = self.diagonal[:, None, None] * grid
         product[1:] += self.off[:, None, None] * grid[:-1]
         product[:-1] += self.off[:, None, None] * grid[1:]
@@ -131,42 +143,54 @@ class SerialPrecision:
         self._cells, self._values = cells, values
         self._strata = Strata(values, cells.gaps)
         self._products = [(part, _tridiagonal(*part.terms, 1)) for part in self._strata.parts]
-        self.logdet = cells.shape[0] * self._strata.cov_logdet
+        self._seen_precision = cells.counts / (values.replicate or 1.0)
+        entries = np.zeros(len(cells.in_band))
+        for part, between in self._products:
+            entries += between.band[cells.in_band] * part.within.ravel()[cells.in_cov]
+        entries[cells.on_diagonal] += self._seen_precision
+        self._factor = ChainedFactor(cells.links, entries)
+        self.logdet = cells.shape[0] * self._strata.cov_logdet + self._factor.logdet
         self.logdet += sum(part.rank * np.log(part.fresh).sum() for part in self._strata.parts)
-        if cells.t.size:
-            self._seen_precision = cells.counts / (values.replicate or 1.0)
-            block = np.zeros((cells.t.size,) * 2)
-            t, s, i, j = cells.t, cells.s, cells.i, cells.j
-            block[i, j] = self._full(t[i], s[i], t[j], s[j])
-            self._uncertain_cov, logdet = inverse(add_to_diagonal(block, self._seen_precision))
-            self.logdet += logdet - np.log(self._seen_precision[cells.counts > 0]).sum()
+        self.logdet -= np.log(self._seen_precision[cells.counts > 0]).sum()
 
     def _full(self, t: Index, s: Index, u: Index, v: Index) -> Array:
         return np.sum([between.at(t, u) * part.within[s, v] for part, between in self._products], axis=0)
 
     def _full_times(self, grid: Array) -> Array:
-        first, *others = (part.within @ (between @ grid) for part, between in self._products)
-        return sum(others, first)
+        (first, between), *others = self._products
+        product = first.within @ (between @ grid)
+        for average, between in others:
+            sums = average.within.sum(axis=0)  # its `within` is the outer product of these, over their sum
+            product += sums[:, None] * (between @ (sums / sums.sum() @ grid)[:, None])
+        return product
 
-    def _denoised(self, grid: Array) -> Array:
-        """The expected errors of all cells, given what is seen."""
-        t, s = self._cells.t, self._cells.s
-        if not t.size:
+    def _denoised(self, grid: Array, white: Array) -> Array:
+        """The expected errors of all cells, given what is seen. `white` is that of Q times the grid."""
+        if not white.size:
             return grid
         denoised = grid.copy()
-        denoised[t, s] -= self._uncertain_cov @ self._full_times(grid)[t, s]
+        denoised[self._cells.t, self._cells.s] -= self._factor.solve_white(white)
         return denoised
 
+    def _white(self, grid: Array) -> Array:
+        return self._factor.whiten(grid[self._cells.t, self._cells.s])
+
     def solve(self, grid: Array) -> Array:
-        return self._full_times(self._denoised(grid))
+        full = self._full_times(grid)
+        return self._full_times(self._denoised(grid, self._white(full))) if self._cells.t.size else full
 
     def entries(self, t: Index, s: Index, u: Index, v: Index) -> Array:
-        cells, full = self._cells, self._full(t, s, u, v)
-        if not cells.t.size:
-            return full
-        left = self._full(t[..., None], s[..., None], cells.t, cells.s) @ self._uncertain_cov
-        right = self._full(u[..., None], v[..., None], cells.t, cells.s)
-        return full - np.einsum("...k,...k->...", left, right, optimize=True)
+        cells, series = self._cells, self._cells.shape[1]
+
+        def white(cell: Index) -> Array:
+            columns = self._full(cells.t[:, None], cells.s[:, None], *np.divmod(cell.ravel(), series))
+            return self._factor.whiten(columns).T.reshape(*cell.shape, -1)
+
+        def taken(i: Index, j: Index) -> Array:
+            return np.einsum("...k,...k->...", white(i), white(j), optimize=True)
+
+        full = self._full(t, s, u, v)
+        return full - in_pieces(taken, t * series + s, u * series + v, 4 * cells.t.size) if cells.t.size else full
 
     def period_logdets(self) -> Array:
         seen = self._cells.seen
@@ -175,28 +199,34 @@ class SerialPrecision:
         np.einsum("tii->ti", blocks)[...] += ~seen
         return -np.linalg.slogdet(blocks)[1]
 
-    def gradient(self, grid: Array, solved: Array, moment: Array) -> ErrorValues:
-        cells = self._cells
+    def of_data(self, grid: Array) -> CellData:
+        full, width = self._full_times(grid), grid.shape[2]
+        white = self._white(full)
+        gram = grid.reshape(-1, width).T @ full.reshape(-1, width) - white.T @ white
+        return CellData(gram, partial(self._gradient, grid, white))
+
+    def _gradient(self, grid: Array, white: Array, moment: Array) -> ErrorValues:
+        cells, (periods, series) = self._cells, self._cells.shape
         # The expected errors minimise the quadratic form, so their own change drops out of its gradient.
-        errors = self._denoised(grid)
+        errors = self._denoised(grid, white)
         weighted = (errors.reshape(-1, len(moment)) @ moment).reshape(errors.shape)
+        products = np.concatenate([errors @ weighted.mT, errors[1:] @ weighted[:-1].mT]).reshape(-1, series**2)
+        products[cells.in_band, cells.in_cov] += self._factor.inverse_entries
+        products[:periods] /= 2
 
         def scatter(between: Tridiagonal) -> Array:
-            total = ((between @ errors) @ weighted.transpose(0, 2, 1)).sum(axis=0)
-            if cells.t.size:
-                t, s, i, j = cells.t, cells.s, cells.i, cells.j
-                np.add.at(total, (s[i], s[j]), self._uncertain_cov[i, j] * between.at(t[i], t[j]))
-            return total
+            half = (between.band @ products).reshape(series, series)
+            return half + half.T
 
         grad_serials = [
             -0.5 * float(np.vdot(scatter(_tridiagonal(*part.term_slopes, 0)), part.within) + part.logdet_slopes.sum())
             for part in self._strata.parts
         ]
-        gradient = self._strata.gradient([scatter(between) for _, between in self._products], grad_serials, len(grid))
+        gradient = self._strata.gradient([scatter(between) for _, between in self._products], grad_serials, periods)
         if not self._values.replicate:
             return gradient
         noise = (grid - errors)[cells.t, cells.s]
-        spread = ((noise @ moment) * noise).sum(axis=1) + self._uncertain_cov.diagonal()
+        spread = ((noise @ moment) * noise).sum(axis=1) + self._factor.inverse_entries[cells.on_diagonal]
         return gradient._replace(
             replicate=float(self._seen_precision @ spread - cells.seen.sum()) / (2 * self._values.replicate)
         )

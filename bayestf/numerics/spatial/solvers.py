@@ -96,7 +96,7 @@ class BlockSolver:
 
 
 class BlockPrecision:
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, solver: BlockSolver, values: ErrorValues) -> None:
         self._solver, self._blocks = solver, solver.blocks

@@ -129,7 +129,7 @@ class VecchiaSolver:
 
 
 class VecchiaPrecision:
-    """See `noise.Precision`."""
+    """See `base.Precision`."""
 
     def __init__(self, graph: Vecchia, data: Array, values: ErrorValues) -> None:
         self._graph, self._data, self._own = graph, data, float(field_variance(values) + values.replicate)

@@ -16,7 +16,6 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import DOMINANT, weights_table
 from bayestf.families.regression.fitted.separation import separation_findings
 from bayestf.families.regression.inference import diagnostics
-from bayestf.numerics.linalg import blas_threads
 from bayestf.results.findings import (
     ALARM,
     LEAST_AUTOCORRELATION,
@@ -33,7 +32,7 @@ _SIGNS = 0.03
 def all_findings(fitted: Fitted) -> Findings:
     checks = (_readings, numerical_findings, structure_findings, additive_findings, family_findings)
     checks_of_data = (_residuals, series_findings, _constant_series, driver_findings, shape_findings, sampled_findings)
-    with blas_threads(fitted.model.reduction.data.size):
+    with fitted.model.threads():
         return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
 
 

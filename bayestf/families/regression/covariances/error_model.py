@@ -24,6 +24,7 @@ from bayestf.numerics.solvers.added import GappedSolver
 from bayestf.numerics.solvers.arma import ArmaSolver, Process
 from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, ScaledSolver
 from bayestf.numerics.solvers.compound import CompoundSolver
+from bayestf.numerics.solvers.compound_serial import CompoundSerialSolver
 from bayestf.numerics.solvers.grid import GridSolver, PatternCells
 from bayestf.numerics.solvers.serial import SerialCells, uncertain_cells
 from bayestf.numerics.solvers.simulation import simulate_errors
@@ -31,6 +32,8 @@ from bayestf.numerics.solvers.simulation import simulate_errors
 AR1 = Hyper("ar1", Beta(1, 1), (-9.0, 9.0))
 SHARED_AR1 = replace(AR1, name="ar1_shared")
 _SHORT_SERIES = 200
+_SPARSE_OVERHEAD = 3e7
+"""The operations that take as long as SciPy needs to set up the sparse matrices of one evaluation."""
 WITHIN_PERIODS = {"exchangeable": "independent", "unstructured": "diagonal"}
 """What is left of a structure once the formula has an effect for each period."""
 
@@ -106,7 +109,7 @@ class ErrorModel:
         self.structure = kind(labels, scale) if layout.n_series > 1 else Independent(labels, scale)
         self.shared_ar1 = ar1 and shared_ar1 and self.structure.correlated
         self.hypers = self.structure.hypers()
-        self._cov_size = total_size(self.hypers)
+        self.cov_size = total_size(self.hypers)
         if ar1:
             self.hypers += [AR1, SHARED_AR1] if self.shared_ar1 else [AR1]
         if arma:
@@ -130,21 +133,21 @@ class ErrorModel:
 
     def values(self, z: Array) -> tuple[ErrorValues, Callable[[ErrorValues], Array]]:
         """The values, and the map from a gradient in them to one in this model's part of z."""
-        cov, cov_pullback = self.structure.covariance(z[: self._cov_size])
-        serial = math.tanh(z[self._cov_size] / 2) if self.ar1 else 0.0
+        cov, cov_pullback = self.structure.covariance(z[: self.cov_size])
+        serial = math.tanh(z[self.cov_size] / 2) if self.ar1 else 0.0
         if self.arma:
             return _with_arma(self.arma, z[1 : self.size], cov, cov_pullback)
-        shared = math.tanh(z[self._cov_size + 1] / 2) if self.shared_ar1 else None
+        shared = math.tanh(z[self.cov_size + 1] / 2) if self.shared_ar1 else None
         replicated = bool(self.layout.replicates)
         excess = math.exp(2 * z[self.size - 1]) if replicated else 0.0
 
         def pullback(grad: ErrorValues) -> Array:
             gradient = np.empty(self.size)
-            gradient[: self._cov_size] = cov_pullback(grad.cov)
+            gradient[: self.cov_size] = cov_pullback(grad.cov)
             if self.ar1:
-                gradient[self._cov_size] = grad.serial * (1 - serial**2) / 2
+                gradient[self.cov_size] = grad.serial * (1 - serial**2) / 2
             if shared is not None:
-                gradient[self._cov_size + 1] = grad.serial_of_average * (1 - shared**2) / 2
+                gradient[self.cov_size + 1] = grad.serial_of_average * (1 - shared**2) / 2
             if replicated:
                 gradient[-1] = 2 * excess * grad.replicate
             return gradient
@@ -154,11 +157,11 @@ class ErrorModel:
 
     def reported(self, z: Array) -> dict[str, float]:
         """The parameters as users see them."""
-        named = self.structure.reported(z[: self._cov_size])
+        named = self.structure.reported(z[: self.cov_size])
         if self.ar1:
-            named["ar1"] = Bounded(math.tanh(z[self._cov_size] / 2))
+            named["ar1"] = Bounded(math.tanh(z[self.cov_size] / 2))
         if self.shared_ar1:
-            named["ar1_shared"] = Bounded(math.tanh(z[self._cov_size + 1] / 2))
+            named["ar1_shared"] = Bounded(math.tanh(z[self.cov_size + 1] / 2))
         if self.arma:
             coefficients = self.values(z)[0].arma
             named["sigma_innovation"] = named["sigma"] / math.sqrt(Process(coefficients).variance)
@@ -167,6 +170,17 @@ class ErrorModel:
         if self.layout.replicates:
             named["sigma_replicate"] = math.sqrt(math.exp(2 * z[self.size - 1]) + self.replicate_floor)
         return named
+
+    def expected_information(self, z: Array) -> Array:
+        """Fisher's, of Ω's entries of z, as if the periods were independent and had no other terms. Zero elsewhere."""
+        own, (periods, series), seen = z[: self.cov_size], self.layout.shape, self.layout.counts > 0
+        values, together = self.values(z)[0], seen[:, :, None] & seen[:, None]
+        moved = np.array([self.structure.covariance(own + step)[0] for step in 1e-6 * np.eye(len(own))])
+        slopes = (moved - values.cov).reshape(len(own), -1) / 1e-6
+        cov = values.cov + values.replicate * self.replicate_share * np.eye(series)
+        within = (np.linalg.inv(np.where(together, cov, np.eye(series))) * together).reshape(periods, -1)
+        pairs = (within.T @ within).reshape((series,) * 4).swapaxes(1, 2).reshape(series**2, -1)
+        return np.pad(0.5 * slopes @ pairs @ slopes.T, (0, len(z) - len(own)))
 
     @cached_property
     def replicate_share(self) -> float:
@@ -237,12 +251,7 @@ class ErrorModel:
         if self.ar1 and serial.suits(layout, data.shape[1]):
             return serial.LongSolver(layout, data)
         if self.ar1:
-            limits.require_memory(
-                "ar1=True with this many empty or replicated cells",
-                64.0 * float(uncertain_cells(layout).sum()) ** 2,
-                "Average the replicates, or leave out series that are mostly missing.",
-            )
-            return GridSolver(layout, data, SerialCells(layout))
+            return self._serial_solver(data)
         if self.structure.compound and not layout.replicates:
             return CompoundSolver(layout, data)
         limits.require_memory(
@@ -251,6 +260,19 @@ class ErrorModel:
             'Use errors="exchangeable" with one row for each period and series, or fewer series.',
         )
         return GridSolver(layout, data, PatternCells(layout))
+
+    def _serial_solver(self, data: Array) -> CovarianceSolver:
+        layout, (periods, series), width = self.layout, self.layout.shape, data.shape[1]
+        uncertain = uncertain_cells(layout).sum(axis=1).astype(float)
+        by_grid = 4.0 * periods * series * width * (series + width) + 6 * (uncertain**2 * (uncertain + width)).sum()
+        if self.structure.compound and not layout.replicates and 10.0 * periods**3 + _SPARSE_OVERHEAD < by_grid:
+            return CompoundSerialSolver(layout, data)
+        limits.require_memory(
+            "ar1=True with this many series, or empty or replicated cells",
+            32.0 * periods * series * (series + width) + 200 * (uncertain**2).sum(),
+            'Average the replicates, or use errors="exchangeable".',
+        )
+        return GridSolver(layout, data, SerialCells(layout))
 
 
 def _with_arma(

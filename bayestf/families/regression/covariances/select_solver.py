@@ -1,5 +1,6 @@
 """The exact ways to work with V when it holds random effects, each with its cost."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,11 +15,14 @@ from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.solvers.added import AddedEffects, AddedSolver, GappedSolver
 from bayestf.numerics.solvers.base import CovarianceSolver, ScaledSolver
+from bayestf.numerics.solvers.crossed import CrossedEffects, CrossedSolver, FilledCells, IndependentPeriods
 from bayestf.numerics.solvers.dense import DenseSolver
-from bayestf.numerics.solvers.grouped import GroupedSolver, SharedByCells, SharedByPeriods, WhiteSolver
+from bayestf.numerics.solvers.grouped import GroupedSolver, SharedByPeriods, WhiteSolver
 from bayestf.numerics.solvers.kronecker import KroneckerSolver
 
 Groupings = Mapping[str, Grouping]
+_NARROW = 4
+"""The most effects for each level, of a term whose columns count as sparse."""
 
 
 class SolverOption(NamedTuple):
@@ -55,6 +59,7 @@ def solver_options(errors: ErrorModel, groupings: Groupings, width: int) -> Iter
     yield SolverOption("dense", 2 * rows**3 + rows**2 * (4 * columns + 4 * width + 300), 70 * rows**2, dense)
     yield from _kronecker(errors, groupings, width)
     yield from _grouped(errors, groupings, width)
+    yield from _crossed(errors, groupings, width)
 
 
 def _size(groupings: Groupings) -> float:
@@ -84,27 +89,56 @@ def _kronecker(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator
     yield SolverOption("kronecker", operations, 80 * cells * wide + 100 * (wide**2 + periods**2), build)
 
 
-def _grouped(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator[SolverOption]:
-    layout = errors.layout
-    if not layout.replicates and (errors.ar1 or not errors.structure.compound):
-        return
+def _split(groupings: Groupings) -> tuple[Groupings, Groupings]:
+    """Those with the levels of the largest, and the others."""
     largest = max(groupings.values(), key=lambda grouping: grouping.size)
     main = {name: grouping for name, grouping in groupings.items() if np.array_equal(grouping.level, largest.level)}
-    others = {name: grouping for name, grouping in groupings.items() if name not in main}
-    shared = float(np.count_nonzero(layout.counts) if layout.replicates else layout.shape[0])
-    shared *= bool(layout.replicates or errors.structure.correlated)
-    columns = sum(grouping.width for grouping in main.values())
-    rank, wide = min(columns, int(largest.counts.max())), width + shared + _size(others)
-    blocks = float(largest.levels * rank)
-    operations = 10 * (shared**3 + _size(others) ** 3) + 4 * blocks * (
-        wide**2 + 3 * rank**2 + columns * (rank + columns)
-    )
+    return main, {name: grouping for name, grouping in groupings.items() if name not in main}
+
+
+def _grouped_cost(main: Groupings, rows: int, wide: float) -> tuple[float, float]:
+    """The operations and memory of a `GroupedSolver` with so wide a data matrix."""
+    first, columns = next(iter(main.values())), sum(grouping.width for grouping in main.values())
+    rank = min(columns, int(first.counts.max()))
+    blocks = float(first.levels * rank)
+    operations = 4 * blocks * (wide**2 + 3 * rank**2 + columns * (rank + columns)) + 2e4 * first.levels * (rank > 1)
+    return operations, 40 * (rows + blocks) * (wide + columns) + 100 * wide**2
+
+
+def _grouped(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator[SolverOption]:
+    layout, (main, others) = errors.layout, _split(groupings)
+    if layout.replicates or errors.ar1 or not errors.structure.compound:
+        return
+    shared = float(layout.shape[0]) if errors.structure.correlated else 0.0
+    operations, memory = _grouped_cost(main, len(layout.period), width + shared + _size(others))
 
     def build(data: Array) -> CovarianceSolver:
         if not shared:
             return WhiteSolver(GroupedSolver(main, data))
-        added = SharedByCells(layout) if layout.replicates else SharedByPeriods(layout)
-        return AddedSolver(partial(GroupedSolver, main), added, data)
+        return AddedSolver(partial(GroupedSolver, main), SharedByPeriods(layout), data)
 
-    memory = 40 * (len(layout.period) + blocks) * (wide + columns) + 100 * wide**2
-    yield SolverOption("grouped", operations + 2e4 * largest.levels * (rank > 1), memory, _plus(build, others))
+    yield SolverOption("grouped", operations + 10 * (shared**3 + _size(others) ** 3), memory, _plus(build, others))
+
+
+def _crossed(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator[SolverOption]:
+    layout, (main, others) = errors.layout, _split(groupings)
+    if not layout.replicates:
+        return
+    narrow = {name: grouping for name, grouping in others.items() if grouping.width <= _NARROW}
+    wide = {name: grouping for name, grouping in others.items() if name not in narrow}
+    filled = np.count_nonzero(layout.counts)
+    by_period = not errors.ar1 and layout.counts.size < 1.5 * filled
+    size = float(layout.counts.size if by_period else filled) + _size(narrow)
+
+    first, columns = next(iter(main.values())), sum(grouping.width for grouping in main.values())
+    reached = np.bincount(np.unique(first.level * np.int64(layout.counts.size) + layout.cell) // layout.counts.size)
+    reached = reached + np.minimum(first.counts[: len(reached)], _size(narrow)) * len(narrow)
+    pairs = float(((reached * min(columns, int(first.counts.max()))) ** 2.0).sum())
+    operations, memory = _grouped_cost(main, len(layout.period), width + _size(wide))
+    operations += (3 if by_period else 12) * size**3 + 10 * _size(wide) ** 3 + 100 * pairs
+
+    def build(data: Array) -> CovarianceSolver:
+        cells = IndependentPeriods(layout) if by_period else FilledCells(layout)
+        return CrossedSolver(main, [cells, *itertools.starmap(CrossedEffects, narrow.items())], data)
+
+    yield SolverOption("crossed", operations, memory + 80 * (size**2 + pairs), _plus(build, wide))

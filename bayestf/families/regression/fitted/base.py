@@ -35,7 +35,6 @@ from bayestf.inference.uncertainty import (
 )
 from bayestf.io.columns import folded, label
 from bayestf.numerics.grouping import Grouping
-from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import Term
 from bayestf.terms.spline import Smooth
 from bayestf.terms.surface import NONLINEAR
@@ -333,7 +332,7 @@ class Fitted:
         """The design, the latent part's covariance at fixed hyperparameters, and its slopes in them if they count."""
         fit, slopes = self.conditional, None
         if self._widens and not self.known:
-            with blas_threads(self.model.reduction.data.size):
+            with self.model.threads():
                 slopes = hyper_slopes(self.model, self.estimate.hyper, self.at_mode, refined=self.estimate.refined)
                 _ = self.hyper_cov
         return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
@@ -361,7 +360,7 @@ class Fitted:
 
     @cached_property
     def conditional(self) -> Conditional:
-        with blas_threads(self.model.reduction.data.size):
+        with self.model.threads():
             fit = averaged(self.model, self.estimate.hyper, self.at_mode, self.estimate.df)
             return fit.at_mean() if self.centred else fit
 

@@ -15,7 +15,6 @@ from bayestf.families.regression.inference.estimate import hyper_normal
 from bayestf.families.regression.model.variables import loading_variables, random_variables
 from bayestf.inference.derived import Quantities, derive
 from bayestf.inference.uncertainty import NormalUncertainty, fixed_rng
-from bayestf.numerics.linalg import blas_threads
 
 
 def derive_from(
@@ -70,7 +69,7 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
         if model.parametric:
             # Such a curve follows from the hyperparameters, so the two are drawn together.
             hyper = hyper[:1000]
-            with blas_threads(model.reduction.data.size):
+            with model.threads():
                 latent = np.array([model.given(z).draw(rng) for z in hyper])
         else:
             latent = fitted.with_effects(uncertainty.sample(4000, rng), rng)
@@ -112,7 +111,7 @@ def replicates(fitted: Fitted, size: int, rng: np.random.Generator) -> Array:
     """(size, rows). Each has its own draw of the parameters and random effects, and new errors."""
     model, uncertainty, design = fitted.model, fitted.uncertainty(), fitted.model.panel.design
     limits.require_memory(f"{size:,} simulations", 32.0 * size * len(model.panel.y), "Ask for fewer.")
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         if isinstance(uncertainty, NormalUncertainty):
             latent, chosen = fitted.with_effects(uncertainty.sample(size, rng), rng), np.zeros(size, int)
         else:

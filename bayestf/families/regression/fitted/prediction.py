@@ -23,7 +23,6 @@ from bayestf.families.regression.model.variables import loading_variables
 from bayestf.families.regression.responses.averages import averaged_mean
 from bayestf.families.regression.responses.base import IDENTITY, LOG, ResponseDistribution
 from bayestf.inference.uncertainty import Band, mixture_band
-from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import outside_range
 from bayestf.terms.design import Design
 
@@ -230,7 +229,7 @@ def _kriged(
         part = None if design is None else design.take(rows)
         own, own_random = (np.zeros(1), {}) if part is None else (part.dense(), random_parts(fitted, part))
         means, variances = [], []
-        with blas_threads(model.reduction.data.size):
+        with model.threads():
             for z, chosen in zip(hypers, np.array_split(draws, len(hypers)), strict=True):
                 values = errors.values(z)[0]
                 weights, variance = kriging(values)

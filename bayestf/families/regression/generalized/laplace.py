@@ -18,7 +18,7 @@ from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Units
 from bayestf.families.regression.responses.base import LOG, Derivatives, ResponseDistribution
-from bayestf.numerics.likelihood.arrow import Arrow, Factor
+from bayestf.numerics.likelihood.arrow import Arrow, Factor, WideLevels
 from bayestf.numerics.linalg import inverse_root
 from bayestf.numerics.solvers.base import ErrorValues, Precision
 
@@ -65,7 +65,7 @@ def find_mode(arrow: Arrow, response: Likelihood, start: Array | None = None) ->
     tried = (_at(arrow, response, u) for u in (factor.solve(pull), 0 * pull))
     mode, last = max(tried, key=lambda mode: mode.value), np.inf
     for _ in range(_MOST_STEPS):
-        if arrow.width > _WIDE:
+        if arrow.width > _WIDE or isinstance(factor.local, WideLevels):
             mode, last = _coasted(factor, response, mode, last)
         slope = _slope(arrow, mode)
         try:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -21,6 +21,7 @@ from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.io.columns import same_partition
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.likelihood.arrow import Batch, by_level, padded
+from bayestf.numerics.likelihood.wide_block import WideLevel
 from bayestf.numerics.linalg import add_to_diagonal, cholesky
 from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.matern import field_variance
@@ -98,7 +99,7 @@ class LatentErrors(ErrorModel):
         elif not layout.replicates and self.structure.compound and self.structure.correlated and distribution.own_noise:
             self.structure = Shared(labels, scale)
         self.hypers = self.structure.hypers()
-        self._cov_size = total_size(self.hypers)
+        self.cov_size = total_size(self.hypers)
         if ar1:
             self.hypers.append(AR1)
         self.size = total_size(self.hypers)
@@ -108,15 +109,15 @@ class LatentErrors(ErrorModel):
         return not isinstance(self.structure, Absent | Shared)
 
     def values(self, z: Array) -> tuple[ErrorValues, Callable[[ErrorValues], Array]]:
-        cov, through = self.structure.covariance(z[: self._cov_size])
+        cov, through = self.structure.covariance(z[: self.cov_size])
         if not self.ar1:
             return ErrorValues(cov), lambda grad: through(grad.cov)
-        rho = math.tanh(z[self._cov_size] / 2)
+        rho = math.tanh(z[self.cov_size] / 2)
         return ErrorValues(cov, rho), lambda grad: np.append(through(grad.cov), grad.serial * (1 - rho**2) / 2)
 
     def reported(self, z: Array) -> dict[str, float]:
-        named = self.structure.reported(z[: self._cov_size])
-        return named | AR1.reported(z[self._cov_size : self.size]) if self.ar1 else named
+        named = self.structure.reported(z[: self.cov_size])
+        return named | AR1.reported(z[self.cov_size : self.size]) if self.ar1 else named
 
     def best_average(self, values: ErrorValues) -> tuple[Array, float]:
         return np.full(len(values.cov), 1 / len(values.cov)), values.cov.mean() + self.sampling
@@ -228,6 +229,29 @@ def panel_effect(errors: LatentErrors) -> Grouped:
     return Grouped(None, Grouping(layout.period, len(layout.steps), columns), in_order=errors.ar1)
 
 
+class WideMoment(NamedTuple):
+    """The moment left·right' + Σ (H⁻¹ - I) of a batch of large fields, which is too costly to form."""
+
+    left: Array
+    right: Array
+    levels: Sequence[WideLevel]
+    is_symmetric: bool
+
+    def trace(self) -> float:
+        return float(np.vdot(self.left, self.right)) - sum(level.edf for level in self.levels)
+
+    def doubled_gradient(self, root: Array) -> Array:
+        """Twice that in the covariance LL'. Only its upper triangle is right."""
+        if self.is_symmetric:
+            left, right = (blas.dtrsm(1.0, root, side, lower=True, trans_a=True) for side in (self.left, self.right))
+            doubled = left @ right.T
+        else:
+            doubled = 2 * through_root(root, self.left @ self.right.T)
+        for level in self.levels:
+            doubled -= level.marginal_precision
+        return doubled
+
+
 class Field(LatentEffect):
     """A Matérn field with its nugget. Periods with the same sites share a factor."""
 
@@ -235,16 +259,20 @@ class Field(LatentEffect):
         self._blocks, self.size = blocks, len(blocks.period)
 
     def at(self, values: ErrorValues) -> tuple[list[Batch], Through]:
-        cov, pullback = self._blocks.pairs.at(values)
-        own = field_variance(values) + values.replicate
-        parts = np.split(cov, self._blocks.edges[1:-1])
-        roots = [_root(add_to_diagonal(scipy.spatial.distance.squareform(part, checks=False), own)) for part in parts]
+        squareform, (pairs, pullback) = scipy.spatial.distance.squareform, self._blocks.pairs.at(values)
+        own = (1 + JITTER) * (field_variance(values) + values.replicate) + 1e-300
+        covs = [
+            add_to_diagonal(squareform(part, checks=False), own) for part in np.split(pairs, self._blocks.edges[1:-1])
+        ]
+        roots = [cholesky(cov.T) for cov in covs]
 
-        def through(moments: Sequence[Array], grad: ErrorValues) -> ErrorValues:
-            grad_covs = [through_root(root, moment) for root, moment in zip(roots, moments, strict=True)]
-            grad_pairs = np.concatenate(
-                [scipy.spatial.distance.squareform(part + part.T, checks=False) for part in grad_covs]
-            )
-            return pullback(grad_pairs, sum(part.trace() for part in grad_covs))._replace(random=grad.random)
+        def through(moments: Sequence[Array | WideMoment], grad: ErrorValues) -> ErrorValues:
+            doubled = [
+                moment.doubled_gradient(root) if isinstance(moment, WideMoment) else 2 * through_root(root, moment)
+                for root, moment in zip(roots, moments, strict=True)
+            ]
+            grad_pairs = np.concatenate([squareform(part, checks=False) for part in doubled])
+            return pullback(grad_pairs, sum(part.trace() for part in doubled) / 2)._replace(random=grad.random)
 
-        return [Batch(rows, root[None]) for rows, root in zip(self._blocks.patterns, roots, strict=True)], through
+        found = zip(self._blocks.patterns, roots, covs, strict=True)
+        return [Batch(rows, root[None], cov) for rows, root, cov in found], through

@@ -264,9 +264,9 @@ class Generalized(Regression):
         system, mode = self.mode(z, state=state)
         return WorkingFit(self.parameters, system, self.response(z), mode, partial(getattr, self, "units"))
 
-    def latent_near(self, z: Array, fit: Any) -> Array:
+    def latent_near(self, z: Array, fit: Any, *, effects: bool) -> Array:
         system, mode = self.mode(z, fit.mode.eta)
-        return self.completed(system, mode.u)
+        return self.completed(system, mode.u)[: None if effects else len(self.columns.prior_mean)]
 
     def gram_near(self, z: Array, errors: ErrorValues, fit: Any) -> Array:
         weights = np.maximum(self.distribution.information(fit.mode.eta, self.theta(z)), 1e-200)

@@ -6,14 +6,15 @@ Every gradient that is needed has the form L'·∂L = Σ_levels [J·left·right'
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
-from bayestf.families.regression.generalized.latent_effects import Grouped, LatentEffect, through_root
+from bayestf.families.regression.generalized.latent_effects import Grouped, LatentEffect, WideMoment, through_root
 from bayestf.families.regression.model.parameters import State
 from bayestf.numerics.likelihood import prior_cov
-from bayestf.numerics.likelihood.arrow import Arrow, Batch, Chain, Factor, by_level, on_rows
+from bayestf.numerics.likelihood.arrow import Arrow, Batch, Chain, Factor, WideLevels, by_level, on_rows
 from bayestf.numerics.likelihood.tall_arrow import TallArrow
 from bayestf.numerics.solvers.base import ErrorValues
 
@@ -102,11 +103,14 @@ class System:
             u[width:] = chain.draw(u[width:].reshape(len(chain.diagonal), -1)).reshape(-1, size)
         return u
 
-    def _moments(self, factor: Factor, left: Array, right: Array) -> list[list[Array]]:
+    def _moments(self, factor: Factor, left: Array, right: Array, *, symmetric: bool = True) -> list[list[Any]]:
         """For each component and batch. `left` has been multiplied by J."""
-        found = []
+        found: list[list[Any]] = []
         for batches, *sides in zip(self._batches, self._parts(left), self._parts(right), strict=True):
             pairs = zip(*(by_level(batches, side) for side in sides), strict=True)
+            if isinstance(factor.local, WideLevels) and batches is self._batches[-1]:
+                of_batches = zip(pairs, factor.local.levels, strict=True)
+                return [*found, [WideMoment(np.hstack(a), np.hstack(b), own, symmetric) for (a, b), own in of_batches]]
             found.append([np.tensordot(a, b, ((0, 2), (0, 2))) - len(a) * np.eye(a.shape[1]) for a, b in pairs])
         for moment, local in zip(found[-1] if found else (), factor.local_moments(), strict=True):
             moment += local
@@ -135,7 +139,9 @@ class System:
         moment = prior_cov.add(prior_cov.outer(left[own], right[own], like=self.root), -np.ones(len(self.root) - flat))
         grad_prior = 0.5 * moment / self.state.prior if moment.ndim == 1 else through_root(self.root[own, own], moment)
         grad = ErrorValues(0 * values.cov)
-        for through, moments in zip(self._throughs, self._moments(factor, left, right), strict=True):
+        for through, moments in zip(
+            self._throughs, self._moments(factor, left, right, symmetric=scores is None), strict=True
+        ):
             grad = through(moments, grad)
         if arrow.chain and (gaps := self.structure.gaps) is not None:
             a, b, c = (side[arrow.width :].reshape(len(gaps) + 1, -1) for side in (plain, right, adjoint))

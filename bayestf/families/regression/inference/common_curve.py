@@ -20,7 +20,6 @@ from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.bootstrap import collect, draw_in_batches, warn_of
 from bayestf.inference.optimise import maximise
 from bayestf.inference.runs import SERIAL, Piece, Run
-from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.roughness import shrunk_variances
 from bayestf.terms.random_curves import SmoothDepartures
 
@@ -28,7 +27,7 @@ from bayestf.terms.random_curves import SmoothDepartures
 def curve_is_common(model: Regression, name: str, simulations: int, seed: int | None, run: Run = SERIAL) -> TestResult:
     if model.panel.shape[1] < 2:
         raise BayestfError("test_common compares the curves of the series, so it needs series= with two or more.")
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         null = with_choices(model.twin().with_variation(name, None))
         z, panel = optimum(null, "reml").z, null.panel
         fit, departures = (

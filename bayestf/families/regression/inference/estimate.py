@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,17 +30,22 @@ from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.optimise import (
     UNWORKABLE,
     HyperNormal,
+    KnownCurvature,
     Objective,
     Optimum,
+    curvature,
     hyper_covariance,
     maximise,
     with_prior,
 )
-from bayestf.numerics.linalg import LOG_2PI, blas_threads
+from bayestf.numerics.linalg import LOG_2PI
 from bayestf.terms.forms import MOST_DEGREE, AlmonCurve
 from bayestf.terms.random_curves import General, Multiplicative
 
 CRITERIA = ("reml", "ml", "gcv", "cv")
+
+_ENOUGH = 1e-4
+"""A gain in log-likelihood that leaves z a hundredth of a standard error from the optimum."""
 
 COLLAPSED = (
     "The published GCV iteration collapsed on these data: the curve can fit one combination of the series "
@@ -84,7 +90,8 @@ def estimate(model: Regression, criterion: str, covariance: str | None = None, *
     """Fit the model. `widen=False` skips averaging and the costly part of the bands, where the mode will do."""
     refined = widen and is_refined(model, criterion)
     covariance = (covariance or "reml") if model.spatial and not model.distribution and criterion == "gcv" else None
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
+        model = model.remembering()
         try:
             z, converged, doubts = _hyperparameters(model, criterion, covariance)
             found = estimate_at(
@@ -97,14 +104,15 @@ def estimate(model: Regression, criterion: str, covariance: str | None = None, *
 
 def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, refined: bool = False) -> Estimate:
     """`widen` adds the uncertainty of z to the Bayesian covariance. See `is_refined` for the other option."""
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         mode, cov = model.around(z), cache(partial(hyper_cov, model, criterion, z))
         df = _degrees_of_freedom(model, z, mode, cov) if refined else None
         fit = averaged(model, z, mode, df)
         bayesian, frequentist = fit.latent_cov()
         if widen and carried_entries(model, refined=refined).any():
-            slopes = hyper_slopes(model, z, mode, refined=refined)[:, : len(bayesian)]
-            bayesian = bayesian + slopes.T @ carried_cov(model, cov(), refined=refined) @ slopes
+            carried = carried_cov(model, cov(), refined=refined)
+            slopes = hyper_slopes(model, z, mode, refined=refined, effects=False)
+            bayesian = bayesian + slopes.T @ carried @ slopes
         loglik, parameters = _loglik(model, criterion, z, fit)
         random_edf, score = fit.random_edf(), fit.score_by_cv
     term_edf = {c.name: float(fit.influence[c.penalized_places].sum()) + c.basis.flat.shape[1] for c in model.curves}
@@ -132,11 +140,37 @@ def _degrees_of_freedom(model: Regression, z: Array, mode: Conditional, cov: Cal
 
 def point_fit(model: Regression, criterion: str, covariance: str | None = None) -> Conditional:
     """The fit that `estimate` has, without its bands."""
+    model = model.remembering()
     z = estimate(model, criterion, covariance, widen=False).hyper
     if not (is_refined(model, criterion) and averaged_curves(model)):
         return model.given(z)
     mode = model.around(z)
     return averaged(model, z, mode, _degrees_of_freedom(model, z, mode, partial(hyper_cov, model, criterion, z)))
+
+
+class Nearby(NamedTuple):
+    """A fit by REML or ML, from which the same model of nearly the same rows is fitted in a few steps."""
+
+    criterion: str
+    hyper: Array
+    curvature: Array
+    df: Array | None
+
+    @classmethod
+    def of(cls, model: Regression, fit: Estimate) -> "Nearby":
+        with model.threads():
+            bend = curvature(objective(model.remembering(), fit.criterion), fit.hyper)
+        return cls(fit.criterion, fit.hyper, bend, fit.df)
+
+    def point_fit(self, model: Regression, share: float) -> Conditional:
+        """As the function of that name, for a model that has this share of the rows."""
+        model, known = (
+            model.remembering(),
+            KnownCurvature(np.full(len(self.hyper), True), lambda z: share * self.curvature),
+        )
+        start = model.space.clip(self.hyper)
+        z = maximise(objective(model, self.criterion), [start], model.space.bounds, known=known, gain=_ENOUGH).z
+        return averaged(model, z, model.around(z), None if self.df is None else share * self.df)
 
 
 def objective(model: Regression, criterion: str) -> Objective:
@@ -147,7 +181,7 @@ def objective(model: Regression, criterion: str) -> Objective:
 
 def hyper_cov(model: Regression, criterion: str, z: Array, covariance: str | None = None) -> Array:
     """The normal approximation's covariance of the hyperparameters, on the working scale."""
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         if covariance and isinstance(model, NormalRegression):
             given_smoothing = partial(model.log_given_smoothing, model.state(z).prior, covariance == "reml")
             bounds = model.space.pinning(z, model.parameters.smoothing_names)
@@ -157,14 +191,16 @@ def hyper_cov(model: Regression, criterion: str, z: Array, covariance: str | Non
 
 def hyper_normal(model: Regression, fit: Estimate) -> HyperNormal:
     cov = hyper_cov(model, fit.criterion, fit.hyper, fit.covariance)
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         return HyperNormal(objective(model, fit.criterion), fit.hyper, cov, model.space)
 
 
 def optimum(model: Regression, criterion: str) -> Optimum:
     """Of REML or ML."""
     starts, surrogate = model.outset()
-    return maximise(objective(model, criterion), starts, model.space.bounds, surrogate=surrogate)
+    return maximise(
+        objective(model, criterion), starts, model.space.bounds, surrogate=surrogate, known=model.expected_curvature()
+    )
 
 
 def _hyperparameters(model: Regression, criterion: str, covariance: str | None) -> tuple[Array, bool, tuple[str, ...]]:
@@ -242,7 +278,7 @@ def with_choices(model: Regression) -> Regression:
     if model.sampled_terms:
         chosen = with_choices(model.twin()).settings.chosen
         return model.changed(chosen=chosen) if chosen else model
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         if shapes := shared_shapes(model):
             model = _choosing(model, **shapes)
         for term in model.panel.design.terms:

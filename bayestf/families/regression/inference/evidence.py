@@ -11,7 +11,7 @@ from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.optimise import curvature
 from bayestf.inference.target import evidence_by_laplace, evidence_by_sampling
-from bayestf.numerics.linalg import LOG_2PI, blas_threads
+from bayestf.numerics.linalg import LOG_2PI
 
 MOST_HYPERPARAMETERS = 15
 """Beyond these, the integral is too rough to be the default."""
@@ -21,7 +21,7 @@ _MANY_ROWS = 1_500
 def proper_evidence(model: Regression) -> float:
     """Under the priors of `sample`. For a Matérn with very many rows, sampling would be slow and needless."""
     is_large = model.spatial and max(np.bincount(model.panel.period).max(), len(model.panel.y) / 10) > _MANY_ROWS
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         return evidence_by_laplace(model) if is_large else evidence_by_sampling(model.for_sampling())
 
 
@@ -30,7 +30,7 @@ def laplace_evidence(model: Regression, fit: Estimate) -> float:
     units. Independent errors have no θ. NaN for other errors, and where θ is not at a peak.
     """
     z, errors = fit.hyper, model.errors
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         value = model.log_restricted(z)[0]
         if not model.spatial:
             return value if list(errors.reported(z)) == ["sigma"] else np.nan

@@ -25,7 +25,6 @@ from bayestf.inference.curve_sampler import packed_parts, unpacked_parts
 from bayestf.inference.hamiltonian import STATS, Hamiltonian
 from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
-from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.windows.blocks import acceptance_of
 from bayestf.terms.loadings import SD_PRIOR
 
@@ -135,7 +134,7 @@ class Chain:
 
 
 def _run(first: Regression, target: Target, options: nuts.Options, seed: np.random.SeedSequence) -> Piece:
-    with blas_threads(first.reduction.data.size):
+    with first.threads():
         chain, tick, found = Chain(first, target, options.target_accept, np.random.default_rng(seed)), ticker(), []
         chain.tune(options.tune)
         parts, spare_rng = [], np.random.default_rng(seed.generate_state(4))
@@ -153,7 +152,7 @@ def sample(model: Regression, fit_draws: Array, options: nuts.Options, seed: int
     first = at_mean_of(model.for_sampling(), fit_draws)
     size = fit_draws.shape[1] + sum(own.size for own in model.groupings.values()) + len(model.panel.y)
     limits.require_memory(f"{chains} chains of {draws:,} draws", 32.0 * chains * draws * size, "Ask for fewer draws.")
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         target = Target(first)
         at_mode = first.given(target.hyper(np.zeros(first.space.size)))
         skew = at_mode.at_mean().latent() - at_mode.latent()

@@ -21,7 +21,6 @@ from bayestf.families.regression.model.variables import at_mean_of, split_draws
 from bayestf.inference.curve_sampler import CurveSampler, Sight, chains_agree
 from bayestf.inference.optimise import UNWORKABLE, maximise
 from bayestf.inference.target import Target
-from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.windows.blocks import acceptance_of
 
 _CHAINS = 4
@@ -49,7 +48,7 @@ def sampled_estimate(model: Regression, *, rough: bool = False) -> Estimate:
     curves = {name: kept * pilot.mean[own] for name, own in slices.items()}
     # The parts of a hurdle differ in their rows, and so have independent draws.
     first, rng = model.given_curves(curves, {}), np.random.default_rng(len(model.panel.y))
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         try:
             if model.loadings and not (model.distribution or model.spatial or model.errors.structure.compound):
                 first = at_mean_of(model, _with_plain_errors(model, curves, rng))

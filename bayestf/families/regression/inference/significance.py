@@ -24,7 +24,6 @@ from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.responses.counts import Hazard
 from bayestf.inference.score_test import SIMULATIONS, Whitened, calibrated_test, on_sphere, whitened
-from bayestf.numerics.linalg import blas_threads
 from bayestf.terms.base import Alternatives, Term
 from bayestf.terms.parts import CurvePart
 from bayestf.terms.random_curves import Multiplicative
@@ -49,7 +48,7 @@ def terms_are_zero(model: Regression, names: Sequence[str], rng: np.random.Gener
         for term in design.terms
         if term.name not in tested or term.name in departing
     ]
-    with blas_threads(model.reduction.data.size):
+    with model.threads():
         null = model.changed(model.panel.with_terms(kept))
         try:
             return _against(null, list(tested.values()), rng)

@@ -1,14 +1,15 @@
 """What it adds to a fit's intervals that its variances and smoothing are estimates."""
 
+from functools import partial
+
 import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.families.regression.inference.averaging import averaged_names
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
+from bayestf.inference.optimise import STEP, differences
 from bayestf.numerics.likelihood import prior_cov
-
-_STEP = 1e-4
 
 
 def is_refined(model: Regression, criterion: str) -> bool:
@@ -35,15 +36,16 @@ def carried_entries(model: Regression, *, refined: bool) -> Array:
     return ~space.marking(averaged_names(model)) if model.shrinks else space.marking(model.parameters.variance_names)
 
 
-def hyper_slopes(model: Regression, z: Array, fit: Conditional, *, refined: bool) -> Array:
-    """How the latent estimate and the random effects move with each of the `carried_entries` of z, (size, latent).
+def hyper_slopes(model: Regression, z: Array, fit: Conditional, *, refined: bool, effects: bool = True) -> Array:
+    """How the latent estimate and any random `effects` move with each of the `carried_entries` of z, (size, latent).
 
     With `carried_cov`, they give what the uncertainty of z adds to theirs, to first order (Kass and Steffey).
     """
-    size = len(model.columns.prior_mean) + sum(own.size for own in model.groupings.values())
-    slopes, steps = np.zeros((len(z), size)), _STEP * np.eye(len(z))
-    for i in np.flatnonzero(carried_entries(model, refined=refined)):
-        slopes[i] = (model.latent_near(z + steps[i], fit) - model.latent_near(z - steps[i], fit)) / (2 * _STEP)
+    near = partial(model.latent_near, fit=fit, effects=effects)
+    size = len(model.columns.prior_mean) + (sum(own.size for own in model.groupings.values()) if effects else 0)
+    slopes, carried = np.zeros((len(z), size)), carried_entries(model, refined=refined)
+    if carried.any():
+        slopes[carried] = differences(near, z, carried)
     return slopes
 
 
@@ -70,13 +72,13 @@ def degrees_of_freedom(model: Regression, z: Array, fit: Conditional, hyper_cov:
     penalty = prior_cov.precision(fit.prior)[0]
     falls = np.zeros((len(z), len(half)))
     for i in np.flatnonzero(loose):
-        near = z + _STEP * (np.arange(len(z)) == i)
+        near = z + STEP * (np.arange(len(z)) == i)
         state = model.state(near)
         more_information = (model.gram_near(near, state.errors, fit) - fit.precision.gram)[:-1, :-1]
         more_penalty = prior_cov.precision(state.prior)[0] - penalty
         falls[i] = ((on_columns @ more_information) * on_columns).sum(axis=1)
         falls[i] += (prior_cov.loaded(on_penalized, more_penalty) * on_penalized).sum(axis=1)
-    slopes = falls / (_STEP * ((half**2).sum(axis=1) + 1e-300))
+    slopes = falls / (STEP * ((half**2).sum(axis=1) + 1e-300))
     doubt = (
         slopes * (_given_the_rest(hyper_cov, ~model.space.marking(model.parameters.smoothing_names)) @ slopes)
     ).sum(axis=0)

@@ -22,6 +22,7 @@ from bayestf.numerics.likelihood.reduction import DependentColumn, Reduction, re
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.roughness import CurveBasis
 from bayestf.numerics.solvers.base import Layout
+from bayestf.numerics.solvers.columns import MANY_SERIES, indicators
 from bayestf.terms.base import NonlinearCurve, Regressors, Term
 from bayestf.terms.design import Design
 from bayestf.terms.driver_curve import DriverCurve
@@ -145,13 +146,18 @@ class Columns:
     def _reduce(self, blocks: Array) -> Reduction:
         design = self.panel.design
         pairs = list(zip(design.terms, self.bases, strict=True))
-        edges = self._flat_edges
-        flat = np.empty((len(self.panel.y), edges[-1]), order="F")
-        for column, i in enumerate(self.free):
+        edges, series = self._flat_edges, self.layout.n_series
+        # Many intercepts are worth keeping sparse.
+        are_free = self.panel.intercepts == series and min(self.normals, default=series) >= series
+        n_own = series if are_free and series >= MANY_SERIES else 0
+        intercepts = indicators(design.series, series)[:, :n_own]
+        flat = np.empty((len(self.panel.y), edges[-1] - n_own), order="F")
+        for column, i in enumerate(self.free[n_own:]):
             flat[:, column] = design.fixed[:, i]
         for i, (term, shapes) in enumerate(zip(design.terms, self._flat_shapes, strict=True)):
             level = term.columns @ shapes
-            flat[:, edges[i] : edges[i + 1]] = np.where(np.abs(level).max(axis=0) > term.rounding, level, 0)
+            is_more_than_rounding = np.abs(level).max(axis=0) > term.rounding
+            flat[:, edges[i] - n_own : edges[i + 1] - n_own] = np.where(is_more_than_rounding, level, 0)
 
         def penalized(rows: Index) -> Array:
             curves = [term.columns.take(rows) @ basis.penalized for term, basis in pairs]
@@ -159,7 +165,7 @@ class Columns:
             return np.hstack([*curves, design.fixed[rows[:, None], np.array(list(self.normals), int)], *levels])
 
         try:
-            return reduce_regression(flat, penalized, self.centred(self.panel.y), blocks)
+            return reduce_regression(intercepts, flat, penalized, self.centred(self.panel.y), blocks)
         except DependentColumn as error:
             if error.column >= len(self.free):
                 raise design.terms[np.searchsorted(edges, error.column, "right") - 1].unidentified() from None

@@ -7,16 +7,16 @@ import numpy as np
 
 from bayestf.core import priors
 from bayestf.core.arrays import Array
+from bayestf.core.hyper import HyperSpace
 from bayestf.families.regression.covariances.centred import CentredPrior
 from bayestf.families.regression.covariances.natural import Natural, NaturalPrior
 from bayestf.families.regression.covariances.structures import Diagonal, Exchangeable, Independent, Unstructured
 from bayestf.families.regression.model.parameters import Parameters
 from bayestf.numerics.likelihood.marginal import SharedLikelihood, varying_arrays
 from bayestf.numerics.nuts import Density
-from bayestf.core.hyper import HyperSpace
 from bayestf.terms.effects import RandomTerm
-from bayestf.terms.random_curves import Identity, RandomCurve, SmoothDepartures
 from bayestf.terms.penalties import Roughness, ShrunkRoughness
+from bayestf.terms.random_curves import Identity, RandomCurve, SmoothDepartures
 
 if TYPE_CHECKING:
     from bayestf.numerics.likelihood.shared_kernel import Hypers

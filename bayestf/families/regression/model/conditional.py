@@ -97,7 +97,7 @@ class Conditional:
         self.random = EffectsPosterior(parameters, precision, state.errors, simulate)
         self._units, self._reduction = units, self.columns.reduction
         expansion, gram = self._reduction.expansion, precision.gram
-        self.information = expansion.T @ gram[:-1, :-1] @ expansion
+        self.information = self._reduction.expanded(gram[:-1, :-1])
         self.score = expansion.T @ gram[:-1, -1]
         self.penalty = np.pad(prior_cov.precision(state.prior)[0], (self._reduction.n_flat, 0))
         """P, a vector or a matrix."""
@@ -196,10 +196,10 @@ class Conditional:
         half = self.columns.to_latent[0] @ self.root
         return half @ (self._white_design.T @ errors)
 
-    def step_towards(self, precision: Precision, prior: Array) -> Array:
-        """To first order, how the latent estimate moves when the hyperparameters move to these."""
+    def step_towards(self, gram: Array, prior: Array) -> Array:
+        """To first order, how the latent estimate moves when D'V⁻¹D and the prior become these."""
         reduction = self._reduction
-        score = (precision.solve(self.residuals[:, None])[:, 0] @ reduction.data)[:-1] @ reduction.expansion
+        score = (gram @ self.weights())[:-1] @ reduction.expansion
         score[reduction.n_flat :] -= prior_cov.times(prior_cov.precision(prior)[0], self.mean[reduction.n_flat :])
         return self.columns.to_latent[0] @ (self.root @ (score @ self.root))
 

@@ -1,5 +1,6 @@
 """A regression with normal errors, whose marginal likelihoods are exact."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +22,7 @@ from bayestf.families.regression.model.conditional import Conditional, Constrain
 from bayestf.families.regression.model.parameters import State
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.starts import guess_errors, starting_points
+from bayestf.inference.optimise import MOST_MEASURED, KnownCurvature
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.likelihood.cox_reid import CoxReid
 from bayestf.numerics.likelihood.marginal import (
@@ -32,6 +34,7 @@ from bayestf.numerics.likelihood.marginal import (
 )
 from bayestf.numerics.likelihood.shared_draws import shared_draws
 from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, Precision
+from bayestf.numerics.solvers.remembering import RememberingSolver
 from bayestf.numerics.solvers.simulation import simulate_effects
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.design import Design
@@ -220,17 +223,29 @@ class NormalRegression(Regression):
         units = partial(getattr, self, "units")
         return Conditional(self.parameters, precision or self.solver.at(state.errors), state, constraint, units)
 
-    def latent_near(self, z: Array, fit: Conditional) -> Array:
+    def latent_near(self, z: Array, fit: Conditional, *, effects: bool) -> Array:
         state = self.state(z)
-        precision = self.solver.at(state.errors)
-        step = fit.step_towards(precision, state.prior)[:, None]
-        if not self.random_terms:
+        step = fit.step_towards(self.gram_near(z, state.errors, fit), state.prior)[:, None]
+        if not (self.random_terms and effects):
             return step[:, 0]
+        precision = self.solver.at(state.errors)
         random = EffectsPosterior(self.parameters, precision, state.errors)
         return random.joined(step, random.predicted(fit.residuals[:, None] - self.panel.design @ step))[:, 0]
 
     def gram_near(self, z: Array, errors: ErrorValues, fit: Conditional) -> Array:
-        return self.solver.at(errors).gram
+        return self.solver.gram(errors) if isinstance(self.solver, RememberingSolver) else self.solver.at(errors).gram
+
+    def remembering(self) -> Self:
+        if isinstance(self.solver, RememberingSolver):
+            return self
+        other = copy.copy(self)
+        other.solver = RememberingSolver(self.solver)
+        return other
+
+    def expected_curvature(self) -> KnownCurvature | None:
+        if self.space.size <= MOST_MEASURED or not self.errors.structure.free_weights:
+            return None
+        return KnownCurvature(np.arange(self.space.size) < self.errors.cov_size, self.errors.expected_information)
 
     def mean_of(self, linear: Array, design: Design | None = None, variance: Array | float = 0.0) -> Array:
         return linear

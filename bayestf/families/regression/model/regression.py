@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -23,8 +24,9 @@ from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.sampled import SampledColumns
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.responses.base import ResponseDistribution
-from bayestf.inference.optimise import Surrogate
+from bayestf.inference.optimise import KnownCurvature, Surrogate
 from bayestf.numerics.likelihood import prior_cov
+from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.base import NonlinearCurve, ParametricCurve
@@ -125,6 +127,14 @@ class Regression(ABC):
         """The starts, and any cheap stand-in for the likelihood that can improve on them."""
         return self.starts(), None
 
+    def expected_curvature(self) -> KnownCurvature | None:
+        """Of the likelihood in some entries of z, where there are too many to measure it in."""
+        return None
+
+    def remembering(self) -> Self:
+        """The same model, for the length of one fit: it may keep what it works out."""
+        return self
+
     @abstractmethod
     def given(self, z: Array) -> Conditional:
         """The posterior of the coefficients and random effects, with any nonlinear terms as z has them."""
@@ -134,8 +144,8 @@ class Regression(ABC):
         """As `given`, but nonlinear terms are uncertain too, to first order. `state` takes the place of z's own."""
 
     @abstractmethod
-    def latent_near(self, z: Array, fit: Conditional) -> Array:
-        """The latent estimate and random effects at a z close to the fit's: to first order, and up to a constant."""
+    def latent_near(self, z: Array, fit: Conditional, *, effects: bool) -> Array:
+        """The latent estimate and any `effects` at a z close to the fit's: to first order, and up to a constant."""
 
     @abstractmethod
     def gram_near(self, z: Array, errors: ErrorValues, fit: Conditional) -> Array:
@@ -173,6 +183,12 @@ class Regression(ABC):
             if name not in self.prior_names:
                 advice = suggestion(str(name).partition("[")[0], self.prior_names)
                 raise BayestfError(f"The model has no {name!r} to put a prior on. {advice}")
+
+    def threads(self) -> AbstractContextManager[object]:
+        """As many of BLAS as suit its matrices."""
+        if self.spatial and self.spatial.route == "dense":
+            return blas_threads(len(self.panel.y) ** 2, "scipy")
+        return blas_threads(self.reduction.data.size)
 
     @property
     def prior_names(self) -> list[str]:
