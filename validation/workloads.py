@@ -42,8 +42,8 @@ def _sampled(model, small: bool) -> dict:
     return found | {"ess": float(sample.ess.min())}
 
 
-def _reported(model) -> dict:
-    fitting, fit = _timed(model.fit)
+def _reported(build) -> dict:
+    fitting, fit = _timed(lambda: build().fit())
     with tempfile.TemporaryDirectory() as folder:
         return {"seconds": _timed(lambda: fit.report(Path(folder) / "report.html"))[0], "fit": fitting}
 
@@ -134,8 +134,8 @@ WORKLOADS = {
     "sites_ar1_longer": lambda small: _fitted(sites(small, 240, ar1=True)),
     "birds": lambda small: _fitted(bird_model(small)),
     "cod": cod,
-    "sites_report": lambda small: _reported(sites(small, own_drivers=True, missing=0)()),
-    "birds_report": lambda small: _reported(bird_model(small)()),
+    "sites_report": lambda small: _reported(sites(small, own_drivers=True, missing=0)),
+    "birds_report": lambda small: _reported(bird_model(small)),
     "subjects": subjects,
 }
 

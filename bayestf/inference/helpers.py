@@ -18,8 +18,10 @@ _JUDGED_AFTER, _WORTH_WORKERS = 0.3, 3.0
 class Helpers:
     """They take tasks from the end of `waiting`. One that fails with them is put back, and so raises its error here."""
 
-    def __init__(self, waiting: deque[int], cores: int | None, job: bytes, call: Callable[[int | None], Any]) -> None:
-        """`call` gives what a worker is to run for a task; or for None, to get ready."""
+    def __init__(
+        self, waiting: deque[int], cores: int | None, job: Callable[[], bytes], call: Callable[[int | None], Any]
+    ) -> None:
+        """`job` gives its pickle. `call` gives what a worker is to run for a task; or for None, to get ready."""
         self._waiting, self._cores, self._job, self._call = waiting, cores, job, call
         # A worker of the user's own pool leaves the other cores to its fellows.
         self._is_decided = cores == 1 or (cores is None and multiprocessing.parent_process() is not None)
@@ -34,7 +36,7 @@ class Helpers:
         from bayestf.inference.workers import Pool, room_for_workers
 
         self._is_decided = True
-        if (size := min(room_for_workers(self._cores, len(self._job)), len(self._waiting))) < 1:
+        if (size := min(room_for_workers(self._cores, len(self._job())), len(self._waiting))) < 1:
             return
         with suppress(OSError, NotImplementedError):  # some sandboxes have no semaphores
             self._pool = Pool(size)

@@ -13,7 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from contextlib import closing
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -81,11 +81,11 @@ class Run:
         left = {i: task for i, task in enumerate(tasks) if i not in found}
         units = {i: sizes[i] if sizes else 1 for i in left}
         with blas_threads(0), working(label, sum(units.values()), shown=self.progress) as stage:
-            packed, tally = cloudpickle.dumps(job), _Tally(stage, units)
+            tally = _Tally(stage, units)
             if self.executor is None:
-                finished = self._on_this_machine(packed, left, stage, tally)
+                finished = self._on_this_machine(job, left, stage, tally)
             else:
-                finished = self._on_executor(self.executor, packed, left)
+                finished = self._on_executor(self.executor, cloudpickle.dumps(job), left)
             with closing(finished):
                 for i, piece in finished:
                     found[i] = piece
@@ -94,15 +94,17 @@ class Run:
                     tally.finish(i)
         return [found[i] for i in range(len(tasks))]
 
-    def _on_this_machine(self, job: bytes, tasks: dict[int, Any], stage: Stage, tally: "_Tally") -> _Finished:
+    def _on_this_machine(self, job: Any, tasks: dict[int, Any], stage: Stage, tally: "_Tally") -> _Finished:
+        packed = cache(partial(cloudpickle.dumps, job))
+
         def elsewhere(i: int | None) -> Callable[[], object]:
-            return partial(_prepare, job) if i is None else partial(_elsewhere, __version__, job, tasks[i])
+            return partial(_prepare, packed()) if i is None else partial(_elsewhere, __version__, packed(), tasks[i])
 
         def tick(i: int) -> None:
             tally.tick(i)
             helpers.join_if_long(stage)
 
-        copy, helpers = pickle.loads(job), Helpers(deque(tasks), self.cores, job, elsewhere)
+        copy, helpers = _copied(job), Helpers(deque(tasks), self.cores, packed, elsewhere)
         yield from helpers.share(lambda i: _here(copy, tasks[i], partial(tick, i)))
 
     def _on_executor(self, executor: Executor, job: bytes, tasks: dict[int, Any]) -> _Finished:
@@ -138,6 +140,12 @@ def each_draw(job: Callable[..., dict[str, Array]], *draws: Array) -> dict[str, 
     return {
         name: np.reshape([own[name] for own in found], (*shape, *np.shape(first))) for name, first in found[0].items()
     }
+
+
+def _copied(job: Any) -> Any:
+    """As a worker would get it, but sharing the memory of its arrays."""
+    buffers: list[pickle.PickleBuffer] = []
+    return pickle.loads(cloudpickle.dumps(job, 5, buffers.append), buffers=buffers)
 
 
 def _submitted(executor: Executor, call: Callable[[], Piece]) -> Future[Piece]:

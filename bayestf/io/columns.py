@@ -98,7 +98,8 @@ def to_labels(column: pd.Series) -> tuple[Array, tuple[str, ...]]:
     """
     codes, values = distinct(column)
     texts = [label(value) for value in values]
-    ordered = sorted(set(texts) - {""}, key=_natural)
+    are_counts = column.dtype.kind in "iu" and all(text.isdigit() and len(text) < 16 for text in texts)
+    ordered = sorted(set(texts) - {""}, key=int if are_counts else _natural)
     if isinstance(column.dtype, pd.CategoricalDtype):
         rank = {label(category): i for i, category in enumerate(column.cat.categories)}
         ordered.sort(key=rank.__getitem__)

@@ -191,7 +191,7 @@ class Inferred(ABC):
         skill, words = None, ""
         if terms := self.skill_terms:
             try:
-                skill = self.point_fit().cross_validate(None, SERIAL)
+                skill = (self if self.sample is None else self.point_fit()).cross_validate(None, SERIAL)
                 words = skill_words(skill, *terms)
             except BayestfError as error:
                 words = f"Held-out skill could not be measured. {error}"

@@ -14,7 +14,7 @@ from bayestf.families.events.outlook import Outlook
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.inference.bootstrap import Cases
-from bayestf.families.regression.inference.crossval import Targets, linear_and_variance, refitted
+from bayestf.families.regression.inference.crossval import Method, Targets, Training, linear_and_variance
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.crossval import Holdout
 
@@ -28,7 +28,7 @@ class EventHoldout(Holdout):
         of_stratum = np.zeros(len(alignment.strata.years), int)
         of_stratum[alignment.spells.stratum[alignment.spell_of_row]] = self._fold_of_spell
         self.fold, self.observed = of_stratum[alignment.strata.of_row], events.observed
-        self.counts = events.counts
+        self.counts, self._nearby = events.counts, fitted.nearby
         self._series = events.rows.series_labels[0][events.used]
 
     def predict(self, fold: int) -> tuple[Array, Array]:
@@ -38,7 +38,8 @@ class EventHoldout(Holdout):
             first_days = outlook.design(np.arange(len(outlook.first)), outlook.first)
         train = np.flatnonzero(self._fold_of_spell != fold)
         try:
-            model, fit, unknown = refitted(fitted.model, fitted.estimate.criterion, None, train, first_days)
+            rows = Training.of(fitted.model, train, first_days)
+            model, fit = rows.refitted(fitted.model, Method(fitted.estimate.criterion, nearby=self._nearby))
         except BayestfError as error:
             years = listing(np.unique(events.years[is_held_out]))
             raise BayestfError(f"The model cannot be fitted without the years {years}. {error}") from error
@@ -50,7 +51,7 @@ class EventHoldout(Holdout):
         predictor = Predictor(
             lambda design, *_: linear_and_variance(model, fit, design)[0][None], np.sqrt(variances)[None]
         )
-        days = np.where(unknown, np.nan, Dates.of(outlook, predictor).means[0])[outlook.strata.of_row]
+        days = np.where(rows.unknown, np.nan, Dates.of(outlook, predictor).means[0])[outlook.strata.of_row]
         is_scored = ~np.isnan(self.observed[is_held_out])
         return np.where(is_scored, days, np.nan), self._means(~is_held_out)[is_held_out]
 

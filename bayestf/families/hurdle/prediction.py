@@ -130,8 +130,8 @@ class HurdleHoldout(Holdout):
         design = positive.alignment.new_design(parts.table, {})
         sites, steps = positive.alignment.new_places(parts.table) if positive.model.spatial else (None, targets.steps)
         positive_targets = Targets(replace(design, sites=sites), steps, targets.fold, parts.positive_rows)
-        self._presence = RegressionHoldout(presence.model, presence.estimate, targets)
-        self._positive = RegressionHoldout(positive.model, positive.estimate, positive_targets)
+        self._presence = RegressionHoldout(presence.model, presence.estimate, presence.nearby, targets)
+        self._positive = RegressionHoldout(positive.model, positive.estimate, positive.nearby, positive_targets)
         self.fold, self.observed = targets.fold, parts.y
 
     def predict(self, fold: int) -> tuple[Array, Array]:

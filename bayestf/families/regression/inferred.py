@@ -240,7 +240,8 @@ class RegressionInferred(PanelInferred):
         return replace(self, fitted=replace(self.fitted, model=model))
 
     def holdout(self, folds: int | str | None) -> Holdout:
-        return RegressionHoldout(self.fitted.model, self.fitted.estimate, Targets.of(self.fitted.model, folds))
+        fitted = self.fitted
+        return RegressionHoldout(fitted.model, fitted.estimate, fitted.nearby, Targets.of(fitted.model, folds))
 
     def cross_validate(self, folds: int | str | None, run: Run, cluster: str | None = None) -> CrossValidation:
         return PanelInferred.cross_validate(self._clustered(cluster), folds, run)

@@ -10,7 +10,6 @@ import scipy.linalg
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.curves import Observed
-from bayestf.numerics.curves.reduction import reduce_curves, times
 
 FOLDS = 5
 PRICE = 6
@@ -58,28 +57,35 @@ def on_a_grid(curves: Observed, group: Index, least: int, most: int) -> Componen
     _, singular, rows = np.linalg.svd(bends(curves.positions) @ root)
     width = size if min(grid.shape) <= _MOST_WIDTH else _MOST_WIDTH
     rotation, roughness = rows[::-1].T, np.pad(singular[::-1] ** 2, (2, 0))[:width]
-    to_white, choice = scipy.linalg.solve_triangular(root.T, rotation), None
+    to_white, fold = scipy.linalg.solve_triangular(root.T, rotation), dealt(curves) % FOLDS
     for turn in range(1 + 2 * bool(len(incomplete)))[::-1]:
         means = member.T @ grid / member.sum(axis=0)[:, None]
         white = (grid - means[group]) @ to_white
-        choice = choice or _chosen(white, dealt(curves) % FOLDS, roughness, least, most)
+        # Interpolation copies the neighbours' noise, which many subjects would show as components. So choose again.
+        choice = _chosen(white, fold, roughness, least, most)
         compact = _compact(white[:, :width])
         vectors = _leading(compact, 1 / np.sqrt(1 + choice[0] * roughness), choice[1])
         variances, total = ((compact @ vectors) ** 2).sum(axis=0) / len(grid), np.vdot(white, white) / len(grid)
         noise = max((total - variances.sum()) / (size - choice[1]), 1e-13 * total)
         factor = root @ rotation[:, :width] @ vectors * np.sqrt(np.maximum(variances - noise, 0.05 * noise))
-        for g, mean in enumerate(means if turn else ()):
-            if len(own := incomplete[group[incomplete] == g]):
-                predicted = mean + _scores(curves.take(own).less(mean), factor, noise) @ factor.T
-                grid[own] = np.where(gaps[own], predicted, grid[own])
-    assert choice is not None
+        if turn:
+            own, mean, own_gaps = grid[incomplete], means[group[incomplete]], gaps[incomplete]
+            cov = factor @ factor.T + max(noise, 1e-10 * total) * root @ root.T
+            grid[incomplete] = np.where(own_gaps, mean + _filled(own - mean, own_gaps, cov), own)
     return Components(means, factor, noise, choice[0])
 
 
-def _scores(curves: Observed, factor: Array, noise: float) -> Array:
-    reduced = reduce_curves(curves, factor)
-    gains = np.linalg.solve(reduced.loads.mT @ reduced.loads + noise * np.eye(reduced.width), reduced.loads.mT)
-    return times(gains, reduced.pattern, reduced.projections)
+def _filled(centred: Array, gaps: Array, cov: Array) -> Array:
+    """What the curves' other points predict at their gaps, under this covariance; zero elsewhere."""
+    precision, filled, sizes = np.linalg.inv(cov), np.zeros(gaps.shape), gaps.sum(axis=1)
+    pulls = np.where(gaps, 0, centred) @ precision
+    for size in np.unique(sizes):
+        members = np.flatnonzero(sizes == size)
+        for rows in np.array_split(members, min(len(members), 1 + len(members) * size**2 // 2_000_000)):
+            places = np.nonzero(gaps[rows])[1].reshape(len(rows), size)
+            blocks = precision[places[:, :, None], places[:, None]]
+            filled[rows[:, None], places] = -np.linalg.solve(blocks, pulls[rows[:, None], places, None])[..., 0]
+    return filled
 
 
 def _compact(rows: Array) -> Array:

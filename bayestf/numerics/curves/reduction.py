@@ -65,8 +65,9 @@ def distinct_rows(rows: Index) -> tuple[Index, Index]:
     """The distinct rows, and each row's place among them."""
     if (rows == rows[0]).all():
         return rows[:1], np.zeros(len(rows), int)
-    found, place = np.unique(rows, axis=0, return_inverse=True)
-    return found, place.ravel()
+    as_bytes = np.ascontiguousarray(rows, ">u8").view(f"S{8 * rows.shape[1]}")[:, 0]  # these sort far faster
+    _, first, place = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return rows[first], place
 
 
 def reduce_curves(curves: Observed, functions: Array) -> Reduced:

@@ -32,6 +32,24 @@ class Reduction:
     """(rank, penalized)"""
     projection: Array
     """Q_f'[Z, y], which was taken out of Z and y."""
+    intercepts: scipy.sparse.csr_array
+    """D's first columns again, if they are those of many series; or else none."""
+
+    def times(self, weights: Array) -> Array:
+        """D's first columns, as many as there are `weights`, times those."""
+        first = self.intercepts.shape[1]
+        product = self.data[:, first : len(weights)] @ weights[first:]
+        return product + self.intercepts @ weights[:first] if first else product
+
+    def collect(self, columns: Array, width: int) -> Array:
+        """The products of so many of D's first columns with these."""
+        first = self.intercepts.shape[1]
+        product = self.data[:, first:width].T @ columns
+        return np.concatenate([self.intercepts.T @ columns, product]) if first else product
+
+    def less_flat(self, columns: Array) -> Array:
+        """What the unpenalized columns cannot fit of these."""
+        return columns - self.times(self.collect(columns, self.n_flat))
 
     @property
     def n_flat(self) -> int:
@@ -96,7 +114,7 @@ def reduce_regression(
     data[:, -1] = y - own @ projection[:n_own, -1] - basis @ projection[n_own:, -1]
     for rows in pieces:
         data[rows, n_flat:-1] = rest(rows) @ to_basis
-    return Reduction(data, triangle, loadings, projection)
+    return Reduction(data, triangle, loadings, projection, own)
 
 
 def _pieces(rows: int, columns: int) -> int:

@@ -20,7 +20,7 @@ def indicators(level: Index, levels: int, values: Array | float = 1.0) -> scipy.
 def split_columns(data: Array, layout: Layout) -> list[Array | scipy.sparse.csr_array]:
     """The data as blocks of columns, side by side."""
     series = layout.n_series
-    if MANY_SERIES <= series < data.shape[1]:
+    if MANY_SERIES <= series <= data.shape[1]:
         own = data[np.arange(len(data)), layout.series]
         if np.count_nonzero(own) == np.count_nonzero(data[:, :series] != 0):
             return [indicators(layout.series, series, own), np.ascontiguousarray(data[:, series:])]

@@ -93,7 +93,10 @@ class GroupedPrecision:
 
     def solve(self, columns: Array) -> Array:
         basis = self._solver.basis
-        return columns / self._white + basis.spread(self.by_blocks(self.corrections, basis.collect(columns)))
+        solved = basis.spread(self.by_blocks(self._white * self.corrections, basis.collect(columns)))
+        solved += columns
+        solved /= self._white
+        return solved
 
     def entries(self, i: Index, j: Index) -> Array:
         basis = self._solver.basis

@@ -115,7 +115,7 @@ def _other_years(fitted: Fitted, name: str) -> Iterator[Finding]:
     if not (isinstance(driver, Window) or (isinstance(driver, Lags) and driver.fixed_anchor is not None)):
         return
     for years, word in ((-1, "earlier"), (1, "later")):
-        gain = diagnostics.gain_from_other_window(fitted.model, *fitted.alignment.shifted(driver, years))
+        gain = diagnostics.gain_from_other_window(fitted.model, fitted.nearby, *fitted.alignment.shifted(driver, years))
         if gain > 5:
             yield Finding(
                 "wrong-year",
@@ -248,7 +248,7 @@ def _collinear(fitted: Fitted, names: list[str]) -> Iterator[Finding]:
         return
     design = fitted.model.panel.design
     sums = np.column_stack([design.term(name).columns @ np.ones(len(design.term(name).labels)) for name in names])
-    shares = diagnostics.shares_explained_by_others(sums, design.fixed)
+    shares = diagnostics.shares_explained_by_others(sums, fitted.model.panel)
     if tied := [name for name, share in zip(names, shares, strict=True) if share > _COLLINEAR]:
         yield Finding(
             "collinear",

@@ -62,6 +62,15 @@ class Panel:
             return False
         return min(self.intercepts, 1) + sum(map(self.layout.same_within_periods, covariates.T)) >= periods
 
+    def less_formula(self, columns: Array) -> Array:
+        """What least squares on the formula's plain terms leaves of these columns."""
+        covariates = self.design.fixed[:, self.intercepts :]
+        both = pd.DataFrame(np.hstack([covariates, columns]))
+        if self.intercepts:
+            both -= both.groupby(self.design.series if self.intercepts > 1 else 0 * self.period).transform("mean")
+        covariates, columns = np.hsplit(both.to_numpy(), [covariates.shape[1]])
+        return columns - covariates @ np.linalg.lstsq(covariates, columns)[0]
+
     def smooths_of_time(self) -> list[Smooth]:
         """Those whose covariate rises or falls from period to period."""
         found = []

@@ -20,6 +20,7 @@ from bayestf.families.regression.data.alignment import Alignment
 from bayestf.families.regression.fitted.given import Given, require_known
 from bayestf.families.regression.inference.averaging import averaged, averaged_curves
 from bayestf.families.regression.inference.estimate import Estimate, hyper_cov
+from bayestf.families.regression.inference.nearby import Nearby, is_worthwhile
 from bayestf.families.regression.inference.widening import carried_cov, hyper_slopes, widens
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
@@ -357,6 +358,13 @@ class Fitted:
     @cached_property
     def hyper_cov(self) -> Array:
         return hyper_cov(self.model, self.estimate.criterion, self.estimate.hyper, self.estimate.covariance)
+
+    @cached_property
+    def nearby(self) -> Nearby | None:
+        """Where refits of a large model start."""
+        return (
+            Nearby.of(self.model, self.estimate, self.hyper_cov) if is_worthwhile(self.model, self.estimate) else None
+        )
 
     @cached_property
     def conditional(self) -> Conditional:

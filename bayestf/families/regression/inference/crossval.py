@@ -12,11 +12,13 @@ from bayestf.core.priors import Normal
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.inference.estimate import Estimate, point_fit, with_choices
+from bayestf.families.regression.inference.nearby import Nearby
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import at_mean_of
 from bayestf.inference.crossval import Holdout, count_folds
 from bayestf.inference.uncertainty import fixed_rng
+from bayestf.numerics.solvers.columns import cross_products, split_columns
 from bayestf.terms.design import Design
 
 
@@ -62,28 +64,35 @@ def _knots_in_time(panel: Panel) -> int:
 class RegressionHoldout(Holdout):
     """A row whose series or level occurs in no other fold cannot be predicted."""
 
-    def __init__(self, model: Regression, fit: Estimate, targets: Targets) -> None:
-        self._model, self._method, self._targets = model, (fit.criterion, fit.covariance), targets
-        self._baseline = model.baseline()
+    def __init__(self, model: Regression, fit: Estimate, nearby: Nearby | None, targets: Targets) -> None:
+        self._model, self._method, self._targets = model, Method(fit.criterion, fit.covariance, nearby), targets
+        self._baseline, self._baseline_method = model.baseline(), Method("reml")
         self._baseline_design = _cut_to(targets.design, self._baseline.panel.design)
         self.fold, self.observed = targets.fold, model.panel.y
+        if nearby:
+            known = Nearby.fitted(self._baseline)
+            self._baseline_method = Method("reml", None, known)
 
     def predict(self, fold: int) -> tuple[Array, Array]:
         design, steps, _, own = self._targets
         test, is_held_out = np.flatnonzero(self.fold == fold), self.fold[own] == fold
-        train = np.flatnonzero(~is_held_out)
+        train, new, new_of_baseline = np.flatnonzero(~is_held_out), design.take(test), self._baseline_design.take(test)
         try:
-            return (
-                _predict(self._model, *self._method, train, design.take(test), steps[test]),
-                _predict(self._baseline, "reml", None, train, self._baseline_design.take(test), steps[test]),
-            )
+            rows = Training.of(self._model, train, new)
+            predicted = rows.predict(self._model, self._method, new, steps[test])
+            if self._model.panel.design.drivers:
+                kept = new_of_baseline.slices
+                rows = rows._replace(panel=rows.panel.with_terms(rows.panel.design.term(name) for name in kept))
+            else:
+                rows = Training.of(self._baseline, train, new_of_baseline)
+            return predicted, rows.predict(self._baseline, self._baseline_method, new_of_baseline, steps[test])
         except BayestfError as error:
             units = self._model.units
             left_out = listing(units.labels[unit] for unit in np.unique(units.of_row[is_held_out]))
             raise BayestfError(f"The model cannot be fitted without the {units.kind}s {left_out}. {error}") from error
 
     def hindsight(self) -> Array:
-        return _mean(self._baseline, point_fit(self._baseline, "reml"), self._baseline_design, None)
+        return _mean(self._baseline, self._baseline_method.fit(self._baseline), self._baseline_design, None)
 
 
 def _cut_to(design: Design, other: Design) -> Design:
@@ -93,32 +102,49 @@ def _cut_to(design: Design, other: Design) -> Design:
     return replace(design, fixed=design.fixed[:, :width], fixed_names=other.fixed_names, terms=terms, effects=effects)
 
 
-def _predict(
-    model: Regression, criterion: str, covariance: str | None, train: Index, new: Design, steps: Array
-) -> Array:
-    trained, fit, unknown = refitted(model, criterion, covariance, train, new)
-    return np.where(unknown, np.nan, _mean(trained, fit, new, steps))
+class Method(NamedTuple):
+    """How a fold is fitted."""
+
+    criterion: str
+    covariance: str | None = None
+    nearby: Nearby | None = None
+
+    def fit(self, model: Regression) -> Conditional:
+        if self.nearby and self.nearby.suits(model):
+            return self.nearby.point_fit(model)
+        return point_fit(model, self.criterion, self.covariance)
 
 
-def refitted(
-    model: Regression, criterion: str, covariance: str | None, train: Index, new: Design
-) -> tuple[Regression, Conditional, Array]:
-    """The model of the rows `train`, its fit, and which `new` rows that cannot predict."""
-    design = model.panel.design
-    # A coefficient that only the held-out rows inform is pinned, and the rows that need it are set aside.
-    free = model.columns.free
-    sizes = np.linalg.norm(design.fixed[:, free], axis=0)
-    pinned, unknown = _unidentified(design.fixed[train][:, free] / sizes, new.fixed[:, free] / sizes)
-    priors = {design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
-    trained = with_choices(model.changed(model.panel.take(train), priors={**model.settings.priors, **priors}))
-    if not trained.sampled_terms:
-        return trained, point_fit(trained, criterion, covariance), unknown
-    from bayestf.families.regression.inference.sampled_fit import sampled_estimate
+class Training(NamedTuple):
+    """The rows that a fold leaves."""
 
-    found = sampled_estimate(trained, rough=True)
-    assert found.draws is not None
-    trained = at_mean_of(trained, found.draws)
-    return trained, trained.given(found.hyper), unknown
+    panel: Panel
+    pinned: dict[str, Normal]
+    """Priors for the coefficients that only the held-out rows inform."""
+    unknown: Array
+    """Which new rows need those, and are set aside."""
+
+    @classmethod
+    def of(cls, model: Regression, train: Index, new: Design) -> "Training":
+        panel, free = model.panel.take(train), model.columns.free
+        gram = cross_products(split_columns(panel.design.fixed, panel.layout))[np.ix_(free, free)]
+        pinned, unknown = _unidentified(gram, new.fixed[:, free])
+        priors = {panel.design.fixed_names[free[i]]: Normal(0, model.columns.spread) for i in pinned}
+        return cls(panel, priors, unknown)
+
+    def refitted(self, model: Regression, method: Method) -> tuple[Regression, Conditional]:
+        trained = with_choices(model.changed(self.panel, priors={**model.settings.priors, **self.pinned}))
+        if not trained.sampled_terms:
+            return trained, method.fit(trained)
+        from bayestf.families.regression.inference.sampled_fit import sampled_estimate
+
+        found = sampled_estimate(trained, rough=True)
+        assert found.draws is not None
+        trained = at_mean_of(trained, found.draws)
+        return trained, trained.given(found.hyper)
+
+    def predict(self, model: Regression, method: Method, new: Design, steps: Array) -> Array:
+        return np.where(self.unknown, np.nan, _mean(*self.refitted(model, method), new, steps))
 
 
 def linear_and_variance(model: Regression, fit: Conditional, new: Design) -> tuple[Array, Array]:
@@ -147,10 +173,15 @@ def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None)
     return model.mean_of(linear, new, np.minimum(variance, fit.widest) if isinstance(fit, WorkingFit) else 0.0)
 
 
-def _unidentified(train: Array, test: Array) -> tuple[list[int], Array]:
-    """Columns to pin so that the rest have full rank, and which test rows depend on how they are pinned."""
-    values, vectors = np.linalg.eigh(train.T @ train)
+def _unidentified(gram: Array, test: Array) -> tuple[list[int], Array]:
+    """Columns to pin so that the training rows' `gram` has full rank, and which test rows depend on how they are."""
+    sizes = np.sqrt(gram.diagonal() + np.einsum("ij,ij->j", test, test))
+    sizes[sizes == 0] = 1
+    values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
     null = vectors[:, values < 1e-14 * max(len(values), 1)]
+    if not null.size:
+        return [], np.zeros(len(test), bool)
+    test = test / sizes
     unknown = (np.abs(test @ null) > 1e-6 * np.linalg.norm(test, axis=1)[:, None]).any(axis=1)
-    pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1] if null.size else []
+    pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1]
     return list(pivots[: null.shape[1]]), unknown

@@ -7,16 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError
 from bayestf.families.regression.data.panel import Panel
-from bayestf.families.regression.inference.estimate import estimate, optimum
+from bayestf.families.regression.inference.estimate import optimum
+from bayestf.families.regression.inference.nearby import Nearby
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference import serial
+from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.solvers.arma import Process, filtered
 from bayestf.terms.base import Term
+
+_MOST_TESTED_JOINTLY = 50
+"""Series."""
 
 
 class Evidence(NamedTuple):
@@ -133,29 +138,46 @@ def departures_from_curve(model: Regression, fit: Conditional, name: str) -> tup
     term = design.term(name)
     shapes = np.column_stack([term.broad_sums(), term.columns @ fit.latent()[design.slices[name]]])
     shapes = (shapes - shapes.mean(axis=0)) / (shapes.std(axis=0) + 1e-300)
-    solved = fit.precision.solve(fit.residuals[:, None])[:, 0]
     common_solved = fit.marginal_solve(shapes)
     values, vectors = np.linalg.eigh(shapes.T @ common_solved)
     keep = values > 1e-8 * np.vdot(shapes, fit.precision.solve(shapes))
-    common = (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
+    whiten = vectors[:, keep] / np.sqrt(values[keep])
 
-    variances, sizes = np.zeros(count), np.bincount(design.series)
+    # What all series do alike is no difference between them, so it is partialled out.
+    own = Grouping(design.series, count, shapes)
+    common, solved = own.matrix.T @ common_solved @ whiten, fit.precision.solve(fit.residuals[:, None])[:, 0]
+    scores = own.matrix.T @ solved - common @ (solved @ shapes @ whiten)
+    explained = np.hstack([fit.explained_root(own.matrix), common])
+    variances = np.zeros(count)
     if model.errors.structure.compound and not model.distribution:
         variances = _series_variances(model, standardized_residuals(fit))
 
-    def pvalue(*series: int) -> float:
-        columns = np.hstack([shapes * (design.series == one)[:, None] for one in series])
-        # What all series do alike is no difference between them, so it is partialled out.
-        columns -= shapes @ (common @ (common_solved.T @ columns))
-        values, vectors = np.linalg.eigh(columns.T @ fit.marginal_solve(columns))
-        keep = values > 1e-6 * np.vdot(columns, fit.precision.solve(columns)) / len(series)
-        score = (((solved @ columns) @ vectors[:, keep]) ** 2 / values[keep]).sum()
-        if not keep.any():
-            return 1.0
-        return _score_pvalue(score, keep.sum(), variances[list(series)], sizes[list(series)])
+    def pvalue(series: slice, gram: Array) -> float:
+        """`gram` is that of these series' columns under V⁻¹."""
+        columns = slice(series.start * own.width, series.stop * own.width)
+        values, vectors = np.linalg.eigh(gram - explained[columns] @ explained[columns].T)
+        keep = values > 1e-6 * gram.trace() * own.width / len(gram)
+        score = ((scores[columns] @ vectors[:, keep]) ** 2 / values[keep]).sum()
+        return _score_pvalue(score, keep.sum(), variances[series], own.counts[series]) if keep.any() else 1.0
 
-    each = np.array([pvalue(series) for series in range(count)])
-    return min(count * each.min(), pvalue(*range(count)) if count <= 50 else 1.0), each
+    if count > _MOST_TESTED_JOINTLY:
+        each = np.array(
+            [pvalue(slice(i, i + 1), _gram_on(model, fit, rows, shapes)) for i, rows in enumerate(own.rows)]
+        )
+        return min(count * each.min(), 1.0), each
+    gram = own.matrix.T @ fit.precision.solve(own.matrix.toarray())
+    blocks = gram.reshape(count, own.width, count, own.width)
+    each = np.array([pvalue(slice(i, i + 1), blocks[i, :, i]) for i in range(count)])
+    return min(count * each.min(), pvalue(slice(0, count), gram)), each
+
+
+def _gram_on(model: Regression, fit: Conditional, rows: Index, columns: Array) -> Array:
+    """C'V⁻¹C, for columns that are taken as zero outside these rows."""
+    if len(rows) ** 2 < len(columns) and not (model.distribution or model.spatial or model.errors.serial):
+        return columns[rows].T @ fit.precision.entries(rows[:, None], rows) @ columns[rows]
+    masked = np.zeros(columns.shape)
+    masked[rows] = columns[rows]
+    return columns[rows].T @ fit.precision.solve(masked)[rows]
 
 
 def _score_pvalue(score: float, df: int, variances: Array, sizes: Array) -> float:
@@ -180,14 +202,14 @@ def weight_scores(model: Regression, fit: Conditional) -> Array:
 def shared_pattern(null: Regression, term: Term, pattern: Array) -> bool:
     """Whether response and driver both follow a pattern (periods, k) that the model without drivers lacks."""
     layout, sizes = null.columns.layout, np.bincount(null.panel.period)[:, None]
-    flat = null.reduction.data[:, : null.reduction.n_flat]
 
     def period_residuals(columns: Array) -> Array:
-        return group_sums(columns - flat @ (flat.T @ columns), layout.period_starts) / sizes
+        return group_sums(null.reduction.less_flat(columns), layout.period_starts) / sizes
 
     # A smooth of time has the pattern as surely as a term of the formula does.
-    columns, of_rows = null.reduction.data[:, :-1], pattern[layout.period]
-    beyond = group_sums(of_rows - columns @ (columns.T @ of_rows), layout.period_starts) / sizes
+    reduction, of_rows = null.reduction, pattern[layout.period]
+    fitted = reduction.times(reduction.collect(of_rows, reduction.data.shape[1] - 1))
+    beyond = group_sums(of_rows - fitted, layout.period_starts) / sizes
     _, singular, directions = np.linalg.svd(beyond, full_matrices=False)
     lacking = directions[singular > 0.1 * np.linalg.norm(pattern - pattern.mean(axis=0), axis=0).max()]
     basis = np.linalg.qr(period_residuals(of_rows @ lacking.T)).Q
@@ -221,9 +243,9 @@ def pattern_of_rows(null: Regression, term: Term, pattern: Array) -> tuple[Evide
     return explained(fit.columns.reduction.data[:, -1]), explained(term.broad_sums()[:, 0])
 
 
-def shares_explained_by_others(columns: Array, fixed: Array) -> Array:
-    """For each column, R² on the rest, once the `fixed` ones are taken out of all. Zero for one that is then empty."""
-    left = columns - fixed @ np.linalg.lstsq(fixed, columns)[0]
+def shares_explained_by_others(columns: Array, panel: Panel) -> Array:
+    """For each column, R² on the rest, once the formula's terms are taken out of all. Zero if none is left."""
+    left = panel.less_formula(columns)
     shares = np.zeros(columns.shape[1])
     for i in np.flatnonzero(np.linalg.norm(left, axis=0) > 1e-9 * np.linalg.norm(columns, axis=0)):
         others = np.delete(left, i, axis=1)
@@ -232,16 +254,19 @@ def shares_explained_by_others(columns: Array, fixed: Array) -> Array:
     return shares
 
 
-def gain_from_other_window(model: Regression, others: Sequence[Term], covered: Array) -> float:
+def gain_from_other_window(model: Regression, nearby: Nearby | None, others: Sequence[Term], covered: Array) -> float:
     """What the restricted log-likelihood of the `covered` rows gains with these terms in their namesakes' place."""
-    rows, panel = np.flatnonzero(covered), model.panel
-    swapped = reduce(Panel.with_term, others, panel)
+    rows = np.flatnonzero(covered)
     if 2 * len(rows) < len(covered):
         return 0.0
+
+    def loglik(panel: Panel) -> float:
+        again = model.changed(panel if covered.all() else panel.take(rows)).twin()
+        with again.threads():
+            found = nearby.optimum(again) if nearby and nearby.suits(again) else optimum(again, "reml")
+            return found.value - again.space.log_prior(found.z, fit_only=True)[0]
+
     try:
-        now, moved = (
-            estimate(model.changed(p.take(rows)).twin(), "reml", widen=False).loglik for p in (panel, swapped)
-        )
-    except BayestfError:
+        return loglik(reduce(Panel.with_term, others, model.panel)) - loglik(model.panel)
+    except (BayestfError, np.linalg.LinAlgError):
         return 0.0  # too few of the rows have the other window to judge it
-    return moved - now

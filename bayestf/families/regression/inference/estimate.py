@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +29,8 @@ from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.optimise import (
     UNWORKABLE,
     HyperNormal,
-    KnownCurvature,
     Objective,
     Optimum,
-    curvature,
     hyper_covariance,
     maximise,
     with_prior,
@@ -43,9 +40,6 @@ from bayestf.terms.forms import MOST_DEGREE, AlmonCurve
 from bayestf.terms.random_curves import General, Multiplicative
 
 CRITERIA = ("reml", "ml", "gcv", "cv")
-
-_ENOUGH = 1e-4
-"""A gain in log-likelihood that leaves z a hundredth of a standard error from the optimum."""
 
 COLLAPSED = (
     "The published GCV iteration collapsed on these data: the curve can fit one combination of the series "
@@ -146,31 +140,6 @@ def point_fit(model: Regression, criterion: str, covariance: str | None = None) 
         return model.given(z)
     mode = model.around(z)
     return averaged(model, z, mode, _degrees_of_freedom(model, z, mode, partial(hyper_cov, model, criterion, z)))
-
-
-class Nearby(NamedTuple):
-    """A fit by REML or ML, from which the same model of nearly the same rows is fitted in a few steps."""
-
-    criterion: str
-    hyper: Array
-    curvature: Array
-    df: Array | None
-
-    @classmethod
-    def of(cls, model: Regression, fit: Estimate) -> "Nearby":
-        with model.threads():
-            bend = curvature(objective(model.remembering(), fit.criterion), fit.hyper)
-        return cls(fit.criterion, fit.hyper, bend, fit.df)
-
-    def point_fit(self, model: Regression, share: float) -> Conditional:
-        """As the function of that name, for a model that has this share of the rows."""
-        model, known = (
-            model.remembering(),
-            KnownCurvature(np.full(len(self.hyper), True), lambda z: share * self.curvature),
-        )
-        start = model.space.clip(self.hyper)
-        z = maximise(objective(model, self.criterion), [start], model.space.bounds, known=known, gain=_ENOUGH).z
-        return averaged(model, z, model.around(z), None if self.df is None else share * self.df)
 
 
 def objective(model: Regression, criterion: str) -> Objective:

@@ -24,6 +24,7 @@ from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.responses.counts import Hazard
 from bayestf.inference.score_test import SIMULATIONS, Whitened, calibrated_test, on_sphere, whitened
+from bayestf.numerics.solvers.columns import indicators
 from bayestf.terms.base import Alternatives, Term
 from bayestf.terms.parts import CurvePart
 from bayestf.terms.random_curves import Multiplicative
@@ -102,11 +103,13 @@ def score_test(
 
 def _parts(null: Regression, fit: Conditional, blocks: list[Array]) -> list[Whitened]:
     """The first block of columns is the nuisance."""
-    flat = null.reduction.data[:, : null.reduction.n_flat]
-    columns = np.column_stack([*blocks, fit.columns.reduction.data[:, -1]])
-    columns[:, :-1] -= flat @ (flat.T @ columns[:, :-1])
-    solved = fit.marginal_solve(columns)
-    gram, nuisance = columns.T @ solved, blocks[0].shape[1]
+    rows, periods, response = len(null.panel.y), len(null.panel.steps), fit.columns.reduction.data[:, -1:]
+    # With very many periods the variance of their averages is as good as known.
+    by_period = max(null.columns.shared_flat, 1) < periods < rows and rows * periods <= 2e7 and periods <= 1_000
+    membership = indicators(null.panel.period, periods).toarray() if by_period else np.zeros((rows, 0))
+    whole = fit.marginal_gram(np.hstack([membership, null.reduction.less_flat(np.hstack(blocks)), response]))
+    first, nuisance = membership.shape[1], blocks[0].shape[1]
+    gram = whole[first:, first:]
     floor = 1e-10 * gram[nuisance:-1, nuisance:-1].trace()
     least = 1e-8 * np.vdot(blocks[0], fit.precision.solve(blocks[0])) if nuisance else 0.0
 
@@ -115,18 +118,15 @@ def _parts(null: Regression, fit: Conditional, blocks: list[Array]) -> list[Whit
         taken = gram[nuisance:, :nuisance] @ vectors[:, values > least] / np.sqrt(values[values > least])
         return whitened(gram[nuisance:, nuisance:] - taken @ taken.T, dimensions - taken.shape[1], floor, reweighting)
 
-    rows, periods = len(columns), len(null.panel.steps)
-    of_rows = _reweighting(solved[:, -1], fit.row_weights) if isinstance(fit, WorkingFit) else 1.0
+    of_rows = _reweighting(fit.marginal_solve(response)[:, 0], fit.row_weights) if isinstance(fit, WorkingFit) else 1.0
     room = rows - null.reduction.n_flat
-    # With very many periods the variance of their averages is as good as known.
-    if not null.columns.shared_flat < periods < rows or periods == 1 or rows * periods > 2e7 or periods > 1_000:
+    if not by_period:
         return [part(gram, room, of_rows)]
-    membership = (null.panel.period[:, None] == np.arange(periods)).astype(float)
-    information = membership.T @ fit.marginal_solve(membership)
-    of_periods = _reweighting(solved[:, -1] @ membership, information.diagonal()) if null.distribution else 1.0
+    information, sums = whole[:first, :first], whole[:first, first:]
+    of_periods = _reweighting(sums[:, -1], information.diagonal()) if null.distribution else 1.0
     values, vectors = np.linalg.eigh(information)
     keep = values > 1e-9 * values[-1]
-    averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ (membership.T @ solved)
+    averages = (vectors[:, keep] / np.sqrt(values[keep])).T @ sums
     between = averages.T @ averages
     parts = [part(between, len(averages), of_periods), part(gram - between, room - len(averages), of_rows)]
     return [own for own in parts if own.residuals.size] or parts[:1]

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from bayestf.core.arrays import Array, Index
 from bayestf.families.regression.model.parameters import Parameters, State
@@ -147,7 +148,7 @@ class Conditional:
         """The effective degrees of freedom of each random term: tr(ΓZ'ΠZ)."""
         if not self.values.random:
             return {}
-        root = np.pad(self._reduction.expansion @ self.root, ((0, 1), (0, 0)))
+        root = np.pad(self._column_root, ((0, 1), (0, 0)))
         grad_random = self.precision.gradient(root @ root.T).random
         return {name: -2 * float(np.vdot(grad_random[name], cov)) for name, cov in self.values.random.items()}
 
@@ -158,7 +159,7 @@ class Conditional:
     @cached_property
     def residuals(self) -> Array:
         """Of the fixed part: the errors plus the random effects."""
-        return self._reduction.data @ self.weights()
+        return self._reduction.times(self.weights())
 
     @cached_property
     def effects(self) -> dict[str, Array]:
@@ -205,12 +206,33 @@ class Conditional:
 
     def marginal_solve(self, columns: Array) -> Array:
         """Π times a matrix, where Π = V⁻¹ - V⁻¹XH⁻¹X'V⁻¹ is y's precision with the coefficients integrated out."""
-        return self.precision.solve(columns) - self._white_design @ (self._white_design.T @ columns)
+        solved, width = self.precision.solve(columns), len(self._column_root)
+        coefficients = self._column_root @ (self._column_root.T @ self._reduction.collect(solved, width))
+        return solved - self.precision.solve(self._reduction.times(coefficients))
+
+    def marginal_gram(self, columns: Array) -> Array:
+        """C'ΠC"""
+        solved = self.precision.solve(columns)
+        explained = self._column_root.T @ self._reduction.collect(solved, len(self._column_root))
+        return columns.T @ solved - explained.T @ explained
+
+    def explained_root(self, columns: scipy.sparse.csc_array) -> Array:
+        """A for sparse columns C, such that C'ΠC is C'V⁻¹C - AA'."""
+        data = self._reduction.data
+        pieces = np.array_split(np.arange(data.shape[1] - 1), 1 + data.size // 4_000_000)
+        products = [columns.T @ self.precision.solve(data[:, own[0] : own[-1] + 1]) for own in pieces if own.size]
+        return np.hstack(products) @ self._column_root
+
+    @cached_property
+    def _column_root(self) -> Array:
+        """`root`, for the coefficients of D's columns."""
+        flat = self._reduction.n_flat
+        return np.vstack([self.root[:flat], self._reduction.loadings @ self.root[flat:]])
 
     @property
     def fitted_root(self) -> Array:
         """X·root: times its transpose, the posterior covariance of the fitted values."""
-        return self._reduction.data[:, :-1] @ (self._reduction.expansion @ self.root)
+        return self._reduction.times(self._column_root)
 
     @cached_property
     def _white_design(self) -> Array:

@@ -184,11 +184,18 @@ class Regression(ABC):
                 advice = suggestion(str(name).partition("[")[0], self.prior_names)
                 raise BayestfError(f"The model has no {name!r} to put a prior on. {advice}")
 
+    @property
+    def _has_one_field(self) -> bool:
+        return self.spatial is not None and self.spatial.route == "dense"
+
+    @property
+    def work(self) -> int:
+        """The entries of its largest matrix."""
+        return max(self.reduction.data.size, len(self.panel.y) ** 2 if self._has_one_field else 0)
+
     def threads(self) -> AbstractContextManager[object]:
         """As many of BLAS as suit its matrices."""
-        if self.spatial and self.spatial.route == "dense":
-            return blas_threads(len(self.panel.y) ** 2, "scipy")
-        return blas_threads(self.reduction.data.size)
+        return blas_threads(self.work, "scipy" if self._has_one_field else "numpy")
 
     @property
     def prior_names(self) -> list[str]:

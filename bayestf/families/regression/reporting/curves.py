@@ -99,9 +99,9 @@ def outcome_of(response: str, link: Link) -> Outcome:
 
 def _typical_change(fitted: Fitted, name: str) -> float:
     """The standard deviation of the driver's window mean, less what the formula's terms explain of it."""
-    term, fixed = fitted.term(name), fitted.model.panel.design.fixed
+    term, panel = fitted.term(name), fitted.model.panel
     mean = term.columns @ np.full(len(term.labels), 1 / len(term.labels))
-    return float((mean - fixed @ np.linalg.lstsq(fixed, mean)[0]).std(ddof=1))
+    return float(panel.less_formula(mean[:, None]).std(ddof=1))
 
 
 def driver_view(fitted: Fitted, name: str, *, per_sd: bool = False) -> DriverView:
