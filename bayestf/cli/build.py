@@ -40,7 +40,8 @@ from bayestf.io.columns import find_column, matches
 from bayestf.io.dates import date_columns
 from bayestf.io.table import as_list
 from bayestf.io.wide import to_long
-from bayestf.results.result import Model, Result
+from bayestf.results.model import Model
+from bayestf.results.result import Result
 
 FILE_KEYS = tuple(File.model_fields)
 

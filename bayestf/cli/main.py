@@ -1,5 +1,9 @@
-"""The commands. Bad input ends in one message and exit status 2."""
+"""The commands. Bad input ends in one message and exit status 2.
 
+Each imports what it needs, so that --help does not wait for pandas.
+"""
+
+import gc
 import io
 import sys
 import warnings
@@ -7,32 +11,12 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
-import pandas as pd
 import typer
 
-import bayestf.data.examples
-from bayestf.cli import build
-from bayestf.cli.build import indexed
-from bayestf.cli.files import reader_of
-from bayestf.cli.first_spec import first_spec
-from bayestf.cli.run import run_spec
 from bayestf.cli.workers import executor_for
-from bayestf.core.errors import BayestfError, BayestfWarning, suggestion
+from bayestf.core.errors import BayestfError, BayestfWarning
 from bayestf.core.files import require_folder, write_atomically
 from bayestf.core.version import __version__
-from bayestf.data.drivers.kinds import AnyDriver, Matrix
-from bayestf.data.drivers.readings import KEY_SEPARATOR
-from bayestf.families.events.inferred import EventInferred
-from bayestf.families.functional.inferred import FunctionalInferred
-from bayestf.families.loading import load
-from bayestf.families.regression.panel_inferred import PanelInferred
-from bayestf.families.statespace.inferred import StateInferred
-from bayestf.io.csv_output import csv_text, write_csv
-from bayestf.io.downloads.rings import read_rings
-from bayestf.io.downloads.units import STANDARD
-from bayestf.io.downloads.weather import read_weather
-from bayestf.io.table import NOTES, read_table
-from bayestf.results.inferred import Inferred
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -58,6 +42,9 @@ def demo(
     sample: Sample = True,
 ) -> None:
     """Run a real example, Australian rainfall on the Southern Oscillation, and leave its files as a template."""
+    import bayestf.data.examples
+    from bayestf.cli.run import run_spec
+
     shipped = resources.files(bayestf.data.examples)
     files = {
         f"{name}.csv": table.to_csv(index=False, lineterminator="\n").encode()
@@ -86,6 +73,8 @@ def init(
     out: Annotated[Path, typer.Option(help="The spec to write.")] = Path("model.toml"),
 ) -> None:
     """Write a spec that runs on your two files. Its guesses are marked, for you to check."""
+    from bayestf.cli.first_spec import first_spec
+
     if out.exists():
         raise BayestfError(f"{out} is there already. Remove it, or choose another name with --out.")
     require_folder("The folder of --out", out.parent)
@@ -102,23 +91,9 @@ def read(
     units: Annotated[str | None, typer.Option(help="Of a GHCN-Daily CSV: standard, metric or tenths.")] = None,
 ) -> None:
     """Turn downloads into one tidy table, in °C and mm."""
-    _require_new_csv(out, files)
-    is_rings = len(files) == 1 and units is None and reader_of(files[0]) == "rings"
-    table = read_rings(files[0]) if is_rings else read_weather(files, units=units)
-    print(*table.attrs[NOTES], sep="\n", file=sys.stderr)
-    _put(table, out)
+    from bayestf.cli.tables import read_files
 
-
-def _require_new_csv(out: Path | None, inputs: list[Path]) -> None:
-    if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
-        raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
-
-
-def _put(table: pd.DataFrame, out: Path | None) -> None:
-    if out is None:
-        sys.stdout.write(csv_text(table))
-    else:
-        write_csv(table, out)
+    read_files(files, out, units)
 
 
 @app.command()
@@ -131,8 +106,10 @@ def run(
     figures: Annotated[str | None, typer.Option(help="Also save each figure, as pdf, svg or png.")] = None,
 ) -> None:
     """Fit the model of a spec, and write its report. Run again, it resumes where it was interrupted."""
+    from bayestf.cli.run import run_spec
+
     with executor_for(jobs, scheduler) as executor:
-        run_spec(spec, out, sample=sample, say=print, executor=executor, figures=figures)
+        run_spec(spec, out, sample=sample, say=print, executor=executor, figures=figures, cores=jobs)
 
 
 @app.command()
@@ -151,62 +128,10 @@ def predict(
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
 ) -> None:
     """Predict new rows from a saved result, or forecast their times from a MARSS one."""
-    inputs = [result, new, *filter(None, [curves]), *(Path(entry.partition("=")[2]) for entry in driver or ())]
-    _require_new_csv(out, inputs)
-    loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
-    inferred = loaded._inferred
-    own_drivers = _drivers_of(inferred)
-    if ((driver and not own_drivers) or part != "total" or scale != "response") and not isinstance(
-        inferred, PanelInferred
-    ):
-        raise BayestfError(
-            "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
-        )
-    if after is not None and not isinstance(inferred, EventInferred):
-        raise BayestfError("--after belongs to a model of events.")
-    if curves and not isinstance(inferred, FunctionalInferred):
-        raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
-    drivers = _driver_tables(own_drivers, driver or [], decimal) or None
-    if isinstance(inferred, StateInferred):
-        predicted = build.forecast(loaded, inferred.fitted.model.data, rows, drivers, interval, level)
-    else:
-        long = None if curves is None else read_table(curves, decimal=decimal)
-        predicted = loaded.predict(
-            rows, drivers, interval, level=level, part=part, scale=scale, curves=long, after=after
-        )
-    if predicted.index.nlevels > 1:
-        table = predicted.reset_index(allow_duplicates=True)
-    else:
-        as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
-        table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
-    print(predicted.attrs["uncertainty"], file=sys.stderr)
-    _put(table, out)
+    options = dict(locals())
+    from bayestf.cli.tables import predict_rows
 
-
-def _drivers_of(inferred: Inferred) -> dict[str, AnyDriver]:
-    if isinstance(inferred, PanelInferred):
-        return {driver.name: driver for driver in inferred.fits[0].alignment.description.drivers}
-    return (
-        {driver.name: driver for driver in inferred.fitted.written.drivers}
-        if isinstance(inferred, StateInferred)
-        else {}
-    )
-
-
-def _driver_tables(drivers: dict[str, AnyDriver], entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
-    tables: dict[str, pd.DataFrame] = {}
-    for entry in entries:
-        name, equals, file = entry.partition("=")
-        if not equals or name in tables:
-            raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
-        if name not in drivers:
-            raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
-        is_download = getattr(drivers[name], "column", None) in STANDARD and reader_of(Path(file)) == "weather"
-        table = read_weather(file) if is_download else read_table(file, decimal=decimal)
-        if isinstance(known := drivers[name], Matrix):
-            table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
-        tables[name] = table
-    return tables
+    predict_rows(**options)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -214,6 +139,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    gc.set_threshold(100_000)  # the libraries that a run imports make many objects, and no garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)  # not every console has Greek letters

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,7 @@ from bayestf.cli.files import read_rows
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError, listing, require_choice, warn
 from bayestf.core.files import require_folder, write_atomically
+from bayestf.core.progress import working
 from bayestf.families.events.inferred import EventInferred
 from bayestf.families.functional.inferred import FunctionalInferred
 from bayestf.families.hurdle.prediction import PARTS
@@ -21,14 +23,14 @@ from bayestf.families.statespace.inferred import StateInferred
 from bayestf.inference import checkpoints
 from bayestf.io.csv_output import write_csv
 from bayestf.results.inferred import Inferred
+from bayestf.results.model import Model
 from bayestf.results.report import FIGURE_FORMATS, Report, remove_figures
-from bayestf.results.result import Result
+from bayestf.results.result import Draws, Result
 from bayestf.results.scenarios import with_index
 from bayestf.screening.screen import screen
 
+Say = Callable[[str], None]
 _PIECES = ".pieces"
-
-
 _TABLES = {
     Spec: PanelInferred.table_names,
     MarssSpec: StateInferred.table_names,
@@ -50,9 +52,10 @@ def run_spec(
     out: Path,
     *,
     sample: bool,
-    say: Callable[[str], None],
+    say: Say,
     executor: Executor | None = None,
     figures: str | None = None,
+    cores: int | None = None,
 ) -> None:
     """Finished pieces stay in the folder until the run ends, so that the same command resumes it."""
     spec = read_spec(path)
@@ -63,7 +66,7 @@ def run_spec(
     where = {"seed": spec.seed, "executor": executor, "checkpoint": out / _PIECES}
     if isinstance(spec, MarssSpec) or spec.screen is None:
         _keep_inputs(spec, path.parent, out, _TABLES[type(spec)])
-        _fit(spec, path.parent, out, sample, say, where)
+        _fit(spec, path.parent, out, sample, say, where, cores)
     else:
         _keep_inputs(spec, path.parent, out, ("screen", "curves"))
         _screen(spec, path.parent, out, say, where)
@@ -79,13 +82,12 @@ def _keep_inputs(spec: AnySpec, folder: Path, out: Path, tables: Sequence[str]) 
             raise BayestfError(f"The results would overwrite the input {name}.csv. Choose another folder with --out.")
 
 
-def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[str], None], where: dict) -> None:
-    """The fast fit is written whole before sampling starts, so an interrupt loses nothing that is finished."""
+def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Say, where: dict, cores: int | None) -> None:
     model = build_model(spec, folder)
     say(f"{model}\n")
     fit = model.fit(**spec.fit.given())
     wording = fit._wording_per(spec.report.per)
-    if not (out / "report.html").exists():
+    if not (out / "report.html").exists() and not model._samples_in_seconds:
         fit.save(out / "result.nc")
     kinds: Sequence[str] = spec.bootstrap.kinds
     inferred = fit._inferred
@@ -105,16 +107,36 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Callable[[st
             for kind in kinds
         ),
     ]
-    with wording.in_use():
-        report = _written(spec, folder, out, fit, beside)
-    if sample:
-        say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
-        posterior = model.sample(**spec.sample.given(), **where)
-        with wording.in_use():
-            report = _written(spec, folder, out, posterior, beside)
+
+    def write(result: Result) -> Report:
+        with wording.in_use(), working("Writing the report"):
+            return _written(spec, folder, out, result, beside)
+
+    report = write(
+        _posterior(model, spec.sample.given() | where | {"cores": cores}, partial(write, fit), out, say)
+        if sample
+        else fit
+    )
     for paragraph in filter(None, (*map(" ".join, report.contents.findings), report.skill_words)):
         say(f"\n{textwrap.fill(paragraph, 100)}")
     say(f"\nChecks:\n{report.problems}")
+
+
+def _posterior(model: Model, options: dict, write_fit: Callable[[], Report], out: Path, say: Say) -> Draws:
+    """The fast fit is written whole before sampling starts, so an interrupt loses nothing that is finished.
+
+    Where that would take longer than the sampling, it is written only if the sampling stops.
+    """
+    if not model._samples_in_seconds or options.keys() & {"draws", "tune", "chains"}:
+        write_fit()
+        say(f"The fast fit is in {out}. Sampling the posterior; Ctrl-C keeps what is there.")
+        return model.sample(**options)
+    try:
+        return model.sample(**options)
+    except (KeyboardInterrupt, BayestfError):
+        write_fit()
+        say(f"The fast fit is in {out}.")
+        raise
 
 
 def _written(spec: AnySpec, folder: Path, out: Path, result: Result, beside: Sequence[Result]) -> Report:
@@ -122,7 +144,7 @@ def _written(spec: AnySpec, folder: Path, out: Path, result: Result, beside: Seq
     if isinstance(spec, MarssSpec) and isinstance(inferred, StateInferred):
         inferred = replace(inferred, horizon=spec.forecast.steps)
     others = [inferred if other is result else other._inferred for other in beside]
-    report = inferred.report(spec.title, others)
+    report = inferred.report(spec.title, others, cross_validate=spec.report.cross_validate)
     if not isinstance(spec, FunctionalSpec) and spec.scenarios:
         report = inferred.with_scenarios(report, spec.named_scenarios)
     if isinstance(spec, Spec) and spec.index and isinstance(inferred, PanelInferred):
@@ -146,7 +168,7 @@ def _written(spec: AnySpec, folder: Path, out: Path, result: Result, beside: Seq
     return report
 
 
-def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Callable[[str], None], where: dict) -> None:
+def _screen(spec: Spec | FunctionalSpec, folder: Path, out: Path, say: Say, where: dict) -> None:
     assert spec.screen is not None
     for section in {"bootstrap", "sample", "scenarios", "index", "report"} & spec.model_fields_set:
         raise BayestfError(f"A screen only fits and tests. Take out [{section}], or [screen].")

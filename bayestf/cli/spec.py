@@ -151,6 +151,7 @@ class ScreenSpec(Section):
 class ReportSpec(Section):
     per: dict[str, float] | None = None
     figures: Literal["pdf", "svg", "png"] | None = None
+    cross_validate: bool = True
 
 
 class TopLevel(Section):

@@ -1,16 +1,18 @@
 """The package's error and warning, and the wording that its messages share."""
 
+import contextlib
 import difflib
+import functools
 import numbers
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-_PACKAGE = str(Path(__file__).parents[1])
+_OURS = (str(Path(__file__).parents[1]), contextlib.__file__, functools.__file__)
+"""The package, and the modules whose decorators stand between it and its caller."""
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -26,7 +28,7 @@ class BayestfWarning(UserWarning):
     """Something was left out, or a result is doubtful."""
 
 
-@contextmanager
+@contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Our warnings go into a list. Unlike `warnings.catch_warnings`, this leaves other threads alone."""
     token = _collected.set(messages := list[str]())
@@ -42,7 +44,7 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BayestfWarning, stacklevel=level)
 

@@ -5,12 +5,14 @@ from pathlib import Path
 
 from bayestf.core.errors import BayestfError
 from bayestf.core.graph_options import EXTENSION
+from bayestf.core.progress import working
 from bayestf.families.functional.regression import FunctionalRegression
 from bayestf.families.gam import GAM
 from bayestf.families.statespace.marss import MARSS
 from bayestf.families.transfer import TransferFunction
 from bayestf.results.extended import Extended
-from bayestf.results.result import Draws, Fit, Model
+from bayestf.results.model import Model
+from bayestf.results.result import Draws, Fit
 
 _MODELS: dict[str, type[Model]] = {
     "transfer_function": TransferFunction,
@@ -35,6 +37,7 @@ def _opened(path: Path) -> Fit | Draws:
     return Fit(model, inferred) if inferred.sample is None else Draws(model, inferred)
 
 
+@working("Loading")
 def load(path: str | os.PathLike[str]) -> Fit | Draws:
     """Open a result that `save` wrote, in this release or an earlier one. The file can run no code.
 

@@ -11,6 +11,7 @@ from bayestf.core.errors import BayestfError, require_choice, require_flag, warn
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior, checked_priors
+from bayestf.core.progress import working
 from bayestf.core.wording import checked_labels, printable
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window, checked_drivers, names_of
 from bayestf.data.event import Event
@@ -28,7 +29,8 @@ from bayestf.inference.runs import Run
 from bayestf.io.columns import require_table
 from bayestf.io.dates import DateColumns
 from bayestf.results.inferred import Inferred
-from bayestf.results.result import Fit, Model
+from bayestf.results.model import Model
+from bayestf.results.result import Fit
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -95,7 +97,8 @@ class PanelModel(Model):
         )
         if event:
             description = replace(description, event=event, yearly=True, labels_allowed=False)
-        self._specification = _specification_of(description, data := require_table(data, "The data"), settings)
+        with working("Setting up the model"):
+            self._specification = _specification_of(description, data := require_table(data, "The data"), settings)
         self._labels = checked_labels(labels, [*data, description.formula.response.name, *names_of(listed)])
         for doubt in self._specification.doubts:
             warn(doubt)
@@ -118,7 +121,12 @@ class PanelModel(Model):
         return settings.matern or settings.arma or settings.errors
 
     def fit(
-        self, criterion: str = "reml", *, smoothing: Mapping[str, float] | None = None, covariance: str | None = None
+        self,
+        criterion: str = "reml",
+        *,
+        smoothing: Mapping[str, float] | None = None,
+        covariance: str | None = None,
+        progress: bool = True,
     ) -> Fit:
         """The penalized-likelihood (MAP) fit. It takes milliseconds, and does not import PyMC.
 
@@ -132,6 +140,8 @@ class PanelModel(Model):
             that prior's whole precision, and its length is still estimated. For a smooth, λ multiplies its penalty.
         covariance
             With ``"gcv"`` and Matérn errors, how those are estimated in turn: ``"reml"`` (the default) or ``"ml"``.
+        progress
+            Whether a fit that takes over two seconds shows how far it is.
 
         Returns
         -------
@@ -142,7 +152,8 @@ class PanelModel(Model):
         >>> bt.example_model().fit("ml").criterion
         'ml'
         """
-        return Fit(self, self._warned(self._specification.fit(criterion, smoothing, covariance)))
+        with working("Fitting", shown=progress):
+            return Fit(self, self._warned(self._specification.fit(criterion, smoothing, covariance)))
 
     def without(self, name: str) -> Self:
         """Take out one driver, or one term of the formula.
@@ -166,6 +177,10 @@ class PanelModel(Model):
     @property
     def _has_exact_graph(self) -> bool:
         return isinstance(self._specification, Specification) and bool(self._specification.regression.whitened)
+
+    @property
+    def _samples_in_seconds(self) -> bool:
+        return isinstance(self._specification, Specification) and self._specification.regression.samples_in_seconds
 
     @property
     def _tunes_quickly(self) -> bool:

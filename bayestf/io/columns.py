@@ -115,8 +115,7 @@ def _natural(text: str) -> tuple[float, list[tuple[int, str]], str]:
 
 def same_partition(a: Array, b: Array) -> bool:
     """Whether two codings put the same rows together."""
-    pairs = len(np.unique(a.astype(np.int64) * (int(b.max()) + 1) + b))
-    return pairs == len(np.unique(a)) == len(np.unique(b))
+    return np.array_equal(pd.factorize(a)[0], pd.factorize(b)[0])
 
 
 def places(labels: tuple[str, ...], among: tuple[str, ...]) -> Array:

@@ -158,7 +158,7 @@ class Extended(Inferred):
     def groups(self) -> dict[str, "xr.Dataset"]:
         return self.inner.groups() | {EXTENSION: self.extension}
 
-    def report(self, title: str | None, beside: Sequence[Inferred]) -> Report:
+    def report(self, title: str | None, beside: Sequence[Inferred], *, cross_validate: bool = True) -> Report:
         contents = self.contents([*beside, self] if beside else [], None, {})
         return Report(
             title=title or contents.title,

@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, require_choice, require_level, warn
+from bayestf.core.progress import working
 from bayestf.core.records import Sample
 from bayestf.inference.bootstrap import Resampler, bootstrap
 from bayestf.inference.crossval import CrossValidation
@@ -186,10 +187,15 @@ class Inferred(ABC):
     def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
         """What the command line writes beside the report, by name and without indexes."""
 
-    def report(self, title: str | None, beside: Sequence[Self]) -> Report:
-        parts = {name: part.report(None, [other.parts[name] for other in beside]) for name, part in self.parts.items()}
+    def report(self, title: str | None, beside: Sequence[Self], *, cross_validate: bool = True) -> Report:
+        parts = {
+            name: part.report(None, [other.parts[name] for other in beside], cross_validate=cross_validate)
+            for name, part in self.parts.items()
+        }
         skill, words = None, ""
-        if terms := self.skill_terms:
+        if (terms := self.skill_terms) and not cross_validate:
+            words = "Held-out skill was not measured, since cross-validation was switched off."
+        elif terms:
             try:
                 skill = (self if self.sample is None else self.point_fit()).cross_validate(None, SERIAL)
                 words = skill_words(skill, *terms)
@@ -200,7 +206,8 @@ class Inferred(ABC):
         compared = [*(other for other in beside if other is not self), self]
         if all(result.sample is not None for result in compared):
             compared.insert(0, self.point_fit())
-        contents = self.contents(compared, skill, parts)
+        with working("Testing and checking", shown=False):
+            contents = self.contents(compared, skill, parts)
         return Report(
             title=title or contents.title,
             contents=contents,

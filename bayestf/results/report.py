@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.files import write_atomically
+from bayestf.core.progress import working
 from bayestf.core.wording import worded
 from bayestf.inference.crossval import CrossValidation
 from bayestf.results.bands import bands_table, gather_bands
@@ -149,7 +150,8 @@ class Report:
 
     @property
     def html(self) -> str:
-        return render("report", **vars(self) | {"params": Table(self.params.reset_index())})
+        with working("Drawing", shown=False):
+            return render("report", **vars(self) | {"params": Table(self.params.reset_index())})
 
     def save_figures(self, folder: Path, kind: str) -> None:
         """Numbered as they stand in the page. Those of an earlier report make way."""

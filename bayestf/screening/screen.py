@@ -24,7 +24,7 @@ from bayestf.families.transfer import TransferFunction
 from bayestf.inference.runs import Folder, Piece, Run
 from bayestf.io.cells import FILE_ROW, row_number
 from bayestf.io.columns import find_column, matches, require_table, to_labels
-from bayestf.results.result import Model
+from bayestf.results.model import Model
 from bayestf.screening import tables as screening
 
 if TYPE_CHECKING:

@@ -2,12 +2,14 @@
 
 from typing import TYPE_CHECKING, Self
 
+from bayestf.core.progress import working
 from bayestf.core.wording import checked_labels
 from bayestf.families.functional.inference.estimate import CRITERIA, estimate
 from bayestf.families.functional.inferred import FunctionalInferred
 from bayestf.io.columns import require_table
 from bayestf.results.inferred import Inferred
-from bayestf.results.result import Fit, Model
+from bayestf.results.model import Model
+from bayestf.results.result import Fit
 
 if TYPE_CHECKING:
     from bayestf.results.imported import Imported
@@ -93,6 +95,7 @@ class FunctionalRegression(Model):
 
     _target_accept = 0.9
 
+    @working("Setting up the model")
     def __init__(
         self,
         formula: str,
@@ -168,21 +171,24 @@ class FunctionalRegression(Model):
     def __repr__(self) -> str:
         return as_text(text.describe(self._subjects, self._options))
 
-    def fit(self, criterion: str = "ml") -> Fit:
+    def fit(self, criterion: str = "ml", *, progress: bool = True) -> Fit:
         """Maximise the likelihood of curves and response together. It does not import PyMC.
 
         Parameters
         ----------
         criterion
             ``"ml"``; or ``"two-stage"``, least squares on scores that are predicted from the curves alone.
+        progress
+            Whether a fit that takes over two seconds shows how far it is.
 
         Returns
         -------
         Fit
         """
         require_choice("criterion", criterion, CRITERIA)
-        fitted = FunctionalFitted(self._subjects, self._model, estimate(self._model, criterion))
-        return Fit(self, self._warned(FunctionalInferred(fitted)))
+        with working("Fitting", shown=progress):
+            fitted = FunctionalFitted(self._subjects, self._model, estimate(self._model, criterion))
+            return Fit(self, self._warned(FunctionalInferred(fitted)))
 
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
         """Where `fit` chooses how many functions β has, this keeps them all, shrunk by an estimated amount."""

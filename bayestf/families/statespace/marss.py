@@ -15,6 +15,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_integer, suggestion
 from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior
+from bayestf.core.progress import working
 from bayestf.core.wording import checked_labels
 from bayestf.data.drivers.kinds import AnyDriver, checked_drivers, names_of
 from bayestf.families.statespace.data.multiseries import Observations
@@ -33,7 +34,8 @@ from bayestf.inference import nuts
 from bayestf.inference.runs import Run
 from bayestf.io.columns import logged_column
 from bayestf.results.inferred import Inferred
-from bayestf.results.result import Fit, Model
+from bayestf.results.model import Model
+from bayestf.results.result import Fit
 from bayestf.results.words import as_text
 
 if TYPE_CHECKING:
@@ -80,6 +82,7 @@ class MARSS(Model):
 
     _target_accept = 0.98
 
+    @working("Setting up the model")
     def __init__(
         self,
         y: pd.DataFrame,
@@ -195,7 +198,14 @@ class MARSS(Model):
                 raise BayestfError(f"With these values, {key} is not a valid covariance matrix.")
         return theta
 
-    def fit(self, criterion: str = "ml", *, starts: int | None = None, start: Mapping[str, float] | None = None) -> Fit:
+    def fit(
+        self,
+        criterion: str = "ml",
+        *,
+        starts: int | None = None,
+        start: Mapping[str, float] | None = None,
+        progress: bool = True,
+    ) -> Fit:
         """Maximise the likelihood from several starts, which are the same on every run. It does not import PyMC.
 
         Parameters
@@ -206,6 +216,8 @@ class MARSS(Model):
             How many: by default 30, and fewer for large models. `optima` has what they reached.
         start
             Values by name for the first start.
+        progress
+            Whether a fit that takes over two seconds shows how far it is.
 
         Returns
         -------
@@ -213,18 +225,22 @@ class MARSS(Model):
         """
         if criterion != "ml":
             raise BayestfError(f'A MARSS model is fitted by maximum likelihood, criterion="ml", not {criterion!r}.')
+        with working("Fitting", shown=progress):
+            return self._fit(self._estimate(starts, start))
+
+    def _estimate(self, starts: int | None = None, start: Mapping[str, float] | None = None) -> StateEstimate:
         model = self._model
         if model.is_sampled:
             if starts is not None or start is not None:
                 raise BayestfError("starts= and start= do not go with sampled curves, over which the fit averages.")
-            return self._fit(self._estimate())
+            return gibbs.sampled_estimate(model, self._settled.twin().model)
         starts = default_starts(model) if starts is None else starts
         require_integer("starts", starts, 1)
         points = starting_points(model, int(starts))
         if start is not None:
             first = model.inside(self._theta(start, starting_point(model)))
             points = itertools.chain([first], itertools.islice(points, starts - 1))
-        return self._fit(estimate(model, points))
+        return estimate(model, points)
 
     def at(self, values: Mapping[str, float]) -> Fit:
         """Take the model at given parameters, such as those of a fit in R.
@@ -243,18 +259,12 @@ class MARSS(Model):
             raise BayestfError("at() does not go with sampled curves, whose likelihood no parameters fix.")
         return self._fit(at(self._model, self._theta(values, None)))
 
-    def _estimate(self) -> StateEstimate:
-        model = self._model
-        if model.is_sampled:
-            return gibbs.sampled_estimate(model, self._settled.twin().model)
-        return estimate(model, starting_points(model, default_starts(model)))
-
     @property
     def _tunes_quickly(self) -> bool:
         return False
 
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
-        model, working = self._model, self._model.working
+        model, natural = self._model, self._model.working
         if not model.names:
             raise BayestfError("The model has no parameter to sample. fit().states() is its exact posterior.")
         best = self._estimate()
@@ -262,12 +272,12 @@ class MARSS(Model):
             return inferred_of(StateFitted(self._settled, best, gibbs.sample(self._settled, options, seed, run)))
 
         def fix_signs(z: Array) -> Array:
-            theta = working(z)[0]
-            return z if (turned := model.aligned(theta, best.theta)) is theta else working.of(turned)
+            theta = natural(z)[0]
+            return z if (turned := model.aligned(theta, best.theta)) is theta else natural.of(turned)
 
         posterior = Posterior(model, [*best.optima[:3, 2:], starting_point(model)])
         sample = nuts.sample(posterior, options, seed, run, fix_signs if model.mirrors else None)
-        thetas = np.apply_along_axis(lambda z: working(z)[0], -1, sample.hyper)
+        thetas = np.apply_along_axis(lambda z: natural(z)[0], -1, sample.hyper)
         return inferred_of(StateFitted(self._settled, best, replace(sample, hyper=thetas, unit="step")))
 
     def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":

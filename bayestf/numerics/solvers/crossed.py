@@ -124,9 +124,8 @@ class CrossedPrecision:
 
     @cached_property
     def _posterior_cov(self) -> Array:
-        lower = scipy.linalg.lapack.dlauum(self._whiten, lower=True)[0]
-        half = self._by_roots(add_to_diagonal(lower + lower.T, -lower.diagonal()), back=True)
-        return self._by_roots(half.T, back=True)
+        half = self._by_roots(self._whiten.T, back=True)
+        return half @ half.T
 
     @cached_property
     def _cross(self) -> Array:
@@ -153,7 +152,8 @@ class CrossedPrecision:
 
         scores = self._cross - self._information @ self._effects
         weighted = scores @ moment
-        explained = scipy.linalg.blas.dtrmm(1.0, self._whiten, self._rooted.T, side=True, lower=True, trans_a=True)
+        # Times its transpose, this is what the effects' covariance takes from g.
+        explained = scipy.linalg.blas.dtrmm(1.0, self._whiten, self._rooted, lower=True).T
         for term, root, place in zip(solver.terms, self._roots, solver.places, strict=True):
             width = len(root)
             own = self._information[place, place].reshape(-1, width, (place.stop - place.start) // width, width)

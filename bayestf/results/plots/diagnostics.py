@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import Sample
-from bayestf.results.plots.style import BLUE, GREY, ORANGE, plain
+from bayestf.results.plots.style import BLUE, GREY, ORANGE, log_scale, plain
 
 _CHAINS = [(BLUE, "-"), (ORANGE, "--"), ("#222222", ":"), ("#5fa2ce", "-.")]
 
@@ -49,7 +49,8 @@ def draw_traces(figure: Figure, shown: Mapping[str, Array]) -> None:
             colour, line = _CHAINS[i % len(_CHAINS)]
             path.plot(chain, color=colour, linewidth=0.4, alpha=0.6)
             density.hist(chain, bins, orientation="horizontal", histtype="step", color=colour, linestyle=line)
-        path.set_yscale("log" if logged else "linear")
+        if logged:
+            log_scale(path)
         path.set_title(plain(name), loc="left", fontsize="medium")
     grid[-1, 0].set_xlabel("Draw (one line for each chain)")
     grid[-1, 1].set_xlabel("Count")

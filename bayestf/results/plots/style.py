@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from bayestf.core.errors import BayestfError
 from bayestf.results.plots.scripts import use_installed_fonts
@@ -61,6 +62,14 @@ def panels(figure: Figure, titles: Sequence[str], *, sharey: bool) -> list[Axes]
 def shared_legend(figure: Figure, grid: Sequence[Axes]) -> None:
     entries = {text: handle for axes in grid for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=4)
+
+
+def log_scale(axes: Axes) -> None:
+    """With plain numbers. Powers of ten would be set as mathematics, which takes longer than all the rest."""
+    axes.set_yscale("log")
+    lowest, highest = axes.get_ylim()
+    locator = LogLocator(subs=(1, 2, 5) if highest < 50 * lowest else (1,), numticks=5)
+    axes.yaxis.set(major_locator=locator, major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
 
 
 def date_ticks(axes: Axes) -> None:

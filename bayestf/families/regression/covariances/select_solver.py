@@ -15,6 +15,7 @@ from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.solvers.added import AddedEffects, AddedSolver, GappedSolver
 from bayestf.numerics.solvers.base import CovarianceSolver, ScaledSolver
+from bayestf.numerics.solvers.columns import indicators
 from bayestf.numerics.solvers.crossed import CrossedEffects, CrossedSolver, FilledCells, IndependentPeriods
 from bayestf.numerics.solvers.dense import DenseSolver
 from bayestf.numerics.solvers.grouped import GroupedSolver, SharedByPeriods, WhiteSolver
@@ -131,8 +132,8 @@ def _crossed(errors: ErrorModel, groupings: Groupings, width: int) -> Iterator[S
     size = float(layout.counts.size if by_period else filled) + _size(narrow)
 
     first, columns = next(iter(main.values())), sum(grouping.width for grouping in main.values())
-    reached = np.bincount(np.unique(first.level * np.int64(layout.counts.size) + layout.cell) // layout.counts.size)
-    reached = reached + np.minimum(first.counts[: len(reached)], _size(narrow)) * len(narrow)
+    seen_in = indicators(first.level, first.levels).T @ indicators(layout.cell, layout.counts.size)
+    reached = np.diff(seen_in.tocsr().indptr) + np.minimum(first.counts, _size(narrow)) * len(narrow)
     pairs = float(((reached * min(columns, int(first.counts.max()))) ** 2.0).sum())
     operations, memory = _grouped_cost(main, len(layout.period), width + _size(wide))
     operations += (3 if by_period else 12) * size**3 + 10 * _size(wide) ** 3 + 100 * pairs

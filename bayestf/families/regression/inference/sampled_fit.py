@@ -18,8 +18,9 @@ from bayestf.families.regression.inference.sight import attenuation, log_noise_o
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import at_mean_of, split_draws
-from bayestf.inference.curve_sampler import CurveSampler, Sight, chains_agree
+from bayestf.inference.curve_sampler import CurveSampler, chains_agree
 from bayestf.inference.optimise import UNWORKABLE, maximise
+from bayestf.inference.sight import Sight
 from bayestf.inference.target import Target
 from bayestf.numerics.windows.blocks import acceptance_of
 

@@ -43,7 +43,7 @@ _PRIORS = {
 
 def compiled_posterior(parameters: Parameters, centre: Array, axes: Array) -> Density | None:
     """For a balanced panel with shared columns. None if the kernel does not suit it, and it is sampled in NumPy."""
-    if not _suits(parameters):
+    if not kernel_suits(parameters):
         return None
     from bayestf.numerics.likelihood import shared_kernel
 
@@ -57,7 +57,7 @@ def compiled_posterior(parameters: Parameters, centre: Array, axes: Array) -> De
     return lambda x: shared_kernel.varying_posterior(x, hypers, varying)
 
 
-def _suits(parameters: Parameters) -> bool:
+def kernel_suits(parameters: Parameters) -> bool:
     term_priors, loadings = [prior for _, prior in parameters.penalized], parameters.columns.reduction.loadings
     width = loadings.shape[1] if parameters.random_terms else len(loadings)
     return (

@@ -17,7 +17,7 @@ from bayestf.families.regression.covariances.natural import Natural
 from bayestf.families.regression.covariances.select_solver import select_solver
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.data.panel import Panel
-from bayestf.families.regression.model.compiled_posterior import compiled_posterior
+from bayestf.families.regression.model.compiled_posterior import compiled_posterior, kernel_suits
 from bayestf.families.regression.model.conditional import Conditional, Constraint, EffectsPosterior
 from bayestf.families.regression.model.parameters import State
 from bayestf.families.regression.model.regression import Regression
@@ -41,6 +41,7 @@ from bayestf.terms.design import Design
 from bayestf.terms.random_curves import VARIATIONS
 
 _VALUES_AT_ONCE = 1_000_000
+_FEW_SERIES = 10
 
 
 class NormalRegression(Regression):
@@ -124,6 +125,11 @@ class NormalRegression(Regression):
             value += np.log(scales).sum()
             prior_cov.add(prior_cov.block(grad.prior, curve.columns), slopes)
         return value, pullback(grad)
+
+    @property
+    def samples_in_seconds(self) -> bool:
+        is_plain = self._shared is not None and not self.sampled_terms and self.layout.n_series <= _FEW_SERIES
+        return is_plain and kernel_suits(self.for_sampling().parameters)
 
     def compiled_posterior(self, centre: Array, axes: Array) -> Callable[[Array], tuple[float, Array]] | None:
         """See `core.protocol.Compilable`."""

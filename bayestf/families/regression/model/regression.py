@@ -308,6 +308,10 @@ class Regression(ABC):
         return any(curve.term.shrinks for curve in self.curves)
 
     @property
+    def samples_in_seconds(self) -> bool:
+        return False
+
+    @property
     def averages_over_effects(self) -> bool:
         """Whether latent effects pass through a link, so that the mean response is not that at their best values."""
         return False

@@ -14,7 +14,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.hyper import HyperSpace
 from bayestf.core.priors import Prior
 from bayestf.families.statespace.model.driven_term import DrivenTerm, Spread
-from bayestf.inference.curve_sampler import Sight
+from bayestf.inference.sight import Sight
 from bayestf.numerics.kalman.filter import Inputs, Kalman
 
 

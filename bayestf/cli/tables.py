@@ -1,0 +1,117 @@
+"""The commands that write one table: `read` and `predict`."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from bayestf.cli import build
+from bayestf.cli.build import indexed
+from bayestf.cli.files import reader_of
+from bayestf.core.errors import BayestfError, suggestion
+from bayestf.data.drivers.kinds import AnyDriver, Matrix
+from bayestf.data.drivers.readings import KEY_SEPARATOR
+from bayestf.families.events.inferred import EventInferred
+from bayestf.families.functional.inferred import FunctionalInferred
+from bayestf.families.loading import load
+from bayestf.families.regression.panel_inferred import PanelInferred
+from bayestf.families.statespace.inferred import StateInferred
+from bayestf.io.csv_output import csv_text, write_csv
+from bayestf.io.downloads.rings import read_rings
+from bayestf.io.downloads.units import STANDARD
+from bayestf.io.downloads.weather import read_weather
+from bayestf.io.table import NOTES, read_table
+from bayestf.results.inferred import Inferred
+
+
+def read_files(files: list[Path], out: Path | None, units: str | None) -> None:
+    _require_new_csv(out, files)
+    is_rings = len(files) == 1 and units is None and reader_of(files[0]) == "rings"
+    table = read_rings(files[0]) if is_rings else read_weather(files, units=units)
+    print(*table.attrs[NOTES], sep="\n", file=sys.stderr)
+    _put(table, out)
+
+
+def _require_new_csv(out: Path | None, inputs: list[Path]) -> None:
+    if out is not None and (out.suffix.lower() != ".csv" or out.resolve() in [path.resolve() for path in inputs]):
+        raise BayestfError(f"--out must be a .csv file that is not one of the inputs, not {out}.")
+
+
+def _put(table: pd.DataFrame, out: Path | None) -> None:
+    if out is None:
+        sys.stdout.write(csv_text(table))
+    else:
+        write_csv(table, out)
+
+
+def predict_rows(
+    result: Path,
+    new: Path,
+    *,
+    driver: list[str] | None,
+    curves: Path | None,
+    interval: str,
+    level: float,
+    part: str,
+    scale: str,
+    after: str | None,
+    out: Path | None,
+    decimal: str | None,
+    sheet: str | None,
+) -> None:
+    inputs = [result, new, *filter(None, [curves]), *(Path(entry.partition("=")[2]) for entry in driver or ())]
+    _require_new_csv(out, inputs)
+    loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
+    inferred = loaded._inferred
+    own_drivers = _drivers_of(inferred)
+    if ((driver and not own_drivers) or part != "total" or scale != "response") and not isinstance(
+        inferred, PanelInferred
+    ):
+        raise BayestfError(
+            "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
+        )
+    if after is not None and not isinstance(inferred, EventInferred):
+        raise BayestfError("--after belongs to a model of events.")
+    if curves and not isinstance(inferred, FunctionalInferred):
+        raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
+    drivers = _driver_tables(own_drivers, driver or [], decimal) or None
+    if isinstance(inferred, StateInferred):
+        predicted = build.forecast(loaded, inferred.fitted.model.data, rows, drivers, interval, level)
+    else:
+        long = None if curves is None else read_table(curves, decimal=decimal)
+        predicted = loaded.predict(
+            rows, drivers, interval, level=level, part=part, scale=scale, curves=long, after=after
+        )
+    if predicted.index.nlevels > 1:
+        table = predicted.reset_index(allow_duplicates=True)
+    else:
+        as_written = read_table(new, decimal=decimal, sheet=sheet, text=list(rows.columns))
+        table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
+    print(predicted.attrs["uncertainty"], file=sys.stderr)
+    _put(table, out)
+
+
+def _drivers_of(inferred: Inferred) -> dict[str, AnyDriver]:
+    if isinstance(inferred, PanelInferred):
+        return {driver.name: driver for driver in inferred.fits[0].alignment.description.drivers}
+    return (
+        {driver.name: driver for driver in inferred.fitted.written.drivers}
+        if isinstance(inferred, StateInferred)
+        else {}
+    )
+
+
+def _driver_tables(drivers: dict[str, AnyDriver], entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:
+    tables: dict[str, pd.DataFrame] = {}
+    for entry in entries:
+        name, equals, file = entry.partition("=")
+        if not equals or name in tables:
+            raise BayestfError(f"--driver needs NAME=FILE, once for each driver, not {entry!r}.")
+        if name not in drivers:
+            raise BayestfError(f"The model has no driver {name!r}. {suggestion(name, drivers)}")
+        is_download = getattr(drivers[name], "column", None) in STANDARD and reader_of(Path(file)) == "weather"
+        table = read_weather(file) if is_download else read_table(file, decimal=decimal)
+        if isinstance(known := drivers[name], Matrix):
+            table = indexed(table, list(table.columns[: 1 + (KEY_SEPARATOR in known.record.keys[0])]), file)
+        tables[name] = table
+    return tables
