@@ -44,6 +44,14 @@ def small_posterior():
     return small_model().sample(seed=1, progress=False)
 
 
+@pytest.fixture
+def impatient(monkeypatch):
+    """Progress is shown at once, and often."""
+    monkeypatch.setenv("BAYESTF_PROGRESS", "1")
+    monkeypatch.setattr("bayestf.core.progress.PATIENCE", 0)
+    monkeypatch.setattr("bayestf.core.progress._BETWEEN_LINES", 0.001)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

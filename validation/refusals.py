@@ -35,8 +35,9 @@ def mistyped_year() -> bt.Window:
 def refuse_all() -> None:
     rng = np.random.default_rng(0)
     fit, wide = model_of(*PAPER.simulate(rng)).fit(), Design(periods=100, series=1500, days=365).simulate(rng)
-    long, c = Design(periods=600, series=20, days=5).simulate(rng)
-    replicated = pd.concat([long, long.assign(y=long["y"] + 0.1)])
+    long = Design(periods=600, series=20, days=5).simulate(rng)[0]
+    many, own = Design(periods=60, series=400, days=5).simulate(rng)
+    replicated = pd.concat([many, many.iloc[:10].assign(y=0.1)])
     import resource
 
     cap = psutil.Process().memory_info().vms + 10**9
@@ -48,7 +49,7 @@ def refuse_all() -> None:
             "A billion lags": lambda: bt.Lags(bt.example_data()["soi"], "soi", lags=10**9),
             "A year mistyped as 9001, 500 series": mistyped_year,
             "100 years × 1,500 series × 365 days": lambda: model_of(*wide),
-            "AR(1) with 12,000 replicated cells": lambda: model_of(replicated, c, ar1=True).fit(),
+            "AR(1) with 400 series and replicates": lambda: model_of(replicated, own, ar1=True).fit(),
             "A 40-way interaction": lambda: bt.TransferFunction(
                 "y ~ " + "*".join(["b", "year"] * 20), long, time="year", drivers=[]
             ),

@@ -144,7 +144,9 @@ def _written(spec: AnySpec, folder: Path, out: Path, result: Result, beside: Seq
     if isinstance(spec, MarssSpec) and isinstance(inferred, StateInferred):
         inferred = replace(inferred, horizon=spec.forecast.steps)
     others = [inferred if other is result else other._inferred for other in beside]
-    report = inferred.report(spec.title, others, cross_validate=spec.report.cross_validate)
+    # A posterior's skill is that of the default fit, which an earlier report may have measured.
+    skill_of = (result if spec.fit.given() else beside[0])._inferred
+    report = inferred.report(spec.title, others, skill_of if spec.report.cross_validate else None)
     if not isinstance(spec, FunctionalSpec) and spec.scenarios:
         report = inferred.with_scenarios(report, spec.named_scenarios)
     if isinstance(spec, Spec) and spec.index and isinstance(inferred, PanelInferred):

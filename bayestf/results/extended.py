@@ -158,7 +158,7 @@ class Extended(Inferred):
     def groups(self) -> dict[str, "xr.Dataset"]:
         return self.inner.groups() | {EXTENSION: self.extension}
 
-    def report(self, title: str | None, beside: Sequence[Inferred], *, cross_validate: bool = True) -> Report:
+    def report(self, title: str | None, beside: Sequence[Inferred], skill_of: Inferred | None) -> Report:
         contents = self.contents([*beside, self] if beside else [], None, {})
         return Report(
             title=title or contents.title,
@@ -169,7 +169,7 @@ class Extended(Inferred):
             description=self.describe(),
             params=self.parameters(0.95),
             caveat=self.band_caveat,
-            parts={name: part.report(None, []) for name, part in self.parts.items()},
+            parts={name: part.report(None, [], None) for name, part in self.parts.items()},
         )
 
     def contents(self, compared: Sequence[Inferred], skill: object, parts: Mapping[str, Report]) -> Contents:

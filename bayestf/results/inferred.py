@@ -187,17 +187,23 @@ class Inferred(ABC):
     def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
         """What the command line writes beside the report, by name and without indexes."""
 
-    def report(self, title: str | None, beside: Sequence[Self], *, cross_validate: bool = True) -> Report:
+    @cached_property
+    def skill(self) -> CrossValidation:
+        """Of the report."""
+        return (self if self.sample is None else self.point_fit()).cross_validate(None, SERIAL)
+
+    def report(self, title: str | None, beside: Sequence[Self], skill_of: "Inferred | None") -> Report:
+        """The `skill` is that of this result, or of a like one that has it already. None leaves it out."""
         parts = {
-            name: part.report(None, [other.parts[name] for other in beside], cross_validate=cross_validate)
+            name: part.report(None, [other.parts[name] for other in beside], skill_of and skill_of.parts[name])
             for name, part in self.parts.items()
         }
         skill, words = None, ""
-        if (terms := self.skill_terms) and not cross_validate:
+        if (terms := self.skill_terms) and skill_of is None:
             words = "Held-out skill was not measured, since cross-validation was switched off."
-        elif terms:
+        elif terms and skill_of:
             try:
-                skill = (self if self.sample is None else self.point_fit()).cross_validate(None, SERIAL)
+                skill = skill_of.skill
                 words = skill_words(skill, *terms)
             except BayestfError as error:
                 words = f"Held-out skill could not be measured. {error}"

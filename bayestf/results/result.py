@@ -122,7 +122,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
             require_choice("figures", figures, FIGURE_FORMATS)
         require_flag("cross_validate", cross_validate)
         with self._wording_per(per).in_use(), working("Writing the report", shown=progress):
-            report = self._inferred.report(title, others, cross_validate=cross_validate)
+            report = self._inferred.report(title, others, self._inferred if cross_validate else None)
             report = self._inferred.with_scenarios(report, scenarios) if scenarios else report
             report = report if index is None else with_index(report, index)
             written = write_atomically(path, report.html.encode())

@@ -94,7 +94,7 @@ def test_all_that_is_printed_fits_the_console(encoding, monkeypatch):
     assert b"Account" in console.buffer.getvalue()
 
 
-def test_windows_gets_61_workers_at_most(monkeypatch):
+def test_windows_gets_60_workers_at_most(monkeypatch):
     monkeypatch.setattr(workers, "sys", type("sys", (), {"platform": "win32"}))
-    with pytest.warns(bt.BayestfWarning, match="61"), workers.executor_for(100, None) as pool:
-        assert pool._max_workers == 61
+    with pytest.warns(bt.BayestfWarning, match="60"), workers.executor_for(100, None) as pool:
+        assert pool._max_workers == 60

@@ -6,16 +6,18 @@ import subprocess
 import sys
 import time
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 import bayestf as bt
 from bayestf.cli.workers import executor_for
-from bayestf.inference import runs
+from bayestf.inference import helpers, runs
 from bayestf.inference.checkpoints import Checkpoints
 from tests.families.regression.generalized.cases import panel
 from tests.families.regression.generalized.cases import survey as count_survey
@@ -164,12 +166,63 @@ def test_chains_run_on_workers(name, pool):
     assert_array_equal(here._sample.latent, there._sample.latent)
 
 
-def test_a_long_run_shows_progress_and_time_left(small_fit, monkeypatch, capsys):
-    small_fit.bootstrap(n=50)
-    assert not capsys.readouterr().err
-    monkeypatch.setattr(runs, "_PATIENCE", 0)
-    small_fit.bootstrap(n=50, refit=True)
-    assert "100% 0:00:00" in capsys.readouterr().err
+@pytest.fixture
+def eager_helpers(monkeypatch):
+    """Workers join at once, and this process holds its first task back until one of them has taken another."""
+    monkeypatch.setattr(helpers, "_JUDGED_AFTER", 0)
+    monkeypatch.setattr(helpers, "_WORTH_WORKERS", 0)
+    taken = []
+
+    def join(self, stage, real=helpers.Helpers.join_if_long):
+        real(self, stage)
+        deadline = time.monotonic() + 60
+        while self._pool and not taken and len(self._taken) < 2 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        taken.extend(self._taken - set(taken))
+
+    monkeypatch.setattr(helpers.Helpers, "join_if_long", join)
+    return taken
+
+
+def _where_it_ran(only_in, task):
+    runs.ticker()()
+    if only_in not in (None, os.getpid()):
+        raise KeyError("a worker lacks something")
+    return (np.array([task, os.getpid()]),)
+
+
+@pytest.mark.parametrize("only_here", [False, True])
+def test_workers_join_a_long_run_and_what_fails_there_is_done_here(eager_helpers, only_here):
+    job = partial(_where_it_ran, os.getpid() if only_here else None)
+    tasks, processes = np.transpose([piece for (piece,) in runs.Run(cores=2).map(job, range(3), "Tasks", [5] * 3)])
+    assert tasks.tolist() == [0, 1, 2]
+    assert len(set(processes)) == (1 if only_here else 2)
+    assert not [pid for pid in set(processes) - {os.getpid()} if psutil.pid_exists(pid)]
+
+
+@pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
+@pytest.mark.parametrize("name", ["varying", "counts"])
+def test_the_draws_do_not_depend_on_the_cores(name, eager_helpers):
+    shared, alone = (MODELS[name]().sample(15, 15, 2, 1, cores=cores)._sample for cores in (2, 1))
+    assert len(eager_helpers) == 2
+    assert_array_equal(shared.latent, alone.latent)
+    assert_array_equal(shared.unit_loglik, alone.unit_loglik)
+
+
+@pytest.mark.slow
+def test_a_script_needs_no_guard_for_its_workers(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import os, time\n"
+        "from bayestf.inference.runs import Run, ticker\n"
+        "print('started')\n"
+        "def job(task):\n"
+        "    for _ in range(100):\n"
+        "        time.sleep(0.03), ticker()()\n"
+        "    return (os.getpid(),)\n"
+        "print(len({int(pid) for (pid,) in Run(cores=2).map(job, range(4), 'Tasks', [100] * 4)}))\n"
+    )
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True, cwd=ROOT)
+    assert (run.stdout.split(), run.stderr) == (["started", "2"], "")
 
 
 def _sometimes_fails(rng):

@@ -175,7 +175,7 @@ def test_the_draws_of_another_model_are_refused(post, other):
         (lambda post: post.model.to_pymc(add=lambda rows: None), "returned nothing"),
         (lambda post: post.model.to_pymc(add=lambda rows: np.ones(3)), "there are 72 rows"),
         (lambda post: post.model.to_pymc(True, proper=True), "for the explicit graph"),
-        (lambda post: post.model.sample(cores=2), "no option cores="),
+        (lambda post: post.model.sample(init="auto"), "no option init="),
         (lambda post: post.model.sample(backend="stan"), "backend='stan' is not known"),
     ],
 )

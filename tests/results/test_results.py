@@ -193,3 +193,15 @@ def test_two_rows_for_one_cell_are_counted_replicates():
 def test_bad_calls_name_the_cause(small_fit, call, message):
     with pytest.raises(bt.BayestfError, match=message):
         call(small_fit)
+
+
+def test_each_step_imports_only_what_it_needs():
+    code = (
+        "import sys, bayestf as bt;"
+        "heavy = {'pandas', 'numba', 'scipy.stats', 'arviz', 'nutpie', 'pymc', 'matplotlib'};"
+        "show = lambda: print(*sorted(heavy & set(sys.modules)), sep=',');"
+        "import bayestf.cli.main; show(); model = bt.example_model(); model.fit().curve(); show();"
+        "model.sample(10, 10).curve(); show()"
+    )
+    lines = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert lines.splitlines() == ["", "pandas", "numba,pandas"]

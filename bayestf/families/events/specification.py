@@ -12,8 +12,9 @@ from bayestf.families.events.inferred import EventInferred
 from bayestf.families.events.reporting import text
 from bayestf.families.regression.data.description import Description
 from bayestf.families.regression.fitted.base import Fitted
+from bayestf.families.regression.inference.choices import with_choices
 from bayestf.families.regression.inference.crossval import linear_and_variance
-from bayestf.families.regression.inference.estimate import objective, with_choices
+from bayestf.families.regression.inference.estimate import objective
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.settings import Settings
 from bayestf.families.regression.specification import Specification

@@ -18,7 +18,8 @@ from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.separation import separation_findings
 from bayestf.families.regression.generalized.model import Generalized, regression_of
 from bayestf.families.regression.generalized.posterior import JointPosterior
-from bayestf.families.regression.inference.estimate import CRITERIA, estimate, with_choices
+from bayestf.families.regression.inference.choices import with_choices
+from bayestf.families.regression.inference.estimate import CRITERIA, estimate
 from bayestf.families.regression.inferred import RegressionInferred
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.settings import Settings, clusters_of

@@ -245,3 +245,13 @@ def test_nuts_agrees_with_the_fit(mice, tmp_path):
 def test_bad_input_is_named(change, options, message):
     with pytest.raises(bt.BayestfError, match=message):
         model_of(*change(*tables()[:2]), **options)
+
+
+def test_filled_gaps_add_no_components_however_many_the_subjects():
+    from bayestf.families.functional.model.basis import find_basis
+    from validation.mice import Mice, model_of
+
+    rng = np.random.default_rng(0)
+    data, table = Mice(20_000).simulate(rng)
+    cohort = model_of(data, table[rng.random(len(table)) > 0.05])._subjects.cohort
+    assert find_basis(cohort.curves, cohort.group, 1, 30).size == 4

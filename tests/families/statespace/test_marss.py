@@ -149,10 +149,10 @@ def test_bootstrap_aic_nears_aic_in_a_long_series():
     assert fit.aicb(n=300, seed=1) == pytest.approx(fit.aic, abs=2 + 4 * 2 * np.sqrt(2 * fit.edf / 300))
 
 
-def test_long_runs_show_progress(level, capsys, monkeypatch):
-    monkeypatch.setattr("bayestf.inference.runs._PATIENCE", 0)
+@pytest.mark.usefixtures("impatient")
+def test_long_runs_show_progress(level, capsys):
     level.bootstrap(n=30, seed=1)
-    assert re.search(r"Resampling.*100%.*\d:\d\d", capsys.readouterr().err)
+    assert re.search(r"Resampling: \d+%, about \d:\d\d:\d\d left", capsys.readouterr().err)
 
 
 def test_risk_of_a_decline():

@@ -77,6 +77,6 @@ def test_first_order_step_is_the_derivative_of_the_fit(layout):
 
     def step(point):
         values, variances, _ = regression.state(point)
-        return fit.step_towards(regression.solver.at(values), variances)
+        return fit.step_towards(regression.solver.at(values).gram, variances)
 
     assert_allclose(finite_difference(step, z), finite_difference(lambda p: regression.given(p).latent(), z), atol=1e-7)

@@ -14,7 +14,8 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.records import TestResult
 from bayestf.families.regression.covariances.error_model import ErrorModel
-from bayestf.families.regression.inference.estimate import objective, optimum, with_choices
+from bayestf.families.regression.inference.choices import with_choices
+from bayestf.families.regression.inference.estimate import objective, optimum
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.bootstrap import collect, draw_in_batches, warn_of

@@ -11,7 +11,8 @@ from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
 from bayestf.families.regression.data.panel import Panel
 from bayestf.families.regression.generalized.laplace import WorkingFit
-from bayestf.families.regression.inference.estimate import Estimate, point_fit, with_choices
+from bayestf.families.regression.inference.choices import with_choices
+from bayestf.families.regression.inference.estimate import Estimate, point_fit
 from bayestf.families.regression.inference.nearby import Nearby
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression

@@ -1,7 +1,7 @@
-"""The penalized-likelihood fit of a regression, and the degrees and ranks that are chosen before it."""
+"""The penalized-likelihood fit of a regression."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -14,7 +14,6 @@ from bayestf.families.regression.generalized.laplace import WorkingFit
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.inference import gcv
 from bayestf.families.regression.inference.averaging import averaged, averaged_curves
-from bayestf.families.regression.inference.concurvity import shared_shapes
 from bayestf.families.regression.inference.widening import (
     carried_cov,
     carried_entries,
@@ -23,6 +22,7 @@ from bayestf.families.regression.inference.widening import (
     is_refined,
     widens,
 )
+from bayestf.families.regression.model.columns import PlacedTerm
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.normal import NormalRegression
 from bayestf.families.regression.model.regression import Regression
@@ -31,15 +31,17 @@ from bayestf.inference.optimise import (
     HyperNormal,
     Objective,
     Optimum,
+    guarded,
     hyper_covariance,
     maximise,
     with_prior,
 )
+from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import LOG_2PI
-from bayestf.terms.forms import MOST_DEGREE, AlmonCurve
-from bayestf.terms.random_curves import General, Multiplicative
 
 CRITERIA = ("reml", "ml", "gcv", "cv")
+
+_LARGE_CV = 10.0
 
 COLLAPSED = (
     "The published GCV iteration collapsed on these data: the curve can fit one combination of the series "
@@ -167,9 +169,30 @@ def hyper_normal(model: Regression, fit: Estimate) -> HyperNormal:
 def optimum(model: Regression, criterion: str) -> Optimum:
     """Of REML or ML."""
     starts, surrogate = model.outset()
-    return maximise(
+    found = maximise(
         objective(model, criterion), starts, model.space.bounds, surrogate=surrogate, known=model.expected_curvature()
     )
+    for curve in model.whitened:
+        found = _best_signs(model, objective(model, criterion), curve, found)
+    return found
+
+
+def _best_signs(model: Regression, density: Objective, curve: PlacedTerm, found: Optimum) -> Optimum:
+    """Large multiplicative departures see little but the square of their curve. Each sign of a small value then has an
+    optimum of its own, and rounding would decide between them. So signs are turned for as long as that gains.
+    """
+    part, basis = model.whitened[curve], curve.basis.all
+    own, cv = model.parameters.own(part), model.parameters.own(model.variations[curve.name]).start
+    while found.z[cv] > math.log(_LARGE_CV):
+        scales = part.scales(prior_cov.diagonal(model.state(found.z).prior)[curve.columns])[0]
+        values = basis @ (scales * found.z[own])
+        turned = np.tile(found.z, (len(values), 1))
+        turned[:, own] = np.linalg.lstsq(basis, values[:, None] - 2 * np.diag(values))[0].T / scales
+        likeliest = sorted(turned, key=lambda z: -guarded(density, z)[0])[:3]
+        if (other := maximise(density, likeliest, model.space.bounds)).value < found.value + 1e-4:
+            break
+        found = other
+    return found
 
 
 def _hyperparameters(model: Regression, criterion: str, covariance: str | None) -> tuple[Array, bool, tuple[str, ...]]:
@@ -238,78 +261,3 @@ def _loglik(model: Regression, criterion: str, z: Array, fit: Conditional) -> tu
     # At the fitted values, with the errors' overall scale at its best value.
     loglik = -0.5 * (fit.precision.logdet + rows * (np.log(fit.rss / rows) + 1 + LOG_2PI))
     return loglik, float(fit.influence.sum() + model.errors.size + sum(term.parameters for term in model.random_terms))
-
-
-def with_choices(model: Regression) -> Regression:
-    """The model with all such choices made afresh, one driver after another."""
-    if model.settings.chosen:
-        model = model.changed(chosen={})
-    if model.sampled_terms:
-        chosen = with_choices(model.twin()).settings.chosen
-        return model.changed(chosen=chosen) if chosen else model
-    with model.threads():
-        if shapes := shared_shapes(model):
-            model = _choosing(model, **shapes)
-        for term in model.panel.design.terms:
-            if isinstance(term, AlmonCurve) and term.form.degree is None:
-                model = _with_degree(model, term)
-        for name, variation in model.variations.items():
-            if isinstance(variation, General | Multiplicative):
-                model = _with_scales(model, name)
-            if isinstance(variation, General) and variation.curve.rank is None:
-                model = _with_rank(model, name, variation.most_rank)
-    return model
-
-
-def _choosing(model: Regression, **values: object) -> Regression:
-    return model.changed(chosen={**model.settings.chosen, **values})
-
-
-def _scored(model: Regression, key: str, options: Iterable[int], criterion: str) -> Iterator[tuple[float, Regression]]:
-    """The criterion of each option's maximum-likelihood fit, for as long as the data can carry them."""
-    price = 2 if criterion == "aic" else math.log(len(model.panel.y))
-    for i, option in enumerate(options):
-        try:
-            candidate = _choosing(model, **{key: option})
-            z = optimum(candidate, "ml").z
-        except BayestfError:
-            if not i:
-                raise
-            return
-        if i and candidate.errors.is_singular(candidate.errors.values(z)[0]):
-            return
-        parameters = candidate.reduction.n_flat + candidate.free_parameters
-        yield price * parameters - 2 * candidate.log_profile(z)[0], candidate
-
-
-def _with_degree(model: Regression, term: AlmonCurve) -> Regression:
-    if next(curve.shared for curve in model.curves if curve.name == term.name):
-        room = len(model.panel.steps) - model.columns.shared_flat
-        if model.errors.structure.free_weights:
-            room -= model.layout.n_series - 1
-    else:
-        room = len(model.panel.y) - model.reduction.n_flat
-    # Near saturation any criterion prefers the largest model, so half of the room is left to the noise.
-    highest = min(term.lowest_degree + min(len(term.labels) - 1, max(room // 2, 0)), MOST_DEGREE)
-    scored = _scored(model, f"{term.name}_degree", range(term.lowest_degree, highest + 1), term.form.criterion)
-    return min(scored, key=lambda pair: pair[0])[1]
-
-
-def _with_scales(model: Regression, name: str) -> Regression:
-    """The sizes of the departures and of the noise, from the same model with Γ ∝ I."""
-    simple = model.with_variation(name, "identity")
-    z = optimum(simple, "reml").z
-    noise = simple.errors.best_average(simple.errors.values(z)[0])[1]
-    scale = max(simple.parameters.reported(z)[f"{name}_vary_sd"], 0.1 * math.sqrt(noise))
-    key, value = ("vary_scale", scale) if isinstance(model.variations[name], General) else ("noise", noise)
-    return _choosing(model, **{f"{name}_{key}": float(value)})
-
-
-def _with_rank(model: Regression, name: str, most: int) -> Regression:
-    """The rank goes up for as long as BIC falls."""
-    best = math.inf
-    for score, candidate in _scored(model, f"{name}_rank", range(1, max(most, 1) + 1), "bic"):
-        if score >= best:
-            break
-        best, model = score, candidate
-    return model

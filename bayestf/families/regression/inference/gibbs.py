@@ -157,7 +157,7 @@ def sample(model: Regression, fit_draws: Array, options: nuts.Options, seed: int
         at_mode = first.given(target.hyper(np.zeros(first.space.size)))
         skew = at_mode.at_mean().latent() - at_mode.latent()
     seeds = np.random.SeedSequence(seed).spawn(chains)
-    pieces = run.map(partial(_run, first, target, options), seeds, "Sampling", [draws + tune] * chains)
+    pieces = run.map(partial(_run, first, target, options), seeds, "Gibbs chains", [draws + tune] * chains)
     hyper, latent, loglik, *rest = map(np.array, zip(*pieces, strict=True))
     stats, parts = dict(zip(STATS, rest, strict=False)), unpacked_parts(rest[len(STATS) :])
     latent[..., : len(skew)] += skew  # Laplace's draws lie around the mode, and not around the mean

@@ -45,7 +45,7 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
 
     terms = description.formula.term_names[: len(description.formula.terms)]
     if panel.intercepts:
-        terms.insert(0, "an intercept for each series" if fitted.alignment.own_intercepts else "an intercept")
+        terms.append("an intercept for each series" if fitted.alignment.own_intercepts else "an intercept")
     terms += [
         f"the smooth {name} ({smooth.describe(model.settings.chosen)})" for name, smooth in fitted.smooths.items()
     ]

@@ -102,7 +102,7 @@ def sample(written: Written, options: nuts.Options, seed: int | None, run: Run) 
     with blas_threads(0):
         given, target = _outset(written.model, written.twin().model)
     seeds, sizes = np.random.SeedSequence(seed).spawn(options.chains), [options.draws + options.tune] * options.chains
-    pieces = run.map(partial(_run, given, target, options), seeds, "Sampling", sizes)
+    pieces = run.map(partial(_run, given, target, options), seeds, "Gibbs chains", sizes)
     thetas, latent, loglik, *rest = map(np.array, zip(*pieces, strict=True))
     stats, parts = dict(zip(STATS, rest, strict=False)), unpacked_parts(rest[len(STATS) :])
     found = Sample("nuts", thetas, latent, unit="step", stats=stats, unit_loglik=loglik, sampler="Gibbs", free=parts)

@@ -125,8 +125,8 @@ def test_loo_prefers_the_model_with_the_driver(small_posterior):
     assert table.loc["without", "delta"] > 2
 
 
-def test_short_or_rough_runs_warn_and_seeds_repeat(capfd, monkeypatch):
-    monkeypatch.setattr("bayestf.inference.runs._PATIENCE", 0)
+@pytest.mark.usefixtures("impatient")
+def test_short_or_rough_runs_warn_and_seeds_repeat(capfd):
     model = small_model()
     with pytest.warns(bt.BayestfWarning) as caught:
         first = model.sample(draws=40, tune=60, chains=2, seed=3, target_accept=0.05)
