@@ -3,7 +3,7 @@ VENV ?= .venv
 JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo lowest test lint examples validate
+.PHONY: demo lowest test lint docs figures examples validate
 
 demo: $(VENV)/.has-bayestf
 	$(BIN)/bayestf demo
@@ -25,6 +25,14 @@ examples: $(VENV)/.has-examples
 
 validate: $(VENV)/.has-test
 	$(BIN)/python -m validation --jobs $(JOBS) $(STUDIES)
+
+# The manual as a site with a search, in site/index.html. Any warning or broken link fails it.
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
+# The output and the pictures in the README, the tutorial and the guides.
+figures: $(VENV)/.has-bayestf
+	$(BIN)/python -m validation.manual
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

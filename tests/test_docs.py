@@ -12,34 +12,84 @@ import pytest
 
 import bayestf as bt
 from bayestf.cli import spec
+from bayestf.cli.main import main
 from bayestf.cli.spec import parse_spec
 from bayestf.screening.screen import Screening
 from tests.support import ROOT
+from validation import chicks, manual
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = [path for path in sorted((ROOT / "bayestf").rglob("*.py")) if ">>>" in path.read_text(encoding="utf-8")]
 MODULES = [".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in SOURCES]
-NOT_CALLED = ("BayestfError", "BayestfWarning", "Draws", "Fit", "__version__", "priors")
 
 
-def blocks(language):
-    texts = (page.read_text(encoding="utf-8") for page in PAGES)
+def blocks(language, pages):
+    texts = (page.read_text(encoding="utf-8") for page in pages)
     return [block for text in texts for block in re.findall(rf"(?s)```{language}\n(.*?)```", text)]
 
 
-@pytest.mark.sampling
-def test_manual(tmp_path, monkeypatch):
+@pytest.fixture
+def in_a_clone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "models", "models")
+    manual.copy_data(tmp_path)
+
+
+@pytest.mark.sampling
+@pytest.mark.usefixtures("in_a_clone")
+def test_the_reference_runs(tmp_path):
     names = {}
-    for block in blocks("python"):
-        exec(block, names)
-    assert {path.name for path in tmp_path.iterdir()} == {"rainfall.html", "rainfall.nc", "fit.nc", "models", "pieces"}
+    assert len([outcome for page in manual.REFERENCE for outcome in manual.outcomes(page, names)]) > 15
+    assert {path.name for path in tmp_path.iterdir()} == {"bayestf", "fit.nc", "models", "pieces"}
     assert names["found"]["soi"] == pytest.approx(names["fit"].curve()["estimate"], abs=1e-5)
 
 
-def test_specs_in_the_manual():
-    specs = [parse_spec(block) for block in blocks("toml")]
+def assert_alike(printed, shown):
+    """The words are the same. Numbers come from random draws, which another processor can round its way to changing."""
+    number = r"-?\d+(?:\.\d+)?"
+    assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+    decimals = [[float(own) for own in re.findall(number, text) if "." in own] for text in (printed, shown)]
+    assert decimals[0] == pytest.approx(decimals[1], rel=0.1, abs=0.02)
+
+
+@pytest.mark.usefixtures("in_a_clone")
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.parent != ROOT)) for page in manual.GUIDES],
+)
+def test_a_guide_runs_and_gives_what_it_shows(page):
+    found = list(manual.outcomes(page, {}))
+    assert len(found) == page.read_text(encoding="utf-8").count("```python")
+    for block, printed, picture in found:
+        assert bool(picture) == bool(block["picture"])
+        if block["output"] is not None:
+            assert_alike(printed, block["output"])
+    assert page.parent == ROOT or any(outcome.picture for outcome in found)
+
+
+def test_the_first_analysis_finds_the_truth_from_the_command_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, source in (("chicks", "chicks"), ("weather", "chicks_weather")):
+        shutil.copy(ROOT / f"models/data/simulated_{source}.csv", f"{name}.csv")
+    shown = blocks("toml", [ROOT / "docs/first-analysis.md"])[0]
+    with pytest.raises(SystemExit, match="0"):
+        main(["init", "chicks.csv", "weather.csv"])
+    written = (tmp_path / "model.toml").read_text(encoding="utf-8").replace('"01-01"', '"02-01"')
+    written = written.replace('"12-31"', '"06-15"') + shown[shown.index("[labels]") :]
+    assert set(shown.splitlines()) <= set(written.splitlines())
+
+    (tmp_path / "model.toml").write_text(written + "[report]\ncross_validate = false\n", encoding="utf-8")
+    with pytest.raises(SystemExit, match="0"):
+        main(["run", "model.toml", "--out", "results", "--no-sample"])
+    assert "No problems found" in capsys.readouterr().out
+    dates, total = pd.read_csv("results/timing.csv", index_col="point"), pd.read_csv("results/totals.csv").iloc[0]
+    assert dates.loc["start", "lower"] <= chicks.FIRST_DAY <= dates.loc["start", "upper"] < "04-20"
+    assert "05-05" < dates.loc["end", "lower"] <= chicks.LAST_DAY <= dates.loc["end", "upper"]
+    assert 0.25 < total["lower"] < chicks.GRAMS_PER_DEGREE < total["upper"] < 0.45
+    assert not (tmp_path / "results/held_out.csv").exists()
+
+
+def test_specs_in_the_reference():
+    specs = [parse_spec(block) for block in blocks("toml", manual.REFERENCE)]
     assert [driver.type for driver in specs[0].drivers] == ["window", "lags", "matrix"]
     assert specs[1].screen.responses is True
 
@@ -59,19 +109,13 @@ def test_links_lead_to_files_and_headings():
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], page.name
 
 
-def signature(name, call):
-    plain = [p.replace(annotation=p.empty) for p in inspect.signature(call).parameters.values() if p.name != "self"]
-    return name + re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", str(inspect.Signature(plain))).replace("'", '"')
-
-
-def test_the_reference_has_every_call_with_its_arguments():
-    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    calls = {f"bt.{name}": getattr(bt, name) for name in bt.__all__ if name not in NOT_CALLED}
-    assert [name for name, call in calls.items() if f"`{signature(name, call)}`" not in reference] == []
+def test_every_public_name_is_on_a_page_of_the_api_with_a_docstring():
+    text = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/reference/api").glob("*.md"))
+    listed = re.findall(r"(?m)^\.\. auto\w+:: bayestf\.([\w.]+)", text)
+    assert {*bt.__all__, *(f"priors.{name}" for name in bt.priors.__all__)} - set(listed) == {"__version__", "priors"}
     for kind in (bt.GAM, bt.MARSS, bt.FunctionalRegression, bt.Fit, bt.Draws, Screening):
-        for name, member in inspect.getmembers(kind):
-            if not name.startswith("_"):
-                assert f"`{signature(name, member) if callable(member) else name}`" in reference, (kind, name)
+        members = [(name, own) for name, own in inspect.getmembers(kind) if not name.startswith("_")]
+        assert [name for name, own in members if not inspect.getdoc(own)] == []
 
 
 @pytest.mark.sampling

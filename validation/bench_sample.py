@@ -1,24 +1,13 @@
-"""`sample()` beside nutpie on the explicit graphs of the short panel, and the time to a finished posterior."""
+"""`sample()` beside nutpie on the explicit graphs of the short panel."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import time
+from functools import partial
 
 import numpy as np
 
+from bayestf.results.datasets import to_arviz
 from validation.designs import SHORT, model_of
 from validation.studies import Study, print_table
-
-FRESH = """
-import time; start = time.perf_counter()
-import numpy as np
-from validation.designs import SHORT, model_of
-model = model_of(*SHORT.simulate(np.random.default_rng(1)))
-model.sample(seed=1, progress=False).idata
-print(time.perf_counter() - start)
-"""
 
 
 def non_centred(model):
@@ -62,6 +51,11 @@ def measured(name: str, run, compiling: float = 0.0) -> dict:
     }
 
 
+def _own_draws(model, draws: int, seed: int):
+    """Without the graph's own variables, which `idata` would add."""
+    return to_arviz(model.sample(draws, draws, seed=seed, progress=False)._inferred.groups())
+
+
 def by_nutpie(name: str, graph, seed: int, draws: int) -> dict:
     import nutpie
 
@@ -78,33 +72,12 @@ def by_nutpie(name: str, graph, seed: int, draws: int) -> dict:
     return measured(name, lambda: nutpie.sample(compiled, **options), time.perf_counter() - start)
 
 
-def start(study: Study) -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        # A cold start has no compiled kernel, no bytecode, and no list of fonts.
-        environment = os.environ | {
-            "PYTHONPYCACHEPREFIX": cache,
-            "NUMBA_CACHE_DIR": cache,
-            "MPLCONFIGDIR": cache,
-            "XDG_CACHE_HOME": cache,
-        }
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        for state in study.size(("cold", "warm"), ("warm",)):
-            run = subprocess.run(
-                [sys.executable, "-c", FRESH],
-                env=study.size(environment, None),
-                capture_output=True,
-                text=True,
-                check=True,
-            )
-            print(f"From a new process to a finished posterior, {state}: {float(run.stdout):.1f} s", flush=True)
-
-
-def efficiency(study: Study) -> None:
+def main(study: Study) -> None:
     rows, draws = [], study.size(1000, 20)
     for seed in study.size((1, 2, 3), (1,)):
         model = model_of(*SHORT.simulate(np.random.default_rng(seed)), shrink=False, errors="unstructured")
-        model.sample(10, 10, 1, progress=False)  # imports are not part of either side's time
-        ours = measured("`sample()`", lambda m=model, s=seed: m.sample(draws, draws, seed=s, progress=False).idata)
+        _own_draws(model, 10, seed)  # imports are not part of either side's time
+        ours = measured("`sample()`", partial(_own_draws, model, draws, seed))
         found = [ours, by_nutpie("explicit, non-centred", non_centred(model), seed, draws)]
         if seed == 1:
             found += [

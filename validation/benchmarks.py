@@ -16,6 +16,8 @@ import numpy as np
 
 from validation.studies import Study, Unavailable, print_table
 
+ROOT = Path(__file__).parents[1]
+
 
 def timed(job: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     """The median time, and the outcome."""
@@ -39,10 +41,18 @@ def peak_megabytes() -> int:
     return round(int(peak.split()[1]) * 1.024 / 1000)
 
 
+def extract_release(commit: str, folder: Path) -> None:
+    """Put the package as it was at a commit into a folder."""
+    archive = subprocess.run(["git", "archive", commit, "bayestf"], capture_output=True, cwd=ROOT)
+    if archive.returncode:
+        raise Unavailable(f"It needs the commit {commit} in the repository's history.")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+
+
 def run_r(script: str, *arguments: object) -> np.ndarray:
     """The lines of numbers that a script of this folder prints, on one thread."""
     if not shutil.which("Rscript"):
-        raise Unavailable("It needs Rscript on the PATH, with mgcv, nlme and refund.")
+        raise Unavailable("It needs Rscript on the PATH, with mgcv, nlme, refund and lme4.")
     command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
     one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=one_thread).stdout
@@ -50,7 +60,7 @@ def run_r(script: str, *arguments: object) -> np.ndarray:
 
 
 def mixing(study: Study, models: dict) -> None:
-    """How NUTS does on each model with its default settings, in one process."""
+    """How NUTS does on each model with its default settings."""
     rows = []
     for name, model in models.items():
         seconds, post = timed(partial(model.sample, *study.size((), (20, 20, 1)), seed=1, progress=False), 1)

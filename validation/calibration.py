@@ -42,9 +42,9 @@ def ranks(family: str, broken: bool, rng: np.random.Generator) -> dict:
     model, truth = draw(rng, weight=TIMES) if weighted else draw(rng)
     with overcounted() if broken and not weighted else ExitStack():
         post = model.sample(KEPT * THINNING, 150, 1, int(rng.integers(2**32)), False)
-    found = {}
+    found, posterior = {}, post._inferred.groups()["posterior"]
     for name, value in truth.items():
-        draws, value = post.idata["posterior"][name].values[0, ::THINNING].reshape(KEPT, -1), np.ravel(value)
+        draws, value = posterior[name].values[0, ::THINNING].reshape(KEPT, -1), np.ravel(value)
         for i in {len(value) // 4, 3 * len(value) // 4}:
             # An adaptive curve is often exactly zero, and ties are broken at random.
             rank = (draws[:, i] < value[i]).sum() + rng.integers((draws[:, i] == value[i]).sum() + 1)

@@ -5,6 +5,7 @@ So they use only what the first release had. Each returns its seconds, and what 
 
 import json
 import os
+import resource
 import sys
 import tempfile
 import time
@@ -141,4 +142,5 @@ WORKLOADS = {
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(WORKLOADS[sys.argv[1]]("--small" in sys.argv)))
+    found = WORKLOADS[sys.argv[1]]("--small" in sys.argv)
+    print(json.dumps(found | {"megabytes": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-3)}))

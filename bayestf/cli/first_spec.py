@@ -73,7 +73,7 @@ def first_spec(responses: Path, weather: Sequence[Path], folder: Path) -> str:
         for name in dict.fromkeys([*names, *[found.column] * found.is_rings]):
             if name in _WORDS and (name not in names or reader_of(weather[0]) == "weather"):
                 labels.put(name, _WORDS[name])
-        opening = "# Written by bayestf init. Check each GUESS: docs/command-line.md describes the keys.\n"
+        opening = "# Written by bayestf init. Check each GUESS: docs/reference/command-line.md describes the keys.\n"
         text = "\n".join(map(str, [opening, data, model, *drivers, *[labels] * bool(labels.lines)]))
         try:
             build_model(parse_spec(text), folder)
@@ -138,7 +138,7 @@ def _responses(path: Path, folder: Path, data: _Section, model: _Section) -> _Re
     if not measures:
         raise BayestfError(
             f"{path.name} has no column of numbers to be the response, among {listing(table.columns)}. "
-            "If the response is a date, give it as a day of the year, or see docs/events.md."
+            "If the response is a date, give it as a day of the year, or see docs/reference/events.md."
         )
     # Codes for varieties or plots take few values.
     column = next(name for name in measures if table[name].nunique() >= 0.3 * table[measures].nunique().max())
@@ -148,7 +148,9 @@ def _responses(path: Path, folder: Path, data: _Section, model: _Section) -> _Re
     values = values[~np.isnan(values) & ~is_code(values, codes)]
 
     if reader == "rings" and column == "width":
-        guess = "s(age) takes out the age trend, and the square root allows for absent rings (docs/tree-rings.md)."
+        guess = (
+            "s(age) takes out the age trend, and the square root allows for absent rings (docs/guides/tree-rings.md)."
+        )
         model.put("formula", "sqrt(width) ~ s(age)", guess)
         model.put("errors", "exchangeable" if series else "independent")
     else:

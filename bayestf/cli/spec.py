@@ -1,4 +1,4 @@
-"""The TOML spec of a model: its keys, and reading it. docs/command-line.md describes it."""
+"""The TOML spec of a model: its keys, and reading it. docs/reference/command-line.md describes it."""
 
 import tomllib
 import typing

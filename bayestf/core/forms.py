@@ -96,7 +96,7 @@ class Rational(Form):
 
 @dataclass(frozen=True)
 class Adaptive(Form):
-    """A curve that is a few windows plus a smooth curve, any of which may be absent (docs/timing.md).
+    """A curve that is a few windows plus a smooth curve, any of which may be absent (docs/reference/timing.md).
 
     Each window has its own dates, height and shape: flat, bell-shaped, pointed, skewed or one-sided. `fit` and
     `sample` average over all of these, so the intervals allow for the search.
@@ -124,7 +124,7 @@ class Adaptive(Form):
 
 @dataclass(frozen=True)
 class Weights(Form):
-    """One effect times smooth weights that are positive and sum to one (docs/timing.md).
+    """One effect times smooth weights that are positive and sum to one (docs/reference/timing.md).
 
     The weights are a distribution of dates, such as that of spawning in Hansen, Chan and Stenseth's cod study.
     ``curve(scale="weights")``, `quantiles` and `shares` describe it.
@@ -141,7 +141,7 @@ class Weights(Form):
 
 @dataclass(frozen=True)
 class Surface(Form):
-    """An effect that is smooth in the driver's value as well as in the position (docs/surfaces.md).
+    """An effect that is smooth in the driver's value as well as in the position (docs/reference/surfaces.md).
 
     It is the usual curve plus a part that bends with the value, and that shrinks to nothing unless the data ask for
     it. `exposure`, `surface`, `optimum` and `attributable` describe it.

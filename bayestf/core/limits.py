@@ -1,4 +1,4 @@
-"""Limits on the size of a job. They lie well above real use; docs/input.md lists them."""
+"""Limits on the size of a job. They lie well above real use; docs/reference/input.md lists them."""
 
 import contextlib
 import sys

@@ -11,7 +11,7 @@ DAY = "day"
 
 @dataclass(frozen=True)
 class Event:
-    """A family for dates, such as those of flowering, laying or ice-out: a daily hazard (docs/events.md).
+    """A family for dates, such as those of flowering, laying or ice-out: a daily hazard (docs/reference/events.md).
 
     The response is a column of dates or of days of the year, with one row for each event. `Lags` count back from each
     day on which it could have happened, and a `Window`'s days count once they have passed.

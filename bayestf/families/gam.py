@@ -19,7 +19,7 @@ class GAM(PanelModel):
     ----------
     formula
         Such as ``"log(zinc) ~ C(soil) + s(dist) + s(x, y, k=40) + (1 | observer)"``. A smooth takes ``k=``,
-        ``by=``, ``period=`` and ``bs=``: ``"cr"``, ``"ps"``, ``"cc"`` or ``"tp"`` (docs/additive-models.md).
+        ``by=``, ``period=`` and ``bs=``: ``"cr"``, ``"ps"``, ``"cc"`` or ``"tp"`` (docs/reference/additive-models.md).
     time
         The column of periods, if there are several. Periods are then resampled and held out whole.
     errors

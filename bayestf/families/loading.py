@@ -1,4 +1,4 @@
-"""Opening a saved result. docs/saving.md describes the format."""
+"""Opening a saved result. docs/reference/saving.md describes the format."""
 
 import os
 from pathlib import Path

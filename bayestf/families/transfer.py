@@ -41,8 +41,8 @@ class TransferFunction(PanelModel):
         `ARMA` errors, and rows with coordinates `Matern` errors.
     family
         ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"hurdle_gamma"``,
-        ``"tweedie"`` or ``"student_t"``. The errors are then latent, on the link scale (docs/families.md). An `Event`
-        is for a response that is a date.
+        ``"tweedie"`` or ``"student_t"``. The errors are then latent, on the link scale (docs/reference/families.md). An
+        `Event` is for a response that is a date.
     weights, trials
         Columns: each row's weight, and the number of trials of which a binomial response counts the successes.
     ar1

@@ -30,6 +30,12 @@ class Helpers:
         self._lock = threading.Lock()
         self._outcomes: SimpleQueue[tuple[int, Any]] = SimpleQueue()
 
+    @property
+    def in_hand(self) -> list[int]:
+        """The tasks that are being worked on, here or by a worker."""
+        with self._lock:
+            return list(self._taken)
+
     def join_if_long(self, stage: Stage) -> None:
         if self._is_decided or stage.seconds < _JUDGED_AFTER or (stage.seconds_left or 0) < _WORTH_WORKERS:
             return

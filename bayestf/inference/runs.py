@@ -100,12 +100,13 @@ class Run:
         def elsewhere(i: int | None) -> Callable[[], object]:
             return partial(_prepare, packed()) if i is None else partial(_elsewhere, __version__, packed(), tasks[i])
 
-        def tick(i: int) -> None:
-            tally.tick(i)
+        def tick() -> None:
+            for task in helpers.in_hand:  # the workers' tasks go about as fast as this one
+                tally.tick(task)
             helpers.join_if_long(stage)
 
         copy, helpers = _copied(job), Helpers(deque(tasks), self.cores, packed, elsewhere)
-        yield from helpers.share(lambda i: _here(copy, tasks[i], partial(tick, i)))
+        yield from helpers.share(lambda i: _here(copy, tasks[i], tick))
 
     def _on_executor(self, executor: Executor, job: bytes, tasks: dict[int, Any]) -> _Finished:
         waiting, running = iter(tasks), dict[Future[Piece], int]()

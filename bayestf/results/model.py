@@ -103,8 +103,9 @@ class Model(ABC):
     ) -> Draws:
         """Sample the posterior: NUTS with the curves, scores or states integrated out, then exact draws of those.
 
-        With a link, NUTS moves them too. `Adaptive`, `Weights` and loadings have a Gibbs sampler (docs/timing.md). It
-        warns of divergences, of R-hat above 1.01, and of an effective sample size under 400.
+        With a link, NUTS moves them too. `Adaptive`, `Weights` and loadings have a Gibbs sampler
+        (docs/reference/timing.md). It warns of divergences, of R-hat above 1.01, and of an effective sample size under
+        400.
 
         Parameters
         ----------
@@ -191,7 +192,7 @@ class Model(ABC):
         new: pd.DataFrame | None = None,
         drivers: Mapping[str, pd.DataFrame] | None = None,
     ) -> "pm.Model":
-        """The model as a PyMC graph, to extend or to sample yourself (docs/pymc.md).
+        """The model as a PyMC graph, to extend or to sample yourself (docs/reference/pymc.md).
 
         The explicit graph has its data as `pm.Data`, and a variable ``linear_predictor``.
 

@@ -182,7 +182,8 @@ class Draws(Result):
         """The draws in ArviZ's own type: `InferenceData` up to ArviZ 0.23, then `DataTree`.
 
         For NUTS, `log_likelihood` has one value for each period or step, so `az.loo` leaves those out whole.
-        A posterior also has the free variables and the data of `to_pymc`, so PyMC can predict from it (docs/pymc.md).
+        A posterior also has the free variables and the data of `to_pymc`, so PyMC can predict from it
+        (docs/reference/pymc.md).
         """
         from bayestf.results.datasets import to_arviz
 
@@ -225,7 +226,7 @@ class Fit(Result, FitStatistics, FitTests):
             ``"hessian"``, the normal approximation. The default is "residual" for normal errors, "case" for a
             functional regression or for events, and otherwise "parametric".
         n, seed
-            The number of draws, which depend on the seed alone (docs/long-runs.md).
+            The number of draws, which depend on the seed alone (docs/reference/long-runs.md).
         refit
             Estimate smoothing and variances again each time. By default only a MARSS model does.
         cluster

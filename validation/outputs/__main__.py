@@ -11,7 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from validation.benchmarks import ROOT, extract_release
+
 NUMBER = re.compile(r"(-?[0-9]+\.?[0-9]*(?:e[-+]?[0-9]+)?)")
 
 
@@ -55,10 +56,7 @@ def main():
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         old, new = Path(folder) / "old.json", Path(folder) / "new.json"
-        archive = subprocess.run(
-            ["git", "archive", options.commit, "bayestf"], capture_output=True, check=True, cwd=ROOT
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        extract_release(options.commit, Path(folder))
         runs = [start_recording(folder, old, options.words), start_recording(ROOT, new, options.words)]
         if any([run.wait() for run in runs]):  # noqa: C419
             sys.exit("A recording failed.")

@@ -37,7 +37,7 @@ class Driver:
         ``"free"``, or ``"zero"`` for a curve that is zero just outside the window, as in the papers; or a
         pair, one for each end. Zero ends distort an effect at the edge, such as lag 0.
     shrink
-        The prior for short panels (docs/transfer-function.md). ``False`` is the papers' prior exactly.
+        The prior for short panels (docs/reference/transfer-function.md). ``False`` is the papers' prior exactly.
     times
         A column of the data that multiplies the driver.
     transform
@@ -55,11 +55,11 @@ class Driver:
         ``"zero"``, the steps before a series' first reading had no exposure.
     by
         What the curve changes with: a column of the data, another driver's mean over its window, or a smooth of
-        either, such as ``"s(year)"``; or a list of these (docs/modifiers.md).
+        either, such as ``"s(year)"``; or a list of these (docs/reference/modifiers.md).
     vary
         Give each series a curve of its own, ψ_s ~ N(φ, Γ). Use ``"smooth"`` unless you have a reason for
-        ``"identity"``, ``"diagonal"``, ``"ar1"``, ``"general"`` or ``"multiplicative"`` (docs/random-curves.md).
-        ``"loading"`` is one shape times a loading for each series.
+        ``"identity"``, ``"diagonal"``, ``"ar1"``, ``"general"`` or ``"multiplicative"``
+        (docs/reference/random-curves.md). ``"loading"`` is one shape times a loading for each series.
     rank
         The rank of a ``"general"`` Γ. By default BIC chooses it.
     form
@@ -262,7 +262,7 @@ class Window(_Dated):
     since
         The data's column of dates at which each row's history begins, such as its birth. Earlier steps are zero.
     ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form, by
-        The options of every driver: see `Driver`, or docs/transfer-function.md.
+        The options of every driver: see `Driver`, or docs/reference/transfer-function.md.
 
     Examples
     --------
@@ -316,7 +316,7 @@ class Lags(_Dated):
         The data's column of dates to count back from, or a date ``"MM-DD"`` in each row's year. By default,
         the model's `time`.
     ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form, by
-        The options of every driver: see `Driver`, or docs/transfer-function.md.
+        The options of every driver: see `Driver`, or docs/reference/transfer-function.md.
 
     Examples
     --------
@@ -369,7 +369,7 @@ class Matrix(Driver):
         One row for each time, or each (time, series), and a column for each position, in order and evenly spaced.
         In a model without `time`, its index is that of the data.
     ends, shrink, times, transform, anomalies, missing, gaps, max_gap, outside, vary, rank, form, by
-        The options of every driver: see `Driver`, or docs/transfer-function.md.
+        The options of every driver: see `Driver`, or docs/reference/transfer-function.md.
 
     Examples
     --------

@@ -63,7 +63,7 @@ class FunctionalRegression(Model):
     curves
         Each subject's curve.
     components
-        How many eigenfunctions the curves and β have. By default the data choose (docs/functional.md).
+        How many eigenfunctions the curves and β have. By default the data choose (docs/reference/functional.md).
     constant
         Make the first eigenfunction a constant.
     basis

@@ -58,7 +58,8 @@ class MARSS(Model):
     Z, A, R, B, U, Q, x0, V0, C, D
         A word such as ``"diagonal and equal"``; a list of rows of numbers, shared names and linear forms such as
         ``"1 + 2*k"``; or one such matrix for each step. `Z` may be one state's label for each series.
-        ``V0="diffuse"`` says that nothing is known of the first state. docs/marss.md has the words and the defaults.
+        ``V0="diffuse"`` says that nothing is known of the first state. docs/reference/marss.md has the words and the
+        defaults.
     c, d
         Covariates of the states and of the series, indexed as `y` is.
     drivers

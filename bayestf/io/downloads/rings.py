@@ -28,7 +28,7 @@ class _Decade(NamedTuple):
 
 
 def read_rings(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a Tucson file of ring widths (.rwl) or of a chronology (.crn). docs/tree-rings.md goes on from there.
+    """Read a Tucson file of ring widths (.rwl) or of a chronology (.crn). docs/guides/tree-rings.md goes on from there.
 
     Parameters
     ----------

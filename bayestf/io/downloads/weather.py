@@ -48,7 +48,7 @@ _KNOWN = f"The layouts known are those of {services.KNOWN_WEATHER}; bt.read_tabl
 def read_weather(
     path: Paths | Mapping[str, Paths], *, units: str | None = None, dayfirst: bool | None = None
 ) -> pd.DataFrame:
-    """Read what a weather service gave you (docs/downloads.md), whichever it was.
+    """Read what a weather service gave you (docs/reference/downloads.md), whichever it was.
 
     Missing codes and readings that failed the service's checks become empty. A model's account names the service, the
     units that were converted and the readings that were removed.

@@ -95,7 +95,7 @@ class EstimateCalls(Calls):
             ``"field"``. A period that was not sampled has only what `ar1` or a persistent field carry over.
         method, sigma
             For a `Fit`: ``"normal"``, ``"t"``, ``"hessian"`` or ``"corrected"`` intervals, or those of a known
-            `sigma` (docs/results.md). The default is Student's t under REML, and otherwise normal.
+            `sigma` (docs/reference/results.md). The default is Student's t under REML, and otherwise normal.
         scale
             ``"link"`` gives the linear predictor. On the response's scale, the estimate is the mean over good and
             bad periods, and a prediction interval lies in the response's own support.

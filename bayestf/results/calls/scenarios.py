@@ -19,7 +19,7 @@ class ScenarioCalls(Calls):
         *,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The change in the mean response when the weather, or a covariate, is changed (docs/scenarios.md).
+        """The change in the mean response when the weather, or a covariate, is changed (docs/reference/scenarios.md).
 
         Parameters
         ----------
