@@ -3,6 +3,7 @@
 Each imports what it needs, so that --help does not wait for pandas.
 """
 
+import atexit
 import gc
 import io
 import sys
@@ -139,7 +140,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    gc.set_threshold(100_000)  # the libraries that a run imports make many objects, and no garbage
+    # The libraries that a run imports make many objects and no garbage. Searching them would take a second in all.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)  # not every console has Greek letters

@@ -66,15 +66,21 @@ class Helpers:
             self._taken.add(task := pop())
             return task
 
+    def _has_work(self) -> bool:
+        with self._lock:  # or a task that is just being taken would be in neither
+            return bool(self._waiting or self._taken)
+
     def share(self, here: Callable[[int], Any]) -> Iterator[tuple[int, Any]]:
         """Every task with its piece, as they finish."""
         try:
-            while self._waiting or self._taken:
+            while self._has_work():
                 task = self._take(self._waiting.popleft) if self._outcomes.empty() else None
                 task, piece = self._outcomes.get() if task is None else (task, None)
                 yield task, here(task) if piece is None else piece
-                self._taken.remove(task)
+                with self._lock:
+                    self._taken.remove(task)
         finally:
-            self._waiting.clear()
+            with self._lock:
+                self._waiting.clear()
             if self._pool is not None:
                 self._pool.shutdown(kill_workers=True)

@@ -4,7 +4,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+from collections import deque
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -207,6 +209,24 @@ def test_the_draws_do_not_depend_on_the_cores(name, eager_helpers):
     assert len(eager_helpers) == 2
     assert_array_equal(shared.latent, alone.latent)
     assert_array_equal(shared.unit_loglik, alone.unit_loglik)
+
+
+def test_a_task_that_a_worker_is_just_taking_is_waited_for():
+    class Slow(deque):
+        def pop(self):
+            task = super().pop()
+            is_taken.set()
+            time.sleep(0.2)
+            return task
+
+    is_taken, sharing = threading.Event(), helpers.Helpers(Slow([0, 1]), 2, bytes, lambda task: lambda: "there")
+    with ThreadPoolExecutor(1) as pool:
+
+        def here(task):
+            threading.Thread(target=sharing._help, args=(pool,)).start()
+            return is_taken.wait(30) and "here"
+
+        assert dict(sharing.share(here)) == {0: "here", 1: "there"}
 
 
 @pytest.mark.slow

@@ -233,3 +233,10 @@ def test_a_full_disk_or_a_kill_leaves_the_earlier_file_whole(saved, fault, outco
     assert outcome in run.stderr
     assert saved.read_bytes() == before
     assert not outcome or list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_saved_file_keeps_its_labels_its_account_and_its_doubts(tmp_path):
+    result = bt.load(FIXTURES / "format_3_labelled_download.nc")
+    assert "GHCN" in str(result.model)
+    assert "readings" in [finding.kind for finding in result.check()]
+    assert "Größe (mm)" in result.report(tmp_path / "report.html", cross_validate=False).read_text(encoding="utf-8")

@@ -15,6 +15,8 @@ import scipy.sparse
 
 from bayestf.core.arrays import Array, Index
 
+_MOST_KEPT = 10_000_000
+
 
 class DependentColumn(Exception):
     """An unpenalized column is a combination of those before it."""
@@ -89,7 +91,8 @@ def reduce_regression(
 ) -> Reduction:
     """Reduce W, Z and y. W is the `intercepts`, which are indicators of rows, and then `flat`, which is overwritten.
 
-    `penalized` gives rows of Z, which is never held whole. `blocks` numbers its groups of columns that share units.
+    `penalized` gives rows of Z, which is held whole only if it is small.
+    `blocks` numbers its groups of columns that share units.
     """
     own, basis, triangle = _orthonormal(intercepts, flat)
     n_own, n_flat = own.shape[1], len(triangle)
@@ -106,14 +109,15 @@ def reduce_regression(
         return part - own[rows] @ projection[:n_own, :-1] if n_own else part
 
     gram = np.zeros((len(blocks), len(blocks)))
-    for part in map(rest, pieces):
+    kept = list(map(rest, pieces)) if len(y) * len(blocks) <= _MOST_KEPT else []
+    for part in kept or map(rest, pieces):
         gram += part.T @ part
     to_basis, loadings = _row_space(gram, blocks)
     data = np.zeros((len(y), n_flat + len(loadings) + 1))
     data[own.nonzero()], data[:, n_own:n_flat] = own.data, basis
     data[:, -1] = y - own @ projection[:n_own, -1] - basis @ projection[n_own:, -1]
-    for rows in pieces:
-        data[rows, n_flat:-1] = rest(rows) @ to_basis
+    for rows, part in zip(pieces, kept or map(rest, pieces), strict=True):
+        data[rows, n_flat:-1] = part @ to_basis
     return Reduction(data, triangle, loadings, projection, own)
 
 

@@ -157,3 +157,17 @@ def test_a_report_can_skip_its_cross_validation(small_fit, tmp_path, monkeypatch
     page = small_fit.report(tmp_path / "report.html", cross_validate=False).read_text(encoding="utf-8")
     assert "cross-validation was switched off" in page
     assert "Skill was measured" not in page
+
+
+@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wrong_year_is_found_from_a_fit_that_saw_no_signal(seed, shrink, monkeypatch):
+    rng, dates = np.random.default_rng(seed), pd.date_range("1950-01", "2011-12", freq="MS")
+    weather = pd.DataFrame({"date": dates, "x": rng.normal(size=len(dates))})
+    effect = weather["x"].to_numpy().reshape(-1, 12)[:-2] @ (0.4 * np.cos(np.linspace(0, 2 * np.pi, 12)))
+    data = pd.MultiIndex.from_product([range(1951, 2011), range(6)], names=["year", "site"]).to_frame(index=False)
+    data["y"] = np.repeat(effect + rng.normal(0, 0.5, 60), 6) + rng.normal(0, 0.3, len(data))
+    driver = bt.Window(weather, "x", start="01-01", end="12-31", shrink=shrink)
+    monkeypatch.setattr(nearby, "_LARGE", 0)
+    fit = bt.TransferFunction("y ~ 1", data, time="year", series="site", drivers=[driver], errors="exchangeable").fit()
+    assert "wrong-year" in [finding.kind for finding in fit.check()]

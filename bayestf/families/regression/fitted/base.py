@@ -362,9 +362,9 @@ class Fitted:
     @cached_property
     def nearby(self) -> Nearby | None:
         """Where refits of a large model start."""
-        return (
-            Nearby.of(self.model, self.estimate, self.hyper_cov) if is_worthwhile(self.model, self.estimate) else None
-        )
+        if not is_worthwhile(self.model, self.estimate):
+            return None
+        return Nearby.of(self.model, self.estimate.hyper, self.hyper_cov, self.estimate.df)
 
     @cached_property
     def conditional(self) -> Conditional:

@@ -1,6 +1,6 @@
 """Statistics that show where a fitted regression does not suit its data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from bayestf.families.regression.inference.nearby import Nearby
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference import serial
+from bayestf.inference.optimise import Optimum
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.solvers.arma import Process, filtered
@@ -260,13 +261,14 @@ def gain_from_other_window(model: Regression, nearby: Nearby | None, others: Seq
     if 2 * len(rows) < len(covered):
         return 0.0
 
-    def loglik(panel: Panel) -> float:
+    def loglik(panel: Panel, climb: Callable[[Nearby, Regression], Optimum]) -> float:
         again = model.changed(panel if covered.all() else panel.take(rows)).twin()
         with again.threads():
-            found = nearby.optimum(again) if nearby and nearby.suits(again) else optimum(again, "reml")
+            found = climb(nearby, again) if nearby and nearby.suits(again) else optimum(again, "reml")
             return found.value - again.space.log_prior(found.z, fit_only=True)[0]
 
     try:
-        return loglik(reduce(Panel.with_term, others, model.panel)) - loglik(model.panel)
+        swapped = reduce(Panel.with_term, others, model.panel)
+        return loglik(swapped, Nearby.optimum_of_other_curves) - loglik(model.panel, Nearby.optimum)
     except (BayestfError, np.linalg.LinAlgError):
         return 0.0  # too few of the rows have the other window to judge it

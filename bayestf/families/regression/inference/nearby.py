@@ -1,5 +1,6 @@
 """Fitting a large model again, to nearly the same rows, in a few steps from its fit."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import HyperSpace
 from bayestf.families.regression.inference.averaging import averaged
-from bayestf.families.regression.inference.estimate import Estimate, estimate, hyper_cov, objective
+from bayestf.families.regression.inference.estimate import Estimate, hyper_cov, objective
 from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.inference.optimise import KnownCurvature, Optimum, maximise
@@ -34,24 +35,33 @@ class Nearby(NamedTuple):
     rows: int
 
     @classmethod
-    def of(cls, model: Regression, fit: Estimate, cov: Array) -> "Nearby":
-        return cls(model.space, fit.hyper, np.linalg.pinv(cov, hermitian=True), fit.df, len(model.panel.y))
+    def of(cls, model: Regression, z: Array, cov: Array, df: Array | None) -> "Nearby":
+        return cls(model.space, z, np.linalg.pinv(cov, hermitian=True), df, len(model.panel.y))
 
     @classmethod
     def fitted(cls, model: Regression) -> "Nearby":
-        """Of a model that has no fit yet."""
+        """Of a model without drivers, which has no fit yet."""
         with model.threads():
-            fit = estimate(model := model.remembering(), "reml", widen=False)
-            return cls.of(model, fit, hyper_cov(model, "reml", fit.hyper))
+            z = maximise(objective(model, "reml"), model.starts(), model.space.bounds, gain=_ENOUGH).z
+            return cls.of(model, z, hyper_cov(model, "reml", z), None)
 
     def suits(self, model: Regression) -> bool:
         """Fewer rows can leave a model without its replicates, or with a curve to choose a shape for."""
         return model.space.index == self.space.index and not model.settings.chosen
 
     def optimum(self, model: Regression) -> Optimum:
-        curvature, start = self.curvature * len(model.panel.y) / self.rows, model.space.clip(self.hyper)
-        known = KnownCurvature(np.full(len(start), True), lambda z: curvature)
-        return maximise(objective(model, "reml"), [start], model.space.bounds, known=known, gain=_ENOUGH)
+        return self._climbed(model, [self.hyper])
+
+    def optimum_of_other_curves(self, model: Regression) -> Optimum:
+        """The smoothing is scanned afresh: from a fit that found no signal, there is no slope towards one."""
+        is_smoothing = model.space.marking(model.parameters.smoothing_names)
+        return self._climbed(model, np.unique(np.where(is_smoothing, model.starts(), self.hyper), axis=0))
+
+    def _climbed(self, model: Regression, starts: Iterable[Array]) -> Optimum:
+        curvature = self.curvature * len(model.panel.y) / self.rows
+        known = KnownCurvature(np.full(len(curvature), True), lambda z: curvature)
+        starts = map(model.space.clip, starts)
+        return maximise(objective(model, "reml"), starts, model.space.bounds, known=known, gain=_ENOUGH)
 
     def point_fit(self, model: Regression) -> Conditional:
         """As `estimate.point_fit`, with the degrees of freedom in proportion to the rows."""
