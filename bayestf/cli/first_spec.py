@@ -70,7 +70,7 @@ def first_spec(responses: Path, weather: Sequence[Path], folder: Path) -> str:
         found = _responses(responses, folder, data, model)
         drivers, names, (first, last) = _drivers(weather, folder, found)
         _keep_covered(found, first, last, data)
-        for name in dict.fromkeys([*names, *[found.column] * found.is_rings]):
+        for name in dict.fromkeys([*names, found.column] if found.is_rings else names):
             if name in _WORDS and (name not in names or reader_of(weather[0]) == "weather"):
                 labels.put(name, _WORDS[name])
         opening = "# Written by bayestf init. Check each GUESS: docs/reference/command-line.md describes the keys.\n"

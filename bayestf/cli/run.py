@@ -14,7 +14,7 @@ from bayestf.cli.files import read_rows
 from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, read_spec
 from bayestf.core.errors import BayestfError, listing, require_choice, warn
 from bayestf.core.files import require_folder, write_atomically
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.families.events.inferred import EventInferred
 from bayestf.families.functional.inferred import FunctionalInferred
 from bayestf.families.hurdle.prediction import PARTS
@@ -109,7 +109,7 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Say, where: 
     ]
 
     def write(result: Result) -> Report:
-        with wording.in_use(), working("Writing the report"):
+        with wording.in_use(), in_progress("Writing the report"):
             return _written(spec, folder, out, result, beside)
 
     report = write(

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Observed:
         """Subjects with equally many points, their places and their values, in modest pieces."""
         for size in np.unique(self.counts):
             members = np.flatnonzero(self.counts == size)
-            work = len(members) * size * max(width, 0 if self.correlation is None else size)
-            for piece in np.array_split(members, min(len(members), 1 + work // 4_000_000)):
+            each = size * max(width, 0 if self.correlation is None else size)
+            for piece in in_pieces(members, 4_000_000, each):
                 points = self.starts[piece, None] + np.arange(size)
                 yield piece, self.place[points], self.values[points]

@@ -38,6 +38,15 @@ def collected_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+@contextlib.contextmanager
+def distinct_warnings() -> Iterator[None]:
+    """Each of our warnings is issued once, at the end."""
+    with collected_warnings() as messages:
+        yield
+    for message in dict.fromkeys(messages):
+        warn(message)
+
+
 def warn(message: str) -> None:
     """Issue a `BayestfWarning` that points at the caller's line, not at ours."""
     if (messages := _collected.get()) is not None:
@@ -64,6 +73,11 @@ def count(n: int, noun: str) -> str:
 def joined(items: Sequence[str]) -> str:
     """'a, b and c'."""
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def capitalized(text: str) -> str:
+    """For the start of a sentence. Unlike `str.capitalize`, it leaves the other letters as they are."""
+    return text[:1].upper() + text[1:]
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -15,7 +15,7 @@ _LOCK = threading.Lock()
 def import_arviz() -> Any:
     """ArviZ 0.23 keeps the date of its last notice in the user's cache, and its import fails if that write does.
 
-    So it is given a folder of its own for that. nutpie and PyMC import it too, so this comes before them.
+    So it is given a folder of its own for that. PyMC imports it too, so this comes first.
     """
     with _LOCK:
         if "arviz" not in sys.modules:

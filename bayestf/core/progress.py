@@ -60,7 +60,7 @@ _stages: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)
 
 
 @contextmanager
-def working(label: str, total: int | None = None, *, shown: bool = True) -> Iterator[Stage]:
+def in_progress(label: str, total: int | None = None, *, shown: bool = True) -> Iterator[Stage]:
     """A stage of the work in hand. The outermost one decides whether they are all `shown`."""
     own, stages = Stage(label, total), _stages.get()
     if stages is not None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bayestf.core.errors import BayestfError
 from bayestf.core.graph_options import EXTENSION
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.families.functional.regression import FunctionalRegression
 from bayestf.families.gam import GAM
 from bayestf.families.statespace.marss import MARSS
@@ -37,7 +37,7 @@ def _opened(path: Path) -> Fit | Draws:
     return Fit(model, inferred) if inferred.sample is None else Draws(model, inferred)
 
 
-@working("Loading")
+@in_progress("Loading")
 def load(path: str | os.PathLike[str]) -> Fit | Draws:
     """Open a result that `save` wrote, in this release or an earlier one. The file can run no code.
 

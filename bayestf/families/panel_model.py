@@ -11,7 +11,7 @@ from bayestf.core.errors import BayestfError, require_choice, require_flag, warn
 from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior, checked_priors
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.wording import checked_labels, printable
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window, checked_drivers, names_of
 from bayestf.data.event import Event
@@ -97,7 +97,7 @@ class PanelModel(Model):
         )
         if event:
             description = replace(description, event=event, yearly=True, labels_allowed=False)
-        with working("Setting up the model"):
+        with in_progress("Setting up the model"):
             self._specification = _specification_of(description, data := require_table(data, "The data"), settings)
         self._labels = checked_labels(labels, [*data, description.formula.response.name, *names_of(listed)])
         for doubt in self._specification.doubts:
@@ -152,7 +152,7 @@ class PanelModel(Model):
         >>> bt.example_model().fit("ml").criterion
         'ml'
         """
-        with working("Fitting", shown=progress):
+        with in_progress("Fitting", shown=progress):
             return Fit(self, self._warned(self._specification.fit(criterion, smoothing, covariance)))
 
     def without(self, name: str) -> Self:

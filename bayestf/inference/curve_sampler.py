@@ -4,12 +4,16 @@ Given the hyperparameters, all that the data say about the curves is in a few nu
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.names import variable_name
+from bayestf.core.records import Sample
+from bayestf.inference.hamiltonian import STATS
+from bayestf.inference.nuts import Options
+from bayestf.inference.runs import Piece, Run
 from bayestf.inference.sight import Sight
 from bayestf.numerics.windows.blocks import AdaptiveBlock, Block, WeightsBlock
 from bayestf.numerics.windows.priors import AdaptivePrior, WeightsPrior
@@ -88,9 +92,15 @@ def packed_parts(draws: Sequence[Mapping[str, Array]]) -> tuple[Array, ...]:
     return np.array(list(draws[0])), *(np.array([own[name] for own in draws]) for name in draws[0])
 
 
-def unpacked_parts(arrays: Sequence[Array]) -> dict[str, Array]:
-    """From those arrays of all the chains."""
-    return dict(zip(map(str, arrays[0][0]), arrays[1:], strict=True))
+def run_chains(
+    chain: Callable[[np.random.SeedSequence], Piece], options: Options, seed: int | None, run: Run
+) -> Sample:
+    """A `chain` gives its hyperparameters, latent part, units' log-likelihoods, `STATS` and `packed_parts`."""
+    seeds, sizes = np.random.SeedSequence(seed).spawn(options.chains), [options.draws + options.tune] * options.chains
+    hyper, latent, loglik, *rest = map(np.array, zip(*run.map(chain, seeds, "Gibbs chains", sizes), strict=True))
+    stats, (names, *parts) = dict(zip(STATS, rest, strict=False)), rest[len(STATS) :]
+    free = dict(zip(map(str, names[0]), parts, strict=True))
+    return Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik, sampler="Gibbs", free=free)
 
 
 def chains_agree(curves: Array) -> bool:

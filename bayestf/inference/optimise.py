@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import HyperSpace
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
 """From z to a log density and its gradient."""
@@ -88,7 +88,7 @@ def maximise(
     if surrogate is not None:
         starts = _improved(list(starts), bounds, surrogate)
         known = KnownCurvature(surrogate.entries, partial(curvature, surrogate.objective))
-    with working("Seeking the optimum", shown=False) as stage:
+    with in_progress("Seeking the optimum", shown=False) as stage:
         climbed = (_climb(stage.counting(objective), start, bounds, flat, known, gain) for start in starts)
         optima = [optimum for optimum in climbed if optimum is not None]
     if not optima:
@@ -198,7 +198,7 @@ def differences(function: Callable[[Array], Array], z: Array, entries: Array | N
     """A row of slopes for each of these entries of z. The differences are central, unless z is long."""
     steps = STEP * (np.eye(len(z)) if entries is None else np.eye(len(z))[entries])
     centre, rows = function(z) if len(z) > MOST_MEASURED else None, []
-    with working("Measuring the uncertainty", len(steps), shown=False) as stage:
+    with in_progress("Measuring the uncertainty", len(steps), shown=False) as stage:
         for step in steps:
             ahead = function(z + step)
             rows.append((ahead - function(z - step)) / 2 if centre is None else ahead - centre)

@@ -23,7 +23,7 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_seed
 from bayestf.core.files import require_folder
-from bayestf.core.progress import Stage, working
+from bayestf.core.progress import Stage, in_progress
 from bayestf.core.version import __version__
 from bayestf.inference.checkpoints import Checkpoints
 from bayestf.inference.helpers import Helpers
@@ -80,7 +80,7 @@ class Run:
             print(f"{label}: resuming, with {len(found)} of {len(tasks)} pieces done.", file=sys.stderr)
         left = {i: task for i, task in enumerate(tasks) if i not in found}
         units = {i: sizes[i] if sizes else 1 for i in left}
-        with blas_threads(0), working(label, sum(units.values()), shown=self.progress) as stage:
+        with blas_threads(0), in_progress(label, sum(units.values()), shown=self.progress) as stage:
             tally = _Tally(stage, units)
             if self.executor is None:
                 finished = self._on_this_machine(job, left, stage, tally)
@@ -134,7 +134,7 @@ SERIAL = Run()
 def each_draw(job: Callable[..., dict[str, Array]], *draws: Array) -> dict[str, Array]:
     """`job` takes a generator and one of each of the `draws`, (chain, draw, ...). The seed is fixed."""
     shape, rng, found = draws[0].shape[:2], np.random.default_rng(0), []
-    with blas_threads(0), working("The graph's variables", shape[0] * shape[1]) as stage:
+    with blas_threads(0), in_progress("The graph's variables", shape[0] * shape[1]) as stage:
         for place in np.ndindex(shape):
             found.append(job(rng, *(own[place] for own in draws)))
             stage.done += 1
@@ -169,7 +169,7 @@ def _here(job: Callable[[Any], Piece], task: Any, tick: Callable[[], None]) -> P
 def _elsewhere(version: str, job: bytes, task: Any) -> Piece:
     if version != __version__:
         raise BayestfError(f"A worker has bayestf {__version__}, and this process {version}. Install the same one.")
-    with blas_threads(0), working("A task", shown=False):
+    with blas_threads(0), in_progress("A task", shown=False):
         return _here(pickle.loads(job), task, lambda: None)
 
 

@@ -12,7 +12,7 @@ import pyarrow.parquet
 
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError, count, listing, require_choice, require_integer, warn
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.io import delimited
 from bayestf.io.cells import ALWAYS_MISSING, is_code, is_missing, is_number, number_pattern, parse_numbers, to_numbers
 from bayestf.io.columns import find_column, folded
@@ -26,7 +26,7 @@ NOTES = "bayestf_notes"
 _PATTERNS = {mark: re.compile(number_pattern(mark)) for mark in ".,"}
 
 
-@working("Reading")
+@in_progress("Reading")
 def read_table(
     path: str | os.PathLike[str],
     *,

@@ -33,6 +33,11 @@ class CurveBasis:
         return np.hstack([self.flat, self.penalized])
 
     @property
+    def roughness_of_all(self) -> Array:
+        """Zero for the flat shapes."""
+        return np.pad(self.roughness, (self.flat.shape[1], 0))
+
+    @property
     def level(self) -> Array:
         """The first flat shape, scaled to a mean of one."""
         return self.flat[:, 0] / self.flat[:, 0].mean()

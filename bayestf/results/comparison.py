@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import BayestfError, listing, require_choice, warn
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.results.bands import BandComparison, bands_table, gather_bands
 from bayestf.results.inferred import Inferred
 from bayestf.results.result import Draws, Fit, of_one_family
@@ -14,7 +14,7 @@ from bayestf.results.result import Draws, Fit, of_one_family
 _HIGHER_IS_BETTER = ("elpd_loo", "evidence", "laplace")
 
 
-@working("Comparing")
+@in_progress("Comparing")
 def compare(results: Mapping[str, Fit | Draws], *, by: str | None = None) -> pd.DataFrame:
     """Rank models of the same data.
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, require_choice, require_level, warn
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.records import Sample
 from bayestf.inference.bootstrap import Resampler, bootstrap
 from bayestf.inference.crossval import CrossValidation
@@ -212,7 +212,7 @@ class Inferred(ABC):
         compared = [*(other for other in beside if other is not self), self]
         if all(result.sample is not None for result in compared):
             compared.insert(0, self.point_fit())
-        with working("Testing and checking", shown=False):
+        with in_progress("Testing and checking", shown=False):
             contents = self.contents(compared, skill, parts)
         return Report(
             title=title or contents.title,

@@ -12,7 +12,7 @@ import pandas as pd
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
 from bayestf.core.graph_options import GraphOptions, OwnTerm
 from bayestf.core.imports import import_pymc
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.inference import nuts
 from bayestf.inference.runs import Folder, Run
 from bayestf.io.table import as_list
@@ -143,7 +143,7 @@ class Model(ABC):
         if backend == "bayestf" and pymc_options:
             raise BayestfError(f'sample() has no option {next(iter(pymc_options))}=. PyMC\'s need backend="pymc".')
         if backend == "bayestf":
-            with working("Sampling", shown=progress):
+            with in_progress("Sampling", shown=progress):
                 return Draws(self, self._warned(self._sampled(options, seed, run)))
         if executor is not None or checkpoint is not None:
             raise BayestfError('executor= and checkpoint= do not go with backend="pymc". PyMC has cores=.')
@@ -154,7 +154,7 @@ class Model(ABC):
             del usual["target_accept"]
         return self.from_idata(import_pymc().sample(model=self._graph_apart(), **usual | pymc_options))
 
-    @working("Reading the draws")
+    @in_progress("Reading the draws")
     def from_idata(self, idata: Any, *, unrelated: Sequence[str] = ()) -> Draws:
         """Take back any sampler's draws of `to_pymc`, for their curves, windows, report and saving.
 
@@ -180,7 +180,7 @@ class Model(ABC):
         extension = imported.unknown(list(map(str, inferred.groups()["posterior"])), as_list(unrelated))
         return Draws(self, self._warned(Extended(inferred.extended(), extension) if extension else inferred))
 
-    @working("Building the graph")
+    @in_progress("Building the graph")
     def to_pymc(
         self,
         collapsed: bool = False,

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.files import write_atomically
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.wording import worded
 from bayestf.inference.crossval import CrossValidation
 from bayestf.results.bands import bands_table, gather_bands
@@ -150,7 +150,7 @@ class Report:
 
     @property
     def html(self) -> str:
-        with working("Drawing", shown=False):
+        with in_progress("Drawing", shown=False):
             return render("report", **vars(self) | {"params": Table(self.params.reset_index())})
 
     def save_figures(self, folder: Path, kind: str) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from bayestf.core.errors import BayestfError, Refusal, require_choice, require_flag, require_integer
 from bayestf.core.files import write_atomically
 from bayestf.core.graph_options import EXTENSION
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.records import Sample
 from bayestf.core.wording import Wording, printable
 from bayestf.inference.runs import Folder
@@ -121,7 +121,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         if figures is not None:
             require_choice("figures", figures, FIGURE_FORMATS)
         require_flag("cross_validate", cross_validate)
-        with self._wording_per(per).in_use(), working("Writing the report", shown=progress):
+        with self._wording_per(per).in_use(), in_progress("Writing the report", shown=progress):
             report = self._inferred.report(title, others, self._inferred if cross_validate else None)
             report = self._inferred.with_scenarios(report, scenarios) if scenarios else report
             report = report if index is None else with_index(report, index)
@@ -141,7 +141,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
                         raise BayestfError(f"A report's per= is for drivers, and {name!r} is none.")
         return Wording(self.model._labels, dict(per or {}))
 
-    @working("Saving")
+    @in_progress("Saving")
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one netCDF file, data included, that `bt.load` and ArviZ open.
 
@@ -177,7 +177,7 @@ class Draws(Result):
         return self._sample.kind
 
     @cached_property
-    @working("Collecting the draws")
+    @in_progress("Collecting the draws")
     def idata(self) -> "az.InferenceData | xr.DataTree":
         """The draws in ArviZ's own type: `InferenceData` up to ArviZ 0.23, then `DataTree`.
 

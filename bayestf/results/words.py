@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from bayestf.core.errors import count
+from bayestf.core.errors import capitalized, count
 from bayestf.core.records import Sample, TestResult
 from bayestf.core.wording import printable
 
@@ -48,7 +48,7 @@ def pvalue_words(test: TestResult) -> str:
 def sample_line(sample: Sample, name: str) -> str:
     chains, draws = sample.latent.shape[:2]
     if sample.rhat is None or sample.ess is None:
-        return f"{name[0].upper()}{name[1:]}: {draws:,} draws, by {sample.unit}"
+        return f"{capitalized(name)}: {draws:,} draws, by {sample.unit}"
     divergences = count(int(sample.stats["diverging"].sum()), "divergence")
     priors = ", with wide normal priors in the place of flat ones" if sample.proper else ""
     return (
@@ -73,3 +73,7 @@ def account_lines(account: Sequence[str]) -> list[tuple[str, str]]:
 
 def chance_words(test: TestResult) -> str:
     return f"{'is hard to put down to chance' if test.pvalue < 0.05 else 'could be chance'} ({pvalue_words(test)})"
+
+
+def year_words(offset: int) -> str:
+    return {0: "the same year", -1: "the year before", 1: "the year after"}.get(offset, f"year {offset:+d}")

@@ -92,7 +92,7 @@ def part_fields(curve: DriverCurve, part: str, spline: Spline, most_shapes: int)
         "part": part,
         "spline": spline,
         "shapes": shapes,
-        "shape_roughness": np.pad(basis.roughness, (basis.flat.shape[1], 0))[kept],
+        "shape_roughness": basis.roughness_of_all[kept],
         "lengths": (max(1.0, size / (4 * shapes.shape[1])), max(size, 2)),
         "at": curve.positions(),
     }

@@ -153,7 +153,7 @@ class SmoothDepartures(ShapedCurve):
     def eigenbasis(self) -> tuple[Array, ShrunkRoughness]:
         """All the eigenvectors of A'A, and the penalty on their coefficients."""
         basis = curve_basis(self.size, self.curve.ends, False)
-        return basis.all, ShrunkRoughness(np.pad(basis.roughness, (basis.flat.shape[1], 0)), self.curve.lengths)
+        return basis.all, ShrunkRoughness(basis.roughness_of_all, self.curve.lengths)
 
     def declared(self) -> list[Hyper]:
         return super().declared() + self.eigenbasis[1].hypers(self.prefix)

@@ -50,7 +50,7 @@ class SampledCurve(DriverCurve):
     def _with_smooth_part(self, signal_root: Array, windows: int, chance: float, log_snr_sd: float) -> AdaptivePrior:
         """The smooth part has the default prior at one of a few lengths, and its level is penalized too."""
         basis = coarse_basis(len(self.labels), self.ends, False)
-        roughness = np.pad(basis.roughness, (basis.flat.shape[1], 0))
+        roughness = basis.roughness_of_all
         lengths = np.geomspace(*self.twin().lengths, 2 * _LENGTHS + 1)[1::2]
         variances = shrunk_variances(roughness, lengths[:, None])
         signals = variances @ ((signal_root @ basis.all) ** 2).sum(axis=0)

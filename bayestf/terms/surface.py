@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.core.errors import BayestfError, count
 from bayestf.data.formula.splines import Spline, bends, row_products
 from bayestf.numerics.roughness import CurveBasis
@@ -119,7 +119,7 @@ class NonlinearPart(CurvePart):
 def summed_functions(spline: Spline, shapes: Array, windows: Array, counted: Array | None = None) -> Array:
     """The columns of a `NonlinearPart` for these windows, of which only some positions may be `counted`."""
     columns = np.empty((len(windows), shapes.shape[1] * len(spline.roughness)))
-    for rows in np.array_split(np.arange(len(windows)), 1 + windows.size // 200_000):
+    for rows in in_pieces(np.arange(len(windows)), 200_000, windows.shape[1]):
         places, values = pd.factorize(windows[rows].ravel())
         functions = spline(values[:, None])[places].reshape(len(rows), len(shapes), len(spline.roughness))
         if counted is not None:

@@ -9,7 +9,7 @@ import pytest
 
 import bayestf as bt
 from bayestf.core.errors import warn
-from bayestf.core.progress import Stage, working
+from bayestf.core.progress import Stage, in_progress
 from tests.support import small_model, walks
 
 
@@ -22,7 +22,7 @@ def test_the_time_left_follows_from_the_time_taken():
 def test_a_short_call_prints_nothing_and_leaves_no_thread(monkeypatch, capsys):
     monkeypatch.setenv("BAYESTF_PROGRESS", "1")
     before = threading.active_count()
-    with working("Short"):
+    with in_progress("Short"):
         pass
     assert not capsys.readouterr().err
     assert threading.active_count() <= before
@@ -48,7 +48,7 @@ def test_a_terminal_gets_a_bar_that_is_gone_after_an_error(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
     shown = ""
-    with pytest.raises(KeyError), working("Work [on] $this", 4) as stage:
+    with pytest.raises(KeyError), in_progress("Work [on] $this", 4) as stage:
         stage.done = 1
         while "25%" not in shown and stage.seconds < 30:
             shown += capsys.readouterr().err
@@ -60,5 +60,5 @@ def test_a_terminal_gets_a_bar_that_is_gone_after_an_error(capsys, monkeypatch):
 
 def test_warnings_still_point_at_the_callers_line():
     with pytest.warns(bt.BayestfWarning) as caught:
-        working("A call")(warn)("A doubt.")
+        in_progress("A call")(warn)("A doubt.")
     assert caught[0].filename == __file__

@@ -107,7 +107,7 @@ def read_dated(
         times, dated, undated, key = dates.astype(int), True, np.zeros(len(rows), bool), key[rows]
         source = _only(values.column, cells)
         notes.append(f"{values.name}: the table was {note}.")
-        unused = ["leap_days"] * ("× days" not in note) + ["date"]
+        unused = ["date"] if "× days" in note else ["leap_days", "date"]
     else:
         if len(frame.columns) > 12 and not matches(frame, values.column):
             raise BayestfError(

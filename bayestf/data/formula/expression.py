@@ -134,7 +134,9 @@ def _token(match: re.Match[str], tokens: dict[tuple[str, str], str], functions: 
         hint = "Put a column name with odd characters in `backticks`."
         if match["bad"] == "&":
             hint = 'Join conditions with "and" or "or".'
-        raise BayestfError(f"{text[:200]!r} cannot be read: {match['bad']!r} is not allowed. To compare, use ==.{hint}")
+        elif match["bad"] == "=":
+            hint = "To compare, use ==."
+        raise BayestfError(f"{text[:200]!r} cannot be read: {match['bad']!r} is not allowed. {hint}")
     if name in ("and", "or", "not", "in", "True", "False"):
         return f" {name} {after}"
     if name and after == "(":

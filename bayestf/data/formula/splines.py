@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, in_pieces
 
 BASES = {"cr": "cubic regression spline", "ps": "P-spline", "cc": "cyclic cubic spline", "tp": "thin-plate spline"}
 """What ``bs=`` takes."""
@@ -30,7 +30,7 @@ class Spline:
 
     def __call__(self, x: Array) -> Array:
         """(rows, functions) for x of shape (rows, covariates)."""
-        pieces = np.array_split(x - self.centre, 1 + len(x) * len(self.knots) // 2_000_000)
+        pieces = in_pieces(x - self.centre, 2_000_000, len(self.knots))
         matrix = np.ascontiguousarray(self.matrix)  # as it is read from a file: BLAS rounds by memory layout
         return np.vstack([_features(self.kind, self.knots, piece) @ matrix for piece in pieces])
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import logsumexp, softmax
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.families.events.outlook import Outlook, Stretch
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.draws import estimate_and_draws
@@ -85,9 +85,7 @@ def pieces(outlook: Outlook, stretches: Iterable[Stretch], predictor: Predictor)
         draws = np.append(np.zeros(len(designs), int), np.arange(1, size + 1))
         lowest, highest = _likely_days(outlook, strata, _log_sums(estimates), predictor.year_sd[:1])
         width = int((highest - lowest).max()) + 1
-        for own in np.array_split(
-            np.arange(len(strata)), min(1 + len(draws) * len(strata) * width // _VALUES_AT_ONCE, len(strata))
-        ):
+        for own in in_pieces(np.arange(len(strata)), _VALUES_AT_ONCE, len(draws) * width):
             days = lowest[own, None] + np.arange(width)
             rows = (own[:, None] * length + np.minimum(days, length - 1)).ravel()
             log_hazards = np.empty((len(draws), len(own), width))

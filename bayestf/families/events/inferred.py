@@ -61,7 +61,8 @@ class EventInferred(RegressionInferred):
     def measure(self) -> str:
         spells = self.alignment.spells
         sampled = f" among {len(spells.first):,} sampled days" if spells.is_sampled.any() else ""
-        return f"events{' between visits' * self.alignment.events.has_visits}{sampled}"
+        events = "events between visits" if self.alignment.events.has_visits else "events"
+        return events + sampled
 
     @property
     def response_words(self) -> str:

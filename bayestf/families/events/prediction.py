@@ -10,7 +10,7 @@ import scipy.sparse
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import collected_warnings, require_choice, require_level, warn
+from bayestf.core.errors import distinct_warnings, require_choice, require_level, warn
 from bayestf.data.drivers.changes import Change
 from bayestf.families.events.alignment import HazardAlignment
 from bayestf.families.events.dates import Dates, Predictor, pieces
@@ -38,14 +38,12 @@ def dates_of(
     """All from the same draws. It warns of what is doubtful about them."""
     found, seeds = [], np.random.SeedSequence(seed)
     alignment = hazard_of(fitted)
-    with collected_warnings() as messages, fitted.model.threads():
+    with distinct_warnings(), fitted.model.threads():
         for new, tables in variants:
             outlook = Outlook(alignment, new, tables, after)
             size = size or int(np.clip(100_000 // len(outlook.first), 200, 2000))
             found.append(Dates.of(outlook, Predictor.of(fitted, outlook, size, np.random.default_rng(seeds))))
             _warn_of_doubts(fitted, found[-1])
-    for message in dict.fromkeys(messages):
-        warn(message)
     return found
 
 

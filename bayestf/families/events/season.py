@@ -13,6 +13,7 @@ from bayestf.data.event import Event
 from bayestf.data.formula.coding import missing_values
 from bayestf.io.cells import to_numbers
 from bayestf.io.dates import month_day, to_dates, year_of
+from bayestf.results.words import year_words
 
 LONGEST_WAIT = 270
 """In days. An event that would come later than this after a start in the year before is taken to precede the start."""
@@ -54,7 +55,7 @@ class Season:
         return f"{day_of_month} {calendar.month_name[int(month)]}"
 
     def __str__(self) -> str:
-        year = {-1: " of the year before", 0: "", 1: " of the year after"}[self.start_year]
+        year = f" of {year_words(self.start_year)}" if self.start_year else ""
         return self.date_words(day_of_year("start", self.start) + 1) + year
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, capitalized
 from bayestf.data.drivers.filling import with_gaps_filled
 from bayestf.data.drivers.kinds import Lags, Matrix, Window
 from bayestf.data.drivers.reach import calendar_dates
@@ -160,7 +160,7 @@ class Events:
             if (late := lacks.starts_late).any():
                 text = f"the record of {extent} begins too late for {rows.account(used[late])}."
                 if driver.outside == "error" or late.all():
-                    raise BayestfError(f"T{text[1:]} Extend the record, or use fewer lags or a later start.")
+                    raise BayestfError(f"{capitalized(text)} Extend the record, or use fewer lags or a later start.")
                 self.note(f"Left out, because {text}", doubt=True)
             if driver.gaps == "drop" and (broken := (lacks.date < NEVER) & ~late).any():
                 # Leaving out only the events after the gap would keep the early ones alone.

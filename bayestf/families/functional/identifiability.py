@@ -10,7 +10,7 @@ import scipy.linalg
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, require_flag
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.wording import printable
 from bayestf.numerics.identifiability import hidden_change
 
@@ -47,7 +47,7 @@ class Identifiability:
         return printable(self.reason)
 
 
-@working("Checking")
+@in_progress("Checking")
 def identifiability(
     Z: Any, errors: Any = "independent", *, random: Any = "unrestricted", shared: bool = True, response: bool = False
 ) -> Identifiability:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Self
 
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.wording import checked_labels
 from bayestf.families.functional.inference.estimate import CRITERIA, estimate
 from bayestf.families.functional.inferred import FunctionalInferred
@@ -95,7 +95,7 @@ class FunctionalRegression(Model):
 
     _target_accept = 0.9
 
-    @working("Setting up the model")
+    @in_progress("Setting up the model")
     def __init__(
         self,
         formula: str,
@@ -186,7 +186,7 @@ class FunctionalRegression(Model):
         Fit
         """
         require_choice("criterion", criterion, CRITERIA)
-        with working("Fitting", shown=progress):
+        with in_progress("Fitting", shown=progress):
             fitted = FunctionalFitted(self._subjects, self._model, estimate(self._model, criterion))
             return Fit(self, self._warned(FunctionalInferred(fitted)))
 

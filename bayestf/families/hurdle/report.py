@@ -40,8 +40,9 @@ def hurdle_contents(
 
 
 def _overall_finding(curve: DriverView) -> list[str]:
-    effect = curve.effect_words(slice(None))
-    overall = f"With zeros included, one unit more {worded(curve.name)} over the whole window goes with {effect}."
+    curve = curve.as_reported()
+    effect, more = curve.effect_words(slice(None)), curve.more if curve.units == 1 else f"{curve.more} in"
+    overall = f"With zeros included, {more} {worded(curve.name)} over the whole window goes with {effect}."
     likely = [own for own in curve.dated_windows(0.95)[:1] if own.probability >= LIKELY] if curve.shows_timing else []
     for window in likely:
         when = stretch_words(curve.driver, slice(window.start.estimate, window.end.estimate + 1))

@@ -15,7 +15,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_flag, require_integer, suggestion
 from bayestf.core.graph_options import GraphOptions
 from bayestf.core.priors import Prior
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.wording import checked_labels
 from bayestf.data.drivers.kinds import AnyDriver, checked_drivers, names_of
 from bayestf.families.statespace.data.multiseries import Observations
@@ -83,7 +83,7 @@ class MARSS(Model):
 
     _target_accept = 0.98
 
-    @working("Setting up the model")
+    @in_progress("Setting up the model")
     def __init__(
         self,
         y: pd.DataFrame,
@@ -226,7 +226,7 @@ class MARSS(Model):
         """
         if criterion != "ml":
             raise BayestfError(f'A MARSS model is fitted by maximum likelihood, criterion="ml", not {criterion!r}.')
-        with working("Fitting", shown=progress):
+        with in_progress("Fitting", shown=progress):
             return self._fit(self._estimate(starts, start))
 
     def _estimate(self, starts: int | None = None, start: Mapping[str, float] | None = None) -> StateEstimate:

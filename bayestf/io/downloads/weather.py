@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.errors import BayestfError, count, listing, require_choice, require_flag, warn
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.io import services
 from bayestf.io.cells import row_name
 from bayestf.io.columns import label, to_labels
@@ -44,7 +44,7 @@ _READERS: dict[services.Layout, Callable[[Opened, Options], Download]] = {
 _KNOWN = f"The layouts known are those of {services.KNOWN_WEATHER}; bt.read_table reads a plain table."
 
 
-@working("Reading")
+@in_progress("Reading")
 def read_weather(
     path: Paths | Mapping[str, Paths], *, units: str | None = None, dayfirst: bool | None = None
 ) -> pd.DataFrame:

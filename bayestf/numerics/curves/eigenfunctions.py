@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.core.curves import Observed
 
 FOLDS = 5
@@ -81,7 +81,7 @@ def _filled(centred: Array, gaps: Array, cov: Array) -> Array:
     pulls = np.where(gaps, 0, centred) @ precision
     for size in np.unique(sizes):
         members = np.flatnonzero(sizes == size)
-        for rows in np.array_split(members, min(len(members), 1 + len(members) * size**2 // 2_000_000)):
+        for rows in in_pieces(members, 2_000_000, size**2):
             places = np.nonzero(gaps[rows])[1].reshape(len(rows), size)
             blocks = precision[places[:, :, None], places[:, None]]
             filled[rows[:, None], places] = -np.linalg.solve(blocks, pulls[rows[:, None], places, None])[..., 0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.core.curves import Observed
 
 
@@ -57,7 +57,7 @@ def times(matrices: Array, which: Index, vectors: Array) -> Array:
     """Each vector's own matrix times that vector."""
     if len(matrices) == 1:
         return vectors @ matrices[0].T
-    pieces = np.array_split(np.arange(len(which)), 1 + len(which) * matrices[0].size // 2_000_000)
+    pieces = in_pieces(np.arange(len(which)), 2_000_000, matrices[0].size)
     return np.concatenate([np.einsum("uij,uj->ui", matrices[which[rows]], vectors[rows]) for rows in pieces])
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.numerics.curves.reduction import Reduced, distinct_rows, nothing, times
 from bayestf.numerics.linalg import LOG_2PI, square_root
 
@@ -123,7 +123,7 @@ class JointData:
             needed = work * (16.0 * min(len(members), len(np.unique(pattern)) * size) + 100)
             limits.require_memory("These families and components", needed, "Use fewer components, or smaller families.")
             members = members[np.lexsort(pattern[members].T)]
-            for piece in np.array_split(members, min(len(members), 1 + len(members) * work // 2_000_000)):
+            for piece in in_pieces(members, 2_000_000, work):
                 distinct, own = distinct_rows(pattern[piece])
                 loads = np.zeros((len(distinct), size, width, size, width))
                 for i, (of_curve, of_response) in enumerate(

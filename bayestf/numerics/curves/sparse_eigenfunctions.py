@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, thinned
 from bayestf.core.curves import Observed
 from bayestf.numerics.curves.eigenfunctions import FOLDS, PRICE, Components, dealt, smoothings
 from bayestf.numerics.curves.reduction import reduce_curves
@@ -48,7 +48,7 @@ def with_own_positions(
 ) -> Components:
     """`splines` is (positions, splines), the first a constant, with a diagonal penalty. The result combines them."""
     rank, level = dealt(curves), curves.values.mean()
-    kept = np.argsort(rank)[:: -(-len(rank) // _MOST_FITTED)]
+    kept = thinned(np.argsort(rank), _MOST_FITTED)
     reduced = reduce_curves(replace(curves, values=curves.values - level).take(kept), splines)
     loads, along = reduced.loads[reduced.pattern], reduced.projections
     gram = (loads.mT @ loads).mean(axis=0)

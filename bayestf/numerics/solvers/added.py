@@ -14,7 +14,7 @@ import scipy.linalg
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import add_to_diagonal, inverse
-from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Precision, in_pieces
+from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Precision, piece_by_piece
 from bayestf.numerics.solvers.columns import dense
 
 
@@ -87,7 +87,7 @@ class _WithColumns:
         def taken(i: Index, j: Index) -> Array:
             return np.einsum("...k,...k->...", self._gains[i], self._solved_columns[j], optimize=i.size > 100)
 
-        return self._base.entries(i, j) - in_pieces(taken, i, j, len(self._cov))
+        return self._base.entries(i, j) - piece_by_piece(taken, i, j, len(self._cov))
 
 
 class AddedSolver:

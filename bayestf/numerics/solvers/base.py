@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 
 
 class ErrorValues(NamedTuple):
@@ -51,7 +51,7 @@ def pairs_within(level: Index, reach: int) -> tuple[Index, Index]:
     return i, np.arange(len(i)) + np.repeat(last - np.cumsum(last - first), last - first)
 
 
-def in_pieces(entries: Callable[[Index, Index], Array], i: Index, j: Index, width: int) -> Array:
+def piece_by_piece(entries: Callable[[Index, Index], Array], i: Index, j: Index, width: int) -> Array:
     """`entries` at indices that broadcast, where it needs `width` numbers for each index."""
     dimensions = max(i.ndim, j.ndim, 1)
     left, right = (own.reshape((1,) * (dimensions - own.ndim) + own.shape) for own in (i, j))
@@ -99,7 +99,7 @@ class Layout:
     def same_within_periods(self, columns: Array) -> bool:
         """Whether all rows of each period agree in these columns."""
         inner = np.flatnonzero(np.diff(self.period) == 0)
-        pieces = np.array_split(inner, 1 + len(inner) // 1000)
+        pieces = in_pieces(inner, 1000)
         return all(np.array_equal(columns[rows], columns[rows + 1]) for rows in pieces)
 
 

@@ -17,7 +17,7 @@ import scipy.sparse
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import add_to_diagonal, any_root, inverse_root
-from bayestf.numerics.solvers.base import ErrorValues, Layout, in_pieces, pairs_within
+from bayestf.numerics.solvers.base import ErrorValues, Layout, pairs_within, piece_by_piece
 from bayestf.numerics.solvers.columns import indicators
 from bayestf.numerics.solvers.dense import CellCovariance
 from bayestf.numerics.solvers.grouped import GroupedSolver
@@ -184,7 +184,7 @@ class CrossedPrecision:
             right = self._solved_columns[j.ravel()].toarray().reshape(*j.shape, -1)
             return np.einsum("...k,...k->...", left, right, optimize=True)
 
-        return self._base.entries(i, j) - in_pieces(taken, i, j, len(self._information))
+        return self._base.entries(i, j) - piece_by_piece(taken, i, j, len(self._information))
 
 
 def _within_levels(left: Array, right: Array, width: int) -> Array:

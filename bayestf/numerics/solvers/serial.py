@@ -22,7 +22,7 @@ import scipy.sparse
 
 from bayestf.core.arrays import Array, Index
 from bayestf.numerics.linalg import inverse
-from bayestf.numerics.solvers.base import ErrorValues, Layout, in_pieces
+from bayestf.numerics.solvers.base import ErrorValues, Layout, piece_by_piece
 from bayestf.numerics.solvers.chained import ChainedFactor, Links
 from bayestf.numerics.solvers.grid import CellData, GridPrecision, GridSolver
 
@@ -190,7 +190,7 @@ class SerialPrecision:
             return np.einsum("...k,...k->...", white(i), white(j), optimize=True)
 
         full = self._full(t, s, u, v)
-        return full - in_pieces(taken, t * series + s, u * series + v, 4 * cells.t.size) if cells.t.size else full
+        return full - piece_by_piece(taken, t * series + s, u * series + v, 4 * cells.t.size) if cells.t.size else full
 
     def period_logdets(self) -> Array:
         seen = self._cells.seen

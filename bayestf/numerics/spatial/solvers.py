@@ -206,7 +206,7 @@ class SiteCovariance:
 
 
 class PersistentField:
-    """The field that all periods share, as `noise_added.Added` columns: one for each site."""
+    """The field that all periods share, as `added.Added` columns: one for each site."""
 
     def __init__(self, cov: SiteCovariance) -> None:
         self._cov, self.columns = cov, np.eye(len(cov.places.sites))[cov.places.site]

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from bayestf.core.errors import BayestfError, Refusal
-from bayestf.core.progress import working
+from bayestf.core.progress import in_progress
 from bayestf.core.wording import Wording
 from bayestf.inference.runs import Run
 from bayestf.results.inferred import Inferred
@@ -30,7 +30,7 @@ class Calls:
         for name, parameter in inspect.signature(getattr(type(self), call)).parameters.items():
             if name in options and name not in accepted and not _is_default(options[name], parameter.default):
                 raise BayestfError(self._inferred.refusal(f"{call}({name}=...)"))
-        with self._wording.in_use(), working(f"{call}()", shown=arguments.get("progress", True)):
+        with self._wording.in_use(), in_progress(f"{call}()", shown=arguments.get("progress", True)):
             return method(**{name: value for name, value in options.items() if name in accepted})
 
     def _member(self, name: str) -> Any:

@@ -6,14 +6,13 @@ import numpy as np
 
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word
 from bayestf.data.drivers.reach import calendar_dates
+from bayestf.results.words import year_words
 
 
 def _date(day: int, *, whole_months: bool, with_year: bool) -> str:
     month, day_of_month = map(int, str(calendar_dates(2001, np.array(day % 365)))[5:].split("-"))
     text = calendar.month_name[month] if whole_months else f"{day_of_month} {calendar.month_name[month]}"
-    offset = day // 365
-    year = {0: "the same year", -1: "the year before", 1: "the year after"}.get(offset, f"year {offset:+d}")
-    return f"{text} of {year}" if with_year else text
+    return f"{text} of {year_words(day // 365)}" if with_year else text
 
 
 def stretch_words(driver: AnyDriver, stretch: slice) -> str:

@@ -34,29 +34,37 @@ def driver_finding(curve: DriverView, test: TestResult | None) -> list[str]:
     return [*sentences, f"Taken as a whole, the curve {chance_words(test)}."] if test else sentences
 
 
+def _association(curve: DriverView, stretch: slice, effect: float) -> str:
+    when, direction = stretch_words(curve.driver, stretch), "higher" if effect > 0 else "lower"
+    return f"Higher {subject_words(curve.driver)} {when} goes with {direction} {worded(curve.outcome.response)}"
+
+
+def _without_dates(curve: DriverView, is_related: bool) -> str:
+    subject, response = subject_words(curve.driver), worded(curve.outcome.response)
+    if is_related:
+        return f"{response} is related to {subject}, but these data cannot say when it acts."
+    return f"These data show no clear effect of {subject} on {response}."
+
+
 def _banded_finding(curve: DriverView, is_related: bool) -> list[str]:
     """The overall effect and the stretches that carry it; then where it is clearest, and how sure that is."""
-    response, whole = worded(curve.outcome.response), slice(None)
-    subject, band = subject_words(curve.driver), curve.band(0.95, True)
+    band = curve.band(0.95, True)
     sure = bool(features.stretches(band))
     if not sure and is_related:
         band = curve.band(0.95)
-    overall = f"the whole window, {curve.more} goes with {curve.effect_words(whole)}."
+    overall = f"the whole window, {curve.more} goes with {curve.effect_words(slice(None))}."
     carried = _carrying(curve, band) if sure or is_related else []
 
     sentences: list[str] = []
     for stretch in carried:
-        direction = "higher" if band.estimate[stretch].sum() > 0 else "lower"
-        said = f"Higher {subject} {stretch_words(curve.driver, stretch)} goes with {direction} {response}"
+        said = _association(curve, stretch, band.estimate[stretch].sum())
         where = "there" if stretch.stop - stretch.start == 1 else "throughout that stretch"
         sentences += [
             f"{said}." if sentences else f"{said}; over {overall}",
             f"{curve.more.capitalize()} {where} goes with {curve.effect_words(stretch)}.",
         ]
     if not carried:
-        related = f"{response} is related to {subject}, but these data cannot say when it acts."
-        unclear = f"These data show no clear effect of {subject} on {response}."
-        sentences = [related if is_related else unclear, f"Over {overall}"]
+        sentences = [_without_dates(curve, is_related), f"Over {overall}"]
     elif not sure:
         sentences.append(
             f"The timing is uncertain: no {step_word(curve.driver)} stands out under the simultaneous band."
@@ -86,22 +94,17 @@ def _carrying(curve: DriverView, band: Band) -> list[slice]:
 
 def _timed_finding(curve: DriverView, is_related: bool) -> list[str]:
     """It opens with the dates of the strongest window."""
-    response = worded(curve.outcome.response)
-    least, subject = LIKELY if is_related else 0.95, subject_words(curve.driver)
+    least = LIKELY if is_related else 0.95
     sentences = []
     for window in (windows := [own for own in curve.dated_windows(0.95) if own.probability >= least]):
-        stretch, direction = (
-            slice(window.start.estimate, window.end.estimate + 1),
-            "higher" if window.sign > 0 else "lower",
-        )
+        stretch = slice(window.start.estimate, window.end.estimate + 1)
         sentences += [
-            f"Higher {subject} {stretch_words(curve.driver, stretch)} goes with {direction} {response}.",
+            f"{_association(curve, stretch, window.sign)}.",
             dates_words(curve, window),
             f"{curve.more.capitalize()} throughout it goes with {curve.effect_words(stretch)}.",
         ]
     if not windows:
-        related = f"{response} is related to {subject}, but these data cannot say when it acts."
-        sentences.append(related if is_related else f"These data show no clear effect of {subject} on {response}.")
+        sentences.append(_without_dates(curve, is_related))
     elif curve.has_weights:
         sentences += _distribution_words(curve)
     sentences.append(f"Over all positions, {curve.more} goes with {curve.effect_words(slice(None))}.")

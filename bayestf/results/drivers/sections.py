@@ -29,8 +29,7 @@ def driver_section(curve: DriverView) -> Section:
         return _timed_section(curve)
     draw = partial(draw_bands, bands=gather_bands([curve], 0.95), level=0.95)
     blocks: list[Block] = [Picture(draw, f"The transfer function of {worded(curve.name)} with its 95% bands")]
-    if len(windows := curve.both_windows()):
-        blocks.append(Table(windows.drop(columns="sign").rename(columns={"estimate": "summed effect"})))
+    blocks += _windows_table(curve)
     return Section(f"When {worded(curve.name)} matters", [*blocks, _WINDOWS_NOTE.format(curve.band_name)])
 
 
@@ -45,9 +44,14 @@ def _timed_section(curve: DriverView) -> Section:
         ends, dates = timing.index.get_level_values("point") == "end", ["estimate", "lower", "upper"]
         timing.loc[ends, dates] = timing.loc[ends, dates].map(dict(zip(curve.positions, curve.ends, strict=True)).get)
         blocks.append(Table(timing.drop(columns=["se", "sign"]).reset_index()))
-    if len(windows := curve.both_windows()):
-        blocks.append(Table(windows.drop(columns="sign").rename(columns={"estimate": "summed effect"})))
+    blocks += _windows_table(curve)
     if curve.has_weights and len(timing):
         blocks += ["The quantiles of the weights:", Table(quantiles_table(curve, QUANTILES, 0.95).reset_index())]
         blocks += ["Their share in each peak:", Table(shares_table(curve, 0.95))]
     return Section(f"When {worded(curve.name)} matters", [*blocks, _TIMING_NOTE])
+
+
+def _windows_table(curve: DriverView) -> list[Block]:
+    """Nothing, where there is no window."""
+    windows = curve.both_windows().drop(columns="sign").rename(columns={"estimate": "summed effect"})
+    return [Table(windows)] if len(windows) else []

@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, thinned
 from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word
 from bayestf.data.drivers.record import DAYS_BEFORE_MONTH
 from bayestf.results.plots.style import GREY, plain
+from bayestf.results.words import year_words
 
 
 def draw_covariate_axis(axes: Axes, name: str, seen: Array, most_ticks: int) -> None:
@@ -32,7 +33,7 @@ def draw_driver_axis(axes: Axes, driver: AnyDriver, most_ticks: int) -> Array:
     if numbers.dtype.kind in "if" and (np.diff(numbers) > 0).all():
         axes.xaxis.set_major_locator(MaxNLocator(most_ticks, integer=numbers.dtype.kind == "i"))
         return numbers
-    ticks = range(0, len(labels), -(-len(labels) // most_ticks))
+    ticks = thinned(np.arange(len(labels)), most_ticks)
     axes.set_xticks(ticks, [plain(labels[i])[:14] for i in ticks])
     return np.arange(len(labels))
 
@@ -52,7 +53,7 @@ def _calendar_axis(axes: Axes, driver: Window, most_ticks: int) -> Array:
     for i in ticks:
         text = f"{'' if window.step == 'month' else f'{day[i]} '}{calendar.month_abbr[month[i]]}"
         if (year := days[i] // 365) != shown_year:
-            text += "\n" + ({0: "same year", -1: "year before", 1: "year after"}.get(year) or f"year {year:+d}")
+            text += "\n" + year_words(year).removeprefix("the ")
         texts.append(text)
         shown_year = year
     axes.set_xticks(days[ticks], texts)

@@ -11,6 +11,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from bayestf.core.arrays import Array
+from bayestf.core.errors import capitalized
 from bayestf.core.wording import worded
 from bayestf.inference import features
 from bayestf.inference.timing import LIKELY
@@ -69,13 +70,18 @@ def draw_edges(axes: Axes, x: Array, band: Band, label: str | None, colour: str 
     axes.plot(x, band.upper, color=colour, linewidth=0.9, linestyle="--")
 
 
+def edges_of(centres: Array) -> Array:
+    """Of the cells around these points."""
+    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
+    between = centres[:-1] + halves[: len(centres) - 1]
+    return np.concatenate([[centres[0] - halves[0]], between, [centres[-1] + halves[-1]]])
+
+
 def positions_drawn(curve: Curve, x: Array, *values: Array) -> Any:
     """The points of a line through these values; or of steps, each as wide as its position."""
     if not curve.is_stepped:
         return x, *values
-    gaps = np.diff(x) / 2 if len(x) > 1 else np.array([0.5])
-    edges = np.concatenate([[x[0] - gaps[0]], x[:-1] + gaps[: len(x) - 1], [x[-1] + gaps[-1]]])
-    return edges.repeat(2)[1:-1], *(np.repeat(own, 2) for own in values)
+    return edges_of(x).repeat(2)[1:-1], *(np.repeat(own, 2) for own in values)
 
 
 def _mark_windows(axes: Axes, x: Array, band: Band, label: str) -> None:
@@ -181,7 +187,7 @@ def draw_curves(figure: Figure, curves: Sequence[tuple[str, Curve]], level: floa
 def draw_bands(figure: Figure, bands: list[NamedBand], level: float) -> None:
     """A panel for each band of one curve."""
     curve = bands[0].curve
-    grid = panels(figure, [band.label[0].upper() + band.label[1:] for band in bands], sharey=True)
+    grid = panels(figure, [capitalized(band.label) for band in bands], sharey=True)
     if curve.is_surface:
         widths = [band.pointwise.upper - band.pointwise.lower for band in bands]
         for axes, width in zip(grid, widths, strict=False):

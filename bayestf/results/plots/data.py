@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, thinned
 from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import AnyDriver
 from bayestf.results.plots.axes import draw_driver_axis
@@ -45,7 +45,7 @@ def draw_data(figure: Figure, responses: Responses, drivers: Sequence[tuple[AnyD
 
 def draw_lines(axes: Axes, x: Array, lines: Array, noun: str) -> None:
     """Evenly many of them, and the mean of all."""
-    shown = lines[:: -(-len(lines) // _MOST_LINES)]
+    shown = thinned(lines, _MOST_LINES)
     each = axes.plot(x, shown.T, color=GREY, linewidth=0.5, alpha=0.35)[0]
     each.set_label(f"each {noun}" if len(shown) == len(lines) else f"{len(shown)} of {len(lines):,} {noun}s")
     axes.plot(x, pd.DataFrame(lines).mean(), color=BLUE, linewidth=2, label="mean")

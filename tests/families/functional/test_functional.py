@@ -123,6 +123,11 @@ def test_units_order_and_labels_change_no_conclusion(own):
     )
 
 
+def test_the_model_without_the_curves_keeps_the_prior_of_their_correlations(mice):
+    null = model_of(*mice, components=4, priors={"z_corr": bt.priors.LKJ(4)}).without("z")
+    assert "z_corr ~ LKJ" in repr(null)
+
+
 def test_likelihood_ratio_is_that_of_the_joint_fits(mice):
     fit = model_of(*mice, components=4).fit()
     null, test = fit.model.without("z").fit(), fit.test(seed=1, n=99)

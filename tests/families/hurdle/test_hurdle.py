@@ -35,8 +35,13 @@ def test_a_hurdle_is_its_two_parts(hurdle, tmp_path):
 
 
 def test_report_of_a_hurdle(tmp_path):
-    page = panel("hurdle_gamma", design={"periods": 31}).fit().report(tmp_path / "report.html").read_text()
-    for words in ("With zeros included", "When c matters (presence part)", "The positive part:"):
+    fit = panel("hurdle_gamma", design={"periods": 31}).fit()
+    page = fit.report(tmp_path / "report.html", per={"c": 2}).read_text()
+    for words in (
+        "With zeros included, a rise of 2 units in c over",
+        "When c matters (presence part)",
+        "The positive part:",
+    ):
         assert words in page
     assert page.count('alt="The data beside simulated data') == 2
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayestf.core.errors import count, listing
+from bayestf.core.errors import capitalized, count, listing
 from bayestf.core.version import __version__
 from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import Matrix, Window, step_word
@@ -66,7 +66,7 @@ def shift_words(name: str, column: str, shift: pd.Series) -> str:
         worded(name),
     )
     estimate, lower, upper = shift[["estimate", "lower", "upper"]]
-    name = name if "_" in name else name[0].upper() + name[1:]
+    name = name if "_" in name else capitalized(name)
     if lower <= 0 <= upper:
         span = f"from {-lower:.2g} days earlier to {upper:.2g} days later"
         return f"{name} shows no clear shift {each}: {span} (95% interval)."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, is_unusable
 from bayestf.core.curves import Observed
 from bayestf.core.errors import BayestfError, count, listing
 from bayestf.data.formula.expression import Evaluator, Source
@@ -72,7 +72,7 @@ class Curves:
         values, (codes, known) = self._values(column, require), to_labels(column(subject))
         seen, positions = ~np.isnan(values), to_numbers(column(self.at))
         require(seen & (codes < 0), f"the subject {subject!r} is missing")
-        require(seen & ~(np.abs(positions) < 1e30), f"the position {self.at!r} is missing")
+        require(seen & is_unusable(positions), f"the position {self.at!r} is missing")
         owner, notes = places(known, labels).astype(np.int32)[codes], []
         if empty := int((~seen & (owner >= 0)).sum()):
             notes.append(f"{self.title}: {count(empty, 'value')} missing. Each subject's other points are used.")
@@ -106,7 +106,7 @@ class Curves:
             node = source.parse(source.code)
             absent = np.any([absent, *(column(name).isna() for name in source.columns(node))], axis=0)
             values = Evaluator(source, column).numbers(node) + 0 * absent
-        require(~absent & ~(np.abs(values) < 1e30), f"{self.transform or self.column} is not finite")
+        require(~absent & is_unusable(values), f"{self.transform or self.column} is not finite")
         return np.where(absent, np.nan, values) if self.transform else values
 
     def correlation(self, positions: Array) -> Array | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, is_unusable
 from bayestf.core.curves import Observed
 from bayestf.core.errors import BayestfError, count, listing, suggestion
 from bayestf.data.formula.coding import Coding, missing_values
@@ -75,7 +75,7 @@ class Subjects:
         self.names, design, self.offset = self.design_of(self.table, self.used, "The data")
         if response is None or not study.response:
             y = self.coding.response(self.column, self.used)
-            self._require(~(np.abs(y) < 1e30), self.used, f"{formula.response.name} is not finite")
+            self._require(is_unusable(y), self.used, f"{formula.response.name} is not finite")
             response = Observed.of_scalars(y - self.offset)
         own: tuple[Index, tuple[str, ...]] = (np.arange(len(self.used)), self.labels)
         self.groups: tuple[str, ...]
@@ -118,7 +118,8 @@ class Subjects:
         if absent.any():
             names = listing((self._labels[row] for row in used[absent]), 4)
             self.account.append(f"Left out, without {lacking}: {count(int(absent.sum()), 'subject')} ({names}).")
-            self.doubts += self.account[-1:] * doubt
+            if doubt:
+                self.doubts.append(self.account[-1])
         return used[~absent]
 
     def _read(self, marks: list[str]) -> tuple[Index, Observed, Observed | None]:
@@ -146,7 +147,7 @@ class Subjects:
         """The names and values of the formula's columns, and the offset."""
         names, terms, offset = self.coding.columns(lambda name: find_column(table, name, what), rows)
         for name, values in (*zip(names, terms.T, strict=True), ("The offset", offset)):
-            if (faulty := np.isin(np.arange(len(table)), rows[~(np.abs(values) < 1e30)])).any():
+            if (faulty := np.isin(np.arange(len(table)), rows[is_unusable(values)])).any():
                 raise BayestfError(f"{what}, {row_name(faulty, table.index)}: {name} is missing or not finite.")
         return ["Intercept", *names], np.column_stack([np.ones(len(rows)), terms]), offset
 

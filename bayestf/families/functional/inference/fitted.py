@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, thinned
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.records import Sample
 from bayestf.families.functional.data.subjects import Subjects
@@ -73,7 +73,15 @@ class FunctionalFitted:
         draws = (
             self.estimate.hyper[None] if self.sample is None else self.sample.hyper.reshape(-1, self.model.space.size)
         )
-        return draws[:: -(-len(draws) // most)]
+        return thinned(draws, most)
+
+    @cached_property
+    def reported_draws(self) -> dict[str, Array]:
+        """The standard deviations by name, each as (chains, draws)."""
+        assert self.sample is not None
+        shape = self.sample.hyper.shape[:2]
+        rows = [self.model.reported(z) for z in self.hypers(shape[0] * shape[1])]
+        return {name: np.reshape([row[name] for row in rows], shape) for name in rows[0]}
 
     @cached_property
     def least_squares(self) -> list[LeastSquares]:

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, in_pieces, thinned
 from bayestf.core.records import TestResult
 from bayestf.families.functional.model.stages import Stages
 from bayestf.inference.bootstrap import draw_in_batches
@@ -30,7 +30,7 @@ class Axis(NamedTuple):
     weights: Array
 
     def thinned(self, most: int) -> "Axis":
-        starts = np.arange(0, len(self.weights), -(-len(self.weights) // most))
+        starts = thinned(np.arange(len(self.weights)), most)
         middles = (starts + np.append(starts[1:], len(self.weights)) - 1) // 2
         return Axis(self.functions[middles], np.add.reduceat(self.weights, starts))
 
@@ -94,7 +94,7 @@ def _distance(fit: _Regression, change: Array, statistic: str, slope: Axis) -> A
 def _integrated(fits: Sequence[_Regression], slope: Axis, response: Axis, *, apart: bool) -> Array:
     """∫β²/V, summed over the groups; if `apart`, of their departures from their weighted mean."""
     slope, response, found = slope.thinned(100), response.thinned(25), []
-    for rows in np.array_split(np.arange(len(fits[0].coefficients)), 1 + len(fits[0].coefficients) // 500):
+    for rows in in_pieces(np.arange(len(fits[0].coefficients)), 500):
         parts = [fit._replace(coefficients=fit.coefficients[rows], residual_cov=fit.residual_cov[rows]) for fit in fits]
         values = np.array([slope.functions @ fit.coefficients @ response.functions.T for fit in parts])
         precisions = np.array([fit.precision(slope, response) for fit in parts])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.core.curves import Observed
 from bayestf.core.errors import BayestfError, count, listing, require_choice, require_level, warn
 from bayestf.families.functional.inference.fitted import FunctionalFitted
@@ -51,8 +51,7 @@ def predict(fitted: FunctionalFitted, new: object, table: object, interval: str,
     with blas_threads(0):
         for g in np.unique(group):
             members = np.flatnonzero(group == g)
-            batches = 1 + len(members) * len(response.points) // (5_000 if fitted.sample else 10**6)
-            for rows in np.array_split(members, min(batches, len(members))):
+            for rows in in_pieces(members, 5_000 if fitted.sample else 10**6, len(response.points)):
                 data = _curves_only(fitted.model, g, curves.take(rows), design[rows])
                 band, far[rows] = _band(fitted, g, data, interval == "prediction", level)
                 found[:, rows] = np.reshape(band, (4, len(rows), -1))

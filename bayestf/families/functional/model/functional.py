@@ -142,7 +142,7 @@ class Group:
 
 
 class Functional:
-    """It follows `core.protocol.Collapsed`. The latent vector is each group's `Joint.latent`."""
+    """It follows `core.protocol.Collapsed`. The latent vector is each group's `JointModel.latent`."""
 
     def __init__(self, cohort: Cohort, options: Options, settled: Settled) -> None:
         self.cohort, self.options, self.settled, self.members = cohort, options, settled, members_of(cohort)

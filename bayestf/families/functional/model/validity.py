@@ -59,7 +59,9 @@ def _require_points(name: str, curves: Observed, components: int) -> None:
 def _require_names(options: Options, *, scalar: bool) -> None:
     name = options.name
     kinds = {"sigma": "positive", f"{name}_noise": "positive", f"{name}_sd_ratio": "positive"}
-    kinds |= {f"{name}_corr": "correlation matrix"} | {f"{name}_scale": "positive"} if not options.null else {}
+    kinds[f"{name}_corr"] = "correlation matrix"
+    if not options.null:
+        kinds[f"{name}_scale"] = "positive"
     own = {*kinds, name, "level", "scores", "chain", "draw", "subject", "group", "component", "response_scores"}
     if taken := (own & {*options.terms}) | (
         {name} & {"sigma", "residual", "level", "scores", "chain", "draw", "group"}

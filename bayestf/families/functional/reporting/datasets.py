@@ -1,6 +1,5 @@
 """A functional regression's result as ArviZ's groups."""
 
-import numpy as np
 import xarray as xr
 
 from bayestf.core.names import variable_name
@@ -20,9 +19,8 @@ def arviz_groups(fitted: FunctionalFitted) -> dict[str, xr.Dataset]:
         return found
     shape = sample.hyper.shape[:2]
     names, places, shifts = coefficients(fitted)
-    rows = [model.reported(z) for z in fitted.hypers(shape[0] * shape[1])]
     named = {name: sample.latent[..., place] + shift for name, place, shift in zip(names, places, shifts, strict=True)}
-    named |= {name: np.reshape([row[name] for row in rows], shape) for name in rows[0]}
+    named |= fitted.reported_draws
     posterior = xr.Dataset({variable_name(name): (DRAWS, values) for name, values in named.items()})
     own = sample.latent.reshape(*shape, *model.shape)[:, :, :, len(model.options.terms) :]
     for g, suffix in enumerate(() if model.options.null else model.suffixes):

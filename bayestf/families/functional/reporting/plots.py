@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from bayestf.core.arrays import thinned
 from bayestf.core.wording import worded
 from bayestf.families.functional.inference import tables
 from bayestf.families.functional.inference.fitted import FunctionalFitted
@@ -37,7 +38,7 @@ def data(figure: Figure, fitted: FunctionalFitted) -> None:
     cohort, size = fitted.model.cohort, len(fitted.subjects.labels)
     figure.set_size_inches(8, 3.9)
     axes = figure.subplots()
-    for place in range(0, size, -(-size // 100)):
+    for place in thinned(np.arange(size), 100):
         seen = cohort.curves.take(np.array([place]))
         axes.plot(seen.positions[seen.place], seen.values, ".-", color=BLUE, linewidth=0.5, markersize=2, alpha=0.4)
     axes.set(xlabel=plain(worded(fitted.subjects.study.curves.at)), ylabel=plain(worded(fitted.name)))
@@ -95,8 +96,7 @@ def residuals(figure: Figure, fitted: FunctionalFitted) -> None:
 def trace(figure: Figure, fitted: FunctionalFitted) -> None:
     sample = chains_of(fitted.sample)
     model, shape = fitted.model, sample.hyper.shape[:2]
-    rows = [model.reported(z) for z in fitted.hypers(shape[0] * shape[1])]
-    shown = {name: np.reshape([row[name] for row in rows], shape) for name in list(rows[0])[:3]}
+    shown = dict(list(fitted.reported_draws.items())[:3])
     if model.settled.slope.size:
         first = sample.latent.reshape(*shape, *model.shape)[:, :, 0, len(model.options.terms), 0]
         shown = {f"first coefficient of β{model.suffixes[0]}": first} | shown

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayestf.core.errors import listing
 from bayestf.families.regression.checks.drivers import driver_findings, timing_findings
-from bayestf.families.regression.checks.remedies import either, more_time, sampling, simpler_errors
+from bayestf.families.regression.checks.remedies import autocorrelated, either, sampling, simpler_errors
 from bayestf.families.regression.checks.responses import family_findings
 from bayestf.families.regression.checks.sampled import sampled_findings
 from bayestf.families.regression.checks.shape import shape_findings
@@ -114,12 +114,7 @@ def _residuals(fitted: Fitted) -> Iterator[Finding]:
         if model.errors.serial:
             single = len(fit.errors) == len(model.panel.steps) and model.layout.n_series == 1
             remedy = "Use errors=bt.ARMA(p, q) with higher orders" if single else "Add the response's own past"
-        yield Finding(
-            "autocorrelation",
-            f"The residuals are autocorrelated ({serial.size:.2f} from one period to the next), so the bands "
-            "may be the wrong width.",
-            either(remedy, more_time(fitted)),
-        )
+        yield autocorrelated(fitted, serial.size, remedy)
     skewness, kurtosis, pvalue = diagnostics.non_normality(model, fit)
     if pvalue < ALARM and (abs(skewness) > 0.5 or abs(kurtosis) > 1):
         worst = fitted.alignment.used[np.abs(diagnostics.standardized_residuals(fit)).argmax()]

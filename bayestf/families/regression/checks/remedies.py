@@ -1,12 +1,14 @@
-"""Remedies that several checks share. None offers what the model already has."""
+"""Findings and remedies that several checks share. No remedy offers what the model already has."""
 
+from bayestf.core.errors import capitalized
 from bayestf.families.regression.fitted.base import Fitted
+from bayestf.results.findings import Finding
 
 
 def either(*options: str | bool) -> str:
     """The options that apply, as one sentence. One that does not is False."""
     sentence = ", or ".join(option for option in options if isinstance(option, str))
-    return f"{sentence[0].upper()}{sentence[1:]}."
+    return f"{capitalized(sentence)}."
 
 
 def time_name(fitted: Fitted) -> str:
@@ -26,3 +28,20 @@ def sampling(fitted: Fitted, because: str = "") -> str | bool:
 
 def simpler_errors(fitted: Fitted) -> str | bool:
     return not (fitted.model.errors.structure.compound or fitted.model.spatial) and 'use errors="exchangeable"'
+
+
+def autocorrelated(fitted: Fitted, size: float, remedy: str) -> Finding:
+    return Finding(
+        "autocorrelation",
+        f"The residuals are autocorrelated ({size:.2f} from one period to the next), so the bands may be the wrong "
+        "width.",
+        either(remedy, more_time(fitted)),
+    )
+
+
+def alike_within_periods(fitted: Fitted, *, has_series: bool = False) -> Finding:
+    return Finding(
+        "period-effect",
+        "The rows of a period are high or low together, more than these errors allow, so bands are too narrow.",
+        'Use errors="exchangeable".' if has_series else f"Add (1 | {time_name(fitted)}) to the formula.",
+    )

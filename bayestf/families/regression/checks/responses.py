@@ -7,7 +7,10 @@ import scipy
 import scipy.linalg
 
 from bayestf.core.arrays import Array
-from bayestf.families.regression.checks.remedies import either, more_time, time_name
+from bayestf.families.regression.checks.remedies import (
+    alike_within_periods,
+    autocorrelated,
+)
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.predictive import Predictive, normal_scores, of_fitted_rows
 from bayestf.families.regression.generalized.laplace import WorkingFit
@@ -15,7 +18,6 @@ from bayestf.families.regression.generalized.latent_effects import LatentErrors
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.responses.base import LOG, LOGIT
 from bayestf.inference import serial
-from bayestf.io.columns import same_partition
 from bayestf.numerics.linalg import add_to_diagonal, cholesky
 from bayestf.results.findings import ALARM, LEAST_AUTOCORRELATION, Finding, non_normal_shape
 
@@ -100,12 +102,7 @@ def _autocorrelation(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Ite
         return
     size, _, pvalue = (part[0] for part in serial.ljung_box(means, 1, 0))
     if pvalue < ALARM and abs(size) > LEAST_AUTOCORRELATION:
-        yield Finding(
-            "autocorrelation",
-            f"The residuals are autocorrelated ({size:.2f} from one period to the next), so the bands may be the "
-            "wrong width.",
-            either(remedy, more_time(fitted)),
-        )
+        yield autocorrelated(fitted, size, remedy)
 
 
 def _white_means(model: Generalized, fit: WorkingFit) -> Array:
@@ -122,18 +119,11 @@ def _white_means(model: Generalized, fit: WorkingFit) -> Array:
 def _periods(fitted: Fitted, model: Generalized, fit: WorkingFit) -> Iterator[Finding]:
     panel = model.panel
     periods, room = len(panel.steps), len(panel.steps) - model.columns.shared_flat
-    shared = model.errors.structure.correlated or any(
-        same_partition(g.level, panel.period) for g in model.groupings.values()
-    )
+    shared = model.errors.structure.correlated or model.has_random_periods
     if shared or len(panel.y) == periods or room < 2 or (model.spatial and model.spatial.coupled):
         return
     solved = fit.precision.solve(np.column_stack([fit.residuals, np.ones(len(panel.y))]))
     between = (np.bincount(panel.period, solved[:, 0]) ** 2 / np.bincount(panel.period, solved[:, 1])).sum()
     within = max((fit.rss - between) / (len(panel.y) - periods), 1)
     if scipy.stats.chi2.sf(between / within, room) < ALARM:
-        panel_errors = panel.shape[1] > 1 and not model.spatial
-        yield Finding(
-            "period-effect",
-            "The rows of a period are high or low together, more than these errors allow, so bands are too narrow.",
-            'Use errors="exchangeable".' if panel_errors else f"Add (1 | {time_name(fitted)}) to the formula.",
-        )
+        yield alike_within_periods(fitted, has_series=panel.shape[1] > 1 and not model.spatial)

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayestf.families.regression.checks.remedies import either, more_time, time_name
+from bayestf.families.regression.checks.remedies import alike_within_periods, either, more_time
 from bayestf.families.regression.covariances.spatial import NU_LIMITS, SpatialErrors
 from bayestf.families.regression.data.sites import is_in_degrees
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.residuals import field_names, ljung_box_table, practical_range
 from bayestf.families.regression.fitted.variograms import coordinate_names, neighbour_correlation
 from bayestf.families.regression.inference import diagnostics
-from bayestf.io.columns import same_partition
 from bayestf.results.findings import ALARM, Finding
 
 
@@ -101,14 +100,9 @@ def _periods(fitted: Fitted) -> Iterator[Finding]:
                 either(bool(model.spatial) and not model.errors.ar1 and "use ar1=True", more_time(fitted)),
             )
     coupled = model.spatial is not None and model.spatial.coupled
-    has_effect = any(same_partition(own.level, model.panel.period) for own in model.groupings.values())
     if (
-        not (coupled or has_effect)
+        not (coupled or model.has_random_periods)
         and len(model.panel.y) > periods
         and diagnostics.period_effect(model, fitted.conditional) < ALARM
     ):
-        yield Finding(
-            "period-effect",
-            "The rows of a period are high or low together, more than these errors allow, so bands are too narrow.",
-            f"Add (1 | {time_name(fitted)}) to the formula.",
-        )
+        yield alike_within_periods(fitted)

@@ -177,7 +177,7 @@ class ErrorModel:
         values, together = self.values(z)[0], seen[:, :, None] & seen[:, None]
         moved = np.array([self.structure.covariance(own + step)[0] for step in 1e-6 * np.eye(len(own))])
         slopes = (moved - values.cov).reshape(len(own), -1) / 1e-6
-        cov = values.cov + values.replicate * self.replicate_share * np.eye(series)
+        cov = self.cell_cov(values)
         within = (np.linalg.inv(np.where(together, cov, np.eye(series))) * together).reshape(periods, -1)
         pairs = (within.T @ within).reshape((series,) * 4).swapaxes(1, 2).reshape(series**2, -1)
         return np.pad(0.5 * slopes @ pairs @ slopes.T, (0, len(z) - len(own)))
@@ -187,11 +187,15 @@ class ErrorModel:
         """The part of a replicate's noise variance that a typical cell mean keeps."""
         return float(np.mean(1 / np.unique(self.layout.cell, return_counts=True)[1]))
 
+    def cell_cov(self, values: ErrorValues) -> Array:
+        """Of a period's cell means: Ω, with what they keep of the replicates' noise."""
+        if not values.replicate:
+            return values.cov
+        return add_to_diagonal(values.cov.copy(), values.replicate * self.replicate_share)
+
     def best_average(self, values: ErrorValues) -> tuple[Array, float]:
         """The weights of the least noisy average of the series in a period, and its noise variance."""
-        cov = values.cov
-        if values.replicate:
-            cov = add_to_diagonal(cov.copy(), values.replicate * self.replicate_share)
+        cov = self.cell_cov(values)
         if self.structure.compound:
             return np.full(len(cov), 1 / len(cov)), self.typical * cov[0].sum() / len(cov)
         weights = inverse(cov)[0].sum(axis=0)
@@ -207,7 +211,7 @@ class ErrorModel:
 
     def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
         """Whether some combination of the series has all but no noise."""
-        cov = values.cov + values.replicate * self.replicate_share * np.eye(len(values.cov))
+        cov = self.cell_cov(values)
         sd = np.sqrt(cov.diagonal())
         return bool(sd.min() < 1e-4 * sd.max() or np.linalg.eigvalsh(cov / sd / sd[:, None])[0] < tolerance)
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError, count, listing, suggestion, warn
+from bayestf.core.arrays import Array, Index, is_unusable
+from bayestf.core.errors import BayestfError, capitalized, count, listing, suggestion, warn
 from bayestf.data.drivers.changes import new_records
 from bayestf.data.drivers.kinds import Lags, Window
 from bayestf.data.drivers.record import State
@@ -167,7 +167,7 @@ class Alignment:
                 text = f"the record of {name!r} ({cut.coverage()}) does not cover the window of"
                 text += f" {self.rows.account(used[outside])}."
                 if driver.outside == "error" or outside.all():
-                    raise BayestfError(f"T{text[1:]} Check the window's years, or extend the record.")
+                    raise BayestfError(f"{capitalized(text)} Check the window's years, or extend the record.")
                 if isinstance(driver, Lags) and driver.anchor and driver.series and driver.outside != "zero":
                     text += ' If a series had no exposure before its first reading, use outside="zero".'
                 self._note(f"Left out, because {text}", doubt=True)
@@ -212,7 +212,7 @@ class Alignment:
         needed, window_of_row = np.unique(cut.window_of_row[chosen], return_inverse=True)
         windows = cut.windows if len(needed) == len(cut.windows) else cut.windows[needed]
         multiplier = to_numbers(rows.column(driver.times))[used] if driver.times else np.ones(len(used))
-        rows.require(~(np.abs(multiplier) < 1e30), used, f"{driver.times!r} is not finite", "Correct it.")
+        rows.require(is_unusable(multiplier), used, f"{driver.times!r} is not finite", "Correct it.")
         return curve_of(driver, Regressors(windows, window_of_row, multiplier))
 
     def _design(self, rows: Rows, used: Index, series: Index, curves: list[DriverCurve]) -> Design:
@@ -220,7 +220,7 @@ class Alignment:
         effects = tuple(coding.block(rows.column, used) for coding in self.effects)
         named = [pair for block in effects for pair in zip(block.names, block.columns.T, strict=True)]
         for name, values in [*zip(names, terms.T, strict=True), ("The offset", offset), *named]:
-            rows.require(~(np.abs(values) < 1e30), used, f"{name} is not finite", "Choose another transform.")
+            rows.require(is_unusable(values), used, f"{name} is not finite", "Choose another transform.")
         intercepts = self._intercepts
         limits.require_memory("An intercept for each series", 32.0 * len(used) * len(intercepts), "Use fewer series.")
         fixed = np.zeros((len(used), len(intercepts) + len(names)))

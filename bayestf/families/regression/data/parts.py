@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, is_unusable
 from bayestf.core.errors import BayestfError, checked_number, listing, require_choice
 from bayestf.core.forms import Surface
 from bayestf.data.drivers.kinds import AnyDriver
@@ -61,8 +61,8 @@ class PartsCoding:
 
         values = {name: self._values(name, column, len(used)) for name in self._modifiers}
         for name, own in values.items():
-            is_finite = (np.abs(own.to_numpy()) < 1e30).all(axis=1)
-            rows.require(~is_finite, used, f"The modifier {name} is not finite", "Choose another transform.")
+            faulty = np.any(is_unusable(own.to_numpy()), axis=1)
+            rows.require(faulty, used, f"The modifier {name} is not finite", "Choose another transform.")
         parts: list[CurvePart] = []
         for driver, curve in zip(self._drivers, curves, strict=True):
             if isinstance(driver.form, Surface):

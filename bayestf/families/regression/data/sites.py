@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, is_unusable
 from bayestf.core.forms import Matern
 from bayestf.data.rows import Rows
 from bayestf.io.cells import to_numbers
@@ -19,7 +19,7 @@ def coordinates(matern: Matern, rows: Rows, used: Index) -> Array:
     """As the user gave them: (rows, 1 or 2)."""
     found = np.column_stack([to_numbers(rows.column(name))[used] for name in matern.columns])
     for name, values in zip(matern.columns, found.T, strict=True):
-        rows.require(~(np.abs(values) < 1e30), used, f"The coordinate {name!r} is missing", "Every row needs a site.")
+        rows.require(is_unusable(values), used, f"The coordinate {name!r} is missing", "Every row needs a site.")
     for name, values, most in zip(matern.columns, found.T, (360, 90), strict=False) if matern.lonlat else ():
         remedy = "With lonlat=True, give longitude and then latitude, in degrees."
         rows.require(np.abs(values) > most, used, f"{name!r} is beyond {most}°", remedy)

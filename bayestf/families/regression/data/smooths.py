@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.linalg
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, is_unusable
 from bayestf.core.errors import BayestfError, count
 from bayestf.data.formula.coding import Coding
 from bayestf.data.formula.parser import SmoothTerm
@@ -71,8 +71,8 @@ class SmoothsCoding:
         column: Callable[[str], pd.Series] = rows.column
         x = np.column_stack([self._coding.numbers(factor, column, used) for factor in term.arguments])
         by, grouped = self._coding.indicators(term.by, column, used) if term.by else ({"": np.ones(len(used))}, False)
-        finite = (np.abs(np.column_stack([x, *by.values()])) < 1e30).all(axis=1)
-        rows.require(~finite, used, f"A covariate of {term.name} is not finite", "Choose another transform.")
+        faulty = np.any(is_unusable(np.column_stack([x, *by.values()])), axis=1)
+        rows.require(faulty, used, f"A covariate of {term.name} is not finite", "Choose another transform.")
         return x, by, grouped
 
     def _spline(self, term: SmoothTerm, name: str, x: Array, weights: Array, *, centred: bool) -> Spline:

@@ -263,7 +263,7 @@ class Fitted:
         if not self.model.random_terms:
             return latent
         panel, random = self.conditional.columns.panel, self.conditional.random
-        sizes = sum(grouping.size for grouping in self.model.groupings.values())
+        sizes = self.model.n_effects
         limits.require_memory("Drawing these random effects", 24.0 * len(latent) * sizes, "Use fewer draws or levels.")
         pieces = []
         for rows in np.array_split(np.arange(len(latent)), min(20, len(latent))):

@@ -101,7 +101,7 @@ def affordable_draws(fits: Sequence[Fitted], most: int) -> int:
     sizes = []
     for fitted in fits:
         model = fitted.model
-        width = len(fitted.estimate.mean) + sum(own.size for own in model.groupings.values())
+        width = len(fitted.estimate.mean) + model.n_effects
         sizes.append(int(np.clip(8_000_000 // (width + bool(model.spatial) * len(model.panel.y)), 500, most)))
         sizes += [len(fitted.draws)] if fitted.has_draws else []
     return min(sizes)
@@ -116,7 +116,7 @@ def replicates(fitted: Fitted, size: int, rng: np.random.Generator) -> Array:
             latent, chosen = fitted.with_effects(uncertainty.sample(size, rng), rng), np.zeros(size, int)
         else:
             latent = fitted.draws[chosen := rng.integers(len(fitted.draws), size=size)]
-        random = {term.name: term.grouping.matrix for term in model.grouped_terms}
+        random = model.grouping_matrices
         means = fitted.applied(latent, design.dense(), random) + design.offset
         hypers = fitted.hyper_draws[chosen * fitted.hypers_vary]
         try:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, in_pieces
 from bayestf.core.errors import BayestfError, require_level, suggestion
 from bayestf.core.hyper import Bounded, Signed
 from bayestf.families.regression.fitted.base import Fitted
@@ -81,7 +81,7 @@ def effects_table(fitted: Fitted, group: str | None, level: float) -> pd.DataFra
     parts, fixed = [], len(fitted.estimate.mean)
     for term in terms:
         index = pd.MultiIndex.from_product([term.levels, term.labels], names=[term.group, "term"])
-        for places in np.array_split(np.arange(len(index)), 1 + len(index) // 250):
+        for places in in_pieces(np.arange(len(index)), 250):
             level_of, effect = np.divmod(places, len(term.labels))
             picked = Grouping(level_of, len(term.levels), np.eye(len(term.labels))[effect])
             uncertainty = fitted.combination(np.zeros((len(places), fixed)), {term.name: picked.matrix})

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, in_pieces, thinned
 from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
 from bayestf.families.regression.covariances.spatial import SpatialErrors
 from bayestf.families.regression.fitted.base import Fitted
@@ -199,7 +199,7 @@ def random_parts(fitted: Fitted, design: Design) -> dict[str, Any]:
 def _plain(fitted: Fitted, design: Design, noisy: bool, level: float) -> list[Band]:
     model, uncertainty, size, pieces = fitted.model, fitted.uncertainty(), len(design.series), []
     noise = _noise_variances(fitted) if noisy else None
-    for rows in np.array_split(np.arange(size), 1 + size // (250 if model.grouped_terms else 1000)):
+    for rows in in_pieces(np.arange(size), 250 if model.grouped_terms else 1000):
         part = design.take(rows)
         matrix, extra = part.dense(), None if noise is None else noise[:, part.series]
         if extra is not None and part.weights is not None and not model.distribution:
@@ -221,10 +221,10 @@ def _kriged(
     drawn = bool(model.distribution) and fitted.is_posterior  # then the draws hold the field itself
     draws = np.zeros(1, int)
     if fitted.has_draws:
-        draws = np.arange(0, len(fitted.draws), -(-len(fitted.draws) // _KRIGED_DRAWS) if fitted.hypers_vary else 1)
+        draws = thinned(np.arange(len(fitted.draws)), _KRIGED_DRAWS if fitted.hypers_vary else len(fitted.draws))
     hypers = fitted.hyper_draws[draws] if fitted.hypers_vary else fitted.hyper_draws
     size = 250 if model.grouped_terms or errors.route == "vecchia" else max(250, 300_000 // len(y))
-    for rows in np.array_split(np.arange(len(points)), 1 + len(points) // size):
+    for rows in in_pieces(np.arange(len(points)), size):
         kriging = model.kriging(points[rows], steps[rows], None if drawn else fitted.conditional)
         part = None if design is None else design.take(rows)
         own, own_random = (np.zeros(1), {}) if part is None else (part.dense(), random_parts(fitted, part))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, in_pieces
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.responses.base import IDENTITY, LOG, ResponseDistribution
@@ -31,7 +31,7 @@ class Predictive:
         size = self.distribution.most_nodes if wide else 1 if not self.sd.any() and len(self.thetas) == 1 else 24
         scores = ndtri((np.arange(size) + 0.5) / size)
         scores, thetas = scores / (scores.std() or 1), fixed_rng().choice(self.thetas, size)
-        pieces = np.array_split(np.arange(size), min(size, 1 + size * len(self.mean) // 500_000))
+        pieces = in_pieces(np.arange(size), 500_000, len(self.mean))
         return [self._at(scores[own, None], thetas[own].T[..., None]) for own in pieces]
 
     def _eta(self, scores: Any) -> Array:

@@ -119,7 +119,7 @@ class Generalized(Regression):
             )
         super().validate()
         sizes = sorted(component.size for component in self._components)
-        dense = sum(sizes[:-1]) if not self._errors_are_local else sum(self.groupings[n].size for n in self.groupings)
+        dense = sum(sizes[:-1]) if not self._errors_are_local else self.n_effects
         remedy = 'Use fewer levels or series, or a binned driver (step="week").'
         limits.require_at_most("Random effects that cross the largest term", dense, limits.CROSSED_EFFECTS, remedy)
         height = sum(sizes) if is_tall(len(self.panel.y), dense, self._components) else len(self.panel.y)

@@ -18,7 +18,7 @@ from bayestf.numerics.likelihood.arrow import Factor, by_level
 
 
 class JointPosterior:
-    """It follows `core.protocol.Joint`."""
+    """It follows `core.protocol.ExactPosterior`."""
 
     def __init__(self, model: Generalized, z: Array) -> None:
         (system, mode), distribution, theta = model.mode(z), model.distribution, model.theta(z)

@@ -80,7 +80,7 @@ def explicit_graph(
     rows = GraphRows.of(alignment, model, options)
     with new_graph(model, part) as graph:
         graph.add_coord(dims("row")[0], rows.labels)
-        hidden = [own.hypers[0].name for own in model.whitened.values()]
+        hidden = model.whitened_names
         named = declare(model, but=hidden) if fixed is None else model.space.values(fixed.z)
         series = rows.data("series_index", rows.design.series)
         errors, latent = ErrorValues(np.zeros(0)), None

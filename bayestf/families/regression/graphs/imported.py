@@ -19,7 +19,7 @@ from bayestf.results.imported import Imported
 
 def with_draws(fitted: Fitted, draws: Imported) -> Fitted:
     model = fitted.model
-    hidden = [part.hypers[0].name for part in model.whitened.values()]
+    hidden = model.whitened_names
     hyper = working_values(model.space, draws.shape, lambda name: None if name in hidden else draws.take(name))
     names = [variable.name for variable in latent_variables(model)]
     if isinstance(model, Generalized) and model.errors_alone.components:
@@ -49,10 +49,7 @@ class _UnitLoglik:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._model = fitted, fitted.model
         self._design = fitted.model.panel.design
-        self._dense, self._random = (
-            self._design.dense(),
-            {t.name: t.grouping.matrix for t in fitted.model.grouped_terms},
-        )
+        self._dense, self._random = self._design.dense(), fitted.model.grouping_matrices
 
     def __call__(self, rng: np.random.Generator, z: Array, latent: Array) -> dict[str, Array]:
         model, design = self._model, self._design

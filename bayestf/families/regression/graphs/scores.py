@@ -83,7 +83,7 @@ def _field_draws(fitted: Fitted, errors: SpatialErrors, sample: Sample) -> dict[
     if model.distribution:
         of_rows = sample.latent[..., -len(period) :]
     else:
-        design, random = model.panel.design, {term.name: term.grouping.matrix for term in model.grouped_terms}
+        design, random = model.panel.design, model.grouping_matrices
         of_rows = model.panel.y - design.offset - fitted.applied(fitted.draws, design.dense(), random)
     job = partial(_FieldScores(errors), has_nugget_scores=bool(model.distribution))
     return each_draw(job, sample.hyper, of_rows.reshape(*sample.hyper.shape[:2], -1))

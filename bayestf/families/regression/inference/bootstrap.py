@@ -46,7 +46,7 @@ class OfRegression(Resampler):
             self.units = len(model.units.labels)
         elif kind == "parametric" and model.units.kind == "period" and any(curve.shared for curve in model.curves):
             self.units = len(model.units.labels) if model.errors.size else None
-        self.width = len(fit.mean) + sum(grouping.size for grouping in model.groupings.values())
+        self.width = len(fit.mean) + model.n_effects
 
     @cached_property
     def _given(self) -> Conditional:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
 from bayestf.families.regression.data.panel import Panel
@@ -167,7 +167,7 @@ def _mean(model: Regression, fit: Conditional, new: Design, steps: Array | None)
     fit = fit.at_mean() if model.averages_over_effects else fit
     linear, variance = linear_and_variance(model, fit, new)
     if model.spatial and new.sites is not None and steps is not None:
-        for part in np.array_split(np.arange(len(steps)), 1 + len(steps) // 250):
+        for part in in_pieces(np.arange(len(steps)), 250):
             weights, left = model.kriging(new.sites[part], steps[part], fit)(fit.values)
             linear[part] += weights @ fit.errors
             variance[part] += left - fit.values.cov[0, 0]

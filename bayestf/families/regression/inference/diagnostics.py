@@ -195,7 +195,7 @@ def weight_scores(model: Regression, fit: Conditional) -> Array:
     """Each series' weight in its standard errors, as a coefficient of a regression on the other series."""
     errors, values = model.errors, fit.values
     weights, noise = errors.best_average(values)
-    cov = values.cov + values.replicate * errors.replicate_share * np.eye(len(weights))
+    cov = errors.cell_cov(values)
     room = max(len(model.panel.steps) - model.columns.shared_flat - len(weights) + 1, 1)
     return weights / np.sqrt(np.maximum(noise * np.linalg.inv(cov).diagonal() - weights**2, 1e-300) / room)
 

@@ -111,7 +111,6 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, ref
             bayesian = bayesian + slopes.T @ carried @ slopes
         loglik, parameters = _loglik(model, criterion, z, fit)
         random_edf, score = fit.random_edf(), fit.score_by_cv
-    term_edf = {c.name: float(fit.influence[c.penalized_places].sum()) + c.basis.flat.shape[1] for c in model.curves}
     return Estimate(
         criterion=criterion,
         hyper=z,
@@ -120,7 +119,7 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, ref
         frequentist_cov=frequentist,
         loglik=float(loglik),
         edf=float(fit.influence.sum()) + sum(random_edf.values()),
-        term_edf=term_edf | random_edf,
+        term_edf=fit.curves_edf() | random_edf,
         parameters=parameters,
         gcv=float(score),
         converged=True,

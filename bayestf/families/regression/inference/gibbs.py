@@ -21,8 +21,8 @@ from bayestf.families.regression.model.conditional import Conditional
 from bayestf.families.regression.model.regression import Regression
 from bayestf.families.regression.model.variables import at_mean_of
 from bayestf.inference import nuts
-from bayestf.inference.curve_sampler import packed_parts, unpacked_parts
-from bayestf.inference.hamiltonian import STATS, Hamiltonian
+from bayestf.inference.curve_sampler import packed_parts, run_chains
+from bayestf.inference.hamiltonian import Hamiltonian
 from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
 from bayestf.numerics.windows.blocks import acceptance_of
@@ -148,18 +148,14 @@ def _run(first: Regression, target: Target, options: nuts.Options, seed: np.rand
 
 def sample(model: Regression, fit_draws: Array, options: nuts.Options, seed: int | None, run: Run) -> Sample:
     """`fit_draws` are those of the model's fit."""
-    draws, tune, chains, _ = options
+    draws, chains = options.draws, options.chains
     first = at_mean_of(model.for_sampling(), fit_draws)
-    size = fit_draws.shape[1] + sum(own.size for own in model.groupings.values()) + len(model.panel.y)
+    size = fit_draws.shape[1] + model.n_effects + len(model.panel.y)
     limits.require_memory(f"{chains} chains of {draws:,} draws", 32.0 * chains * draws * size, "Ask for fewer draws.")
     with model.threads():
         target = Target(first)
         at_mode = first.given(target.hyper(np.zeros(first.space.size)))
         skew = at_mode.at_mean().latent() - at_mode.latent()
-    seeds = np.random.SeedSequence(seed).spawn(chains)
-    pieces = run.map(partial(_run, first, target, options), seeds, "Gibbs chains", [draws + tune] * chains)
-    hyper, latent, loglik, *rest = map(np.array, zip(*pieces, strict=True))
-    stats, parts = dict(zip(STATS, rest, strict=False)), unpacked_parts(rest[len(STATS) :])
-    latent[..., : len(skew)] += skew  # Laplace's draws lie around the mode, and not around the mean
-    found = Sample("nuts", hyper, latent, stats=stats, unit_loglik=loglik, sampler="Gibbs", free=parts)
-    return replace(nuts.diagnosed(found, first.space.identified), hyper=first.usual_hyper(hyper))
+    found = run_chains(partial(_run, first, target, options), options, seed, run)
+    found.latent[..., : len(skew)] += skew  # Laplace's draws lie around the mode, and not around the mean
+    return replace(nuts.diagnosed(found, first.space.identified), hyper=first.usual_hyper(found.hyper))

@@ -195,7 +195,6 @@ def _summarised(model: Regression, found: _Found) -> Estimate:
     given, slices = at_mean_of(model, draws), model.panel.design.slices
     fit, (latent, loadings) = given.around(found.z), split_draws(model, draws)
     sight = sight_of(given, fit, {name: own[:, :-1].mean(axis=0) for name, own in loadings.items()})[0]
-    term_edf = {c.name: float(fit.influence[c.penalized_places].sum()) + c.basis.flat.shape[1] for c in model.curves}
     # As for a linear smoother, the degrees of freedom are the posterior variance of the whitened fitted values.
     seen = {
         name: (latent[:, slices[name]] - latent[:, slices[name]].mean(axis=0)) @ own.T
@@ -212,7 +211,7 @@ def _summarised(model: Regression, found: _Found) -> Estimate:
         frequentist_cov=np.zeros((0, 0)),
         loglik=float(fit.loglik),
         edf=edf,
-        term_edf=term_edf | fit.random_edf() | sampled_edf,
+        term_edf=fit.curves_edf() | fit.random_edf() | sampled_edf,
         parameters=edf + model.errors.size,
         gcv=math.nan,
         converged=all(chains_agree(found.draws[..., slices[name]]) for name in model.sampled),

@@ -42,7 +42,7 @@ def hyper_slopes(model: Regression, z: Array, fit: Conditional, *, refined: bool
     With `carried_cov`, they give what the uncertainty of z adds to theirs, to first order (Kass and Steffey).
     """
     near = partial(model.latent_near, fit=fit, effects=effects)
-    size = len(model.columns.prior_mean) + (sum(own.size for own in model.groupings.values()) if effects else 0)
+    size = len(model.columns.prior_mean) + (model.n_effects if effects else 0)
     slopes, carried = np.zeros((len(z), size)), carried_entries(model, refined=refined)
     if carried.any():
         slopes[carried] = differences(near, z, carried)

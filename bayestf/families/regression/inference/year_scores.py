@@ -34,8 +34,7 @@ def year_scores(null: Regression, fit: WorkingFit, columns: Array, nuisance: Arr
     """The baseline is partialled out without its penalty, or the weather's own seasons could pass for an effect."""
     baselines = [term for term in null.panel.design.terms if isinstance(term, Smooth) and term.covariates == (DAY,)]
     nuisance = np.hstack([nuisance, *(term.columns.dense() for term in baselines)])
-    flat = null.reduction.data[:, : null.reduction.n_flat]
-    columns, nuisance = (own - flat @ (flat.T @ own) for own in (columns, nuisance))
+    columns, nuisance = map(null.reduction.less_flat, (columns, nuisance))
     solved = fit.marginal_solve(nuisance)
     values, vectors = np.linalg.eigh(nuisance.T @ solved)
     keep = values > 1e-9 * values.max(initial=0)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.families.regression.model.parameters import Parameters, State
 from bayestf.families.regression.model.settings import Units
 from bayestf.numerics.likelihood import prior_cov
@@ -144,6 +144,13 @@ class Conditional:
             return (self.root * (self.information @ self.root)).sum(axis=1)
         return 1 - (self.root * prior_cov.times(self.penalty, self.root)).sum(axis=1)
 
+    def curves_edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each curve and smooth."""
+        return {
+            curve.name: float(self.influence[curve.penalized_places].sum()) + curve.basis.flat.shape[1]
+            for curve in self.columns.curves
+        }
+
     def random_edf(self) -> dict[str, float]:
         """The effective degrees of freedom of each random term: tr(ΓZ'ΠZ)."""
         if not self.values.random:
@@ -219,7 +226,7 @@ class Conditional:
     def explained_root(self, columns: scipy.sparse.csc_array) -> Array:
         """A for sparse columns C, such that C'ΠC is C'V⁻¹C - AA'."""
         data = self._reduction.data
-        pieces = np.array_split(np.arange(data.shape[1] - 1), 1 + data.size // 4_000_000)
+        pieces = in_pieces(np.arange(data.shape[1] - 1), 4_000_000, len(data))
         products = [columns.T @ self.precision.solve(data[:, own[0] : own[-1] + 1]) for own in pieces if own.size]
         return np.hstack(products) @ self._column_root
 

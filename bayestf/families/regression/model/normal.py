@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, in_pieces
 from bayestf.core.hyper import Hyper
 from bayestf.families.regression.covariances.error_model import ErrorModel
 from bayestf.families.regression.covariances.natural import Natural
@@ -142,7 +142,7 @@ class NormalRegression(Regression):
             return None
         (matrix, shift), found = self.columns.to_latent, []
         size = (len(self.panel.steps) + len(matrix) + self.layout.n_series) * self.reduction.data.shape[1]
-        for piece in np.array_split(hyper, min(len(hyper), 1 + len(hyper) * size // _VALUES_AT_ONCE)):
+        for piece in in_pieces(hyper, _VALUES_AT_ONCE, size):
             states = [self.state(z) for z in piece]
             covs, variances = np.array([own.errors.cov for own in states]), np.array([own.prior for own in states])
             if (drawn := shared_draws(self.reduction, self.layout, covs, variances, rng)) is None:

@@ -25,6 +25,7 @@ from bayestf.families.regression.model.sampled import SampledColumns
 from bayestf.families.regression.model.settings import Settings, Units
 from bayestf.families.regression.responses.base import ResponseDistribution
 from bayestf.inference.optimise import KnownCurvature, Surrogate
+from bayestf.io.columns import same_partition
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import blas_threads
 from bayestf.numerics.solvers.base import ErrorValues, Layout
@@ -200,7 +201,7 @@ class Regression(ABC):
     @property
     def prior_names(self) -> list[str]:
         """Of all that `priors=` can reach."""
-        design, hidden = self.panel.design, [part.hypers[0].name for part in self.whitened.values()]
+        design, hidden = self.panel.design, self.whitened_names
         bases = {curve.name: curve.basis for curve in self.curves}
         levels = [f"{name}_level" for name, curve in design.drivers.items() if has_level(curve, bases[name])]
         return [name for name in (*self.space.hypers, *design.fixed_names, *levels) if name not in hidden]
@@ -255,6 +256,21 @@ class Regression(ABC):
     def grouped_terms(self) -> list[RandomTerm | Loadings]:
         """All that differs between the levels of a group."""
         return [*self.random_terms, *self.loadings.values()]
+
+    @property
+    def grouping_matrices(self) -> dict[str, Any]:
+        """The sparse Z of each of those, for the fitted rows."""
+        return {term.name: term.grouping.matrix for term in self.grouped_terms}
+
+    @property
+    def n_effects(self) -> int:
+        """The random effects of all terms and levels."""
+        return sum(grouping.size for grouping in self.groupings.values())
+
+    @property
+    def has_random_periods(self) -> bool:
+        """Whether the levels of some random term are the periods."""
+        return any(same_partition(grouping.level, self.panel.period) for grouping in self.groupings.values())
 
     @property
     def sampled_terms(self) -> list[SampledCurve]:
@@ -356,6 +372,11 @@ class Regression(ABC):
     @property
     def whitened(self) -> dict[PlacedTerm, WhitenedCurve]:
         return {curve: part for curve, part in self.nonlinear_terms.items() if isinstance(part, WhitenedCurve)}
+
+    @property
+    def whitened_names(self) -> list[str]:
+        """Of their hyperparameters, which users never see."""
+        return [part.hypers[0].name for part in self.whitened.values()]
 
     def state(self, z: Array) -> State:
         return self.parameters.state(z)[0]

@@ -43,9 +43,9 @@ class SampledColumns:
 
 def _signal_root(basis: Array, columns: Columns) -> Array:
     """The root of the columns' covariance beyond the formula: between periods, plus within them over the series."""
-    flat, layout = columns.reduction.data[:, : columns.reduction.n_flat], columns.layout
+    layout = columns.layout
     with_priors = columns.panel.design.fixed[:, list(columns.normals)]
-    basis, with_priors = (own - flat @ (flat.T @ own) for own in (basis, with_priors))
+    basis, with_priors = map(columns.reduction.less_flat, (basis, with_priors))
     basis = basis - with_priors @ np.linalg.lstsq(with_priors, basis)[0]
     means = (group_sums(basis, layout.period_starts) / np.bincount(layout.period)[:, None])[layout.period]
     return np.linalg.qr(means + (basis - means) / np.sqrt(layout.n_series), mode="r") / np.sqrt(len(basis))

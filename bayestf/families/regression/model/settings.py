@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayestf.core.arrays import Index
+from bayestf.core.arrays import Index, in_pieces
 from bayestf.core.forms import ARMA, Matern
 from bayestf.core.priors import Prior
 from bayestf.families.regression.covariances.structures import COVARIANCES
@@ -88,7 +88,7 @@ class Units:
         batches = []
         for size in np.unique(self.sizes):
             members = np.flatnonzero(self.sizes == size)
-            for part in np.array_split(members, min(len(members), 1 + len(members) * size**2 // 1_000_000)):
+            for part in in_pieces(members, 1_000_000, size**2):
                 batches.append((part, np.stack([self.rows[unit] for unit in part])))
         return batches
 

@@ -56,7 +56,7 @@ def random_variables(model: Regression) -> list[Variable]:
 
 def loading_variables(model: Regression) -> dict[str, tuple[Variable, Variable]]:
     """For each driver, its loadings and their standard deviation. In draws they follow the random effects."""
-    variables, first = {}, len(model.columns.prior_mean) + sum(own.size for own in model.groupings.values())
+    variables, first = {}, len(model.columns.prior_mean) + model.n_effects
     for driver, term in model.loadings.items():
         name, last = variable_name(term.name), first + len(term.levels)
         variables[driver] = (

@@ -18,7 +18,7 @@ from bayestf.families.regression.reporting.curves import given_words
 from bayestf.families.regression.reporting.surfaces import SurfaceView
 from bayestf.inference.uncertainty import Band
 from bayestf.results.curves import Curve
-from bayestf.results.plots.curves import band_label, draw_band, positions_drawn
+from bayestf.results.plots.curves import band_label, draw_band, edges_of, positions_drawn
 from bayestf.results.plots.style import GREY, plain
 from bayestf.terms.modified import ModifiedPart
 
@@ -75,8 +75,8 @@ def draw_heat_map(
     """Positions across and `rows` upwards. Cells that were not `seen` are blank, and negative ones are hatched."""
     estimate, _, lower, upper = np.transpose(bands, (1, 0, 2))
     estimate = estimate if seen is None else np.where(seen, estimate, np.nan)
-    x, reach = _edges(curve.draw_axis(axes, 6)), np.nanquantile(np.abs(estimate), 0.98)
-    y = _edges(rows.to_numpy() if rows.dtype.kind in "if" else np.arange(len(rows)))
+    x, reach = edges_of(curve.draw_axis(axes, 6)), np.nanquantile(np.abs(estimate), 0.98)
+    y = edges_of(rows.to_numpy() if rows.dtype.kind in "if" else np.arange(len(rows)))
     if rows.dtype.kind not in "if":
         axes.set_yticks(range(len(rows)), [plain(label)[:14] for label in rows])
     shades = axes.pcolormesh(x, y, estimate, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
@@ -88,13 +88,6 @@ def draw_heat_map(
     axes.figure.colorbar(shades, ax=axes, shrink=0.85, extend="both")
     axes.set_ylabel(plain(worded(rows.name)))
     axes.set_title(f"Faded where the {100 * level:g}% band holds zero", fontsize="medium")
-
-
-def _edges(centres: Array) -> Array:
-    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
-    return np.concatenate(
-        [centres[:1] - halves[0], centres[:-1] + halves[: len(centres) - 1], centres[-1:] + halves[-1]]
-    )
 
 
 def draw_surface(figure: Figure, view: SurfaceView, kind: str, level: float, simultaneous: bool) -> None:

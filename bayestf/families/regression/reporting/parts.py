@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayestf.core.errors import capitalized
 from bayestf.core.records import TestResult
 from bayestf.core.wording import worded
 from bayestf.families.regression.reporting.curves import given_words, outcome_of
@@ -124,7 +125,7 @@ class DriverParts:
             for i in sorted({totals["estimate"].argmin(), totals["estimate"].argmax()})
         ]
         return [
-            f"T{subject[1:]} changes with {worded(part.modifier)} ({pvalue_words(test)}).",
+            f"{capitalized(subject)} changes with {worded(part.modifier)} ({pvalue_words(test)}).",
             f"Over the whole window, one unit more goes with {', and with '.join(ends)}.",
         ]
 

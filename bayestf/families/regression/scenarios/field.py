@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.prediction import random_parts
 from bayestf.families.regression.fitted.residuals import spatial_errors
@@ -56,7 +56,7 @@ class FieldDraws:
 
 def pieces(rows: Index) -> list[Index]:
     """Few enough rows at a time for all their draws to take little memory."""
-    return np.array_split(rows, 1 + len(rows) // 500)
+    return in_pieces(rows, 500)
 
 
 def _errors_given(fitted: Fitted, vectors: Array) -> Array:

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import collected_warnings, warn
+from bayestf.core.errors import distinct_warnings
 from bayestf.families.regression.fitted.base import Fitted
 from bayestf.families.regression.fitted.draws import estimate_and_draws
 from bayestf.families.regression.fitted.prediction import (
@@ -40,14 +40,12 @@ class Variant(NamedTuple):
 
 def designs_of(fits: Sequence[Fitted], variants: Sequence[Variant]) -> list[list[Design]]:
     """For each fit and each variant. The first fit has all the data, so it alone says what lies beyond them."""
-    with collected_warnings() as messages:
+    with distinct_warnings():
         designs = [[fitted.alignment.new_design(*variant) for variant in variants] for fitted in fits]
         for design, (new, _) in zip(designs[0], variants, strict=True):
             warn_of_extrapolation(
                 fits[0], design, fits[0].alignment.new_places(new)[0] if fits[0].model.spatial else None
             )
-    for message in dict.fromkeys(messages):
-        warn(message)
     return designs
 
 

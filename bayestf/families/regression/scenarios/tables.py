@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 
 from bayestf.core import limits
-from bayestf.core.arrays import Array, Index
+from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.core.errors import BayestfError, require_level
 from bayestf.data.drivers.changes import Change
 from bayestf.families.regression.fitted.base import Fitted
@@ -136,7 +136,7 @@ def _summed(fits: Sequence[Fitted], variants: list[Variant], sums: scipy.sparse.
 def _linear(fitted: Fitted, designs: list[Design], sums: scipy.sparse.csr_array, level: float) -> Band:
     """Exactly, where the sums are linear in the coefficients."""
     bands = []
-    for groups in np.array_split(np.arange(sums.shape[0]), 1 + sums.shape[0] // 250):
+    for groups in in_pieces(np.arange(sums.shape[0]), 250):
         own, fixed, offset = sums[groups].tocsc(), np.zeros((len(groups), len(fitted.estimate.mean))), 0.0
         random: dict[str, Any] = {}
         for rows, (sign, whole) in itertools.product(

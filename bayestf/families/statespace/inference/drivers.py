@@ -16,7 +16,7 @@ from bayestf.data.drivers.changes import Change, changed_record, columns_read
 from bayestf.families.statespace.data.weather import windows_of
 from bayestf.families.statespace.inference.estimate import default_starts, estimate, starting_points
 from bayestf.families.statespace.inference.fitted import StateFitted
-from bayestf.families.statespace.model.starts import mean_places
+from bayestf.families.statespace.model.starts import curvature_along, mean_places
 from bayestf.families.statespace.model.statespace import States, StateSpace
 from bayestf.families.statespace.model.written import Written
 from bayestf.inference.score_test import SIMULATIONS, calibrated_test, on_sphere, whitened
@@ -85,7 +85,7 @@ def _of_levels(fitted: StateFitted, moved: Callable[[Array], Array]) -> Array:
     steps = np.eye(len(theta))[mean_places(model)] * model.units
     if not len(steps):
         return np.zeros(())
-    bend = np.array([(model.loglik(theta)[1] - model.loglik(theta + step)[1]) @ steps.T for step in steps])
+    bend = curvature_along(model, theta, steps)
     slopes = np.array([moved(theta + step) for step in steps])
     return slopes.T @ np.linalg.pinv(bend) @ slopes
 
@@ -106,7 +106,7 @@ def curves_are_zero(written: Written, names: Sequence[str], rng: np.random.Gener
         cross = np.array([_information(null, theta + step, columns)[0] - slope for step in steps]).reshape(
             -1, len(slope)
         )
-        bend = np.array([(null.loglik(theta)[1] - null.loglik(theta + step)[1]) @ steps.T for step in steps])
+        bend = curvature_along(null, theta, steps)
     if len(steps):
         information = information - cross.T @ np.linalg.pinv((bend + bend.T) / 2, 1e-9) @ cross
     # At the estimates, the squares of the standardized innovations sum to about their number.

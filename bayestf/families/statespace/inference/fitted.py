@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, thinned
 from bayestf.core.errors import BayestfError, require_flag, require_level, suggestion
 from bayestf.core.records import Sample
 from bayestf.families.statespace.inference.estimate import NormalApproximation, StateEstimate
@@ -75,7 +75,7 @@ class StateFitted:
         """Evenly spaced draws; or for a fit, draws from its normal approximation."""
         draws = self.estimate.draws if self.sample is None else self.sample.hyper.reshape(-1, len(self.estimate.theta))
         if draws is not None:
-            return draws[:: -(-len(draws) // most)]
+            return thinned(draws, most)
         return self.normal.draws(fixed_rng(), most) if self.is_estimated else self.estimate.theta[None]
 
     def band_name(self, uncertain: bool = True) -> str:

@@ -15,8 +15,8 @@ from bayestf.families.statespace.inference.estimate import StateEstimate, at, de
 from bayestf.families.statespace.model.statespace import Posterior, States, StateSpace
 from bayestf.families.statespace.model.written import Written
 from bayestf.inference import nuts
-from bayestf.inference.curve_sampler import CurveSampler, chains_agree, packed_parts, unpacked_parts
-from bayestf.inference.hamiltonian import STATS, Hamiltonian
+from bayestf.inference.curve_sampler import CurveSampler, chains_agree, packed_parts, run_chains
+from bayestf.inference.hamiltonian import Hamiltonian
 from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
 from bayestf.numerics.linalg import blas_threads
@@ -101,9 +101,5 @@ def _run(model: StateSpace, target: Target, options: nuts.Options, seed: np.rand
 def sample(written: Written, options: nuts.Options, seed: int | None, run: Run) -> Sample:
     with blas_threads(0):
         given, target = _outset(written.model, written.twin().model)
-    seeds, sizes = np.random.SeedSequence(seed).spawn(options.chains), [options.draws + options.tune] * options.chains
-    pieces = run.map(partial(_run, given, target, options), seeds, "Gibbs chains", sizes)
-    thetas, latent, loglik, *rest = map(np.array, zip(*pieces, strict=True))
-    stats, parts = dict(zip(STATS, rest, strict=False)), unpacked_parts(rest[len(STATS) :])
-    found = Sample("nuts", thetas, latent, unit="step", stats=stats, unit_loglik=loglik, sampler="Gibbs", free=parts)
-    return nuts.diagnosed(found, np.arange(thetas.shape[2]) < len(given.names))
+    found = replace(run_chains(partial(_run, given, target, options), options, seed, run), unit="step")
+    return nuts.diagnosed(found, np.arange(found.hyper.shape[2]) < len(given.names))

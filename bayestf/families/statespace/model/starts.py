@@ -38,12 +38,16 @@ def starting_point(model: StateSpace, rng: np.random.Generator | None = None) ->
         theta[model.driver_places] = list(model.of_drivers.values(z).values())
     means = mean_places(model)
     steps, slope = np.eye(len(theta))[means] * model.units, model.loglik(theta)[1]
-    bend = np.array([(slope - model.loglik(theta + step)[1]) @ steps.T for step in steps]).reshape(
-        len(means), len(means)
-    )
+    bend = curvature_along(model, theta, steps)
     if np.isfinite(bend).all() and np.isfinite(slope).all():
         theta += np.linalg.lstsq(bend, steps @ slope)[0] @ steps
     return theta
+
+
+def curvature_along(model: StateSpace, theta: Array, steps: Array) -> Array:
+    """Minus that of the log-likelihood, along rows of `steps` in which it is quadratic."""
+    slope = model.loglik(theta)[1]
+    return np.reshape([(slope - model.loglik(theta + step)[1]) @ steps.T for step in steps], (len(steps), len(steps)))
 
 
 def mean_places(model: StateSpace) -> Index:
