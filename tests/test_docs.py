@@ -85,7 +85,7 @@ def test_the_first_analysis_finds_the_truth_from_the_command_line(tmp_path, monk
     assert dates.loc["start", "lower"] <= chicks.FIRST_DAY <= dates.loc["start", "upper"] < "04-20"
     assert "05-05" < dates.loc["end", "lower"] <= chicks.LAST_DAY <= dates.loc["end", "upper"]
     assert 0.25 < total["lower"] < chicks.GRAMS_PER_DEGREE < total["upper"] < 0.45
-    assert not (tmp_path / "results/held_out.csv").exists()
+    assert pd.read_csv("results/held_out.csv").empty
 
 
 def test_specs_in_the_reference():

@@ -134,7 +134,7 @@ def model_arguments(spec: Spec | FunctionalSpec, folder: Path) -> tuple[type[Mod
 
 def _functional_arguments(spec: FunctionalSpec, folder: Path) -> tuple[type[FunctionalRegression], dict[str, Any]]:
     def curves(own: CurvesSpec) -> Curves:
-        return Curves(read_rows(own, folder), **own.given(but=tuple(File.model_fields)))
+        return Curves(read_rows(own, folder), **own.given(but=FILE_KEYS))
 
     return FunctionalRegression, spec.model.given(but=("type",)) | spec.given("labels") | {
         "data": read_rows(spec.data, folder),

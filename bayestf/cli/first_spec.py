@@ -40,7 +40,8 @@ class _Section:
     lines: list[str] = field(default_factory=list)
 
     def put(self, key: str, value: object, guess: str = "") -> None:
-        self.lines += [f"# GUESS: {' '.join(guess.split())}"] * bool(guess)
+        if guess:
+            self.lines.append(f"# GUESS: {' '.join(guess.split())}")
         self.lines.append(f"{key} = {json.dumps(value, ensure_ascii=False)}")
 
     def __str__(self) -> str:
@@ -74,7 +75,8 @@ def first_spec(responses: Path, weather: Sequence[Path], folder: Path) -> str:
             if name in _WORDS and (name not in names or reader_of(weather[0]) == "weather"):
                 labels.put(name, _WORDS[name])
         opening = "# Written by bayestf init. Check each GUESS: docs/reference/command-line.md describes the keys.\n"
-        text = "\n".join(map(str, [opening, data, model, *drivers, *[labels] * bool(labels.lines)]))
+        sections = [str(section) for section in (data, model, *drivers, labels) if section.lines]
+        text = "\n".join([opening, *sections])
         try:
             build_model(parse_spec(text), folder)
         except BayestfError as error:

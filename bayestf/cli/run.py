@@ -89,14 +89,7 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Say, where: 
     wording = fit._wording_per(spec.report.per)
     if not (out / "report.html").exists() and not model._samples_in_seconds:
         fit.save(out / "result.nc")
-    kinds: Sequence[str] = spec.bootstrap.kinds
-    inferred = fit._inferred
-    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.distribution:
-        kinds = spec.bootstrap.given().get("kinds", ["case" if isinstance(inferred, EventInferred) else "parametric"])
-    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.sampled:
-        kinds = spec.bootstrap.given().get("kinds", [])
-    if isinstance(inferred, StateInferred) and inferred.fitted.model.is_sampled:
-        kinds = spec.bootstrap.given().get("kinds", [])
+    kinds = _bootstrap_kinds(spec, fit._inferred)
     if isinstance(spec, MarssSpec) and not fit.edf:
         kinds, sample = [], False
 
@@ -120,6 +113,19 @@ def _fit(spec: AnySpec, folder: Path, out: Path, sample: bool, say: Say, where: 
     for paragraph in filter(None, (*map(" ".join, report.contents.findings), report.skill_words)):
         say(f"\n{textwrap.fill(paragraph, 100)}")
     say(f"\nChecks:\n{report.problems}")
+
+
+def _bootstrap_kinds(spec: AnySpec, inferred: Inferred) -> Sequence[str]:
+    """Those that the spec names, or else those that suit the model."""
+    if "kinds" in spec.bootstrap.given():
+        return spec.bootstrap.kinds
+    if isinstance(inferred, StateInferred) and inferred.fitted.model.is_sampled:
+        return []
+    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.sampled:
+        return []
+    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.distribution:
+        return ["case" if isinstance(inferred, EventInferred) else "parametric"]
+    return spec.bootstrap.kinds
 
 
 def _posterior(model: Model, options: dict, write_fit: Callable[[], Report], out: Path, say: Say) -> Draws:

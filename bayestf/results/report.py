@@ -149,6 +149,11 @@ class Report:
     """What was worked out for it on request, by the name of its file."""
 
     @property
+    def held_out(self) -> pd.DataFrame:
+        """Empty if no skill was measured, so that it still replaces the file of an earlier run."""
+        return self.skill.predictions if self.skill else pd.DataFrame({"fold": []})
+
+    @property
     def html(self) -> str:
         with in_progress("Drawing", shown=False):
             return render("report", **vars(self) | {"params": Table(self.params.reset_index())})

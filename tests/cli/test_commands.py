@@ -255,3 +255,8 @@ def test_a_functional_spec_runs_and_predicts_from_new_curves(tmp_path):
     options = ["--curves", tmp_path / "own.csv", "--out", tmp_path / "out.csv"]
     assert command("predict", tmp_path / "result.nc", tmp_path / "new.csv", *options) == 0
     assert pd.read_csv(tmp_path / "out.csv")["estimate"].item() == pytest.approx(fit.predict()["estimate"].iloc[0])
+
+    assert len(pd.read_csv(tmp_path / "held_out.csv")) == len(fit.predict())
+    (tmp_path / "model.toml").write_text(spec + "[bootstrap]\nkinds = []\n[report]\ncross_validate = false\n")
+    assert command("run", tmp_path / "model.toml", "--out", tmp_path, "--no-sample") == 0
+    assert pd.read_csv(tmp_path / "held_out.csv").empty

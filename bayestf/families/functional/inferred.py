@@ -318,13 +318,12 @@ class FunctionalInferred(EffectCurves):
             "scores": self.scores(),
             "residuals": subject_tables.residuals_table(self.fitted),
             "outliers": self.outliers(),
+            "held_out": report.held_out,
         }
         if self.fitted.scalar:
             found["windows"] = self.windows(None, True, 0.95, "link", None)
         if len(self.fitted.model.groups) == 2:
             found["difference"] = self.difference(None, None, False, 0.95, None)
-        if report.skill:
-            found["held_out"] = report.skill.predictions
         return {name: _flat(table) for name, table in found.items()}
 
 

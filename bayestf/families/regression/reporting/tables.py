@@ -52,7 +52,7 @@ def regression_tables(fitted: Fitted, bands: Mapping[str, list[Curve]], report: 
         "totals": _by_driver(totals),
         "windows": _by_driver({name: view.both_windows() for name, view in views.items()}),
         "bands": _by_driver({name: bands_table(gather_bands(own, 0.95)).reset_index() for name, own in bands.items()}),
-        "held_out": report.skill.predictions if report.skill else pd.DataFrame({"fold": []}),
+        "held_out": report.held_out,
     }
     if timed := {name: view for name, view in views.items() if view.shows_timing}:
         tables["timing"] = _by_driver({name: timing_table(view, 0.95).reset_index() for name, view in timed.items()})
