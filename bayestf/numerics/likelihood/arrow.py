@@ -109,11 +109,11 @@ class Arrow:
         parts = [(batch.loading.mT @ whole[batch.rows]).reshape(-1, columns.shape[1]) for batch in self.local]
         return np.concatenate([self.dense.T @ columns, *parts])
 
-    def products(self, weights: Array, weighted: Sequence[Array]) -> tuple[Array, Array]:
+    def products(self, weights: Array, weighted: Sequence[Array], known: Array | None) -> tuple[Array, Array]:
         """A'WA's blocks in the dense columns: their own, and the local values'. `weighted` is L'W for each batch."""
         parts = (own @ dense for own, dense in zip(weighted, self.dense_by_level, strict=True))
         cross = np.concatenate([self.dense[:0], *(p.reshape(len(p) * p.shape[1], self.width) for p in parts)])
-        return weighted_gram(self.dense, weights), cross
+        return weighted_gram(self.dense, weights) if known is None else known, cross
 
     def squares(self, u: Array) -> Array:
         """The sum of squares of each row of Au."""
@@ -204,9 +204,12 @@ class _Chained:
 
 
 class Factor:
-    """H at these weights. `LinAlgError` if it is not positive definite."""
+    """H at these weights. `LinAlgError` if it is not positive definite.
 
-    def __init__(self, arrow: Arrow, weights: Array) -> None:
+    `known` is the `weighted_gram` of the arrow's `dense` columns, where the caller has it.
+    """
+
+    def __init__(self, arrow: Arrow, weights: Array, known: Array | None = None) -> None:
         self.arrow, whole, batches = arrow, padded(weights), arrow.local
         weighted = [(whole[batch.rows][..., None] * batch.loading).mT for batch in batches]
         self.local: WideLevels | _Chained | _Apart
@@ -215,7 +218,7 @@ class Factor:
         else:
             information = [own @ batch.loading for own, batch in zip(weighted, batches, strict=True)]
             self.local = _Chained(arrow.chain, information[0]) if arrow.chain else _Apart(batches, information)
-        gram, self._cross = arrow.products(weights, weighted)
+        gram, self._cross = arrow.products(weights, weighted, known)
         self._carried = self.local.solve(self._cross)
         self.reduced = add_to_diagonal(gram - self._cross.T @ self._carried, arrow.precisions)
         """The dense block, once the local values are eliminated."""

@@ -27,6 +27,13 @@ def add(matrix: Array, part: Array) -> Array:
     return matrix
 
 
+def after_ones(count: int, matrix: Array) -> Array:
+    """The block-diagonal matrix of an identity and this one, in its shape."""
+    whole = np.ones(count + len(matrix)) if matrix.ndim == 1 else np.eye(count + len(matrix))
+    block(whole, slice(count, None))[...] = matrix
+    return whole
+
+
 def times(cov: Array, vectors: Array) -> Array:
     """K times a vector, or times the columns of a matrix."""
     return (cov * vectors.T).T if cov.ndim == 1 else cov @ vectors
@@ -35,6 +42,11 @@ def times(cov: Array, vectors: Array) -> Array:
 def loaded(loadings: Array, cov: Array) -> Array:
     """loadings · K"""
     return loadings * cov if cov.ndim == 1 else loadings @ cov
+
+
+def between(gram: Array, root: Array) -> Array:
+    """root' · gram · root, for a symmetric `gram`."""
+    return loaded(loaded(gram, root).T, root)
 
 
 def outer(left: Array, right: Array, like: Array) -> Array:

@@ -31,9 +31,9 @@ class TallArrow(Arrow):
     def collect(self, columns: Array) -> Array:
         return np.concatenate([prior_cov.loaded(columns.T @ self.dense, self._root).T, self._sparse.T @ columns])
 
-    def products(self, weights: Array, weighted: Sequence[Array]) -> tuple[Array, Array]:
+    def products(self, weights: Array, weighted: Sequence[Array], known: Array | None) -> tuple[Array, Array]:
         root, crossed = self._root, self.width - self._own
-        own = prior_cov.loaded(prior_cov.loaded(weighted_gram(self.dense, weights), root).T, root)
+        own = prior_cov.between(weighted_gram(self.dense, weights) if known is None else known, root)
         effects = self._sparse.multiply(weights[:, None]).tocsr().T
         others = np.hstack(
             [prior_cov.loaded(effects @ self.dense, root), (effects @ self._sparse[:, :crossed]).toarray()]

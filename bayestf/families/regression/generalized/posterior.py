@@ -14,7 +14,7 @@ from bayestf.core.arrays import Array
 from bayestf.families.regression.generalized.laplace import Likelihood, find_mode
 from bayestf.families.regression.generalized.model import Generalized
 from bayestf.families.regression.generalized.system import System
-from bayestf.numerics.likelihood.arrow import Factor, by_level
+from bayestf.numerics.likelihood.arrow import Factor, by_level, weighted_gram
 
 
 class JointPosterior:
@@ -34,12 +34,13 @@ class JointPosterior:
             self._structure, self._lift = replace(self._structure, columns=triangle), basis / np.sqrt(weights)[:, None]
             weights, target = np.ones(len(triangle)), self._lift.T @ target
         self._weights, self._target, self._proper = weights[:, None], target, system.arrow.size - model.structure.flat
+        self._gram = weighted_gram(self._structure.columns, weights)
         self._constant = None if distribution.parameters else distribution.constant(model.panel.y, theta).sum()
         self.size = self._proper + len(weights)
 
     def _values(self, system: System, xi: Array) -> tuple[Factor, Array, Array, Array, Array]:
         """H, A'Wỹ, the working mean, u, and the scores of its prior."""
-        arrow, factor = system.arrow, Factor(system.arrow, self._weights[:, 0])
+        arrow, factor = system.arrow, system.factor(self._weights[:, 0], self._gram)
         scores = np.append(np.zeros(self._structure.flat), xi[: self._proper])[:, None]
         pulls = arrow.collect(np.hstack([self._target, np.sqrt(self._weights) * xi[self._proper :, None]]))
         pulls[:, 1:] += arrow.root_times(scores, transposed=True)

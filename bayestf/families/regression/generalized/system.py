@@ -19,6 +19,7 @@ from bayestf.numerics.likelihood.tall_arrow import TallArrow
 from bayestf.numerics.solvers.base import ErrorValues
 
 _TALL, _NARROW = 300_000, 4
+_FEW_LEVELS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +51,19 @@ def _dense(batches: Sequence[Batch], rows: int) -> Array:
     return np.hstack(parts)
 
 
+def _summed_products(left: Array, right: Array) -> Array:
+    """Σ left·right' over the levels of (levels, width, k)."""
+    levels, width, k = left.shape
+    if 1 < width <= k and levels < _FEW_LEVELS:  # it saves copying both
+        return (left @ right.mT).sum(axis=0)
+    return np.tensordot(left, right, ((0, 2), (0, 2)))
+
+
 class System:
     def __init__(self, structure: Structure, state: State) -> None:
         self.structure, self.state = structure, state
         rows, width = structure.columns.shape
-        root = np.pad(prior_cov.root(state.prior), (structure.flat, 0)) if width else np.zeros(0)
-        self.root = prior_cov.add(root, np.arange(width) < structure.flat)
+        self.root = prior_cov.after_ones(structure.flat, prior_cov.root(state.prior)) if width else np.zeros(0)
         """From standard values to the coefficients: a vector or a matrix."""
         found = [component.at(state.errors) for component in structure.components]
         self._batches, self._throughs = [batches for batches, _ in found], [through for _, through in found]
@@ -71,6 +79,13 @@ class System:
             if len(found) > 1:
                 dense = np.hstack([dense, *(_dense(batches, rows) for batches in self._batches[:-1])])
             self.arrow = Arrow(dense, precisions, self._batches[-1] if found else [], chain)
+
+    def factor(self, weights: Array, gram: Array) -> Factor:
+        """For weights that never change, with the `weighted_gram` of the structure's columns."""
+        if isinstance(self.arrow, TallArrow):
+            return Factor(self.arrow, weights, gram)
+        has_crossed = self.arrow.width > len(gram)
+        return Factor(self.arrow, weights, None if has_crossed else prior_cov.between(gram, self.root))
 
     def _parts(self, u: Array) -> list[Array]:
         return [u[first:last] for first, last in zip(self._edges, self._edges[1:], strict=False)]
@@ -111,7 +126,7 @@ class System:
             if isinstance(factor.local, WideLevels) and batches is self._batches[-1]:
                 of_batches = zip(pairs, factor.local.levels, strict=True)
                 return [*found, [WideMoment(np.hstack(a), np.hstack(b), own, symmetric) for (a, b), own in of_batches]]
-            found.append([np.tensordot(a, b, ((0, 2), (0, 2))) - len(a) * np.eye(a.shape[1]) for a, b in pairs])
+            found.append([_summed_products(a, b) - len(a) * np.eye(a.shape[1]) for a, b in pairs])
         for moment, local in zip(found[-1] if found else (), factor.local_moments(), strict=True):
             moment += local
         return found
