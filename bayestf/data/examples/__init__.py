@@ -22,7 +22,7 @@ def example_data() -> dict[str, pd.DataFrame]:
     tables = {}
     for name, file in (("rainfall", "australia_rainfall.csv"), ("soi", "australia_soi_monthly.csv")):
         with resources.as_file(resources.files(__package__) / file) as path:
-            tables[name] = read_table(path)
+            tables[name] = read_table(path, encoding="utf-8")
     rain = tables["rainfall"]
     tables["rainfall"] = rain[rain["state"].isin(STATES) & (rain["year"] > 1900)].reset_index(drop=True)
     return tables
