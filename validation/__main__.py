@@ -41,7 +41,7 @@ PARTS = {
     "waits": ("start", "sampling", "fits", "reports", "lme4"),
     "bench_fit": ("main", "optimiser"),
     "bench_timing": ("main",),
-    "bench_sample": ("main",),
+    "bench_sample": ("main", "lkj"),
     "bench_scale": ("main",),
     "bench_workers": ("main",),
     "bench_em": ("main",),

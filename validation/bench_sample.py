@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from bayestf.priors import LKJ
 from bayestf.results.datasets import to_arviz
 from validation.designs import SHORT, model_of
 from validation.studies import Study, print_table
@@ -72,6 +73,15 @@ def by_nutpie(name: str, graph, seed: int, draws: int) -> dict:
     return measured(name, lambda: nutpie.sample(compiled, **options), time.perf_counter() - start)
 
 
+def _compared(seed: int, found: list[dict]) -> list[dict]:
+    """The first row is that of `sample()`."""
+    ratios = (found[0]["ESS per second"] / max(row["ESS per second"], 0.05) for row in found)
+    return [
+        {"Data set": seed} | row | {"`sample()` is better by": f"{ratio:.0f}"}
+        for row, ratio in zip(found, ratios, strict=True)
+    ]
+
+
 def main(study: Study) -> None:
     rows, draws = [], study.size(1000, 20)
     for seed in study.size((1, 2, 3), (1,)):
@@ -84,10 +94,17 @@ def main(study: Study) -> None:
                 by_nutpie("`to_pymc()`", model.to_pymc(), seed, draws),
                 by_nutpie("`to_pymc(collapsed=True)`", model.to_pymc(True), seed, draws),
             ]
-        rows += [
-            {"Data set": seed}
-            | row
-            | {"`sample()` is better by": f"{ours['ESS per second'] / max(row['ESS per second'], 0.05):.0f}"}
-            for row in found
-        ]
+        rows += _compared(seed, found)
+    print_table(rows)
+
+
+def lkj(study: Study) -> None:
+    """With the usual priors of standard deviations and correlations, which suit the textbook graph better."""
+    rows, draws = [], study.size(1000, 20)
+    for seed in study.size((1, 2, 3), (1,)):
+        data = SHORT.simulate(np.random.default_rng(seed))
+        model = model_of(*data, shrink=False, errors="unstructured", priors={"corr": LKJ(2)})
+        _own_draws(model, 10, seed)
+        ours = measured("`sample()`", partial(_own_draws, model, draws, seed))
+        rows += _compared(seed, [ours, by_nutpie("explicit, non-centred", non_centred(model), seed, draws)])
     print_table(rows)

@@ -35,6 +35,8 @@ def test_sparse_products_give_the_same_fit(case, monkeypatch):
         prior = np.diag(regression.state(z).prior)
         fit = regression.around(z, regression.state(z)._replace(prior=prior + 0.1 * prior.diagonal().min()))
         parts = [*regression.log_restricted(z), *regression.log_profile(z), fit.completed_mean(), fit.total_edf]
+        joint = JointPosterior(regression, z)
+        parts += joint.log_density(z + 0.1, np.random.default_rng(0).standard_normal(joint.size))
         return type(fit.system.arrow), np.hstack(parts)
 
     plain = outputs()
