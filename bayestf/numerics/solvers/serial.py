@@ -58,17 +58,13 @@ class Tridiagonal:
 
     def __matmul__(self, grid: Array) -> Array:
         if grid.size > 20_000:  # one pass, where NumPy makes five
-            return (self._sparse() @ grid.reshape(len(grid), -1)).reshape(grid.shape)
+            bands = [np.append(self.off, 0), self.diagonal, np.append(0, self.off)]
+            matrix = scipy.sparse.dia_array((bands, [-1, 0, 1]), (len(grid),) * 2).tocsr()
+            return (matrix @ grid.reshape(len(grid), -1)).reshape(grid.shape)
         product = self.diagonal[:, None, None] * grid
         product[1:] += self.off[:, None, None] * grid[:-1]
         product[:-1] += self.off[:, None, None] * grid[1:]
         return product
-
-    def _sparse(self) -> "scipy.sparse.csr_array":
-        size = len(self.diagonal)
-        entries = np.column_stack([np.append(0, self.off), self.diagonal, np.append(self.off, 0)])
-        columns = np.clip(np.arange(size)[:, None] + [-1, 0, 1], 0, size - 1)
-        return scipy.sparse.csr_array((entries.ravel(), columns.ravel(), 3 * np.arange(size + 1)), (size, size))
 
     def at(self, t: Index, u: Index) -> Array:
         return (t == u) * self.diagonal[t] + (np.abs(t - u) == 1) * np.append(self.off, 0)[np.minimum(t, u)]
@@ -113,21 +109,21 @@ class Strata:
     """All directions together; or the departures from the best average, and then that average."""
 
     def __init__(self, values: ErrorValues, gaps: Index) -> None:
-        self.within, self.cov_logdet = inverse(values.cov)
+        self._within, self.cov_logdet = inverse(values.cov)
         series = len(values.cov)
         if values.shared_serial is None:
-            self.parts = [Stratum.of(self.within, series, values.serial, gaps)]
+            self.parts = [Stratum.of(self._within, series, values.serial, gaps)]
         else:
-            sums = self.within.sum(axis=0)
+            sums = self._within.sum(axis=0)
             average = np.outer(sums, sums) / sums.sum()
             self.parts = [
-                Stratum.of(self.within - average, series - 1, values.serial, gaps),
+                Stratum.of(self._within - average, series - 1, values.serial, gaps),
                 Stratum.of(average, 1, values.shared_serial, gaps),
             ]
 
     def gradient(self, scatters: list[Array], grad_serials: list[float], periods: int) -> ErrorValues:
         """From the matrices whose inner products with the parts' `within` make the quadratic form."""
-        within = self.within
+        within = self._within
         grad_cov = 0.5 * (within @ scatters[0] @ within - periods * within)
         if len(scatters) == 1:
             return ErrorValues(grad_cov, grad_serials[0])
@@ -161,12 +157,12 @@ class SerialPrecision:
         return np.sum([between.at(t, u) * part.within[s, v] for part, between in self._products], axis=0)
 
     def _full_times(self, grid: Array) -> Array:
-        (_, between), *others = self._products
-        within, product = self._strata.within, between @ grid
-        for _, of_average in others:  # the best average has its own R⁻¹ in place of that one
-            average = (within.sum(axis=0) / within.sum() @ grid)[:, None]
-            product += Tridiagonal(of_average.diagonal - between.diagonal, of_average.off - between.off) @ average
-        return within @ product
+        (first, between), *others = self._products
+        product = first.within @ (between @ grid)
+        for average, between in others:
+            sums = average.within.sum(axis=0)  # its `within` is the outer product of these, over their sum
+            product += sums[:, None] * (between @ (sums / sums.sum() @ grid)[:, None])
+        return product
 
     def _denoised(self, grid: Array, white: Array) -> Array:
         """The expected errors of all cells, given what is seen. `white` is that of Q times the grid."""
@@ -214,10 +210,7 @@ class SerialPrecision:
         # The expected errors minimise the quadratic form, so their own change drops out of its gradient.
         errors = self._denoised(grid, white)
         weighted = (errors.reshape(-1, len(moment)) @ moment).reshape(errors.shape)
-        products = np.empty((2 * periods - 1, series, series))
-        np.matmul(errors, weighted.mT, out=products[:periods])
-        np.matmul(errors[1:], weighted[:-1].mT, out=products[periods:])
-        products = products.reshape(-1, series**2)
+        products = np.concatenate([errors @ weighted.mT, errors[1:] @ weighted[:-1].mT]).reshape(-1, series**2)
         products[cells.in_band, cells.in_cov] += self._factor.inverse_entries
         products[:periods] /= 2
 
