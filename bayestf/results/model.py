@@ -73,6 +73,11 @@ class Model(ABC):
         return True
 
     @property
+    def _traps_jittered_chains(self) -> bool:
+        """Whether a chain that PyMC starts at random on the explicit graph may never reach the posterior."""
+        return False
+
+    @property
     def _has_exact_graph(self) -> bool:
         return False
 
@@ -152,6 +157,8 @@ class Model(ABC):
             usual["cores"] = cores
         if "step" in pymc_options or "nuts" in pymc_options:
             del usual["target_accept"]
+        elif self._traps_jittered_chains and pymc_options.get("nuts_sampler", "pymc") == "pymc":
+            usual["init"] = "adapt_diag"
         return self.from_idata(import_pymc().sample(model=self._graph_apart(), **usual | pymc_options))
 
     @in_progress("Reading the draws")

@@ -220,3 +220,20 @@ def test_pymc_as_the_backend():
     ours, exact = post.params.loc["b"], model.fit().params.loc["b"]
     assert abs(ours["estimate"] - exact["estimate"]) < 0.6 * exact["se"]
     assert "PyMC: 1 chain of 100 draws" in post.summary()
+
+
+@pytest.mark.parametrize(
+    ("B", "options", "init"),
+    [
+        ("diagonal and equal", {}, "adapt_diag"),
+        ("diagonal and equal", {"init": "advi"}, "advi"),
+        ("diagonal and equal", {"nuts_sampler": "nutpie"}, None),
+        ("identity", {}, None),
+    ],
+)
+def test_pymc_starts_a_free_b_without_jitter(monkeypatch, B, options, init):
+    """Jitter can make B explosive, and the chain then stays there."""
+    model = bt.MARSS(walks(), Z="onestate", B=B)
+    monkeypatch.setattr("pymc.sample", lambda **given: given)
+    monkeypatch.setattr(bt.MARSS, "from_idata", lambda _, given: given)
+    assert model.sample(backend="pymc", **options).get("init") == init

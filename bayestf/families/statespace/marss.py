@@ -264,6 +264,11 @@ class MARSS(Model):
     def _tunes_quickly(self) -> bool:
         return False
 
+    @property
+    def _traps_jittered_chains(self) -> bool:
+        """Where B is explosive, the last states hang on the first scores so finely that NUTS cannot move."""
+        return bool(self._model.matrices["B"].labels)
+
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
         model, natural = self._model, self._model.working
         if not model.names:
