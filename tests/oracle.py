@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import bayestf as bt
-from bayestf.families.regression.inference.estimate import objective
+from bayestf.engines.regression.inference.estimate import objective
 from tests.extending.toy_penalty import Wandering
 from validation.simulators.surveys import matern
 

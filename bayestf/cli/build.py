@@ -29,18 +29,18 @@ from bayestf.data.event import Event
 from bayestf.data.formula.expression import Evaluator, Source
 from bayestf.data.formula.modifier import Modifier
 from bayestf.data.formula.parser import Formula
-from bayestf.families.functional.data.curves import Curves
-from bayestf.families.functional.regression import FunctionalRegression
-from bayestf.families.gam import GAM
-from bayestf.families.regression.data.lagged import lagged_columns
-from bayestf.families.statespace.data.multiseries import Observations
-from bayestf.families.statespace.marss import MARSS
-from bayestf.families.transfer import TransferFunction
+from bayestf.engines.functional.data.curves import Curves
+from bayestf.engines.regression.data.lagged import lagged_columns
+from bayestf.engines.statespace.data.multiseries import Observations
 from bayestf.io.columns import find_column, matches
 from bayestf.io.dates import date_columns
 from bayestf.io.table import as_list
 from bayestf.io.wide import to_long
-from bayestf.results.model import Model
+from bayestf.models.base import Model
+from bayestf.models.functional import FunctionalRegression
+from bayestf.models.gam import GAM
+from bayestf.models.marss import MARSS
+from bayestf.models.transfer import TransferFunction
 from bayestf.results.result import Result
 
 FILE_KEYS = tuple(File.model_fields)

@@ -15,19 +15,19 @@ from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, rea
 from bayestf.core.errors import BayestfError, listing, require_choice, warn
 from bayestf.core.files import is_among, matching_files, require_folder
 from bayestf.core.progress import in_progress
-from bayestf.families.events.inferred import EventInferred
-from bayestf.families.functional.inferred import FunctionalInferred
-from bayestf.families.regression.panel_inferred import PanelInferred
-from bayestf.families.regression.reporting import tables as regression_tables
-from bayestf.families.statespace.inferred import StateInferred
+from bayestf.engines.base import Inferred
+from bayestf.engines.events.inferred import EventInferred
+from bayestf.engines.functional.inferred import FunctionalInferred
+from bayestf.engines.regression.panel_inferred import PanelInferred
+from bayestf.engines.regression.reporting import tables as regression_tables
+from bayestf.engines.statespace.inferred import StateInferred
 from bayestf.inference import checkpoints
 from bayestf.io.csv_output import csv_bytes
 from bayestf.io.output_folder import Files, OutputFolder
-from bayestf.results.inferred import Inferred
-from bayestf.results.model import Model
-from bayestf.results.report import FIGURE_FORMATS, Report
+from bayestf.models.base import Model
+from bayestf.reporting.page import FIGURE_FORMATS, Report
+from bayestf.reporting.scenarios import with_index
 from bayestf.results.result import Draws, Result
-from bayestf.results.scenarios import with_index
 from bayestf.screening.screen import screen
 
 Say = Callable[[str], None]

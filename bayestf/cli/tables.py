@@ -12,17 +12,17 @@ from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.files import is_among, matching_files, write_atomically
 from bayestf.data.drivers.kinds import AnyDriver, Matrix
 from bayestf.data.drivers.readings import KEY_SEPARATOR
-from bayestf.families.events.inferred import EventInferred
-from bayestf.families.functional.inferred import FunctionalInferred
-from bayestf.families.loading import load
-from bayestf.families.regression.panel_inferred import PanelInferred
-from bayestf.families.statespace.inferred import StateInferred
+from bayestf.engines.base import Inferred
+from bayestf.engines.events.inferred import EventInferred
+from bayestf.engines.functional.inferred import FunctionalInferred
+from bayestf.engines.regression.panel_inferred import PanelInferred
+from bayestf.engines.statespace.inferred import StateInferred
 from bayestf.io.csv_output import csv_bytes, csv_text
 from bayestf.io.downloads.rings import read_rings
 from bayestf.io.downloads.units import STANDARD
 from bayestf.io.downloads.weather import read_weather
 from bayestf.io.table import NOTES, read_table
-from bayestf.results.inferred import Inferred
+from bayestf.models.loading import load
 
 
 def read_files(files: list[Path], out: Path | None, units: str | None) -> None:

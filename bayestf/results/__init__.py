@@ -1,1 +1,1 @@
-"""What users get from any model: `Fit`, `Draws`, their tables, plots and report, and the saved file."""
+"""`Fit` and `Draws`, which read any engine's `Posterior`."""

@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayestf.core.errors import BayestfError, listing, require_choice, warn
 from bayestf.core.progress import in_progress
-from bayestf.results.bands import BandComparison, bands_table, gather_bands
-from bayestf.results.inferred import Inferred
+from bayestf.engines.base import Inferred
+from bayestf.reporting.bands import BandComparison, bands_table, gather_bands
 from bayestf.results.result import Draws, Fit, of_one_family
 
 _HIGHER_IS_BETTER = ("elpd_loo", "evidence", "laplace")
@@ -63,7 +63,7 @@ def compare(results: Mapping[str, Fit | Draws], *, by: str | None = None) -> pd.
 
 
 def _loo_table(draws: Mapping[str, Inferred]) -> pd.DataFrame:
-    from bayestf.results.datasets import leave_one_out, to_arviz
+    from bayestf.engines.datasets import leave_one_out, to_arviz
 
     units = {label: one.loo_units() for label, one in draws.items()}
     for label, one in draws.items():

@@ -13,14 +13,14 @@ from bayestf.core.graph_options import ADDED, EXTENSION, IN_LOGLIK
 from bayestf.core.records import Sample
 from bayestf.core.version import __version__
 from bayestf.core.wording import worded
+from bayestf.engines.base import Inferred
 from bayestf.inference.uncertainty import SampledUncertainty
-from bayestf.results.curves import Curve, with_position_columns
-from bayestf.results.drivers.prose import driver_finding
-from bayestf.results.drivers.view import DriverView
-from bayestf.results.findings import Finding, Findings, sampling_findings
-from bayestf.results.inferred import Inferred
-from bayestf.results.report import Contents, Picture, Report, Section, bands_section
-from bayestf.results.words import Text, as_text, table_text
+from bayestf.reporting.curves import Curve, with_position_columns
+from bayestf.reporting.drivers.prose import driver_finding
+from bayestf.reporting.drivers.view import DriverView
+from bayestf.reporting.findings import Finding, Findings, sampling_findings
+from bayestf.reporting.page import Contents, Picture, Report, Section, bands_section
+from bayestf.reporting.words import Text, as_text, table_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -159,8 +159,8 @@ class Extended(Inferred):
         )
 
     def contents(self, compared: Sequence[Inferred], skill: object, parts: Mapping[str, Report]) -> Contents:
-        from bayestf.results.drivers.sections import driver_section
-        from bayestf.results.plots.curves import draw_curves
+        from bayestf.reporting.drivers.sections import driver_section
+        from bayestf.reporting.plots.curves import draw_curves
 
         findings, sections = [], []
         for where, curve in self._all_curves():

@@ -15,7 +15,11 @@ from bayestf.core.graph_options import EXTENSION
 from bayestf.core.progress import in_progress
 from bayestf.core.records import Sample
 from bayestf.core.wording import Wording, printable
+from bayestf.engines.base import Inferred
 from bayestf.inference.runs import Folder
+from bayestf.reporting.drivers.view import DriverView
+from bayestf.reporting.page import FIGURE_FORMATS
+from bayestf.reporting.scenarios import with_index
 from bayestf.results.calls.curves import CurveCalls
 from bayestf.results.calls.estimates import EstimateCalls
 from bayestf.results.calls.scenarios import ScenarioCalls
@@ -24,16 +28,12 @@ from bayestf.results.calls.statistics import FitStatistics
 from bayestf.results.calls.surfaces import SurfaceCalls
 from bayestf.results.calls.tests import FitTests
 from bayestf.results.calls.timing import TimingCalls
-from bayestf.results.drivers.view import DriverView
-from bayestf.results.inferred import Inferred
-from bayestf.results.report import FIGURE_FORMATS
-from bayestf.results.scenarios import with_index
 
 if TYPE_CHECKING:
     import arviz as az
     import xarray as xr
 
-    from bayestf.results.model import Model
+    from bayestf.models.base import Model
 
 
 class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls, StateCalls):
@@ -195,7 +195,7 @@ class Draws(Result):
         A posterior also has the free variables and the data of `to_pymc`, so PyMC can predict from it
         (docs/reference/pymc.md).
         """
-        from bayestf.results.datasets import to_arviz
+        from bayestf.engines.datasets import to_arviz
 
         groups = self._inferred.groups()
         if (extension := groups.pop(EXTENSION, None)) is not None:
@@ -206,7 +206,7 @@ class Draws(Result):
             graph = self.model._graph_apart(proper=self._sample.proper)
         except BayestfError:
             return to_arviz(groups)  # it has no explicit graph
-        from bayestf.results.imported import with_graph_groups
+        from bayestf.engines.imported import with_graph_groups
 
         return to_arviz(with_graph_groups(groups, graph, self._inferred.graph_draws()))
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayestf.results.plots.style import BLUE, GREY, ORANGE, plain
-from bayestf.results.report import Picture, Table, render
+from bayestf.reporting.page import Picture, Table, render
+from bayestf.reporting.plots.style import BLUE, GREY, ORANGE, plain
 from bayestf.screening import tables as screening
 
 _NAMED = ("-", "--", "-.", ":")

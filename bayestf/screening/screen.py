@@ -18,13 +18,13 @@ from bayestf.core.errors import BayestfError, collected_warnings, count, listing
 from bayestf.core.files import write_atomically
 from bayestf.core.wording import printable
 from bayestf.data.formula.parser import Formula
-from bayestf.families.functional.regression import FunctionalRegression
-from bayestf.families.gam import GAM
-from bayestf.families.transfer import TransferFunction
 from bayestf.inference.runs import Folder, Piece, Run
 from bayestf.io.cells import FILE_ROW, row_number
 from bayestf.io.columns import find_column, matches, require_table, to_labels
-from bayestf.results.model import Model
+from bayestf.models.base import Model
+from bayestf.models.functional import FunctionalRegression
+from bayestf.models.gam import GAM
+from bayestf.models.transfer import TransferFunction
 from bayestf.screening import tables as screening
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Screening:
         -------
         matplotlib.figure.Figure
         """
-        from bayestf.results.plots.style import on_new_figure
+        from bayestf.reporting.plots.style import on_new_figure
         from bayestf.screening.page import draw
 
         return on_new_figure(partial(draw, table=self.table, curves=self.curves, scope=self._scope))

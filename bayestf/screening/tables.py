@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayestf.core.errors import BayestfError, count, listing
 from bayestf.core.records import TestResult
-from bayestf.results.curves import Curve, with_position_columns
-from bayestf.results.words import table_text
+from bayestf.reporting.curves import Curve, with_position_columns
+from bayestf.reporting.words import table_text
 
 METHODS = {"bh": "Benjamini and Hochberg (1995)", "by": "Benjamini and Yekutieli (2001)"}
 _NUMBERS = ["rows", "statistic", "pvalue", "qvalue", "discovery", "total", "total_lower", "total_upper"]

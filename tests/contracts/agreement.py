@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import comb
 
-from bayestf.families.regression.inference.estimate import objective
-from tests.families.regression.generalized.cases import dense_laplace, log_density
+from bayestf.engines.regression.inference.estimate import objective
+from tests.engines.regression.generalized.cases import dense_laplace, log_density
 from tests.graphs import compiled, evaluate, hyper_point, variables_at
 from tests.oracle import Dense, finite_difference, partly_flat_density
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayestf as bt
-from bayestf.families.regression.covariances.structures import COVARIANCES, Covariance
+from bayestf.engines.regression.covariances.structures import COVARIANCES, Covariance
 from bayestf.inference.target import Target
 from bayestf.responses.base import ResponseDistribution
 from bayestf.responses.registry import RESPONSES
@@ -23,10 +23,10 @@ from tests.contracts.agreement import (
     assert_graph_matches_oracle,
     assert_numpy_matches_oracle,
 )
+from tests.engines.events import cases as events
+from tests.engines.regression.generalized.cases import panel
 from tests.extending import toy_covariance, toy_response  # noqa: F401
 from tests.extending.toy_penalty import Wandering
-from tests.families.events import cases as events
-from tests.families.regression.generalized.cases import panel
 from tests.support import grouped_tables, small_model, small_tables, varying_model
 from validation.simulators.panels import model_of
 

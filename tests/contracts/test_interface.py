@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayestf as bt
-from tests.families.events import cases as events
+from tests.engines.events import cases as events
 from validation.outputs.models import functional, panel, walks
 
 MODELS = {

@@ -9,11 +9,11 @@ from pandas.testing import assert_frame_equal
 
 import bayestf as bt
 from bayestf.core.errors import collected_warnings
-from tests.families.events import cases as events
-from tests.families.functional.cases import CASES as FUNCTIONAL
-from tests.families.functional.cases import build
-from tests.families.regression.generalized.cases import CASES as LINKED
-from tests.families.regression.generalized.cases import panel
+from tests.engines.events import cases as events
+from tests.engines.functional.cases import CASES as FUNCTIONAL
+from tests.engines.functional.cases import build
+from tests.engines.regression.generalized.cases import CASES as LINKED
+from tests.engines.regression.generalized.cases import panel
 from tests.graphs import uncompiled
 from tests.support import lagged_model, small_model, survey_model, varying_model, walks
 from validation.simulators.populations import Population, model_of
@@ -90,7 +90,7 @@ def test_the_free_variables_of_idata_give_its_curves_and_come_back(case, tmp_pat
 def test_pymc_predicts_from_idata_and_from_the_prior(case):
     import pymc as pm
 
-    from bayestf.results.imported import observed_data
+    from bayestf.engines.imported import observed_data
 
     post = posterior_of(case)
     graph = post.model.to_pymc()

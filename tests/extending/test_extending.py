@@ -9,7 +9,7 @@ from scipy import special
 
 import bayestf as bt
 from bayestf.core.forms import Form
-from bayestf.families.regression.covariances.structures import COVARIANCES, Covariance, Exchangeable
+from bayestf.engines.regression.covariances.structures import COVARIANCES, Covariance, Exchangeable
 from bayestf.inference.target import Target
 from tests.extending import toy_covariance, toy_response  # noqa: F401
 from tests.extending.toy_penalty import Wandering

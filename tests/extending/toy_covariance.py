@@ -4,7 +4,7 @@ import numpy as np
 
 from bayestf.core.hyper import Hyper, sd_hyper
 from bayestf.core.priors import Beta
-from bayestf.families.regression.covariances.structures import COVARIANCES, Covariance
+from bayestf.engines.regression.covariances.structures import COVARIANCES, Covariance
 
 
 class Chain(Covariance):

@@ -19,8 +19,8 @@ import bayestf as bt
 from bayestf.cli.workers import executor_for
 from bayestf.inference import runs
 from bayestf.inference.checkpoints import Checkpoints
-from tests.families.regression.generalized.cases import panel
-from tests.families.regression.generalized.cases import survey as count_survey
+from tests.engines.regression.generalized.cases import panel
+from tests.engines.regression.generalized.cases import survey as count_survey
 from tests.support import ROOT, small_model, survey_model, varying_model, walks
 from validation.harness import Study
 from validation.simulators import noisy_curves

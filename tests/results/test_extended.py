@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import bayestf as bt
 from bayestf.core.errors import collected_warnings
-from tests.families.regression.generalized.cases import panel
+from tests.engines.regression.generalized.cases import panel
 from tests.graphs import uncompiled
 from tests.support import small_model, small_tables, survey_model, walks
 from validation.simulators.panels import model_of

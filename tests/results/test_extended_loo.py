@@ -11,8 +11,8 @@ from scipy import stats
 import bayestf as bt
 from bayestf.core.errors import collected_warnings
 from tests.contracts.test_round_trip import MODELS, posterior_of
-from tests.families.regression.generalized.cases import log_density, panel
-from tests.families.statespace.oracle import Joint
+from tests.engines.regression.generalized.cases import log_density, panel
+from tests.engines.statespace.oracle import Joint
 from tests.graphs import uncompiled
 from tests.oracle import Dense
 from tests.support import lagged_model, small_model, small_tables, survey_model, walks

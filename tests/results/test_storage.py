@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayestf as bt
-from bayestf.families.regression.fitted.prediction import fitted_rows
+from bayestf.engines.regression.fitted.prediction import fitted_rows
 from bayestf.io import netcdf
 from tests.support import FIXTURES, LAYOUTS, STRUCTURES, daily, small_model, small_tables, yearly
 from validation.simulators.panels import model_of

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayestf as bt
-from bayestf.families.regression.covariances.select_solver import solver_options
+from bayestf.engines.regression.covariances.select_solver import solver_options
 from tests.oracle import Dense, assert_gradients, assert_matches_oracle, finite_difference, somewhere
 from tests.support import GAUSSIAN_VARIATIONS, LAYOUTS, STRUCTURES, grouped_tables, varying_model
 from validation.simulators.panels import model_of

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import bayestf as bt
-from bayestf.families.statespace.model.starts import starting_point
+from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.numerics.linalg import blas_threads
 from validation.benchmarks.measuring import timed
 from validation.harness import Study, Unavailable, print_table

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from bayestf.engines.datasets import to_arviz
 from bayestf.priors import LKJ
-from bayestf.results.datasets import to_arviz
 from validation.harness import Study, print_table
 from validation.simulators.panels import SHORT, model_of
 
@@ -16,7 +16,7 @@ def non_centred(model):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayestf.families.regression.graphs.explicit import declare, errors_and_noise, term_priors
+    from bayestf.engines.regression.graphs.explicit import declare, errors_and_noise, term_priors
 
     regression = model._specification.regression
     panel, basis = regression.panel, regression.curves[0].basis.penalized

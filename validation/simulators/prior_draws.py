@@ -15,7 +15,7 @@ from scipy.special import softmax
 
 import bayestf as bt
 from bayestf.core.priors import Beta, LogNormal, LogUniform, Normal
-from bayestf.families.functional.model.functional import Functional
+from bayestf.engines.functional.model.functional import Functional
 from bayestf.numerics.windows import shapes
 from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, WeightsPrior
 from bayestf.terms.loadings import SD_PRIOR

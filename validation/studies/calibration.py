@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayestf.families.functional.model.functional import Group
-from bayestf.families.regression.model.normal import NormalRegression
-from bayestf.families.statespace.model.statespace import StateSpace
+from bayestf.engines.functional.model.functional import Group
+from bayestf.engines.regression.model.normal import NormalRegression
+from bayestf.engines.statespace.model.statespace import StateSpace
 from validation.harness import Study, print_table
 from validation.simulators.prior_draws import EVENTS, FAMILIES, SAMPLED, WITH_PARTS
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayestf as bt
-from bayestf.families.regression.inference.significance import curve_is_zero
+from bayestf.engines.regression.inference.significance import curve_is_zero
 from validation.harness import Study, Unavailable, covered, mean_and_error, percent, print_table
 from validation.simulators.event_dates import Springs, hazard_days, simulated_weather
 from validation.studies import adaptive_prediction

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayestf as bt
-from bayestf.families.regression.inference.evidence import laplace_evidence, proper_evidence
+from bayestf.engines.regression.inference.evidence import laplace_evidence, proper_evidence
 from validation.harness import Study, mean_and_error, percent, print_table
 from validation.simulators.surveys import Survey
 

@@ -15,7 +15,7 @@ from bayestf.core.errors import BayestfError, listing
 from bayestf.data.formula.expression import Source
 from bayestf.data.formula.parser import quoted
 from bayestf.data.rows import Times
-from bayestf.families.events.season import new_year
+from bayestf.engines.events.season import new_year
 from bayestf.io.cells import is_code, missing_codes, row_name
 from bayestf.io.columns import find_column, matches
 from bayestf.io.dates import month_day

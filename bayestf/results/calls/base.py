@@ -9,8 +9,8 @@ import numpy as np
 from bayestf.core.errors import BayestfError, Refusal
 from bayestf.core.progress import in_progress
 from bayestf.core.wording import Wording
+from bayestf.engines.base import Inferred
 from bayestf.inference.runs import Run
-from bayestf.results.inferred import Inferred
 
 
 class Calls:

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayestf.reporting.findings import Findings
 from bayestf.results.calls.base import Calls, optional
-from bayestf.results.findings import Findings
 
 
 class EstimateCalls(Calls):

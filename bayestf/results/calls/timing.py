@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from bayestf.reporting.timing import QUANTILES
 from bayestf.results.calls.base import Calls, optional
-from bayestf.results.timing import QUANTILES
 
 
 class TimingCalls(Calls):

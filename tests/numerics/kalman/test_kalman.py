@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bayestf.families.statespace.model.statespace import CollapsedStateSpace
-from tests.families.statespace.oracle import Joint, random_model
+from bayestf.engines.statespace.model.statespace import CollapsedStateSpace
+from tests.engines.statespace.oracle import Joint, random_model
 
 
 def by_step(table, column):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import bayestf as bt
-from bayestf.families.regression.model.conditional import loglik_given_others
+from bayestf.engines.regression.model.conditional import loglik_given_others
 from bayestf.numerics.solvers.simulation import simulate_errors
 from tests.oracle import Dense, assert_matches_oracle, finite_difference, somewhere
 from tests.support import LAYOUTS, STRUCTURES, small_model, small_tables

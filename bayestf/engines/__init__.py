@@ -1,0 +1,1 @@
+"""The likelihoods, estimates and graphs of each kind of model."""

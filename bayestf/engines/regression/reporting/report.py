@@ -1,0 +1,97 @@
+"""What a regression has to say in its report."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+
+from bayestf.core.records import TestResult
+from bayestf.core.wording import worded
+from bayestf.engines.regression.fitted.base import Fitted
+from bayestf.engines.regression.reporting import plots, prose
+from bayestf.engines.regression.reporting.curves import driver_view, series_totals, view_of
+from bayestf.engines.regression.reporting.parts import DriverParts
+from bayestf.engines.regression.reporting.text import dominance_words, unequal_weights
+from bayestf.reporting.drivers.prose import driver_finding
+from bayestf.reporting.drivers.sections import driver_section
+from bayestf.reporting.findings import Findings
+from bayestf.reporting.page import Block, Picture, Section, Table
+from bayestf.reporting.plots.curves import draw_curves
+
+_SERIES_NOTE = (
+    "The effect summed over the whole window, with 95% intervals. Each curve borrows from the others, so a series "
+    "with little data lies close to the mean."
+)
+_SMOOTH_NOTE = (
+    "A smooth is centred: zero is its mean over the data, so only its differences mean something. One that a number "
+    "multiplies is that number's coefficient, and is not centred."
+)
+_VARIOGRAM_NOTE = (
+    "If the model suits the data, the whitened residuals lie near one at all distances. The plain residuals often "
+    "lie below the fitted curve at long distances, since the formula's terms take some of the field."
+)
+
+
+def findings(
+    fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str, TestResult], parts: Mapping[str, DriverParts]
+) -> list[list[str]]:
+    """From the tests that each term is `zero`, and that each curve is `common` to the series."""
+    paragraphs = []
+    for name in fitted.drivers:
+        own = driver_finding(driver_view(fitted, name), zero[name]) + dominance_words(fitted)
+        own += prose.variation_finding(fitted, name, common[name]) if name in common else []
+        of_parts = parts[name].findings(zero) if name in parts else []
+        # Where the effect bends or changes, the plain curve is only an average, and comes second.
+        if any(zero[part.name].pvalue < 0.05 for part in fitted.model.panel.design.parts if part.driver == name):
+            paragraphs += [*of_parts, [f"On average over the data: {own[0]}", *own[1:]]]
+        else:
+            paragraphs += [own, *of_parts]
+    paragraphs += [prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths if name in zero]
+    return [*paragraphs, prose.spatial_finding(fitted)] if fitted.model.spatial else paragraphs
+
+
+def sections(fitted: Fitted, parts: Mapping[str, DriverParts]) -> Iterator[Section]:
+    for name in fitted.drivers:
+        yield from parts[name].sections() if name in parts else ()
+        yield driver_section(driver_view(fitted, name))
+        if fitted.differs_by_series(name):
+            draw = partial(plots.series, fitted=fitted, name=name, level=0.95, simultaneous=False, per_sd=False)
+            picture = Picture(draw, f"The curve of {name} in each series, around their mean")
+            totals = Table(series_totals(fitted, name, 0.95).reset_index())
+            yield Section(f"Each series' own curve: {worded(name)}", [picture, _SERIES_NOTE, totals])
+    for i, name in enumerate(fitted.smooths, 1):
+        draw = partial(draw_curves, curves=[("", view_of(fitted, name))], level=0.95, simultaneous=False)
+        picture = Picture(draw, f"The smooth {name} with its uncertainty")
+        yield Section(f"The smooth {worded(name)}", [picture, _SMOOTH_NOTE] if i == len(fitted.smooths) else [picture])
+    if blocks := list(_spatial_blocks(fitted)):
+        yield Section("Correlation in space", blocks)
+
+
+def _spatial_blocks(fitted: Fitted) -> Iterator[Block]:
+    spatial = fitted.model.spatial
+    if spatial and spatial.matern.y:
+        draw = partial(plots.prediction_map, fitted=fitted, new=None, part=None)
+        yield Picture(draw, "Maps of the kriged values and of their standard errors")
+    if spatial and not fitted.model.distribution:
+        yield Picture(
+            partial(plots.variogram, fitted=fitted), "Variograms of the residuals, before and after whitening"
+        )
+        yield _VARIOGRAM_NOTE
+
+
+def diagnostics(fitted: Fitted, problems: Findings) -> Iterator[Block]:
+    yield Picture(partial(plots.residuals, fitted=fitted), "Plots of the residuals")
+    if fitted.model.distribution and all(finding.kind != "separation" for finding in problems):
+        yield "The data beside simulated data:"
+        yield Picture(partial(plots.predictive, fitted=fitted), "The data beside simulated data")
+    if fitted.is_posterior:
+        yield Picture(partial(plots.trace, fitted=fitted), "Traces of the chains")
+
+
+def raw_data(draw: Callable[..., None]) -> list[Block]:
+    return ["The data, as the model was given them:", Picture(draw, "The data")]
+
+
+def details(fitted: Fitted) -> list[Block]:
+    if (weights := unequal_weights(fitted)) is None:
+        return []
+    note = "The weight of each series in a curve that they share, which follows from the error covariance:"
+    return [note, Table(weights.reset_index())]

@@ -1,0 +1,115 @@
+"""A smoothed state, and a driver's effect on the states, as `Curve`s."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayestf.core.arrays import Array
+from bayestf.core.wording import worded
+from bayestf.data.drivers.kinds import step_word
+from bayestf.engines.statespace.data.axis import TimeAxis
+from bayestf.engines.statespace.inference import tables
+from bayestf.engines.statespace.inference.drivers import curve_uncertainty
+from bayestf.engines.statespace.inference.fitted import StateFitted
+from bayestf.inference.uncertainty import Band, SampledUncertainty
+from bayestf.io.columns import logged_column
+from bayestf.reporting.curves import Curve
+from bayestf.reporting.drivers.view import DriverView, Outcome
+from bayestf.terms.sampled import SampledCurve, WeightsCurve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class _Path:
+    fitted: StateFitted
+    state: int
+    uncertain: bool
+
+    def band(self, level: float, *, simultaneous: bool = False) -> Band:
+        """The simultaneous band is the pointwise one, stretched to hold whole drawn paths."""
+        table = tables.states_table(self.fitted, "smoothed", level, self.uncertain, False)
+        band = Band(*table.loc[self.fitted.model.states[self.state]].to_numpy().T)
+        if not simultaneous:
+            return band
+        deviations = self.fitted.state_draws(self.uncertain)[..., self.state] - band.estimate
+        is_known = band.se <= 1e-6 * band.se.max()
+        return band.simultaneous(np.where(is_known, 0, deviations), level)
+
+    def of_combinations(self, matrix: Array, level: float) -> Band:
+        return SampledUncertainty(self.sample(0)).of_combinations(matrix, level)
+
+    def sample(self, size: int) -> Array:
+        """The paths that there are, however many are asked for."""
+        return self.fitted.state_draws(self.uncertain)[..., self.state]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateView(Curve):
+    has_windows = False
+
+    axis: TimeAxis
+    allows_for: str
+
+    @classmethod
+    def of(cls, fitted: StateFitted, name: object, uncertain: bool) -> "StateView":
+        state, axis = fitted.state(name), fitted.model.data.axis
+        return cls(
+            name=fitted.model.states[state],
+            positions=axis.index(),
+            uncertainty=_Path(fitted, state, uncertain),
+            band_name=fitted.band_name(uncertain),
+            effect_label=f"State {worded(fitted.model.states[state])}",
+            axis=axis,
+            allows_for=fitted.allows_for(uncertain),
+        )
+
+    def table(self, level: float, simultaneous: bool = False) -> pd.DataFrame:
+        table = super().table(level, simultaneous)
+        if not simultaneous:
+            table.attrs["uncertainty"] = f"{100 * level:g}% intervals for the smoothed states. {self.allows_for}"
+        return table
+
+    def total(self, start: Any, end: Any, level: float) -> None:
+        return None
+
+    def stretch_weights(self, stretch: slice) -> float:
+        return 1 / (stretch.stop - stretch.start)
+
+    def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
+        from bayestf.engines.statespace.reporting.axes import draw_time_axis
+
+        return draw_time_axis(axes, self.axis)
+
+
+def driver_view(fitted: StateFitted, name: str, series: object, uncertain: bool, per_sd: bool) -> DriverView:
+    """`series` is a state, for its own curve."""
+    model = fitted.model
+    assert model.forcing is not None
+    fitted.require_can_leave_out(uncertain)
+    term, state = model.forcing.terms[name], None if series is None else fitted.state(series)
+    uncertainty, unit = curve_uncertainty(fitted, name, state, uncertain), "standard deviation" if per_sd else "unit"
+    is_common, is_sampled = state is None or not term.variation, isinstance(term.curve, SampledCurve)
+    is_weights = isinstance(term.curve, WeightsCurve) and is_common
+    subject = (
+        model.states[state or 0].removeprefix("X.") if state is not None or len(model.states) == 1 else "the states"
+    )
+    growth = f"the growth of {logged_column(subject) or subject}"
+    return DriverView(
+        name=name,
+        positions=term.curve.positions(),
+        uncertainty=uncertainty.scaled(term.curve.columns.sd()) if per_sd else uncertainty,
+        band_name=fitted.band_name(uncertain),
+        effect_label=f"Change in {worded(subject)} in a step\n"
+        f"per {unit} of {worded(name)} in one {step_word(term.driver)}",
+        shows_timing=is_sampled,
+        has_weights=is_weights and not per_sd,
+        is_never_zero=is_weights,
+        driver=term.driver,
+        uninformed=term.curve.uninformed,
+        outcome=Outcome(f"growth of {subject}", f"the step of {subject}", growth if logged_column(subject) else None),
+        typical_change=lambda: float(term.curve.columns.values.mean(axis=1).std(ddof=1)),
+    )

@@ -1,0 +1,1 @@
+"""What results are shown in: curves, findings, words, figures and the page. It knows no engine."""
