@@ -131,7 +131,7 @@ def test_docstrings(module, tmp_path, monkeypatch):
 
 def test_the_architecture_names_files_that_exist():
     named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"))
-    folders = [ROOT, ROOT / "bayestf", ROOT / "bayestf/families", ROOT / "bayestf/numerics"]
+    folders = [ROOT, ROOT / "bayestf", ROOT / "bayestf/engines", ROOT / "bayestf/numerics"]
     assert named
     assert [name for name in named if not any((folder / name).exists() for folder in folders)] == []
 

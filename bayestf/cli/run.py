@@ -15,19 +15,19 @@ from bayestf.cli.spec import AnySpec, File, FunctionalSpec, MarssSpec, Spec, rea
 from bayestf.core.errors import BayestfError, listing, require_choice, warn
 from bayestf.core.files import is_among, matching_files, require_folder
 from bayestf.core.progress import in_progress
-from bayestf.engines.base import Inferred
-from bayestf.engines.events.inferred import EventInferred
-from bayestf.engines.functional.inferred import FunctionalInferred
-from bayestf.engines.regression.panel_inferred import PanelInferred
+from bayestf.engines.events.engine import EventEngine
+from bayestf.engines.functional.engine import FunctionalEngine
+from bayestf.engines.regression.panel_engine import PanelEngine
 from bayestf.engines.regression.reporting import tables as regression_tables
-from bayestf.engines.statespace.inferred import StateInferred
+from bayestf.engines.statespace.engine import StateEngine
 from bayestf.inference import checkpoints
 from bayestf.io.csv_output import csv_bytes
 from bayestf.io.output_folder import Files, OutputFolder
 from bayestf.models.base import Model
 from bayestf.reporting.page import FIGURE_FORMATS, Report
-from bayestf.reporting.scenarios import with_index
+from bayestf.results.report import report_of, with_index, with_scenarios
 from bayestf.results.result import Draws, Result
+from bayestf.results.support import AnyEngine
 from bayestf.screening.screen import screen
 
 Say = Callable[[str], None]
@@ -35,10 +35,10 @@ _PIECES = ".pieces"
 _FAST_FIT = "fast-fit"
 """The sub-folder that the fast fit waits in, where a folder has an earlier run's results."""
 _TABLES = {
-    Spec: (PanelInferred.table_names, regression_tables.NAMES),
-    MarssSpec: (StateInferred.table_names, ("params", "states", "fitted", "filled", "residuals", "optima")),
+    Spec: (PanelEngine.table_names, regression_tables.NAMES),
+    MarssSpec: (StateEngine.table_names, ("params", "states", "fitted", "filled", "residuals", "optima")),
     FunctionalSpec: (
-        FunctionalInferred.table_names,
+        FunctionalEngine.table_names,
         ("params", "curves", "totals", "scores", "residuals", "outliers", "held_out"),
     ),
 }
@@ -127,7 +127,7 @@ def _fit(
             output.replace_or_set_aside(files, within)
         return report
 
-    kinds = _bootstrap_kinds(spec, fit._inferred)
+    kinds = _bootstrap_kinds(spec, fit._engine)
     if isinstance(spec, MarssSpec) and not fit.edf:
         kinds, sample = [], False
     try:
@@ -147,16 +147,14 @@ def _fit(
     say(f"\nChecks:\n{report.problems}")
 
 
-def _bootstrap_kinds(spec: AnySpec, inferred: Inferred) -> Sequence[str]:
+def _bootstrap_kinds(spec: AnySpec, engine: AnyEngine) -> Sequence[str]:
     """Those that the spec names, or else those that suit the model."""
     if "kinds" in spec.bootstrap.given():
         return spec.bootstrap.kinds
-    if isinstance(inferred, StateInferred) and inferred.fitted.model.is_sampled:
+    if engine.fitted.has_draws:
         return []
-    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.sampled:
-        return []
-    if isinstance(inferred, PanelInferred) and inferred.fits[0].model.distribution:
-        return ["case" if isinstance(inferred, EventInferred) else "parametric"]
+    if isinstance(engine, PanelEngine) and engine.fits[0].model.distribution:
+        return ["case" if isinstance(engine, EventEngine) else "parametric"]
     return spec.bootstrap.kinds
 
 
@@ -178,30 +176,30 @@ def _posterior(model: Model, options: dict, write_fit: Callable[[], Report], out
 
 
 def _results(spec: AnySpec, folder: Path, result: Result, beside: Sequence[Result]) -> tuple[Report, Files]:
-    inferred = result._inferred
-    if isinstance(spec, MarssSpec) and isinstance(inferred, StateInferred):
-        inferred = replace(inferred, horizon=spec.forecast.steps)
-    others = [inferred if other is result else other._inferred for other in beside]
+    engine = result._engine
+    if isinstance(spec, MarssSpec) and isinstance(engine, StateEngine):
+        engine = replace(engine, horizon=spec.forecast.steps)
+    others = [engine if other is result else other._engine for other in beside]
     # A posterior's skill is that of the default fit, which an earlier report may have measured.
-    skill_of = (result if spec.fit.given() else beside[0])._inferred
-    report = inferred.report(spec.title, others, skill_of if spec.report.cross_validate else None)
+    skill_of = (result if spec.fit.given() else beside[0])._engine
+    report = report_of(engine, spec.title, others, skill_of if spec.report.cross_validate else None)
     if not isinstance(spec, FunctionalSpec) and spec.scenarios:
-        report = inferred.with_scenarios(report, spec.named_scenarios)
-    if isinstance(spec, Spec) and spec.index and isinstance(inferred, PanelInferred):
+        report = with_scenarios(report, engine, spec.named_scenarios)
+    if isinstance(spec, Spec) and spec.index and isinstance(engine, PanelEngine):
         grid = read_rows(spec.index, folder)
-        report = with_index(report, inferred.index(grid, spec.index.weights, spec.index.by, None, 0.95))
+        report = with_index(report, engine.index(grid, spec.index.weights, spec.index.by, None, 0.95))
     figures = report.figures(spec.report.figures) if spec.report.figures else {}
-    files = _tables_and_pages(report, inferred, others) | {f"figures/{name}": own for name, own in figures.items()}
+    files = _tables_and_pages(report, engine) | {f"figures/{name}": own for name, own in figures.items()}
     return report, {"result.nc": result.save, **files}
 
 
-def _tables_and_pages(report: Report, inferred: Inferred, beside: Sequence[Inferred]) -> dict[str, bytes]:
+def _tables_and_pages(report: Report, engine: AnyEngine) -> dict[str, bytes]:
     """Each part of a composed model has a folder of its own, with all its tables."""
     files: dict[str, bytes] = {}
-    for name, part in inferred.parts.items():
-        inner = _tables_and_pages(report.parts[name], part, [other.parts[name] for other in beside])
+    for name, part in engine.parts.items():
+        inner = _tables_and_pages(report.parts[name], part)
         files |= {f"{name}/{file}": content for file, content in inner.items()}
-    tables = inferred.tables(list(dict.fromkeys([*beside, inferred])), report) | report.tables
+    tables = {"params": report.params.reset_index()} | engine.tables(report) | report.tables
     files |= {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
     return files | {"report.html": report.html.encode()}
 

@@ -12,11 +12,10 @@ from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.files import is_among, matching_files, write_atomically
 from bayestf.data.drivers.kinds import AnyDriver, Matrix
 from bayestf.data.drivers.readings import KEY_SEPARATOR
-from bayestf.engines.base import Inferred
-from bayestf.engines.events.inferred import EventInferred
-from bayestf.engines.functional.inferred import FunctionalInferred
-from bayestf.engines.regression.panel_inferred import PanelInferred
-from bayestf.engines.statespace.inferred import StateInferred
+from bayestf.engines.events.engine import EventEngine
+from bayestf.engines.functional.engine import FunctionalEngine
+from bayestf.engines.regression.panel_engine import PanelEngine
+from bayestf.engines.statespace.engine import StateEngine
 from bayestf.io.csv_output import csv_bytes, csv_text
 from bayestf.io.downloads.rings import read_rings
 from bayestf.io.downloads.units import STANDARD
@@ -63,21 +62,19 @@ def predict_rows(
     inputs = [result, new, *filter(None, [curves]), *(Path(entry.partition("=")[2]) for entry in driver or ())]
     _require_new_csv(out, inputs)
     loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
-    inferred = loaded._inferred
-    own_drivers = _drivers_of(inferred)
-    if ((driver and not own_drivers) or part != "total" or scale != "response") and not isinstance(
-        inferred, PanelInferred
-    ):
+    engine = loaded._engine
+    own_drivers = {own.name: own for own in engine.drivers}
+    if ((driver and not own_drivers) or part != "total" or scale != "response") and not isinstance(engine, PanelEngine):
         raise BayestfError(
             "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
         )
-    if after is not None and not isinstance(inferred, EventInferred):
+    if after is not None and not isinstance(engine, EventEngine):
         raise BayestfError("--after belongs to a model of events.")
-    if curves and not isinstance(inferred, FunctionalInferred):
+    if curves and not isinstance(engine, FunctionalEngine):
         raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
     drivers = _driver_tables(own_drivers, driver or [], decimal) or None
-    if isinstance(inferred, StateInferred):
-        predicted = build.forecast(loaded, inferred.fitted.model.data, rows, drivers, interval, level)
+    if isinstance(engine, StateEngine):
+        predicted = build.forecast(loaded, engine.fitted.model.data, rows, drivers, interval, level)
     else:
         long = None if curves is None else read_table(curves, decimal=decimal)
         predicted = loaded.predict(
@@ -90,16 +87,6 @@ def predict_rows(
         table = pd.concat([as_written.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
     print(predicted.attrs["uncertainty"], file=sys.stderr)
     _put(table, out)
-
-
-def _drivers_of(inferred: Inferred) -> dict[str, AnyDriver]:
-    if isinstance(inferred, PanelInferred):
-        return {driver.name: driver for driver in inferred.fits[0].alignment.description.drivers}
-    return (
-        {driver.name: driver for driver in inferred.fitted.written.drivers}
-        if isinstance(inferred, StateInferred)
-        else {}
-    )
 
 
 def _driver_tables(drivers: dict[str, AnyDriver], entries: list[str], decimal: str | None) -> dict[str, pd.DataFrame]:

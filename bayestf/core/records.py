@@ -16,7 +16,7 @@ class Sample:
     """One of `SAMPLERS`, or the kind of bootstrap."""
     hyper: Array
     latent: Array
-    """The latent part of an `Estimate`, followed by the random effects; or the states. For those, `hyper` is θ."""
+    """The coefficients and curves, followed by the random effects; or the states. For those, `hyper` is θ."""
     refit: bool = False
     unit: str = "period"
     """What a bootstrap resampled."""

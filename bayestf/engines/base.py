@@ -1,38 +1,44 @@
-"""`Inferred`: a model with what was inferred from it. It is all that the rest of `results` sees of a family.
+"""`Engine`: what one kind of model supplies to `Fit` and `Draws`."""
 
-A public call of `Fit` or `Draws` goes to the method of the same name here, with the options that the method names.
-A family that has no such method, or no such option, refuses it by name.
-"""
-
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError, require_choice, require_level, warn
-from bayestf.core.progress import in_progress
+from bayestf.core.arrays import Array
+from bayestf.core.errors import BayestfError, warn
 from bayestf.core.records import Sample
+from bayestf.data.drivers.kinds import AnyDriver
+from bayestf.engines.fitted import FittedModel
+from bayestf.engines.requests import PlotOptions, View
 from bayestf.inference.bootstrap import Resampler, bootstrap
-from bayestf.inference.crossval import CrossValidation
+from bayestf.inference.crossval import CrossValidation, Holdout, cross_validate
+from bayestf.inference.posterior import Posterior
 from bayestf.inference.runs import SERIAL, Run
-from bayestf.reporting.curves import Curve, on_scale
-from bayestf.reporting.findings import Finding, Findings, sampling_findings
-from bayestf.reporting.page import Contents, Report, skill_words
-from bayestf.reporting.timing import probability_table, quantiles_table, shares_table, timing_table
-
-if TYPE_CHECKING:
-    import xarray as xr
-
+from bayestf.reporting.curves import Curve
+from bayestf.reporting.findings import Finding, Findings, reading_findings, sampling_findings
 
 T = TypeVar("T")
+F = TypeVar("F", bound=FittedModel)
+Check: TypeAlias = Callable[[Any], Iterable[Finding]]
+"""Of an engine's `fitted`."""
+CurvePlots: TypeAlias = dict[str, Callable[[], list[tuple[str, Curve]]]]
+"""For each kind of plot that only shows curves: those, with their titles."""
 
 
-class Inferred(ABC):
+@dataclass(frozen=True, eq=False)
+class Engine(ABC, Generic[F]):
+    """A fitted model, with its named curves and its tables of checks and plots.
+
+    What every engine does alike is here. `results.support.AnyEngine` lists them, and mypy holds each one to what the
+    public calls ask of it. docs/architecture.md describes those members.
+    """
+
     family: ClassVar[str]
     """Results compare only within one."""
     words: ClassVar[str]
@@ -41,82 +47,94 @@ class Inferred(ABC):
     """By which `compare` can rank its fits."""
     band_caveat: ClassVar[str]
     table_names: ClassVar[tuple[str, ...]]
-    """All that `tables` can give."""
-    lacks: ClassVar[tuple[str, ...]] = ()
-    """The calls that it inherits, and does not answer."""
-    read_from_draws: ClassVar[tuple[str, ...]] = (
-        *("curve", "total", "windows", "timing", "probability", "quantiles", "shares", "modes", "difference"),
-        *("exposure", "surface", "optimum", "random_effects", "derive", "plot"),
-    )
-    """The calls that need nothing but the draws, and so hold for an extended graph."""
+    """All that the command line may write for it."""
+    quick_checks: ClassVar[tuple[Check, ...]] = ()
+    """They cost nothing, so their findings are issued as warnings as soon as there is a result."""
+    checks: ClassVar[tuple[Check, ...]] = ()
 
-    def answers(self, call: str) -> bool:
-        return hasattr(type(self), call) and call not in self.lacks
+    fitted: F
 
     @property
-    def plain(self) -> "Inferred":
-        """Without any extension of its graph."""
-        return self
+    def posterior(self) -> Posterior:
+        return self.fitted.posterior
 
-    def extended(self) -> Self:
-        """The same, knowing that its draws are of an extended graph."""
-        return self
+    @property
+    def parts(self) -> Mapping[str, Any]:
+        """The engines of the models that this one is composed of."""
+        return {}
+
+    def with_posterior(self, **changes: Any) -> Self:
+        return replace(self, fitted=self.fitted.with_posterior(**changes))
+
+    def point_fit(self) -> Self:
+        return self.with_posterior(sample=None, extension=None)
+
+    @property
+    def drivers(self) -> Sequence[AnyDriver]:
+        return ()
 
     @property
     @abstractmethod
     def curve_names(self) -> list[str]: ...
+
+    @abstractmethod
+    def curves(self, name: str | None, view: View = View()) -> dict[str, Curve]:
+        """One curve for each group, or a single one under ""."""
+
+    def one_curve(self, name: str | None, view: View = View()) -> Curve:
+        (label, curve), *others = self.curves(name, view).items()
+        if others:
+            raise BayestfError(f"Each group has its own β. Give one as series=, such as {label!r}.")
+        return curve
+
+    @property
+    def group_name(self) -> str | None:
+        return None
+
+    def by_group(self, groups: Mapping[str, T], make: Callable[[T], pd.DataFrame]) -> pd.DataFrame:
+        """One group's table, or all groups' under their labels."""
+        tables = {label: make(group) for label, group in groups.items()}
+        return next(iter(tables.values())) if len(tables) == 1 else pd.concat(tables, names=[self.group_name])
+
+    @property
+    def fit_bands(self) -> list[View]:
+        """Those that a normal approximation gives."""
+        return [View(band="frequentist"), View(band="bayesian")]
+
+    def bands_of(self, name: str | None, series: object = None) -> list[Curve]:
+        """One curve with each kind of band that this result has."""
+        views = [View()] if self.fitted.has_draws else self.fit_bands
+        return [self.one_curve(name, view._replace(series=series)) for view in views]
+
+    @property
+    def compared_curves(self) -> list[tuple[str, str, object]]:
+        """The title, the name and the series of each curve whose bands the report compares."""
+        return [(name, name, None) for name in self.curve_names]
 
     @property
     def plot_names(self) -> list[str]:
         """What `plot` can be asked for by name."""
         return self.curve_names
 
-    @abstractmethod
-    def graph_draws(self) -> dict[str, Array]:
-        """A posterior's draws of those free variables of the explicit graph that `groups` may lack."""
+    def curve_plots(self, asked: PlotOptions) -> CurvePlots:
+        return {"curve": lambda: list(self.curves(asked.name, asked.view).items())}
+
+    def warnings(self) -> list[Finding]:
+        of_draws = sampling_findings(self.fitted.sample) if self.fitted.sample else ()
+        return [*of_draws, *(finding for check in self.quick_checks for finding in check(self.fitted))]
+
+    def threads(self) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    @cached_property
+    def problems(self) -> Findings:
+        with self.threads():
+            found = [finding for check in self.checks for finding in check(self.fitted)]
+            return Findings([*reading_findings(self.drivers), *self.warnings(), *found])
 
     @property
-    @abstractmethod
-    def sample(self) -> Sample | None: ...
-
-    @abstractmethod
-    def point_fit(self) -> Self:
-        """The fit that draws start from."""
-
-    @property
-    def parts(self) -> Mapping[str, "Inferred"]:
-        """The results of the models that this one is composed of."""
-        return {}
-
-    def refusal(self, call: str) -> str:
-        return f"{call} has no meaning for {self.words}."
-
-    @property
-    @abstractmethod
-    def headline(self) -> str:
-        """What was fitted, and how."""
-
-    @abstractmethod
-    def describe(self) -> list[tuple[str, str]]:
-        """The model and the method, as (heading, statement) pairs."""
-
-    @abstractmethod
-    def parameters(self, level: float) -> pd.DataFrame: ...
-
-    @abstractmethod
-    def warnings(self) -> Iterable[Finding]:
-        """The findings that cost nothing, and are issued as soon as there is a result."""
-
-    @abstractmethod
-    def check(self) -> Findings: ...
-
-    @abstractmethod
-    def groups(self) -> dict[str, "xr.Dataset"]:
-        """ArviZ's groups."""
-
-    @property
-    @abstractmethod
-    def loglik(self) -> float: ...
+    def loglik(self) -> float:
+        return self.posterior.loglik
 
     @property
     @abstractmethod
@@ -133,178 +151,23 @@ class Inferred(ABC):
         return self.aic + 2 * k * (k + 1) / (observations - k - 1) if observations > k + 1 else np.inf
 
     @abstractmethod
-    def curves(self, name: str | None) -> dict[str, Curve]:
-        """One curve for each group, or a single one under "". Further arguments choose how it is seen."""
+    def holdout(self, folds: int | str | None) -> Holdout: ...
 
     @abstractmethod
-    def bands_of(self, name: str | None, series: object) -> list[Curve]:
-        """One curve with each kind of band that this result has."""
-
-    @property
-    def group_name(self) -> str | None:
-        return None
-
-    def by_group(self, groups: Mapping[str, T], make: Callable[[T], pd.DataFrame]) -> pd.DataFrame:
-        """One group's table, or all groups' under their labels."""
-        tables = {label: make(group) for label, group in groups.items()}
-        return next(iter(tables.values())) if len(tables) == 1 else pd.concat(tables, names=[self.group_name])
-
-    def curve(
-        self, name: str | None, simultaneous: bool, level: float, scale: str, per: float = 1, **view: Any
-    ) -> pd.DataFrame:
-        def table(curve: Curve) -> pd.DataFrame:
-            curve, own_scale = _for_scale(curve, scale)
-            return on_scale(curve.per(per).table(level, simultaneous), own_scale, curve.is_log_ratio)
-
-        return self.by_group(self.curves(name, **view), table)
+    def labelled(self, columns: dict[str, Array]) -> pd.DataFrame:
+        """A table of the observations, in the user's terms."""
 
     @abstractmethod
-    def bootstrap(self, kind: str | None, n: int, refit: bool | None, seed: int | None, run: Run) -> Self: ...
+    def why_unscored(self, marked: Array) -> str:
+        """Of the observations that cross-validation could not predict."""
 
-    @abstractmethod
-    def cross_validate(self, folds: int | str | None, run: Run) -> CrossValidation: ...
-
-    @abstractmethod
-    def require_same_data(self, other: Self, labels: str) -> None:
-        """Refuse a result whose likelihood is of something else. `labels` names the two."""
-
-    @abstractmethod
-    def loo_units(self) -> tuple[Index, Index]:
-        """The units of leave-one-out in an order that any model of these data shares, and each observation's."""
-
-    @classmethod
-    @abstractmethod
-    def criteria_table(cls, fits: Mapping[str, Self], by: str | None) -> tuple[pd.DataFrame, str]:
-        """A row for each fit, and the column that ranks them."""
-
-    @property
-    @abstractmethod
-    def skill_terms(self) -> tuple[str, str] | None:
-        """Words for the units that the report holds out, and for its baseline. None if it holds none out."""
-
-    @abstractmethod
-    def contents(
-        self, compared: Sequence[Self], skill: CrossValidation | None, parts: Mapping[str, Report]
-    ) -> Contents:
-        """Of the report. The bands of the results `compared`, which include this one, are shown side by side."""
-
-    @abstractmethod
-    def tables(self, compared: Sequence[Self], report: Report) -> dict[str, pd.DataFrame]:
-        """What the command line writes beside the report, by name and without indexes."""
+    def cross_validate(self, folds: int | str | None = None, run: Run = SERIAL) -> CrossValidation:
+        return cross_validate(self.holdout(folds), run, self.labelled, self.why_unscored)
 
     @cached_property
     def skill(self) -> CrossValidation:
         """Of the report."""
-        return (self if self.sample is None else self.point_fit()).cross_validate(None, SERIAL)
-
-    def report(self, title: str | None, beside: Sequence[Self], skill_of: "Inferred | None") -> Report:
-        """The `skill` is that of this result, or of a like one that has it already. None leaves it out."""
-        parts = {
-            name: part.report(None, [other.parts[name] for other in beside], skill_of and skill_of.parts[name])
-            for name, part in self.parts.items()
-        }
-        skill, words = None, ""
-        if (terms := self.skill_terms) and skill_of is None:
-            words = "Held-out skill was not measured, since cross-validation was switched off."
-        elif terms and skill_of:
-            try:
-                skill = skill_of.skill
-                words = skill_words(skill, *terms)
-            except BayestfError as error:
-                words = f"Held-out skill could not be measured. {error}"
-
-        # A fit comes first, which draws bring along if none is given.
-        compared = [*(other for other in beside if other is not self), self]
-        if all(result.sample is not None for result in compared):
-            compared.insert(0, self.point_fit())
-        with in_progress("Testing and checking", shown=False):
-            contents = self.contents(compared, skill, parts)
-        return Report(
-            title=title or contents.title,
-            contents=contents,
-            skill=skill,
-            skill_words=words,
-            problems=self.problems,
-            description=self.describe(),
-            params=self.parameters(0.95),
-            caveat=self.band_caveat,
-            parts=parts,
-        )
-
-    def with_scenarios(self, report: Report, scenarios: Mapping[str, Any]) -> Report:
-        raise BayestfError(self.refusal("report(scenarios=...)"))
-
-    @cached_property
-    def problems(self) -> Findings:
-        return self.check()
-
-
-class EffectCurves(Inferred):
-    """For a family whose curves are effects, which can be summed, and have windows where they differ from zero."""
-
-    @abstractmethod
-    def curves(self, name: str | None, series: object = None, band: str | None = None) -> dict[str, Curve]: ...
-
-    def one_curve(self, name: str | None, **view: Any) -> Curve:
-        (label, curve), *others = self.curves(name, **view).items()
-        if others:
-            raise BayestfError(f"Each group has its own β. Give one as series=, such as {label!r}.")
-        return curve
-
-    def bands_of(self, name: str | None, series: object) -> list[Curve]:
-        bands = ("frequentist", "bayesian") if self.sample is None else (None,)
-        return [self.one_curve(name, series=series, band=band) for band in bands]
-
-    def total(
-        self, name: str | None, start: Any, end: Any, level: float, scale: str, per: float = 1, **view: Any
-    ) -> pd.DataFrame:
-        def table(curve: Curve) -> pd.DataFrame:
-            curve, own_scale = _for_scale(curve, scale)
-            if (total := curve.per(per).total(start, end, level)) is None:
-                raise BayestfError(
-                    f"This is for drivers, and {curve.name} is a smooth. Use curve(), test() or derive() for it."
-                )
-            return on_scale(total, own_scale, curve.is_log_ratio)
-
-        require_level(level)
-        return self.by_group(self.curves(name, **view), table)
-
-    def windows(
-        self,
-        name: str | None,
-        simultaneous: bool,
-        level: float,
-        scale: str,
-        fdr: float | None,
-        per: float = 1,
-        **view: Any,
-    ) -> pd.DataFrame:
-        def table(curve: Curve) -> pd.DataFrame:
-            return on_scale(curve.per(per).windows(level, simultaneous, fdr), scale, curve.is_log_ratio)
-
-        if fdr is not None and not (isinstance(fdr, numbers.Real) and 0 < fdr <= 0.5):
-            raise BayestfError(f"fdr must be a share above 0 and at most 0.5, such as 0.05, not {fdr!r}.")
-        return self.by_group(self.curves(name, **view), table)
-
-    def timing(self, name: str | None, level: float, **view: Any) -> pd.DataFrame:
-        return self.by_group(self.curves(name, **view), partial(timing_table, level=level))
-
-    def probability(self, name: str | None, **view: Any) -> pd.DataFrame:
-        return self.by_group(self.curves(name, **view), probability_table)
-
-    def quantiles(self, name: str | None, q: Any, level: float) -> pd.DataFrame:
-        return quantiles_table(self.one_curve(name), q, level)
-
-    def shares(self, name: str | None, level: float) -> pd.DataFrame:
-        return shares_table(self.one_curve(name), level)
-
-    def modes(self, name: str | None, simultaneous: bool, level: float, **view: Any) -> int:
-        return self.one_curve(name, **view).modes(level, simultaneous)
-
-
-def _for_scale(curve: Curve, scale: str) -> tuple[Curve, str]:
-    require_choice("scale", scale, ("link", "response", "weights"))
-    return (curve.as_weights(), "link") if scale == "weights" else (curve, scale)
+        return (self.point_fit() if self.fitted.sample else self).cross_validate()
 
 
 def resampled(resampler: Resampler, n: int, seed: int | None, run: Run) -> Sample:

@@ -4,6 +4,7 @@ Every key of a saved file is a literal in a `storage` module, so that renaming a
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from bayestf.core import priors
 from bayestf.core.priors import Prior
 from bayestf.core.records import Sample
+from bayestf.inference.posterior import LatentFit, Posterior
 
 
 class Stored(NamedTuple):
@@ -41,7 +43,7 @@ _PRIORS: dict[str, tuple[type[Prior], tuple[str, ...]]] = {
 
 
 def pack_priors(named: Mapping[str, Prior]) -> dict[str, Any]:
-    stored_as = {kind: (key, fields) for key, (kind, fields) in _PRIORS.items()}
+    stored_as = {kind: (key, names) for key, (kind, names) in _PRIORS.items()}
     return {
         name: [stored_as[type(prior)][0], picked(prior, stored_as[type(prior)][1])] for name, prior in named.items()
     }
@@ -51,24 +53,42 @@ def unpack_priors(plain: dict[str, Any]) -> dict[str, Prior]:
     return {name: _PRIORS[key][0](**values) for name, (key, values) in plain["priors"].items()}
 
 
-def with_sample(stored: Stored, sample: Sample | None) -> Stored:
-    """The latent part of the draws lies in ArviZ's groups."""
-    if sample is not None:
+def pack_posterior(
+    stored: Stored, posterior: Posterior, values: Iterable[str], arrays: Mapping[str, tuple[str, ...]]
+) -> Stored:
+    """Add those of its fields that an engine uses. The latent part of a sample lies in ArviZ's groups."""
+    known = vars(posterior) | vars(posterior.latent) | {"theta": posterior.hyper}
+    stored.plain["estimate"] = {key: known[key] for key in values} | {"converged": bool(posterior.converged)}
+    own = {key: (dims, known[key]) for key, dims in arrays.items() if known[key] is not None}
+    stored.groups["bayestf_estimate"] = xr.Dataset(own)
+    if (sample := posterior.sample) is not None:
         # In a file, the kind of every posterior is "nuts", and "sampler" says what drew it.
         how = {"kind": "nuts", "sampler": sample.sampler} if sample.is_posterior else {"sampler": "NUTS"}
         keys = ("kind", "refit", "unit", "discarded", "units", "calibrated", "proper")
         stored.plain["sample"] = picked(sample, keys) | how
-        arrays = stored.groups["bayestf_estimate"]
-        arrays["hyper_draws"] = (("chain", "draw", "hyperparameter"), sample.hyper)
-        for i, values in enumerate(sample.free.values()):
-            arrays[f"free_{i}"] = (("chain", "draw", *(f"free_{i}_{k}" for k in range(values.ndim - 2))), values)
+        group = stored.groups["bayestf_estimate"]
+        group["hyper_draws"] = (("chain", "draw", "hyperparameter"), sample.hyper)
+        for i, draws in enumerate(sample.free.values()):
+            group[f"free_{i}"] = (("chain", "draw", *(f"free_{i}_{k}" for k in range(draws.ndim - 2))), draws)
         stored.plain["free"] = list(sample.free)
         if sample.rhat is not None:
-            arrays.update({"rhat": ("quantity", sample.rhat), "ess": ("quantity", sample.ess)})
+            group.update({"rhat": ("quantity", sample.rhat), "ess": ("quantity", sample.ess)})
     return stored
 
 
-def unpack_sample(stored: Stored, latent_names: Sequence[str], *, is_through_link: bool = False) -> Sample | None:
+def unpack_posterior(stored: Stored, latent_names: Sequence[str], *, is_through_link: bool = False) -> Posterior:
+    """`latent_names` are the variables of ArviZ's posterior that make up a draw's latent part."""
+    arrays = {str(key): own.to_numpy() for key, own in stored.groups["bayestf_estimate"].items()}
+    known = {"criterion": "ml", "hyper": arrays.get("theta")} | stored.plain["estimate"] | arrays
+    known["doubts"] = tuple(known.get("doubts", ()))
+    of_latent, own = (
+        {f.name: known[f.name] for f in fields(kind) if f.name in known} for kind in (LatentFit, Posterior)
+    )
+    sample = _unpack_sample(stored, latent_names, is_through_link)
+    return Posterior(**own, latent=LatentFit(**of_latent), sample=sample)
+
+
+def _unpack_sample(stored: Stored, latent_names: Sequence[str], is_through_link: bool) -> Sample | None:
     plain, groups = stored
     if "sample" not in plain:
         return None

@@ -1,6 +1,6 @@
 """The uncertainty of a vector, as a normal distribution or as draws, and the bands that follow from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -25,6 +25,13 @@ class Band(NamedTuple):
         """Student's, if `df` is finite."""
         half = quantile(level, df) * se
         return cls(estimate, se, estimate - half, estimate + half)
+
+    @classmethod
+    def joined(cls, pieces: Iterable["Band"]) -> "Band":
+        return cls(*map(np.concatenate, zip(*pieces, strict=True)))
+
+    def shifted(self, offset: Array | float) -> "Band":
+        return Band(self.estimate + offset, self.se, self.lower + offset, self.upper + offset)
 
     def simultaneous(self, deviations: Array, level: float) -> "Band":
         """Widened to contain `level` of whole curves, given their deviations from the estimate: (curves, size)."""

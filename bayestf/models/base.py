@@ -15,11 +15,11 @@ from bayestf.core.graph_options import IN_LOGLIK, GraphOptions, OwnTerm
 from bayestf.core.imports import import_pymc
 from bayestf.core.interrupts import interruptible
 from bayestf.core.progress import in_progress
-from bayestf.engines.base import Inferred
 from bayestf.inference import nuts
 from bayestf.inference.runs import Folder, Run
 from bayestf.io.table import as_list
 from bayestf.results.result import Draws, Fit
+from bayestf.results.support import AnyEngine
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -45,21 +45,21 @@ class Model(ABC):
     def without(self, name: str) -> Self: ...
 
     @abstractmethod
-    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred: ...
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> AnyEngine: ...
 
     @abstractmethod
     def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
-        """`at` is the `Inferred` of one of its fits, or None."""
+        """`at` is the `Engine` of one of its fits, or None."""
 
     @abstractmethod
-    def _imported(self, draws: "Imported") -> Inferred: ...
+    def _imported(self, draws: "Imported") -> AnyEngine: ...
 
     @abstractmethod
-    def _pack(self, inferred: Any) -> "Stored": ...
+    def _pack(self, engine: Any) -> "Stored": ...
 
     @classmethod
     @abstractmethod
-    def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]: ...
+    def _unpack(cls, stored: "Stored") -> tuple[Self, AnyEngine]: ...
 
     @property
     def _parts(self) -> Mapping[str, "Model"]:
@@ -88,10 +88,10 @@ class Model(ABC):
         with import_pymc().Model(model=None):
             return self.to_pymc(proper=proper)
 
-    def _warned(self, inferred: Inferred) -> Inferred:
-        for finding in inferred.warnings():
+    def _warned(self, engine: AnyEngine) -> AnyEngine:
+        for finding in engine.warnings():
             warn(str(finding))
-        return inferred
+        return engine
 
     def sample(
         self,
@@ -187,18 +187,17 @@ class Model(ABC):
         Draws
         """
         from bayestf.engines.imported import Imported
-        from bayestf.results.extended import Extended
 
         imported = Imported(idata, self._graph_apart())
-        inferred = self._imported(imported)
-        groups = inferred.groups()
+        engine = self._imported(imported)
+        groups = engine.groups()
         extension = imported.unknown(list(map(str, groups["posterior"])), as_list(unrelated))
         if imported.has_other_data(groups["observed_data"]) or (extension and not imported.has_added_term):
             imported.is_entangled = True
-            inferred = self._imported(imported)
+            engine = self._imported(imported)
         if extension:
-            inferred = Extended(inferred.extended(), extension.assign_attrs({IN_LOGLIK: 1}))
-        return Draws(self, self._warned(inferred))
+            engine = engine.with_posterior(extension=extension.assign_attrs({IN_LOGLIK: 1}))
+        return Draws(self, self._warned(engine))
 
     @in_progress("Building the graph")
     def to_pymc(
@@ -248,7 +247,7 @@ class Model(ABC):
         if collapsed and (proper or add is not None or options.has_new_rows):
             raise BayestfError("proper=, add=, new= and drivers= are for the explicit graph. Leave out collapsed=.")
         import_pymc()
-        return self._graph(None if at is None else at._inferred, options)
+        return self._graph(None if at is None else at._engine, options)
 
 
 def _require_all_draws(idata: Any, options: nuts.Options) -> None:

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Self
 
 from bayestf.core.progress import in_progress
 from bayestf.core.wording import checked_labels
-from bayestf.engines.base import Inferred
+from bayestf.engines.functional.engine import FunctionalEngine
 from bayestf.engines.functional.inference.estimate import CRITERIA, estimate
-from bayestf.engines.functional.inferred import FunctionalInferred
 from bayestf.io.columns import require_table
 from bayestf.models.base import Model
 from bayestf.results.result import Fit
+from bayestf.results.support import AnyEngine
 
 if TYPE_CHECKING:
     from bayestf.engines.imported import Imported
@@ -187,13 +187,15 @@ class FunctionalRegression(Model):
         """
         require_choice("criterion", criterion, CRITERIA)
         with in_progress("Fitting", shown=progress):
-            fitted = FunctionalFitted(self._subjects, self._model, estimate(self._model, criterion))
-            return Fit(self, self._warned(FunctionalInferred(fitted)))
+            return Fit(self, self._warned(self._engine(criterion)))
 
-    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
+    def _engine(self, criterion: str) -> FunctionalEngine:
+        return FunctionalEngine(FunctionalFitted(estimate(self._model, criterion), self._subjects, self._model))
+
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> AnyEngine:
         """Where `fit` chooses how many functions β has, this keeps them all, shrunk by an estimated amount."""
         sample = replace(nuts.sample(self._model, options, seed, run), unit=self._subjects.unit_kind)
-        return FunctionalInferred(FunctionalFitted(self._subjects, self._model, estimate(self._model, "ml"), sample))
+        return self._engine("ml").with_posterior(sample=sample)
 
     def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         """All its priors are proper."""
@@ -201,7 +203,7 @@ class FunctionalRegression(Model):
 
         if options.has_new_rows:
             raise BayestfError("New subjects have scores of their own, so to_pymc() takes none. Use predict().")
-        subjects, fixed = self._subjects, None if at is None else at.fitted.estimate.hyper
+        subjects, fixed = self._subjects, None if at is None else at.fitted.posterior.hyper
         if options.collapsed:
             return collapsed_graph(self._model, fixed)
         response = subjects.study.formula.response.name
@@ -209,28 +211,28 @@ class FunctionalRegression(Model):
             response += "_response"
         return explicit_graph(self._model, response, subjects.table.iloc[subjects.used], fixed, options.add)
 
-    def _imported(self, draws: "Imported") -> Inferred:
+    def _imported(self, draws: "Imported") -> AnyEngine:
         model = self._model
         hyper = working_values(model.space, draws.shape, draws.take)
         found = each_draw(lambda rng, z: {"latent": model.latent(z), "unit_loglik": model.unit_loglik(z)}, hyper)
         sample = draws.sample(hyper, found["latent"], model.space.identified)
         loglik = None if draws.has_added_term or draws.is_entangled else found["unit_loglik"]
         sample = replace(sample, unit=self._subjects.unit_kind, unit_loglik=loglik)
-        return FunctionalInferred(FunctionalFitted(self._subjects, model, estimate(model, "ml"), sample))
+        return self._engine("ml").with_posterior(sample=sample)
 
-    def _pack(self, inferred: Any) -> "Stored":
+    def _pack(self, engine: Any) -> "Stored":
         from bayestf.engines.functional.storage import pack
 
-        return pack(inferred)
+        return pack(engine.fitted)
 
     @classmethod
-    def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]:
+    def _unpack(cls, stored: "Stored") -> tuple[Self, AnyEngine]:
         from bayestf.engines.functional.storage import unpack
 
-        inferred = unpack(stored)
-        model = cls._of(inferred.fitted.subjects, inferred.fitted.model.options)
-        model._model = inferred.fitted.model
-        return model, inferred
+        engine = FunctionalEngine(unpack(stored))
+        model = cls._of(engine.fitted.subjects, engine.fitted.model.options)
+        model._model = engine.fitted.model
+        return model, engine
 
     def without(self, name: str) -> Self:
         """Take out one term, or the curves. Those are then still modelled, but β is zero.

@@ -11,7 +11,6 @@ from bayestf.models.functional import FunctionalRegression
 from bayestf.models.gam import GAM
 from bayestf.models.marss import MARSS
 from bayestf.models.transfer import TransferFunction
-from bayestf.results.extended import Extended
 from bayestf.results.result import Draws, Fit
 
 _MODELS: dict[str, type[Model]] = {
@@ -30,11 +29,10 @@ def _opened(path: Path) -> Fit | Draws:
     family = plain["presence"]["family"] if plain["family"] == "hurdle" else plain["family"]
     if family not in _MODELS:
         raise BayestfError(f"it holds a kind of model, {family!r}, that this release does not know. Upgrade bayestf.")
-    model, inferred = _MODELS[family]._unpack(Stored(plain, groups))
+    model, engine = _MODELS[family]._unpack(Stored(plain, groups))
     model = model._labelled(plain.get("own_labels", {}))
-    if EXTENSION in groups:
-        inferred = Extended(inferred.extended(), groups[EXTENSION])
-    return Fit(model, inferred) if inferred.sample is None else Draws(model, inferred)
+    engine = engine.with_posterior(extension=groups[EXTENSION]) if EXTENSION in groups else engine
+    return Fit(model, engine) if engine.posterior.sample is None else Draws(model, engine)
 
 
 @in_progress("Loading")

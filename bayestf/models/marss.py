@@ -19,12 +19,11 @@ from bayestf.core.priors import Prior
 from bayestf.core.progress import in_progress
 from bayestf.core.wording import checked_labels
 from bayestf.data.drivers.kinds import AnyDriver, checked_drivers, names_of
-from bayestf.engines.base import Inferred
 from bayestf.engines.statespace.data.multiseries import Observations
-from bayestf.engines.statespace.driven import inferred_of
+from bayestf.engines.statespace.engine import StateEngine
 from bayestf.engines.statespace.inference import gibbs
 from bayestf.engines.statespace.inference.drivers import with_degrees
-from bayestf.engines.statespace.inference.estimate import StateEstimate, at, default_starts, estimate, starting_points
+from bayestf.engines.statespace.inference.estimate import at, default_starts, estimate, starting_points
 from bayestf.engines.statespace.inference.fitted import StateFitted
 from bayestf.engines.statespace.model.specification import VARIANCES
 from bayestf.engines.statespace.model.starts import require_identified, starting_point
@@ -33,11 +32,13 @@ from bayestf.engines.statespace.model.variances import semidefinite
 from bayestf.engines.statespace.model.written import Written
 from bayestf.engines.statespace.reporting import text
 from bayestf.inference import nuts
+from bayestf.inference.posterior import Posterior
 from bayestf.inference.runs import Run
 from bayestf.io.columns import logged_column
 from bayestf.models.base import Model
 from bayestf.reporting.words import as_text
 from bayestf.results.result import Fit
+from bayestf.results.support import AnyEngine
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -174,8 +175,8 @@ class MARSS(Model):
     def __repr__(self) -> str:
         return as_text(text.describe(vars(self).get("_settled", self._written).model))
 
-    def _fit(self, found: StateEstimate) -> Fit:
-        return Fit(self, self._warned(inferred_of(StateFitted(self._settled, found))))
+    def _fit(self, found: Posterior) -> Fit:
+        return Fit(self, self._warned(StateEngine(StateFitted(found, self._settled))))
 
     def _theta(self, values: Any, otherwise: Array | None) -> Array:
         model = self._model
@@ -231,7 +232,7 @@ class MARSS(Model):
         with in_progress("Fitting", shown=progress):
             return self._fit(self._estimate(starts, start))
 
-    def _estimate(self, starts: int | None = None, start: Mapping[str, float] | None = None) -> StateEstimate:
+    def _estimate(self, starts: int | None = None, start: Mapping[str, float] | None = None) -> Posterior:
         model = self._model
         if starts is not None or start is not None:
             model.require_integrable("start=" if starts is None else "starts=")
@@ -270,22 +271,24 @@ class MARSS(Model):
         """Where B is explosive, the last states hang on the first scores so finely that NUTS cannot move."""
         return bool(self._model.matrices["B"].labels)
 
-    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> AnyEngine:
         model, natural = self._model, self._model.working
         if not model.names:
             raise BayestfError("The model has no parameter to sample. fit().states() is its exact posterior.")
         best = self._estimate()
         if model.is_sampled:
-            return inferred_of(StateFitted(self._settled, best, gibbs.sample(self._settled, options, seed, run)))
+            return StateEngine(
+                StateFitted(replace(best, sample=gibbs.sample(self._settled, options, seed, run)), self._settled)
+            )
 
         def fix_signs(z: Array) -> Array:
             theta = natural(z)[0]
-            return z if (turned := model.aligned(theta, best.theta)) is theta else natural.of(turned)
+            return z if (turned := model.aligned(theta, best.hyper)) is theta else natural.of(turned)
 
         posterior = CollapsedStateSpace(model, [*best.optima[:3, 2:], starting_point(model)])
         sample = nuts.sample(posterior, options, seed, run, fix_signs if model.mirrors else None)
         thetas = np.apply_along_axis(lambda z: natural(z)[0], -1, sample.hyper)
-        return inferred_of(StateFitted(self._settled, best, replace(sample, hyper=thetas, unit="step")))
+        return StateEngine(StateFitted(replace(best, sample=replace(sample, hyper=thetas, unit="step")), self._settled))
 
     def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         from bayestf.engines.statespace.model.graph import collapsed_graph, explicit_graph
@@ -294,25 +297,25 @@ class MARSS(Model):
             raise BayestfError("to_pymc() takes no new rows for a MARSS model. Use forecast(), or pm.set_data.")
         if options.collapsed:
             self._model.require_integrable("collapsed=", "True")
-        theta = None if at is None else at.fitted.estimate.theta
+        theta = None if at is None else at.fitted.posterior.hyper
         return collapsed_graph(self._model, theta) if options.collapsed else explicit_graph(self._model, theta, options)
 
-    def _imported(self, draws: "Imported") -> Inferred:
+    def _imported(self, draws: "Imported") -> AnyEngine:
         from bayestf.engines.statespace.inference.imported import with_draws
 
-        return inferred_of(with_draws(StateFitted(self._settled, self._estimate()), draws))
+        return StateEngine(with_draws(StateFitted(self._estimate(), self._settled), draws))
 
-    def _pack(self, inferred: Any) -> "Stored":
+    def _pack(self, engine: Any) -> "Stored":
         from bayestf.engines.statespace.storage import pack
 
-        return pack(inferred)
+        return pack(engine.fitted)
 
     @classmethod
-    def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]:
+    def _unpack(cls, stored: "Stored") -> tuple[Self, AnyEngine]:
         from bayestf.engines.statespace.storage import unpack
 
-        inferred = unpack(stored)
-        return cls._of(replace(inferred.fitted.written, has_plain_start=False)), inferred
+        engine = StateEngine(unpack(stored))
+        return cls._of(replace(engine.fitted.written, has_plain_start=False)), engine
 
     def without(self, name: str) -> Self:
         """Take out one covariate or driver.

@@ -16,7 +16,6 @@ from bayestf.core.wording import checked_labels, printable
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Matrix, Window, checked_drivers, names_of
 from bayestf.data.event import Event
 from bayestf.data.formula.parser import Formula
-from bayestf.engines.base import Inferred
 from bayestf.engines.events.specification import EVENT, EventSpecification
 from bayestf.engines.hurdle.specification import HURDLE, Hurdle
 from bayestf.engines.regression.covariances.structures import COVARIANCES
@@ -31,6 +30,7 @@ from bayestf.io.dates import DateColumns
 from bayestf.models.base import Model
 from bayestf.responses.registry import RESPONSES
 from bayestf.results.result import Fit
+from bayestf.results.support import AnyEngine
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -187,33 +187,35 @@ class PanelModel(Model):
         parts: Any = self._specification.parts.values() or [self._specification]
         return not any(part.regression.sampled_terms for part in parts)
 
-    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> Inferred:
+    def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> AnyEngine:
         return self._specification.sample(options, seed, run)
 
     def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         return self._specification.graph(at, options)
 
-    def _imported(self, draws: "Imported") -> Inferred:
+    def _imported(self, draws: "Imported") -> AnyEngine:
         return self._specification.imported(draws)
 
-    def _pack(self, inferred: Any) -> "Stored":
+    def _pack(self, engine: Any) -> "Stored":
         from bayestf.engines.events.storage import pack_events
         from bayestf.engines.hurdle.storage import pack_hurdle
         from bayestf.engines.regression.storage import pack_regression
 
         if isinstance(self._specification, EventSpecification):
-            return pack_events(self._stored_as, inferred)
-        return (pack_hurdle if inferred.parts else pack_regression)(self._stored_as, inferred)
+            return pack_events(self._stored_as, engine)
+        return pack_hurdle(self._stored_as, engine) if engine.parts else pack_regression(self._stored_as, engine.fitted)
 
     @classmethod
-    def _unpack(cls, stored: "Stored") -> tuple[Self, Inferred]:
+    def _unpack(cls, stored: "Stored") -> tuple[Self, AnyEngine]:
         from bayestf.engines.events.storage import unpack_events
         from bayestf.engines.hurdle.storage import unpack_hurdle
         from bayestf.engines.regression.storage import unpack_regression
 
-        unpack: Any = unpack_events if stored.plain.get("event") else unpack_regression
-        specification, inferred = (unpack_hurdle if stored.plain["family"] == "hurdle" else unpack)(stored)
-        return cls._of(specification), inferred
+        if stored.plain["family"] == "hurdle":
+            hurdle, engine = unpack_hurdle(stored)
+            return cls._of(hurdle), engine
+        specification, fitted = (unpack_events if stored.plain.get("event") else unpack_regression)(stored)
+        return cls._of(specification), specification.engine(fitted)
 
 
 def _specification_of(description: Description, data: object, settings: Settings) -> Specification | Hurdle:

@@ -41,7 +41,8 @@ def bands_table(bands: list[NamedBand]) -> pd.DataFrame:
         }
         if curve.is_surface or not curve.has_windows:
             continue
-        if (total := curve.total(None, None, 0.95)) is not None:
+        if curve.has_total:
+            total = curve.total(None, None, 0.95)
             row |= {"total": total["estimate"].item(), "total_se": total["se"].item()}
         for column, band in (("windows", simultaneous), ("pointwise_windows", pointwise)):
             stretches = curve.flagged(0.95, True) if curve.is_never_zero else features.stretches(band)

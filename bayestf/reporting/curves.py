@@ -33,6 +33,8 @@ class Banded(Protocol):
 class Curve(ABC):
     has_windows: ClassVar[bool] = True
     """Whether it means something that its band excludes zero."""
+    has_total: ClassVar[bool] = False
+    noun: ClassVar[str] = "a smooth"
 
     name: str
     positions: pd.Index
@@ -52,12 +54,16 @@ class Curve(ABC):
     units: float = 1.0
     """Its bands and sums are the effects of so many units."""
 
+    @property
+    def is_per_unit(self) -> bool:
+        return _PER_UNIT in self.effect_label
+
     def per(self, units: object) -> Self:
         if isinstance(units, bool) or not isinstance(units, numbers.Real) or not 0 < float(units) < 1e30:
             raise BayestfError(f"per must be a positive number of units, such as 10, not {units!r}.")
         if units == 1:
             return self
-        if _PER_UNIT not in self.effect_label:
+        if not self.is_per_unit:
             raise BayestfError(f"per= is for effects per unit of a driver, and this curve of {self.name!r} is none.")
         label = self.effect_label.replace(_PER_UNIT, f"per {float(units):g} units of", 1)
         return replace(self, units=float(units), effect_label=label)
@@ -75,13 +81,15 @@ class Curve(ABC):
         """Whether each position is a long step, such as a month, with one effect throughout."""
         return False
 
-    @abstractmethod
-    def total(self, start: Any, end: Any, level: float) -> pd.DataFrame | None:
-        """The effect of one more unit from `start` to `end`. None for a curve that is no effect per unit."""
+    def total(self, start: Any, end: Any, level: float) -> pd.DataFrame:
+        """The effect of one more unit from `start` to `end`, if it `has_total`."""
+        raise BayestfError(
+            f"This is for drivers, and {self.name} is {self.noun}. Use curve(), test() or derive() for it."
+        )
 
-    @abstractmethod
     def stretch_weights(self, stretch: slice) -> Array | float:
-        """The weights of its values in a window's estimate."""
+        """The weights of its values in a window's estimate, which by default is their mean."""
+        return 1 / (stretch.stop - stretch.start)
 
     @abstractmethod
     def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
@@ -184,11 +192,6 @@ class Curve(ABC):
     def _require_line(self) -> None:
         if self.is_surface:
             raise BayestfError(f"{self.name} is a surface, and has no stretches. See curve(), or plot it.")
-
-
-def require_one_unit(per: object) -> None:
-    if per != 1:
-        raise BayestfError("per= belongs with the plot of a driver's curve, or of its timing.")
 
 
 def on_scale(table: pd.DataFrame, scale: str, is_log_ratio: bool) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The report of any result, and the parts of an HTML page that needs no other file."""
+"""A report, and the parts of an HTML page that needs no other file."""
 
 import base64
 import io
@@ -121,16 +121,16 @@ def render(template: str, **values: object) -> str:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contents:
-    """What a family has to say in its report."""
+    """What an engine has to say in its report."""
 
     title: str
     findings: list[list[str]]
     """Paragraphs as sentences, of which the first stands alone."""
     sections: list[Section]
-    diagnostics: list[Block]
-    comparisons: list[Section]
+    diagnostics: list[Block] = field(default_factory=list)
+    comparisons: list[Section] = field(default_factory=list)
     """Of bands."""
-    details: list[Block]
+    details: list[Block] = field(default_factory=list)
     """What follows the table of parameters."""
     methods: str
 
@@ -145,6 +145,8 @@ class Report:
     description: list[tuple[str, str]]
     params: pd.DataFrame
     caveat: str
+    bands: dict[str, list[Curve]]
+    """Each curve with all the bands that it compares, by title."""
     parts: dict[str, "Report"]
     """Of the models that this one is composed of."""
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -185,15 +187,6 @@ class Report:
             with OutputFolder.locked(Path(path).parent, f".{name}.bayestf") as folder:
                 folder.replace(self.figures(figures), name)
         return write_atomically(path, page)
-
-
-def skill_words(skill: CrossValidation, units: str, baseline: str) -> str:
-    verdict = f"cuts the squared error by {skill.re:.0%}" if skill.re > 0 else "does no better"
-    return (
-        f"For {units} that it has not seen, the model {verdict} against {baseline} "
-        f"(RMSE {skill.rmse:.3g} against {skill.baseline_rmse:.3g}; RE {skill.re:.2f}, CE {skill.ce:.2f}; "
-        f"{skill.folds} folds)."
-    )
 
 
 def bands_section(title: str, curves: Iterable[Curve]) -> Section:

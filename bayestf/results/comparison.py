@@ -1,15 +1,18 @@
 """`compare` and `compare_bands`."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import BayestfError, listing, require_choice, warn
+from bayestf.core.graph_options import IN_LOGLIK
 from bayestf.core.progress import in_progress
-from bayestf.engines.base import Inferred
 from bayestf.reporting.bands import BandComparison, bands_table, gather_bands
+from bayestf.results.extended import CAVEAT
 from bayestf.results.result import Draws, Fit, of_one_family
+from bayestf.results.support import AnyEngine, extension_names, refusal
 
 _HIGHER_IS_BETTER = ("elpd_loo", "evidence", "laplace")
 
@@ -44,30 +47,35 @@ def compare(results: Mapping[str, Fit | Draws], *, by: str | None = None) -> pd.
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise BayestfError('compare needs two or more results by label, as in {"with": a, "without": b}.')
-    inferred = dict(zip(results, of_one_family(results.values()), strict=True))
-    (first_label, first), *rest = inferred.items()
+    engines: dict[str, Any] = dict(zip(results, of_one_family(results.values()), strict=True))
+    (first_label, first), *rest = engines.items()
     if by is not None:
-        require_choice("by", by, ("loo", *first.plain.criteria))
+        require_choice("by", by, ("loo", *first.criteria))
     for label, other in rest:
-        first.require_same_data(other.plain, f"{first_label!r} and {label!r}")
+        first.require_same_data(other, f"{first_label!r} and {label!r}")
 
-    samples = [one.sample for one in inferred.values()]
+    samples = [one.posterior.sample for one in engines.values()]
     if all(sample and sample.is_posterior for sample in samples) and by in (None, "loo"):
-        return _ranked(_loo_table(inferred), "elpd_loo", "loo")
+        return _ranked(_loo_table(engines), "elpd_loo", "loo")
     if any(samples) or by == "loo":
         raise BayestfError(
-            f"Compare fits with fits (by {listing(first.plain.criteria)}), or NUTS draws with NUTS draws (by LOO)."
+            f"Compare fits with fits (by {listing(first.criteria)}), or NUTS draws with NUTS draws (by LOO)."
         )
-    table, by = first.criteria_table(inferred, by)
+    table, by = first.criteria_table(engines, by)
     return _ranked(table, by, by)
 
 
-def _loo_table(draws: Mapping[str, Inferred]) -> pd.DataFrame:
+def _loo_table(draws: Mapping[str, AnyEngine]) -> pd.DataFrame:
     from bayestf.engines.datasets import leave_one_out, to_arviz
 
     units = {label: one.loo_units() for label, one in draws.items()}
     for label, one in draws.items():
-        if one.sample is None or one.sample.unit_loglik is None:
+        if (extension := one.posterior.extension) is not None and IN_LOGLIK not in extension.attrs:
+            raise BayestfError(
+                f"The log-likelihood of these saved draws leaves out your extension ({extension_names(one)}), so it "
+                "does not compare. Give from_idata the sampler's draws again."
+            )
+        if one.posterior.sample is None or one.posterior.sample.unit_loglik is None:
             raise BayestfError(
                 f"{label!r} has no log-likelihood that allows for its extension. Use pm.stats.compute_log_likelihood "
                 "and az.loo on your graph."
@@ -88,7 +96,7 @@ def _loo_table(draws: Mapping[str, Inferred]) -> pd.DataFrame:
             "delta_se": np.sqrt(len(each) * (each - best).var()),
         }
         if pareto_k > 0.7:
-            advice = " Use cross_validate()." if draws[label] is draws[label].plain else ""
+            advice = " Use cross_validate()." if draws[label].posterior.extension is None else ""
             warn(f"LOO is unreliable for {label!r}: one period weighs too much (Pareto k above 0.7).{advice}")
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -125,7 +133,10 @@ def compare_bands(
     """
     if not results:
         raise BayestfError("compare_bands needs one or more results, as in compare_bands(fit, boot, post).")
-    inferred = of_one_family(results)
+    engines = of_one_family(results)
+    for reason in filter(None, (refusal(one, "compare_bands") for one in engines)):
+        raise BayestfError(reason)
     with (wording := results[0]._wording).in_use():
-        bands = gather_bands((curve for one in inferred for curve in one.bands_of(name, series)), level)
-    return BandComparison(bands_table(bands), bands, level, inferred[0].band_caveat, wording)
+        bands = gather_bands((curve for one in engines for curve in one.bands_of(name, series)), level)
+    caveat = engines[0].band_caveat if engines[0].posterior.extension is None else CAVEAT
+    return BandComparison(bands_table(bands), bands, level, caveat, wording)

@@ -1,33 +1,38 @@
-"""`Fit` and `Draws`: the results of every family."""
+"""`Fit` and `Draws`: the results of every model."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from bayestf.core import limits
-from bayestf.core.errors import BayestfError, Refusal, require_choice, require_flag, require_integer
+from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer
 from bayestf.core.graph_options import EXTENSION
 from bayestf.core.progress import in_progress
 from bayestf.core.records import Sample
 from bayestf.core.wording import Wording, printable
-from bayestf.engines.base import Inferred
-from bayestf.inference.runs import Folder
+from bayestf.engines.base import resampled
+from bayestf.engines.hurdle.engine import HurdleEngine, two_seeds
+from bayestf.engines.regression.inference.calibration import calibrated
+from bayestf.inference.runs import Folder, Run
 from bayestf.reporting.drivers.view import DriverView
 from bayestf.reporting.page import FIGURE_FORMATS
-from bayestf.reporting.scenarios import with_index
+from bayestf.results.calls.base import public
 from bayestf.results.calls.curves import CurveCalls
 from bayestf.results.calls.estimates import EstimateCalls
+from bayestf.results.calls.plots import PlotCalls
 from bayestf.results.calls.scenarios import ScenarioCalls
 from bayestf.results.calls.states import StateCalls
 from bayestf.results.calls.statistics import FitStatistics
 from bayestf.results.calls.surfaces import SurfaceCalls
 from bayestf.results.calls.tests import FitTests
 from bayestf.results.calls.timing import TimingCalls
+from bayestf.results.report import report_of, with_index, with_scenarios
+from bayestf.results.support import AnyEngine
 
 if TYPE_CHECKING:
     import arviz as az
@@ -36,8 +41,8 @@ if TYPE_CHECKING:
     from bayestf.models.base import Model
 
 
-class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls, StateCalls):
-    """Every family has the same calls. One that has no meaning for a model is refused by name.
+class Result(CurveCalls, PlotCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls, StateCalls):
+    """Every model has the same calls. One that has no meaning for a model is refused by name.
 
     Attributes
     ----------
@@ -45,37 +50,27 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         The model that it came from.
     """
 
-    def __init__(self, model: "Model", inferred: Inferred) -> None:
-        self.model, self._inferred, self._wording = model, inferred, Wording(dict(model._labels))
+    def __init__(self, model: "Model", engine: AnyEngine) -> None:
+        self.model, self._engine, self._wording = model, engine, Wording(dict(model._labels))
 
     def __repr__(self) -> str:
-        kind = "Fit" if self._inferred.sample is None else "Draws"
-        return printable("\n".join(f"<{kind} of {line}>" for line in self._inferred.headline.splitlines()))
-
-    def __dir__(self) -> list[str]:
-        """Completion offers only the calls that this family answers."""
-        lacking = {name for kind in _OPTIONAL for name in vars(kind) if not self._inferred.answers(name)}
-        lacking |= {"presence", "positive"} - set(self._inferred.parts)
-        return [name for name in super().__dir__() if name.startswith("_") or name == "params" or name not in lacking]
+        extended = "" if self._engine.posterior.extension is None else "; extended"
+        lines = (f"<{type(self).__name__} of {line}{extended}>" for line in self._engine.headline.splitlines())
+        return printable("\n".join(lines))
 
     @property
     def presence(self) -> Self:
         """A hurdle model's binomial part, which is a whole result of its own."""
-        return self._part("presence")
+        return self._parts["presence"]
 
     @property
     def positive(self) -> Self:
         """A hurdle model's gamma part, of the values above zero."""
-        return self._part("positive")
-
-    def _part(self, name: str) -> Self:
-        if name not in self._inferred.parts:
-            raise Refusal(self._inferred.refusal(name))
-        return self._parts[name]
+        return self._parts["positive"]
 
     @cached_property
     def _parts(self) -> dict[str, Self]:
-        return {name: type(self)(self.model._parts[name], part) for name, part in self._inferred.parts.items()}
+        return {name: type(self)(self.model._parts[name], part) for name, part in self._engine.parts.items()}
 
     def report(
         self,
@@ -116,14 +111,14 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         Path
         """
         _, *others = of_one_family([self, *beside])
-        if any(other.parts.keys() != self._inferred.parts.keys() for other in others):
+        if any(other.parts.keys() != self._engine.parts.keys() for other in others):
             raise BayestfError("These results are of different kinds of model, and do not compare.")
         if figures is not None:
             require_choice("figures", figures, FIGURE_FORMATS)
         require_flag("cross_validate", cross_validate)
         with self._wording_per(per).in_use(), in_progress("Writing the report", shown=progress):
-            report = self._inferred.report(title, others, self._inferred if cross_validate else None)
-            report = self._inferred.with_scenarios(report, scenarios) if scenarios else report
+            report = report_of(self._engine, title, others, self._engine if cross_validate else None)
+            report = with_scenarios(report, self._engine, scenarios) if scenarios else report
             report = report if index is None else with_index(report, index)
             return report.save(path, figures)
 
@@ -133,7 +128,7 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
             raise BayestfError('per must map drivers to numbers of units, as in {"precip": 10}.')
         with self._wording.in_use():
             for name, units in (per or {}).items():
-                for curve in self._inferred.plain.curves(name).values():
+                for curve in self._engine.curves(name).values():
                     if not isinstance(curve.per(units), DriverView):
                         raise BayestfError(f"A report's per= is for drivers, and {name!r} is none.")
         return Wording(self.model._labels, dict(per or {}))
@@ -153,27 +148,24 @@ class Result(CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls
         """
         from bayestf.io import netcdf
 
-        plain, groups = self.model._pack(self._inferred.plain)
-        return netcdf.write(path, plain | {"own_labels": dict(self.model._labels)}, self._inferred.groups() | groups)
-
-
-_OPTIONAL = (CurveCalls, TimingCalls, SurfaceCalls, EstimateCalls, ScenarioCalls, StateCalls, FitStatistics, FitTests)
+        plain, groups = self.model._pack(self._engine)
+        if (extension := self._engine.posterior.extension) is not None:
+            groups[EXTENSION] = extension
+        return netcdf.write(path, plain | {"own_labels": dict(self.model._labels)}, self._engine.groups() | groups)
 
 
 class Draws(Result):
     """Draws from a posterior or from a bootstrap. Intervals are their quantiles."""
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> object:
-            if hasattr(Fit, name) and not hasattr(Draws, name):
-                raise Refusal(f"{name} belongs to a Fit, and these are draws. Use .model.fit().{name}.")
-            return object.__getattribute__(self, name)
+    def _refusal(self, call: str) -> str | None:
+        if hasattr(Fit, call) and not hasattr(Draws, call):
+            return f"{call} belongs to a Fit, and these are draws. Use .model.fit().{call}."
+        return super()._refusal(call)
 
     @property
     def _sample(self) -> Sample:
-        assert self._inferred.sample is not None
-        return self._inferred.sample
+        assert self._engine.posterior.sample is not None
+        return self._engine.posterior.sample
 
     @property
     def kind(self) -> str:
@@ -197,8 +189,8 @@ class Draws(Result):
         """
         from bayestf.engines.datasets import to_arviz
 
-        groups = self._inferred.groups()
-        if (extension := groups.pop(EXTENSION, None)) is not None:
+        groups = self._engine.groups()
+        if (extension := self._engine.posterior.extension) is not None:
             groups["posterior"] = groups["posterior"].merge(extension, compat="override", join="override")
         if not self._sample.is_posterior:
             return to_arviz(groups)
@@ -208,12 +200,13 @@ class Draws(Result):
             return to_arviz(groups)  # it has no explicit graph
         from bayestf.engines.imported import with_graph_groups
 
-        return to_arviz(with_graph_groups(groups, graph, self._inferred.graph_draws()))
+        return to_arviz(with_graph_groups(groups, graph, self._engine.graph_draws()))
 
 
 class Fit(Result, FitStatistics, FitTests):
     """A fit by penalized or maximum likelihood, with a normal approximation for its intervals."""
 
+    @public
     def bootstrap(
         self,
         kind: str | None = None,
@@ -261,15 +254,26 @@ class Fit(Result, FitStatistics, FitTests):
         if refit is not None:
             require_flag("refit", refit)
         require_flag("calibrate", calibrate)
-        return Draws(self.model, self._forward("bootstrap", locals() | {"n": int(n)}))
+        run = Run.checked(seed, executor, checkpoint, progress)
+
+        def drawn(engine: Any, seed: int | None) -> Any:
+            source = engine if cluster is None else engine.clustered(cluster)
+            sample = resampled(source.resampler(kind, refit), int(n), seed, run)
+            if calibrate:
+                sample = calibrated(source.fitted.model, engine.posterior, sample, seed, run)
+            return engine.with_posterior(sample=sample)
+
+        if parts := self._engine.parts:
+            return Draws(self.model, HurdleEngine.of(*map(drawn, parts.values(), two_seeds(seed))))
+        return Draws(self.model, drawn(self._engine, seed))
 
 
-def of_one_family(results: Iterable[object]) -> list[Inferred]:
+def of_one_family(results: Iterable[object]) -> list[AnyEngine]:
     found = []
     for result in results:
         if not isinstance(result, Result):
             raise BayestfError(f"Results of fit(), sample() or bootstrap() are needed, not {type(result).__name__}.")
-        found.append(result._inferred)
-    if len({inferred.plain.family for inferred in found}) > 1:
+        found.append(result._engine)
+    if len({engine.family for engine in found}) > 1:
         raise BayestfError("These results are of different kinds of model, and do not compare.")
     return found

@@ -226,7 +226,7 @@ def _tested(
             fit = model(formula, task[0], **options).fit(**fitting)
             permutations = {"n": 9999} if model is FunctionalRegression else {}
             test = fit.test(name, task[1], progress=False, **permutations)
-            found = screening.outcome(fit._inferred.one_curve(name), len(fit.residuals()), test)
+            found = screening.outcome(fit._engine.one_curve(name), len(fit.residuals()), test)
             found["checks"] = ", ".join(dict.fromkeys(finding.kind for finding in fit.check()))
         except (BayestfError, np.linalg.LinAlgError) as error:
             found = {"error": str(error)}

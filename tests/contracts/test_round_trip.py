@@ -81,7 +81,7 @@ def test_the_free_variables_of_idata_give_its_curves_and_come_back(case, tmp_pat
     with collected_warnings():
         back = bt.load(post.model.from_idata(post.idata).save(tmp_path / "back.nc"))
         assert_frame_equal(back.params, post.params, rtol=1e-6)
-        for name in post._inferred.curve_names[:1]:
+        for name in post._engine.curve_names[:1]:
             assert_frame_equal(back.curve(name), post.curve(name), rtol=1e-6)
     assert set(back.idata["posterior"].data_vars) >= {own.name for own in graph.free_RVs}
 

@@ -144,7 +144,7 @@ def test_different_kinds_of_value_are_refused():
         bt.compare({"blocks": extended, "periods": plain})
     with pytest.raises(bt.BayestfError, match="Compare fits with fits"):
         bt.compare({"draws": extended, "fit": serial.model.fit()})
-    extended._inferred.extension.attrs.clear()  # as in a file of format 3
+    extended._engine.posterior.extension.attrs.clear()  # as in a file of format 3
     with pytest.raises(bt.BayestfError, match=r"leaves out your extension \(.*gain"):
         bt.compare({"saved": extended, "plain": serial})
 

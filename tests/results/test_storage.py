@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayestf as bt
-from bayestf.engines.regression.fitted.prediction import fitted_rows
+from bayestf.engines.regression.prediction.rows import rows_of
 from bayestf.io import netcdf
 from tests.support import FIXTURES, LAYOUTS, STRUCTURES, daily, small_model, small_tables, yearly
 from validation.simulators.panels import model_of
@@ -129,8 +129,8 @@ def test_version_1_files_still_open(name, tmp_path):
     if name in ("format_1_counts_nuts", "format_1_hurdle"):
         # That release predicted the response at the mean of the linear predictor, and not the mean response.
         parts = [result.presence, result.positive] if name == "format_1_hurdle" else [result]
-        rows = fitted_rows(parts[0]._inferred.fitted)[:3]
-        typical = [part._inferred.fitted.link.inverse(part.predict(rows, scale="link")["estimate"]) for part in parts]
+        rows = rows_of(parts[0]._engine.fitted)[:3]
+        typical = [part._engine.fitted.link.inverse(part.predict(rows, scale="link")["estimate"]) for part in parts]
         assert_allclose(np.prod(typical, axis=0), np.array(expected["predict"])[:, 0], rtol=1e-9)
     else:
         assert_allclose(result.predict(interval="prediction")[:3], expected["predict"], rtol=1e-9)
@@ -155,11 +155,11 @@ def test_files_of_later_versions_still_open(name):
 def test_a_version_1_fit_keeps_its_estimates_and_refits_as_today():
     old = bt.load(FIXTURES / "format_1_fit.nc")
     stored = netcdf.read(FIXTURES / "format_1_fit.nc")[1]["bayestf_estimate"]
-    fitted = old._inferred.fitted
+    fitted = old._engine.fitted
     assert_allclose(fitted.conditional.latent(), stored["mean"], atol=1e-9)
     assert_allclose(fitted.uncertainty().cov, stored["bayesian_cov"])
-    assert not fitted.estimate.refined
-    assert old.model.fit()._inferred.fitted.estimate.refined
+    assert not fitted.latent.refined
+    assert old.model.fit()._engine.fitted.latent.refined
 
 
 def entries(plain, path=()):

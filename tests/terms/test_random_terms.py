@@ -78,11 +78,11 @@ def test_multiplicative_density_is_the_likelihood_times_the_prior_of_the_curve(l
 def test_own_curves_and_effects_have_the_joint_posterior(vary):
     model = model_of(*grouped_tables("unbalanced"), "y ~ b + (1 + age | bird)", vary=vary, shrink=False)
     fit = model.fit()
-    regression, z = fit._inferred.fitted.model, fit._inferred.fitted.estimate.hyper
+    regression, z = fit._engine.fitted.model, fit._engine.fitted.posterior.hyper
     dense = Dense(regression, z)
     (mean, cov), latent = dense.joint_posterior(), dense.X.shape[1]
     own = np.eye(12, len(mean), latent - 12) + np.eye(12, len(mean), latent + 2 * 12)
-    rows = np.hstack([dense.X, dense.Z])[np.argsort(fit._inferred.fitted.alignment.used)]
+    rows = np.hstack([dense.X, dense.Z])[np.argsort(fit._engine.fitted.alignment.used)]
     effects = np.eye(len(mean))[latent + 5 * 12 :]
     for table, matrix in ((fit.curve(series="s3"), own), (fit.predict(), rows), (fit.random_effects(), effects)):
         assert_allclose(table["estimate"], matrix @ mean, atol=1e-6)

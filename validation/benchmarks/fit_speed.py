@@ -33,7 +33,7 @@ def main(study: Study) -> None:
         building, model = timed(partial(model_of, *tables, shrink=False), 1)
         reml, (gcv, fit) = timed(model.fit, 1)[0], timed(partial(model.fit, "gcv"), 1)
         seconds.append([theirs[0], reml, building + reml, gcv, timed(model_of(*tables).fit, 1)[0]])
-        converged.append(not fit._inferred.fitted.estimate.doubts)
+        converged.append(not fit._engine.fitted.posterior.doubts)
         if theirs[1] and converged[-1]:
             differences.append(np.abs(fit.curve()["estimate"] - theirs[2:]).max() / np.abs(theirs[2:]).max())
     names = ["Iterated `magic`", "`fit()`, `shrink=False`", "The same with the constructor"]

@@ -50,7 +50,7 @@ def side_by_side(name: str, refits: int, peer_refits: int) -> dict:
     boot = timed(lambda: fit.bootstrap(n=refits, seed=1, progress=False), 1)[0]
     sets, start = (
         (fit.simulate(seed=i, missing=True).to_numpy() for i in range(peer_refits)),
-        fit._inferred.fitted.estimate.theta,
+        fit._engine.fitted.posterior.hyper,
     )
     scaled = timed(lambda: [Peer(model, y).maximum(inner.inside(start)) for y in sets], 1)[0] * refits / peer_refits
     return {
@@ -79,7 +79,7 @@ def growth(study: Study) -> None:
             y = pd.DataFrame(rng.normal(0, 0.3, (steps, 1)).cumsum(axis=0) + rng.normal(size=(steps, 3)))
             model = bt.MARSS(y, Z="onestate")
             seconds, fit = timed(lambda model=model: model.fit(starts=1), 3)
-            once = timed(lambda fit=fit: fit.model._model.loglik(fit._inferred.fitted.estimate.theta))[0]
+            once = timed(lambda fit=fit: fit.model._model.loglik(fit._engine.fitted.posterior.hyper))[0]
             rows.append(
                 {
                     "Steps of 3 series": f"{steps:,}",

@@ -28,7 +28,7 @@ def compared(vary: str, design: Design, errors: str, rng: np.random.Generator, p
     start = time.perf_counter()
     fit = model.fit("gcv", smoothing=smoothing)
     seconds = time.perf_counter() - start
-    ours = fit._inferred.fitted.model.log_penalized(fit._inferred.fitted.estimate.hyper)[0]
+    ours = fit._engine.fitted.model.log_penalized(fit._engine.fitted.posterior.hyper)[0]
 
     b, differences = data["b"].to_numpy()[:: design.series], second_differences(design.days, ("zero", "zero"))
     y, penalty = data["y"].to_numpy().reshape(len(b), -1), smoothing["c"] * differences.T @ differences

@@ -54,7 +54,7 @@ def measured(name: str, run, compiling: float = 0.0) -> dict:
 
 def _own_draws(model, draws: int, seed: int):
     """Without the graph's own variables, which `idata` would add."""
-    return to_arviz(model.sample(draws, draws, seed=seed, progress=False)._inferred.groups())
+    return to_arviz(model.sample(draws, draws, seed=seed, progress=False)._engine.groups())
 
 
 def by_nutpie(name: str, graph, seed: int, draws: int) -> dict:

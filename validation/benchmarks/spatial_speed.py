@@ -19,8 +19,8 @@ from validation.simulators.surveys import Survey
 def ours(data: pd.DataFrame) -> list[float]:
     """Seconds, the constructor's included, and the covariance parameters."""
     start = time.perf_counter()
-    fitted = bt.GAM("z ~ s(x) + s(y)", data, time="period", errors=bt.Matern("x", "y", nu=0.5)).fit()._inferred.fitted
-    seconds, named = time.perf_counter() - start, fitted.model.parameters.reported(fitted.estimate.hyper)
+    fitted = bt.GAM("z ~ s(x) + s(y)", data, time="period", errors=bt.Matern("x", "y", nu=0.5)).fit()._engine.fitted
+    seconds, named = time.perf_counter() - start, fitted.model.parameters.reported(fitted.posterior.hyper)
     return [seconds, named["sigma2"], named["range"], named["nugget"]]
 
 

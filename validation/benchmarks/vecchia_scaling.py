@@ -42,8 +42,8 @@ def one(who: str, sites: int) -> dict:
         if who == "GPBoost":
             return by_gpboost(data)
         more = {"nu": None, "criterion": "reml", "formula": "z ~ s(x) + s(y)"} if "smooths" in who else {}
-        fitted = ours(data, vecchia=True, **more)._inferred.fitted
-        return [fitted.model.parameters.reported(fitted.estimate.hyper)[name] for name in NAMES]
+        fitted = ours(data, vecchia=True, **more)._engine.fitted
+        return [fitted.model.parameters.reported(fitted.posterior.hyper)[name] for name in NAMES]
 
     run(simulated(200))  # imports and compiling are not part of either side's time
     data = simulated(sites)

@@ -96,7 +96,7 @@ class Trial:
         family = self.mix.options.get("family")
         if family in UNITLESS or isinstance(family, bt.Event) or self.mix.options["model"] == "dfa":
             return
-        if any(finding.kind in ("singular", "convergence") for finding in self.fit._inferred.warnings()):
+        if any(finding.kind in ("singular", "convergence") for finding in self.fit._engine.warnings()):
             return
         other = self.outcome(_FIT, random_mix([self.seed, self.refused], factor := 1000.0))
         if isinstance(other, Exception):

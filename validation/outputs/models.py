@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 import bayestf as bt
+from validation.simulators import populations
+from validation.simulators.event_dates import Springs
 from validation.simulators.panels import Design, model_of
 
 ROOT = Path(__file__).parents[2]
@@ -66,6 +68,16 @@ def walks(**options):
     return bt.MARSS.dfa(table, **options) if "trends" in options else bt.MARSS(table, **options)
 
 
+def driven(**driver):
+    return populations.model_of(*populations.Population(25, 8, states=2).simulate(np.random.default_rng(4)), driver)
+
+
+def events():
+    data, weather = Springs(10, 2, 2).simulate(np.random.default_rng(5))
+    driver, event = bt.Lags(weather, "temp", lags=5, step="week", series="site"), bt.Event("04-10")
+    return bt.TransferFunction("doy ~ day", data, time="year", series="site", drivers=[driver], family=event)
+
+
 def functional(formula="y ~ age", *, surface=False, **options):
     rng, t = np.random.default_rng(3), np.linspace(0, 1, 12)
     scores = rng.normal(0, [1, 0.5], (30, 2))
@@ -102,6 +114,12 @@ MODELS = {
     "binomial": partial(panel, family="binomial", trials="n", errors="independent"),
     "Student": partial(panel, family="student_t", errors="independent"),
     "hurdle": partial(panel, "y ~ b + s(age, k=4)", family="hurdle_gamma", errors="independent"),
+    "Adaptive": partial(panel, form=bt.Adaptive(), errors="exchangeable"),
+    "Weights": partial(panel, form=bt.Weights(), errors="exchangeable"),
+    "bends": partial(panel, "y ~ 1", form=bt.Surface(), times=None, errors="exchangeable"),
+    "modified": partial(panel, by="age", errors="exchangeable"),
+    "events": events,
+    "driven MARSS": driven,
     "MARSS": partial(walks, Z=[1, 1, 1]),
     "DFA": partial(walks, trends=2),
     "functional": functional,

@@ -32,6 +32,9 @@ r.windows(name); r.windows(name, False, scale="response"); r.modes(name, False);
 r.predict(interval="prediction"); r.predict(scale="link"); r.predict(part="smooth"); r.predict(method="t")
 r.predict(kind="ahead"); r.simulate(3, 1); r.random_effects(); r.states(); r.filled(); r.forecast(2); r.loadings()
 r.denoised([1, 2]); r.scores(); r.eigenfunctions(); r.difference(); r.positive.params
+r.timing(name); r.probability(name); r.quantiles(name); r.shares(name); r.exposure(name); r.surface(name, 1)
+r.optimum(name); r.scenario({name: f"{name} + 1"}); r.scenario({name: f"{name} * 2"}, by="site"); r.draws(n=3, seed=1)
+r.aggregate(by="site"); r.plot(name, kind="timing", per=2)
 """
 OF_A_FIT = f"""
 r.criterion; r.loglik; r.edf; r.r2; r.aic; r.aicc; r.smoothing; r.term_edf; r.deviance; r.orders; r.weights
@@ -39,7 +42,8 @@ r.error_cov; r.residuals(); r.residuals(True); r.smooths(); r.variogram(); r.lju
 r.matrix("Q"); r.response_loglik; r.score_cov(); r.covariance(); r.outliers(); r.test(name, 1); r.aicb(n=4, {QUIET})
 r.test_common(name, n=19, {QUIET}); r.cross_validate(3, progress=False); r.correction(n=20, {QUIET})
 r.derive(lambda p: [p[first], np.sum(np.asarray(p[name or first]))]); r.plot(); r.plot(name, simultaneous=True)
-r.plot(kind="residuals"); r.plot(kind="series"); report(r); saved(r); bt.compare({{"a": r, "b": r}})
+r.plot(kind="residuals"); r.plot(kind="series"); r.plot("data"); r.plot(kind="qq"); r.plot(steps=2)
+report(r); saved(r); bt.compare({{"a": r, "b": r}})
 bt.compare({{"a": r, "b": r}}, by="aicc"); model; model.errors; model.without(name).fit().params
 model.fit("ml").params; model.fit("gcv").summary(); model.fit("cv").params; model.fit("two-stage").summary()
 model.fit(smoothing={{name: 30}}).params; graph(model.to_pymc()); graph(model.to_pymc(True))
@@ -129,7 +133,7 @@ def of_model(label):
     with warnings.catch_warnings(action="ignore"):
         model = MODELS[label]()
         fit = model.fit()
-    known = ("soi", "c", "x", "z", "s(dist)", "s(x,y)", "X1", "X.1")
+    known = ("soi", "c", "temp", "x", "z", "s(dist)", "s(x,y)", "X1", "X.1")
     name = next((name for name in known if "value" in outcome("fit.curve(name)", {"fit": fit, "name": name})[1]), None)
     names = {"model": model, "fit": fit, "name": name, "first": fit.params.index[0]}
     found = outcomes(f"{label}, fit", OF_ANY_RESULT + OF_A_FIT.strip(), r=fit, **names)
@@ -162,7 +166,7 @@ def of_formula(formula):
 def main(path, *words):
     """With `words`, only the cases whose names hold one of them."""
     specs = sorted(spec.stem for spec in (ROOT / "models").glob("*.toml") if spec.stem not in SLOW_SPECS)
-    files = sorted(file.name for file in (ROOT / "tests" / "fixtures").glob("format_1*.nc"))
+    files = sorted(file.name for file in (ROOT / "tests" / "fixtures").glob("format_*.nc"))
     found = {}
     for record, cases in ((of_formula, FORMULAS), (of_file, files), (of_model, MODELS), (of_spec, specs)):
         for case in (case for case in cases if not words or any(word in case for word in words)):

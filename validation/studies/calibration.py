@@ -42,7 +42,7 @@ def ranks(family: str, broken: bool, rng: np.random.Generator) -> dict:
     model, truth = draw(rng, weight=TIMES) if weighted else draw(rng)
     with overcounted() if broken and not weighted else ExitStack():
         post = model.sample(KEPT * THINNING, 150, 1, int(rng.integers(2**32)), False)
-    found, posterior = {}, post._inferred.groups()["posterior"]
+    found, posterior = {}, post._engine.groups()["posterior"]
     for name, value in truth.items():
         draws, value = posterior[name].values[0, ::THINNING].reshape(KEPT, -1), np.ravel(value)
         for i in {len(value) // 4, 3 * len(value) // 4}:

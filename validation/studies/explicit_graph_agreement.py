@@ -70,7 +70,7 @@ def _gaps(ours: bt.Draws, theirs: bt.Draws) -> np.ndarray:
     """Between the shares of their draws under each quantity's quartiles, in Monte Carlo standard errors."""
     import arviz as az
 
-    one, other = (post._inferred.groups()["posterior"] for post in (ours, theirs))
+    one, other = (post._engine.groups()["posterior"] for post in (ours, theirs))
     gaps = []
     for quartile in (0.25, 0.75):
         edge = (

@@ -28,7 +28,7 @@ def accuracy(design: Design, method: str, rng: np.random.Generator) -> dict:
     else:
         model = model_of(data, c, vary={"pooled": None, "NUTS": "smooth"}.get(method, method))
         result = model.sample(400, 250, 2, seed, False) if method == "NUTS" else model.fit()
-        seconds, converged = time.perf_counter() - start, result._inferred.fitted.estimate.converged
+        seconds, converged = time.perf_counter() - start, result._engine.fitted.posterior.converged
         mean, own = covered(result.curve(), design.curve), [result.curve(series=site) for site in sites]
     return {
         "mean": mean,

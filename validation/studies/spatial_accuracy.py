@@ -42,8 +42,8 @@ def models(data: pd.DataFrame) -> list[bt.GAM]:
 
 
 def scores(label: str, result, data: pd.DataFrame) -> dict:
-    sites, fitted = data[data["period"] == 1], result._inferred.fitted
-    found = {"converged": fitted.estimate.converged}
+    sites, fitted = data[data["period"] == 1], result._engine.fitted
+    found = {"converged": fitted.posterior.converged}
     for name, table, truth in (
         ("f1 + f2", result.predict(sites, part="smooth"), sites["f1"] + sites["f2"]),
         *((f, result.curve(x, at=sites[x]), sites[f] - sites[f].mean()) for f, x in (("f1", "x"), ("f2", "y"))),
@@ -73,7 +73,7 @@ def selected(survey: Survey, rng: np.random.Generator) -> dict:
     """As in the paper, a spatial model without a Laplace evidence loses."""
     pair = models(survey.simulate(rng))
     fits = [pair[0].fit("gcv"), *(pair[1].fit("gcv", covariance=covariance) for covariance in ("ml", "reml"))]
-    plain, ml, reml = (laplace_evidence(fit._inferred.fitted.model, fit._inferred.fitted.estimate) for fit in fits)
+    plain, ml, reml = (laplace_evidence(fit._engine.fitted.model, fit._engine.fitted.posterior) for fit in fits)
     gains = {"ML": ml - plain, "REML": reml - plain}
     gains["Proper"] = proper_evidence(pair[1]._specification.regression) - proper_evidence(
         pair[0]._specification.regression

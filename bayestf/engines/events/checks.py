@@ -11,48 +11,44 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import collected_warnings
 from bayestf.engines.events.alignment import HazardAlignment
 from bayestf.engines.events.outlook import Outlook
+from bayestf.engines.events.prediction import hazard_of
+from bayestf.engines.events.residuals import residuals_table
 from bayestf.engines.events.season_checks import season_findings
 from bayestf.engines.events.table import Events
 from bayestf.engines.regression.checks.drivers import window_findings
-from bayestf.engines.regression.checks.general import numerical_findings, series_findings
+from bayestf.engines.regression.checks.general import series_findings
 from bayestf.engines.regression.checks.sampled import sampled_findings
 from bayestf.engines.regression.checks.shape import shape_findings
 from bayestf.engines.regression.checks.spatial import additive_findings
 from bayestf.engines.regression.checks.structure import structure_findings
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.fitted.prediction import fitted_rows
 from bayestf.engines.regression.inference import diagnostics
+from bayestf.engines.regression.prediction.rows import rows_of
 from bayestf.inference import serial
 from bayestf.io.columns import folded
-from bayestf.reporting.findings import ALARM, LEAST_AUTOCORRELATION, Finding, Findings
+from bayestf.reporting.findings import ALARM, LEAST_AUTOCORRELATION, Finding
 
 _LEAST_SHORTFALL = 0.12
 """By how much the years' dates must outrun the fitted ones to be worth a finding."""
 
 
-def event_findings(fitted: Fitted, alignment: HazardAlignment, residuals: pd.DataFrame) -> Findings:
-    years, scores = alignment.events.years, residuals["standardized"].to_numpy()
-    with fitted.model.threads():
-        weather = _typical_weather(fitted, alignment)
-        return Findings(
-            [
-                *numerical_findings(fitted),
-                *structure_findings(fitted),
-                *additive_findings(fitted),
-                *_outliers(alignment.events, scores),
-                *_over_years(alignment, pd.Series(scores).groupby(years).mean()),
-                *_alike_within_years(alignment, scores),
-                *_tied(alignment),
-                *_trend(fitted, alignment, weather),
-                *_weak_response(alignment, residuals, weather),
-                *season_findings(alignment.events),
-                *_sampled_days(fitted, alignment),
-                *series_findings(fitted),
-                *window_findings(fitted),
-                *shape_findings(fitted),
-                *sampled_findings(fitted),
-            ]
-        )
+def _dates(fitted: Fitted) -> Iterator[Finding]:
+    alignment, residuals = hazard_of(fitted), residuals_table(fitted)
+    scores, weather = residuals["standardized"].to_numpy(), _typical_weather(fitted, alignment)
+    yield from _outliers(alignment.events, scores)
+    yield from _over_years(alignment, pd.Series(scores).groupby(alignment.events.years).mean())
+    yield from _alike_within_years(alignment, scores)
+    yield from _tied(alignment)
+    yield from _trend(fitted, alignment, weather)
+    yield from _weak_response(alignment, residuals, weather)
+    yield from season_findings(alignment.events)
+    yield from _sampled_days(fitted, alignment)
+
+
+CHECKS = (
+    *(structure_findings, additive_findings, _dates),
+    *(series_findings, window_findings, shape_findings, sampled_findings),
+)
 
 
 def _outliers(events: Events, scores: Array) -> Iterator[Finding]:
@@ -114,7 +110,7 @@ def _tied(alignment: HazardAlignment) -> Iterator[Finding]:
 def _typical_weather(fitted: Fitted, alignment: HazardAlignment) -> dict[str, Array]:
     """Each driver's broad sums on the median day of the events: (rows, sums)."""
     with collected_warnings():
-        outlook = Outlook(alignment, fitted_rows(fitted))
+        outlook = Outlook(alignment, rows_of(fitted))
         strata = np.arange(len(outlook.first))
         design = outlook.design(strata, np.full(len(strata), int(np.median(alignment.events.seen))))
     return {name: term.broad_sums()[outlook.strata.of_row] for name, term in design.drivers.items()}

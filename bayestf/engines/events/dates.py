@@ -17,8 +17,8 @@ from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.engines.events.outlook import Outlook, Stretch
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import estimate_and_draws
-from bayestf.engines.regression.fitted.prediction import random_parts
-from bayestf.engines.regression.scenarios.new_levels import NewLevels
+from bayestf.engines.regression.prediction.linear import random_parts
+from bayestf.engines.regression.prediction.new_levels import NewLevels
 from bayestf.inference.uncertainty import Band, SampledUncertainty
 from bayestf.terms.design import Design
 

@@ -1,8 +1,7 @@
-"""`predict`, `scenario`, `aggregate`, `draws` and `simulate` for events, in days."""
+"""The predicted, summed and simulated days of events."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +9,14 @@ import scipy.sparse
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import distinct_warnings, require_choice, require_level, warn
-from bayestf.data.drivers.changes import Change
+from bayestf.core.errors import distinct_warnings, warn
 from bayestf.engines.events.alignment import HazardAlignment
 from bayestf.engines.events.dates import Dates, HazardPredictor, pieces
 from bayestf.engines.events.outlook import Outlook
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.fitted.prediction import warn_of_extrapolation
-from bayestf.engines.regression.scenarios.changed import changed_variant
-from bayestf.engines.regression.scenarios.means import Variant
-from bayestf.engines.regression.scenarios.tables import groups_of, rows_of, weights_of
+from bayestf.engines.regression.prediction.linear import warn_of_extrapolation
+from bayestf.engines.regression.prediction.rows import Rows, rows_of
+from bayestf.engines.requests import PredictOptions
 from bayestf.inference.uncertainty import Band, SampledUncertainty
 from bayestf.io.columns import find_column
 
@@ -33,7 +30,7 @@ def hazard_of(fitted: Fitted) -> HazardAlignment:
 
 
 def dates_of(
-    fitted: Fitted, variants: Sequence[Variant], after: object = None, size: int | None = None, seed: int | None = 0
+    fitted: Fitted, variants: Sequence[Rows], after: object = None, size: int | None = None, seed: int | None = 0
 ) -> list[Dates]:
     """All from the same draws. It warns of what is doubtful about them."""
     found, seeds = [], np.random.SeedSequence(seed)
@@ -74,11 +71,9 @@ def _rests_on(dates: Dates, days: Index) -> Array:
     return (days < dates.outlook.first + dates.outlook.length) & (dates.chance_after(days - 1) > _DOUBTFUL)
 
 
-def predict(fitted: Fitted, new: Any, tables: Any, interval: str, level: float, after: object) -> pd.DataFrame:
-    require_choice("interval", interval, ("confidence", "prediction"))
-    require_level(level)
-    new = rows_of(fitted, new)
-    (dates,) = dates_of(fitted, [Variant(new, tables)], after)
+def predict_dates(fitted: Fitted, asked: PredictOptions) -> pd.DataFrame:
+    new, interval, level = rows_of(fitted, asked.new), asked.interval, asked.level
+    (dates,) = dates_of(fitted, [Rows(new, asked.drivers)], asked.after)
     outlook, of_row = dates.outlook, dates.outlook.strata.of_row
     band = dates.of_mean(level) if interval == "confidence" else dates.of_new_event(level)
     table = Band(*(part[of_row] for part in band)).table(new.index)
@@ -96,52 +91,20 @@ def predict(fitted: Fitted, new: Any, tables: Any, interval: str, level: float, 
     return table
 
 
-def joint_draws(fitted: Fitted, new: Any, tables: Any, size: int, seed: int | None) -> Array:
-    new = rows_of(fitted, new)
-    limits.require_memory(f"{size:,} draws of {len(new):,} rows", 17.0 * size * len(new), "Use aggregate(), or fewer.")
-    (dates,) = dates_of(fitted, [Variant(new, tables)], size=size, seed=seed)
-    return dates.means[1:, dates.outlook.strata.of_row]
-
-
-def aggregate_table(fitted: Fitted, new: Any, tables: Any, weights: Any, by: Any, level: float) -> pd.DataFrame:
-    new = rows_of(fitted, new)
-    group, index = groups_of(new, by, "total")
-    table = _summed(fitted, [Variant(new, tables)], group, weights_of(new, weights), level).table(index)
-    table.attrs["uncertainty"] = _in_words(fitted, level, "a sum of mean days")
-    return table
-
-
-def scenario_table(fitted: Fitted, changes: Any, new: Any, by: Any, level: float) -> pd.DataFrame:
-    rows = rows_of(fitted, new)
-    group, index = groups_of(rows, by, "change")
-    changed = changed_variant(fitted.alignment, Change.listed(changes), None if new is None else rows)
-    table = _summed(fitted, [changed, Variant(rows, None)], group, 1 / np.bincount(group)[group], level).table(index)
-    table.attrs["uncertainty"] = _in_words(fitted, level, "the shift of the event, in days")
-    return table
-
-
-def _summed(fitted: Fitted, variants: list[Variant], group: Index, weights: Array, level: float) -> Band:
-    """Of the first variant's mean days, less any second one's."""
-    require_level(level)
-    sums = []
+def summed_days(fitted: Fitted, variants: Sequence[Rows], sums: scipy.sparse.csc_array, level: float) -> Band:
+    """`sums` (groups, rows) times the first variant's mean days, less any second one's."""
+    totals, entries = [], sums.tocoo()
     for dates in dates_of(fitted, variants):
-        of_strata = scipy.sparse.csr_array((weights, (group, dates.outlook.strata.of_row)))
-        sums.append((of_strata @ dates.means.T).T)
-    total = sums[0] - sum(sums[1:])
+        of_strata = scipy.sparse.csr_array((entries.data, (entries.row, dates.outlook.strata.of_row[entries.col])))
+        totals.append((of_strata @ dates.means.T).T)
+    total = totals[0] - sum(totals[1:])
     return SampledUncertainty(total[1:]).band(level)._replace(estimate=total[0])
-
-
-def _in_words(fitted: Fitted, level: float, subject: str) -> str:
-    return (
-        f"{100 * level:g}% confidence intervals for {subject}. They allow for uncertainty in the {fitted.allows_for}, "
-        "and not for the scatter of single events."
-    )
 
 
 def simulated_days(fitted: Fitted, size: int, seed: int | None) -> pd.DataFrame:
     """Each set has its own draw of the parameters, and new effects of the years. None is censored."""
     alignment = hazard_of(fitted)
-    new, rng = rows_of(fitted, None), np.random.default_rng(seed)
+    new, rng = rows_of(fitted), np.random.default_rng(seed)
     limits.require_memory(f"{size:,} simulations", 32.0 * size * len(new), "Ask for fewer.")
     outlook = Outlook(alignment, new)
     predictor, of_row = HazardPredictor.of(fitted, outlook, size, rng), outlook.strata.of_row

@@ -39,7 +39,7 @@ class EventHoldout(Holdout):
         train = np.flatnonzero(self._fold_of_spell != fold)
         try:
             rows = Training.of(fitted.model, train, first_days)
-            model, fit = rows.refitted(fitted.model, Method(fitted.estimate.criterion, nearby=self._nearby))
+            model, fit = rows.refitted(fitted.model, Method(fitted.posterior.criterion, nearby=self._nearby))
         except BayestfError as error:
             years = listing(np.unique(events.years[is_held_out]))
             raise BayestfError(f"The model cannot be fitted without the years {years}. {error}") from error
@@ -71,7 +71,7 @@ class Years(Cases):
     remedy = 'use kind="hessian"'
 
     def __init__(self, fitted: Fitted, refit: bool) -> None:
-        super().__init__(fitted.model, fitted.estimate, "case", refit)
+        super().__init__(fitted.model, fitted.posterior, "case", refit)
         self._fitted = fitted
 
     def _require_independent_units(self, model: Regression) -> None:

@@ -3,16 +3,20 @@
 import numpy as np
 import pandas as pd
 
-from bayestf.engines.events.dates import Dates
+from bayestf.core.errors import collected_warnings
+from bayestf.engines.events.prediction import dates_of
 from bayestf.engines.events.table import Events
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.predictive import normal_scores
 from bayestf.engines.regression.fitted.residuals import rows_table
+from bayestf.engines.regression.prediction.rows import Rows, rows_of
 from bayestf.inference.uncertainty import fixed_rng
 
 
-def residuals_table(fitted: Fitted, dates: Dates) -> pd.DataFrame:
-    """`dates` are those of the fitted rows. A standardized residual places the day among those of a new event."""
+def residuals_table(fitted: Fitted) -> pd.DataFrame:
+    """A standardized residual places the day among those of a new event."""
+    with collected_warnings():
+        (dates,) = dates_of(fitted, [Rows(rows_of(fitted))], size=200)
     events, of_row = dates.outlook.alignment.events, dates.outlook.strata.of_row
     before = dates.chance_after(events.absent, of_row)
     after = np.where(events.censored, 0, dates.chance_after(events.seen, of_row))

@@ -8,7 +8,7 @@ import numpy as np
 from bayestf.core.errors import BayestfError, warn
 from bayestf.data.drivers.kinds import Lags, Matrix
 from bayestf.engines.events.alignment import HazardAlignment
-from bayestf.engines.events.inferred import EventInferred
+from bayestf.engines.events.engine import EventEngine
 from bayestf.engines.events.reporting import text
 from bayestf.engines.regression.data.description import Description
 from bayestf.engines.regression.fitted.base import Fitted
@@ -39,8 +39,8 @@ class EventSpecification(Specification):
     def __str__(self) -> str:
         return as_text(text.describe(self.alignment, self.regression))
 
-    def _inferred(self, fitted: Fitted) -> EventInferred:
-        return EventInferred(fitted)
+    def engine(self, fitted: Fitted) -> EventEngine:
+        return EventEngine(fitted)
 
     @cached_property
     def settled(self) -> Regression:

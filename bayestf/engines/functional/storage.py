@@ -10,13 +10,11 @@ from bayestf.core.curves import Observed
 from bayestf.data.formula.parser import Formula
 from bayestf.engines.functional.data.curves import Curves
 from bayestf.engines.functional.data.subjects import Study, Subjects
-from bayestf.engines.functional.inference.estimate import FunctionalEstimate
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
-from bayestf.engines.functional.inferred import FunctionalInferred
 from bayestf.engines.functional.model.basis import Basis, Slope
 from bayestf.engines.functional.model.functional import Functional, FunctionalOptions
 from bayestf.engines.functional.model.joint import Settled
-from bayestf.engines.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
+from bayestf.engines.storage import Stored, pack_posterior, pack_priors, picked, unpack_posterior, unpack_priors
 from bayestf.io.netcdf import pack_table, unpack_table
 
 _MARKS = ("subject", "group", "related", "cluster")
@@ -35,8 +33,8 @@ def _values(group: xr.Dataset) -> dict[str, Any]:
     return {str(key): value.to_numpy() if value.ndim else value.item() for key, value in group.items()}
 
 
-def pack(inferred: FunctionalInferred) -> Stored:
-    subjects, model, estimate = inferred.fitted.subjects, inferred.fitted.model, inferred.fitted.estimate
+def pack(fitted: FunctionalFitted) -> Stored:
+    subjects, model = fitted.subjects, fitted.model
     study, options, settled = subjects.study, model.options, model.settled
     data, framed = xr.Dataset({"used": ("used_row", subjects.used)}), isinstance(options.basis, np.ndarray)
     plain = {
@@ -48,7 +46,6 @@ def pack(inferred: FunctionalInferred) -> Stored:
         "priors": pack_priors(options.priors),
         "account": subjects.account,
         "hyperparameters": list(model.space.hypers),
-        "estimate": picked(estimate, ("criterion", "loglik", "converged")),
         **pack_table(subjects.table, data),
     }
     found = {"used": settled.used, "residual_sd": settled.residual_sd, "basis": options.basis if framed else None}
@@ -59,11 +56,11 @@ def pack(inferred: FunctionalInferred) -> Stored:
     ):
         groups[f"bayestf_{key}"] = _arrays(picked(observed, _OBSERVED))
         groups[f"bayestf_{key}_basis"] = _arrays(picked(basis, _BASIS))
-    groups["bayestf_estimate"] = xr.Dataset({"hyper": ("hyperparameter", estimate.hyper)})
-    return with_sample(Stored(plain, groups), inferred.sample)
+    values = ("criterion", "loglik", "converged")
+    return pack_posterior(Stored(plain, groups), fitted.posterior, values, {"hyper": ("hyperparameter",)})
 
 
-def unpack(stored: Stored) -> FunctionalInferred:
+def unpack(stored: Stored) -> FunctionalFitted:
     plain, groups = stored
     curves, response = (part and Curves(None, **part) for part in plain["curves"])
     study = Study(Formula.parse(plain["formula"]), curves=curves, response=response, **plain["marks"])
@@ -76,10 +73,10 @@ def unpack(stored: Stored) -> FunctionalInferred:
     basis, outcome = (Basis(**_values(groups[f"bayestf_{key}_basis"])) for key in ("curves", "response"))
     slope = Slope(found["functions"], found["penalties"])
     model = Functional(subjects.cohort, options, Settled(basis, outcome, slope, found["used"], found["residual_sd"]))
-    estimate = FunctionalEstimate(hyper=groups["bayestf_estimate"]["hyper"].to_numpy(), **plain["estimate"])
+    posterior = unpack_posterior(stored, [])
     stored.require_own_estimates(
-        (plain["hyperparameters"], list(model.space.hypers)), (len(estimate.hyper), model.space.size)
+        (plain["hyperparameters"], list(model.space.hypers)), (len(posterior.hyper), model.space.size)
     )
-    if sample := unpack_sample(stored, []):
+    if sample := posterior.sample:
         sample = replace(sample, latent=np.apply_along_axis(model.latent, -1, sample.hyper))
-    return FunctionalInferred(FunctionalFitted(subjects, model, estimate, sample))
+    return FunctionalFitted(replace(posterior, sample=sample), subjects, model)

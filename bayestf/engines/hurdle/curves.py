@@ -12,8 +12,9 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import collected_warnings
 from bayestf.engines.hurdle.prediction import Parts, log_chance
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.fitted.prediction import linear_band
 from bayestf.engines.regression.fitted.predictive import of_fitted_rows
+from bayestf.engines.regression.prediction.linear import LinearPredictor
+from bayestf.engines.regression.prediction.rows import Rows
 from bayestf.engines.regression.reporting.curves import SmoothView, effect_label, outcome_of, view_of
 from bayestf.inference.uncertainty import NormalUncertainty, SampledUncertainty, Uncertainty
 from bayestf.reporting.drivers.view import DriverView
@@ -74,18 +75,18 @@ class OnTheMean:
         """The log-odds, their latent variances and the log amounts."""
         presence, positive = (part.point_fit() for part in self.parts)
         with collected_warnings():  # that the zeros' rows lie outside the positive part's data is no fault
-            size, design = linear_band(positive, self.parts.table, None, "confidence", 0.95, "smooth")
-        assert design is not None
-        odds, amounts, rows = presence.conditional.linear, size.estimate, np.arange(len(size.estimate))
+            predictor = LinearPredictor(positive, Rows(self.parts.table), "smooth")
+            amounts = predictor.band(0.95).estimate
+        odds, rows = presence.conditional.linear, np.arange(len(amounts))
         if self.sets_level:
             odds = odds - self._effect(presence, presence.model.panel.design)
-            amounts = amounts - self._effect(positive, design)
+            amounts = amounts - self._effect(positive, predictor.design)
             rows = np.flatnonzero(presence.term(self.name).columns.multiplier)
         return odds[rows], of_fitted_rows(presence).sd[rows] ** 2, amounts[rows]
 
     def _effect(self, fitted: Fitted, design: Design) -> Array:
         """Of the term on each row. That of a surface is against its reference."""
-        estimate, surface = fitted.estimate.mean, design.surface(self.name)
+        estimate, surface = fitted.latent.mean, design.surface(self.name)
         effect = design.term(self.name).columns @ estimate[design.slices[self.name]]
         if surface:
             effect += surface.columns @ estimate[design.slices[surface.name]]

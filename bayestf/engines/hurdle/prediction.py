@@ -10,16 +10,13 @@ from scipy.special import expit, log_expit, logit
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import collected_warnings, require_choice
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.fitted.prediction import (
-    fitted_rows,
-    linear_band,
-    link_variances,
-    predictive_of,
-    warn_of_unbounded,
-)
 from bayestf.engines.regression.fitted.predictive import normal_scores, of_fitted_rows
 from bayestf.engines.regression.fitted.residuals import rows_table
 from bayestf.engines.regression.inference.crossval import RegressionHoldout, Targets
+from bayestf.engines.regression.prediction.linear import LinearPredictor, field_band
+from bayestf.engines.regression.prediction.means import warn_of_unbounded
+from bayestf.engines.regression.prediction.rows import Rows, rows_of
+from bayestf.engines.requests import PredictOptions
 from bayestf.inference.crossval import Holdout
 from bayestf.inference.uncertainty import Band, fixed_rng
 from bayestf.reporting.curves import on_scale
@@ -57,18 +54,13 @@ def log_chance(log_odds: Array, variance: Any) -> Array:
     return np.log(averaged_mean(RESPONSES["binomial"](), np.maximum(log_odds, -600), variance))
 
 
-def overall_prediction(
-    parts: Parts, new: pd.DataFrame | None, drivers: Any, interval: str, level: float, part: str, scale: str
-) -> pd.DataFrame:
+def overall_prediction(parts: Parts, asked: PredictOptions) -> pd.DataFrame:
     """A confidence interval adds the squares of the parts' half-widths, on the log scale."""
-    require_choice("part", part, ("total", "smooth"))
-    new = fitted_rows(parts.presence) if new is None else new
-    odds, presence_design = linear_band(parts.presence.for_means, new, drivers, interval, level, part)
-    size, positive_design = linear_band(parts.positive.for_means, new, drivers, interval, level, part)
-    assert presence_design is not None and positive_design is not None
-    noisy = interval == "prediction"
-    of_odds = link_variances(parts.presence, odds, presence_design, noisy, part)
-    of_size = link_variances(parts.positive, size, positive_design, noisy, part)
+    require_choice("part", asked.part, ("total", "smooth"))
+    new, interval, level, scale = rows_of(parts.presence, asked.new), asked.interval, asked.level, asked.scale
+    presence, positive = (LinearPredictor(own.for_means, Rows(new, asked.drivers), asked.part) for own in parts)
+    odds, size = presence.band(level, asked.noisy), positive.band(level, asked.noisy)
+    of_odds, of_size = presence.band_variances(odds, asked.noisy), positive.band_variances(size, asked.noisy)
     log_mean = log_chance(odds.estimate, sum(of_odds)) + size.estimate + sum(of_size) / 2
     log_median = log_chance(odds.estimate, of_odds.unseen) + size.estimate + of_size.unseen / 2
     # Towards a chance of one its logarithm stops rising, which the delta method would miss.
@@ -78,8 +70,8 @@ def overall_prediction(
     table = on_scale(band.table(new.index), scale, True)
 
     if interval == "prediction" and scale == "response":
-        chance = predictive_of(parts.presence, odds, presence_design).moments()[0]
-        amount = predictive_of(parts.positive, size, positive_design)
+        chance = presence.predictive(odds).moments()[0]
+        amount = positive.predictive(size)
         mean, variance = amount.moments()
         table["se"] = np.sqrt(chance * (variance + (1 - chance) * mean**2))
         for column, end in (("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
@@ -100,7 +92,7 @@ def overall_prediction(
 
 def overall_field(parts: Parts, new: pd.DataFrame) -> pd.DataFrame:
     """What both fields do to the log of the mean, for a row with the data's mean chance of presence."""
-    odds, size = (linear_band(own, new, None, "confidence", 0.95, "field")[0] for own in parts)
+    odds, size = (field_band(own, new, 0.95) for own in parts)
     usual = logit(parts.presence.model.panel.y.mean())
     estimate = log_expit(usual + odds.estimate) - log_expit(usual) + size.estimate
     return Band.normal(estimate, np.hypot(expit(-usual - odds.estimate) * odds.se, size.se), 0.95).table(new.index)
@@ -110,9 +102,7 @@ def overall_residuals(parts: Parts) -> pd.DataFrame:
     """A zero's quantile residual lies at random within the chance of a zero."""
     y, positive = parts.y, parts.positive_rows
     with collected_warnings():  # that the zeros' rows lie outside the positive part's data is no fault
-        mean = overall_prediction(parts, parts.table, None, "confidence", 0.95, "smooth", "response")[
-            "estimate"
-        ].to_numpy()
+        mean = overall_prediction(parts, PredictOptions(parts.table, part="smooth"))["estimate"].to_numpy()
     absent = of_fitted_rows(parts.presence).cdf(np.zeros(len(y)))
     uniform = absent * fixed_rng().random(len(y))
     within_positive = of_fitted_rows(parts.positive).uniform_residuals(y[positive])
@@ -130,8 +120,8 @@ class HurdleHoldout(Holdout):
         design = positive.alignment.new_design(parts.table, {})
         sites, steps = positive.alignment.new_places(parts.table) if positive.model.spatial else (None, targets.steps)
         positive_targets = Targets(replace(design, sites=sites), steps, targets.fold, parts.positive_rows)
-        self._presence = RegressionHoldout(presence.model, presence.estimate, presence.nearby, targets)
-        self._positive = RegressionHoldout(positive.model, positive.estimate, positive.nearby, positive_targets)
+        self._presence = RegressionHoldout(presence.model, presence.posterior, presence.nearby, targets)
+        self._positive = RegressionHoldout(positive.model, positive.posterior, positive.nearby, positive_targets)
         self.fold, self.observed = targets.fold, parts.y
 
     def predict(self, fold: int) -> tuple[Array, Array]:

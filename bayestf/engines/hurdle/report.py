@@ -34,7 +34,6 @@ def hurdle_contents(
         sections=sections,
         diagnostics=diagnostics,
         comparisons=comparisons,
-        details=[],
         methods=f"A hurdle model was fitted in two independent parts. {methods}",
     )
 

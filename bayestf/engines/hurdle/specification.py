@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayestf.core.errors import BayestfError, count, require_choice
 from bayestf.core.graph_options import GraphOptions
-from bayestf.engines.hurdle.inferred import HurdleInferred, two_seeds
+from bayestf.engines.hurdle.engine import HurdleEngine, two_seeds
 from bayestf.engines.hurdle.prediction import PARTS
 from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.model.settings import Settings
@@ -69,12 +69,12 @@ class Hurdle:
     def __str__(self) -> str:
         return "\n\n".join(f"The {name} part\n{part}" for name, part in self.parts.items())
 
-    def fit(self, criterion: str, smoothing: Mapping[str, float] | None, covariance: str | None) -> HurdleInferred:
-        return HurdleInferred(*(part.fit(criterion, smoothing, covariance) for part in self.parts.values()))
+    def fit(self, criterion: str, smoothing: Mapping[str, float] | None, covariance: str | None) -> HurdleEngine:
+        return HurdleEngine.of(*(part.fit(criterion, smoothing, covariance) for part in self.parts.values()))
 
-    def sample(self, options: nuts.Options, seed: int | None, run: Run) -> HurdleInferred:
+    def sample(self, options: nuts.Options, seed: int | None, run: Run) -> HurdleEngine:
         pairs = zip(self.parts.values(), two_seeds(seed), strict=True)
-        return HurdleInferred(*(part.sample(options, own, run) for part, own in pairs))
+        return HurdleEngine.of(*(part.sample(options, own, run) for part, own in pairs))
 
     def graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         import pymc as pm
@@ -87,8 +87,8 @@ class Hurdle:
                 part.graph(None if at is None else at.parts[name], replace(options, add=added.get(name)), name)
         return graph
 
-    def imported(self, draws: "Imported") -> HurdleInferred:
-        return HurdleInferred(*(part.imported(draws.part(name)) for name, part in self.parts.items()))
+    def imported(self, draws: "Imported") -> HurdleEngine:
+        return HurdleEngine.of(*(part.imported(draws.part(name)) for name, part in self.parts.items()))
 
     def without(self, name: str) -> "Hurdle":
         return Hurdle(self.presence.without(name), self.positive.without(name))

@@ -14,13 +14,13 @@ from bayestf.core.graph_options import GraphOptions
 from bayestf.data.formula.parser import Formula
 from bayestf.engines.regression.covariances.error_model import WITHIN_PERIODS, automatic_structure, lacks_dispersion
 from bayestf.engines.regression.data.alignment import Alignment
+from bayestf.engines.regression.engine import RegressionEngine
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.separation import separation_findings
 from bayestf.engines.regression.generalized.model import Generalized, regression_of
 from bayestf.engines.regression.generalized.posterior import JointPosterior
 from bayestf.engines.regression.inference.choices import with_choices
 from bayestf.engines.regression.inference.estimate import CRITERIA, estimate
-from bayestf.engines.regression.inferred import RegressionInferred
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.settings import Settings, clusters_of
 from bayestf.engines.regression.model.variables import require_distinct_names
@@ -87,7 +87,7 @@ class Specification:
         """With any degree or rank chosen, which takes fitting and so is not the constructor's job."""
         return with_choices(self.regression)
 
-    def fit(self, criterion: str, smoothing: Mapping[str, float] | None, covariance: str | None) -> RegressionInferred:
+    def fit(self, criterion: str, smoothing: Mapping[str, float] | None, covariance: str | None) -> RegressionEngine:
         has_link = self.regression.distribution is not None
         require_choice("criterion", criterion, [name for name in CRITERIA if name != "cv"] if has_link else CRITERIA)
         if covariance is not None:
@@ -100,47 +100,47 @@ class Specification:
             model.require_integrable("criterion=", repr(criterion))
         if criterion in ("gcv", "cv") and (ignored := [n for n in model.settings.priors if n in model.space.hypers]):
             warn(f"criterion={criterion!r} is not bound by the prior of {', '.join(ignored)}. REML and sample() are.")
-        return self._inferred(self._fitted(model, criterion, covariance))
+        return self.engine(self._fitted(model, criterion, covariance))
 
-    def _inferred(self, fitted: Fitted) -> RegressionInferred:
-        return RegressionInferred(fitted)
+    def engine(self, fitted: Fitted) -> RegressionEngine:
+        return RegressionEngine(fitted)
 
     def _fitted(self, model: Regression, criterion: str = "reml", covariance: str | None = None) -> Fitted:
         if not model.sampled_terms:
-            return Fitted(self.alignment, model, estimate(model, criterion, covariance))
+            return Fitted(estimate(model, criterion, covariance), self.alignment, model)
         from bayestf.engines.regression.inference.sampled_fit import sampled_estimate
 
-        return Fitted(self.alignment, model, sampled_estimate(model))
+        return Fitted(sampled_estimate(model), self.alignment, model)
 
-    def sample(self, options: nuts.Options, seed: int | None, run: Run) -> RegressionInferred:
+    def sample(self, options: nuts.Options, seed: int | None, run: Run) -> RegressionEngine:
         model = self.settled
         fitted = self._fitted(model)
         for finding in separation_findings(fitted):
             raise BayestfError(f"With flat priors, this posterior does not exist. {finding}")
-        if fitted.estimate.draws is not None:
+        if fitted.posterior.draws is not None:
             from bayestf.engines.regression.inference import gibbs
 
-            sample = gibbs.sample(model, fitted.estimate.draws, options, seed, run)
-            return self._inferred(replace(fitted, sample=sample))
+            sample = gibbs.sample(model, fitted.posterior.draws, options, seed, run)
+            return self.engine(fitted.with_posterior(sample=sample))
         joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
         sampled = model.for_sampling()
         sample = nuts.sample(sampled, options, seed, run, joint=joint)
-        return self._inferred(replace(fitted, sample=replace(sample, hyper=sampled.usual_hyper(sample.hyper))))
+        return self.engine(fitted.with_posterior(sample=replace(sample, hyper=sampled.usual_hyper(sample.hyper))))
 
     def graph(self, at: Any, options: GraphOptions, part: str = "") -> "pm.Model":
         from bayestf.engines.regression.graphs.explicit import Held, collapsed_graph, explicit_graph
 
         model = self.settled if at is None else at.fitted.model
-        fixed = None if at is None else Held(at.fitted.estimate.hyper, at.fitted.conditional)
+        fixed = None if at is None else Held(at.fitted.posterior.hyper, at.fitted.conditional)
         if options.collapsed:
             model.require_integrable("collapsed=", "True")
             return collapsed_graph(model, fixed.z if fixed else None, part)
         return explicit_graph(self.alignment, model, fixed, options, part)
 
-    def imported(self, draws: "Imported") -> RegressionInferred:
+    def imported(self, draws: "Imported") -> RegressionEngine:
         from bayestf.engines.regression.graphs.imported import with_draws
 
-        return self._inferred(with_draws(self._fitted(self.settled), draws))
+        return self.engine(with_draws(self._fitted(self.settled), draws))
 
     def without(self, name: str) -> Self:
         old, settings = self.alignment.as_given, self.settings

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from bayestf.core.forms import ARMA, Matern, from_text
@@ -14,12 +13,10 @@ from bayestf.engines.driver_storage import pack_drivers, unpack_drivers
 from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.data.description import Description
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.inference.estimate import Estimate
-from bayestf.engines.regression.inferred import RegressionInferred
 from bayestf.engines.regression.model.settings import Settings
 from bayestf.engines.regression.model.variables import LATENT_ERROR, latent_variables
 from bayestf.engines.regression.specification import Specification
-from bayestf.engines.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
+from bayestf.engines.storage import Stored, pack_posterior, pack_priors, picked, unpack_posterior, unpack_priors
 from bayestf.io.netcdf import as_plain, pack_table, unpack_table
 
 _DESCRIPTION = (
@@ -47,36 +44,25 @@ _SPLINE = {
 }
 
 
-_ARRAYS = {
-    "hyper": ("hyperparameter",),
-    "mean": ("latent",),
-    "bayesian_cov": ("latent", "latent_2"),
-    "frequentist_cov": ("latent", "latent_2"),
-}
-_ARRAYS_WITH_DRAWS = {"hyper": ("hyperparameter",), "mean": ("latent",), "draws": ("fit_draw", "drawn")}
+_ARRAYS = {"hyper": ("hyperparameter",), "mean": ("latent",), "df": ("latent",), "draws": ("fit_draw", "drawn")}
+_COVARIANCES = {"bayesian_cov": ("latent", "latent_2"), "frequentist_cov": ("latent", "latent_2")}
 
 
-def pack_regression(family: str, inferred: RegressionInferred) -> Stored:
+def pack_regression(family: str, fitted: Fitted) -> Stored:
     """`family` names the public class."""
-    fitted, estimate = inferred.fitted, inferred.fitted.estimate
     plain, groups = _pack_model(fitted.alignment, fitted.model.settings)
     plain |= {
+        "family": family,
         "smoothing": dict(fitted.model.settings.smoothing),
         "chosen": dict(fitted.model.settings.chosen),
         "centred": fitted.model.settings.centred,
         "hyperparameters": list(fitted.model.space.hypers),
-        "estimate": picked(estimate, _ESTIMATE),
     }
-    arrays = _ARRAYS if estimate.draws is None else _ARRAYS_WITH_DRAWS
-    groups["bayestf_estimate"] = xr.Dataset({key: (dims, getattr(estimate, key)) for key, dims in arrays.items()})
-    if estimate.refined:
-        groups["bayestf_estimate"]["df"] = ("latent", estimate.df)
-    return with_sample(Stored({"family": family} | plain, groups), fitted.sample)
+    arrays = _ARRAYS | _COVARIANCES if fitted.posterior.draws is None else _ARRAYS
+    return pack_posterior(Stored(plain, groups), fitted.posterior, _ESTIMATE, arrays)
 
 
-def unpack_regression(
-    stored: Stored, aligned: Callable[..., Alignment] = Alignment
-) -> tuple[Specification, RegressionInferred]:
+def unpack_regression(stored: Stored, aligned: Callable[..., Alignment] = Alignment) -> tuple[Specification, Fitted]:
     plain, groups = stored
     specification = _unpack_model(plain, groups, aligned)
     settings = {name: plain[name] for name in ("smoothing", "chosen") if plain.get(name)}
@@ -85,21 +71,17 @@ def unpack_regression(
     if specification.regression.errors.shared_ar1 and "ar1_shared" not in plain["hyperparameters"]:
         settings["shared_ar1"] = False
     model = specification.regression.changed(**settings) if settings else specification.regression
-    arrays = groups["bayestf_estimate"]
-    values = plain["estimate"] | dict.fromkeys(("bayesian_cov", "frequentist_cov"), np.zeros((0, 0)))
-    values |= {name: arrays[name].to_numpy() for name in (_ARRAYS_WITH_DRAWS if model.sampled_terms else _ARRAYS)}
-    values["df"] = arrays["df"].to_numpy() if "df" in arrays else None
-    estimate = Estimate(**values | {"doubts": tuple(values["doubts"])})
-    stored.require_own_estimates(
-        (plain["hyperparameters"], list(model.space.hypers)),
-        (len(estimate.hyper), model.space.size),
-        (len(estimate.mean), len(model.columns.prior_mean)),
-    )
     names = [variable.name for variable in latent_variables(model)]
     if LATENT_ERROR in groups.get("posterior", ()):
         names.append(LATENT_ERROR)
-    sample = unpack_sample(stored, names, is_through_link=model.distribution is not None)
-    return specification, RegressionInferred(Fitted(specification.alignment, model, estimate, sample))
+    posterior = unpack_posterior(stored, names, is_through_link=model.distribution is not None)
+    stored.require_own_estimates(
+        (plain["hyperparameters"], list(model.space.hypers)),
+        (len(posterior.hyper), model.space.size),
+        (len(posterior.latent.mean), len(model.columns.prior_mean)),
+        (posterior.draws is None, bool(posterior.latent.bayesian_cov.size) or not posterior.latent.mean.size),
+    )
+    return specification, Fitted(posterior, specification.alignment, model)
 
 
 def _pack_model(alignment: Alignment, settings: Settings) -> Stored:

@@ -10,18 +10,16 @@ from bayestf.core.names import variable_name
 from bayestf.engines.driver_storage import pack_drivers, unpack_drivers
 from bayestf.engines.statespace.data.axis import TimeAxis
 from bayestf.engines.statespace.data.multiseries import Covariates, Observations
-from bayestf.engines.statespace.driven import inferred_of
-from bayestf.engines.statespace.inference.estimate import StateEstimate
 from bayestf.engines.statespace.inference.fitted import StateFitted
-from bayestf.engines.statespace.inferred import StateInferred
 from bayestf.engines.statespace.model.written import Written
-from bayestf.engines.storage import Stored, pack_priors, picked, unpack_priors, unpack_sample, with_sample
+from bayestf.engines.storage import Stored, pack_posterior, pack_priors, picked, unpack_posterior, unpack_priors
 
 _AXIS = ("name", "kind", "origin", "step", "size", "labels")
+_ARRAYS = {"theta": ("hyperparameter",), "optima": ("optimum", "entry"), "draws": ("fit_draw", "hyperparameter")}
 
 
-def pack(inferred: StateInferred) -> Stored:
-    written, model, estimate = inferred.fitted.written, inferred.fitted.model, inferred.fitted.estimate
+def pack(fitted: StateFitted) -> Stored:
+    written, model = fitted.written, fitted.model
     data, matrices, drivers = written.data, dict[str, Any](), pack_drivers(written.drivers)
     arrays = xr.Dataset({"c": (("step", "c_name"), data.c.values), "d": (("step", "d_name"), data.d.values)})
     for key, spec in written.matrices.items():
@@ -44,14 +42,9 @@ def pack(inferred: StateInferred) -> Stored:
         "chosen": dict(written.chosen),
         "plain_start": written.has_plain_start,
         **drivers.plain,
-        "estimate": {"loglik": estimate.loglik, "converged": bool(estimate.converged), "given": estimate.given},
     }
-    found = xr.Dataset({"theta": ("hyperparameter", estimate.theta), "optima": (("optimum", "entry"), estimate.optima)})
-    if estimate.draws is not None:
-        found["draws"] = (("fit_draw", "hyperparameter"), estimate.draws)
-    return with_sample(
-        Stored(plain, {"bayestf_data": arrays, "bayestf_estimate": found} | drivers.groups), inferred.sample
-    )
+    stored = Stored(plain, {"bayestf_data": arrays} | drivers.groups)
+    return pack_posterior(stored, fitted.posterior, ("loglik", "converged", "given"), _ARRAYS)
 
 
 def _plain(cell: Any) -> Any:
@@ -59,7 +52,7 @@ def _plain(cell: Any) -> Any:
     return cell if isinstance(cell, str | int | float) else str(cell)
 
 
-def unpack(stored: Stored) -> StateInferred:
+def unpack(stored: Stored) -> StateFitted:
     plain, groups = stored
     arrays, names = {str(key): values.to_numpy() for key, values in groups["bayestf_data"].items()}, plain["names"]
     c, d = (Covariates(tuple(names[key]), arrays.pop(key)) for key in ("c", "d"))
@@ -72,10 +65,8 @@ def unpack(stored: Stored) -> StateInferred:
     written = Written.of(data, given | arrays, plain["tinitx"], unpack_priors(plain), plain["trends"])
     written = replace(written, drivers=unpack_drivers(plain, groups), chosen=plain.get("chosen", {}))
     written = replace(written, has_plain_start=plain.get("plain_start", True))
-    model, arrays = written.model, {str(key): own.to_numpy() for key, own in groups["bayestf_estimate"].items()}
-    estimate = StateEstimate(arrays["theta"], optima=arrays["optima"], draws=arrays.get("draws"), **plain["estimate"])
+    model = written.model
+    posterior = unpack_posterior(stored, list(map(variable_name, model.latent_shapes)))
     size = len(model.names) + sum(map(len, model.forcing.held.values() if model.forcing else ()))
-    stored.require_own_estimates((plain["parameters"], model.names), (len(estimate.theta), size))
-    return inferred_of(
-        StateFitted(written, estimate, unpack_sample(stored, list(map(variable_name, model.latent_shapes))))
-    )
+    stored.require_own_estimates((plain["parameters"], model.names), (len(posterior.hyper), size))
+    return StateFitted(posterior, written)

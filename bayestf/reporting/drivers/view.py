@@ -49,6 +49,8 @@ def _percent(value: float) -> str:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DriverView(Curve):
+    has_total = True
+
     driver: AnyDriver
     uninformed: Array
     """The positions about which the data say nothing. They have no band, and count in no sum."""

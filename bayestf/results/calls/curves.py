@@ -1,24 +1,22 @@
 """The calls that read a result's curves."""
 
+import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from bayestf.results.calls.base import Calls, optional
+from bayestf.core.errors import BayestfError, require_choice
+from bayestf.engines.requests import View
+from bayestf.reporting.curves import Curve, on_scale
+from bayestf.results.calls.base import Calls, public
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PLOT_KINDS = (
-    *("curve", "timing", "series", "exposure", "slices", "surface", "modifiers", "difference", "states", "loadings"),
-    *("data", "fitted", "residuals", "qq", "predictive", "trace", "variogram", "map", "index", "forecast", "dates"),
-    *("denoised", "eigenfunctions", "covariance"),
-)
+    pass
 
 
 class CurveCalls(Calls):
+    @public
     def curve(
         self,
         name: str | None = None,
@@ -77,9 +75,15 @@ class CurveCalls(Calls):
         >>> fit.curve("soi").shape
         (24, 4)
         """
-        return self._forward("curve", locals())
 
-    @optional
+        def table(curve: Curve) -> pd.DataFrame:
+            curve = curve.as_weights() if scale == "weights" else curve
+            return _on_scale(curve.per(per).table(level, simultaneous), curve, scale)
+
+        view = View(series, band, given, per_sd, at, parameter_uncertainty)
+        return self._engine.by_group(self._engine.curves(name, view), table)
+
+    @public
     def total(
         self,
         name: str | None = None,
@@ -114,9 +118,14 @@ class CurveCalls(Calls):
         >>> bool(fit.total("soi", "06-01", "11-30")["lower"].item() > 0)
         True
         """
-        return self._forward("total", locals())
 
-    @optional
+        def table(curve: Curve) -> pd.DataFrame:
+            curve = curve.as_weights() if scale == "weights" else curve
+            return _on_scale(curve.per(per).total(start, end, level), curve, scale)
+
+        return self._engine.by_group(self._engine.curves(name, View(series, band, given, per_sd)), table)
+
+    @public
     def windows(
         self,
         name: str | None = None,
@@ -153,9 +162,15 @@ class CurveCalls(Calls):
         >>> set(fit.windows("soi")["sign"])
         {1}
         """
-        return self._forward("windows", locals())
 
-    @optional
+        def table(curve: Curve) -> pd.DataFrame:
+            return on_scale(curve.per(per).windows(level, simultaneous, fdr), scale, curve.is_log_ratio)
+
+        if fdr is not None and not (isinstance(fdr, numbers.Real) and 0 < fdr <= 0.5):
+            raise BayestfError(f"fdr must be a share above 0 and at most 0.5, such as 0.05, not {fdr!r}.")
+        return self._engine.by_group(self._engine.curves(name, View(series, band, given)), table)
+
+    @public
     def modes(
         self,
         name: str | None = None,
@@ -177,9 +192,9 @@ class CurveCalls(Calls):
         -------
         int
         """
-        return self._forward("modes", locals())
+        return self._engine.one_curve(name, View(series, band, given)).modes(level, simultaneous)
 
-    @optional
+    @public
     def difference(
         self,
         first: object = None,
@@ -203,65 +218,9 @@ class CurveCalls(Calls):
         DataFrame
             As from `curve`.
         """
-        return self._forward("difference", locals())
+        return self._functional.difference(None, first, second, band)[1].table(level, simultaneous)
 
-    def plot(
-        self,
-        name: str | None = None,
-        *,
-        kind: str = "curve",
-        simultaneous: bool = False,
-        level: float = 0.95,
-        band: str | None = None,
-        per_sd: bool = False,
-        series: object = None,
-        new: pd.DataFrame | None = None,
-        part: str | None = None,
-        subjects: object = None,
-        parameter_uncertainty: bool = True,
-        steps: int | None = None,
-        c: pd.DataFrame | None = None,
-        d: pd.DataFrame | None = None,
-        given: Mapping[str, object] | None = None,
-        drivers: Mapping[str, pd.DataFrame] | str | None = None,
-        weights: str | ArrayLike | None = None,
-        by: str | None = None,
-        per: float = 1,
-    ) -> "Figure":
-        """Draw the curves, or a diagnostic.
 
-        Parameters
-        ----------
-        kind
-            ``"curve"``, the raw ``"data"``, ``"residuals"``, or ``"trace"`` for NUTS.
-            ``"timing"`` adds the probabilities and the windows'
-            dates to a curve, as `Adaptive` and `Weights` always do. A regression also has ``"series"``, ``"qq"``,
-            ``"predictive"``, ``"index"``, ``"variogram"`` and ``"map"``; a functional one ``"difference"``,
-            ``"denoised"``, ``"eigenfunctions"`` and ``"covariance"``; a MARSS model ``"states"``, ``"fitted"``,
-            ``"forecast"`` and ``"loadings"``. A `bt.Surface` has ``"exposure"``, ``"slices"`` and ``"surface"``, a heat
-            map. A driver with ``by=`` has the last two, and ``"modifiers"`` for both.
-        name, simultaneous, level, band, per_sd, series, parameter_uncertainty, given, per
-            As in `curve`. Without a name, all are drawn. A kind may stand in its place, as in ``plot("data")``, unless
-            the model has something of that name.
-        new, part
-            For a map: the rows and the part to `predict`.
-        subjects
-            For denoised curves: whose.
-        steps, c, d, drivers
-            For a forecast, as in `forecast`.
-        weights, by
-            For ``"index"``, with `new` and `drivers`: as in `aggregate`. `by` defaults to the model's time.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> fit = bt.example_model().fit()
-        >>> len(fit.plot("soi", simultaneous=True).axes)
-        1
-        """
-        if name in _PLOT_KINDS and name not in self._inferred.plot_names:
-            name, kind = None, str(name)
-        return self._forward("plot", locals())
+def _on_scale(table: pd.DataFrame, curve: Curve, scale: str) -> pd.DataFrame:
+    require_choice("scale", scale, ("link", "response", "weights"))
+    return table if scale == "weights" else on_scale(table, scale, curve.is_log_ratio)

@@ -1,12 +1,20 @@
 """The calls that read a result's parameters and predictions."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
+from bayestf.core import limits
+from bayestf.core.errors import BayestfError, require_choice, require_integer
+from bayestf.engines.regression.engine import RegressionEngine
+from bayestf.engines.regression.fitted.parameters import effects_table
+from bayestf.engines.requests import Ahead, PredictOptions, SimulateOptions
+from bayestf.engines.statespace.engine import StateEngine
 from bayestf.reporting.findings import Findings
-from bayestf.results.calls.base import Calls, optional
+from bayestf.reporting.words import Text
+from bayestf.results.calls.base import Calls, public
+from bayestf.results.extended import all_findings, all_parameters, extended_summary
 
 
 class EstimateCalls(Calls):
@@ -15,6 +23,7 @@ class EstimateCalls(Calls):
         """The `parameters`, with 95% intervals."""
         return self.parameters()
 
+    @public
     def parameters(self, level: float = 0.95, *, scale: str = "link") -> pd.DataFrame:
         """Coefficients, then error and smoothing parameters. A MARSS model's have the R package's names.
 
@@ -30,8 +39,9 @@ class EstimateCalls(Calls):
         DataFrame
             `estimate`, `se`, `lower` and `upper`, by name. From draws, a variance's estimate is its median.
         """
-        return self._forward("parameters", locals())
+        return all_parameters(self._engine, level, scale)
 
+    @public
     def summary(self, level: float = 0.95) -> str:
         """The model, its parameters, totals and windows, as text.
 
@@ -44,8 +54,10 @@ class EstimateCalls(Calls):
         -------
         str
         """
-        return self._forward("summary", locals())
+        is_extended = self._engine.posterior.extension is not None
+        return Text(extended_summary(self._engine, level) if is_extended else self._engine.summary(level))
 
+    @public
     def check(self) -> Findings:
         """Look for what is doubtful about the fit.
 
@@ -64,8 +76,9 @@ class EstimateCalls(Calls):
         >>> [finding.kind for finding in fit.check()]  # the states also share wet and dry years
         ['period-effect', 'non-normal']
         """
-        return self._forward("check", locals())
+        return Findings(all_findings(self._engine))
 
+    @public
     def predict(
         self,
         new: pd.DataFrame | None = None,
@@ -120,9 +133,16 @@ class EstimateCalls(Calls):
         >>> fit.predict(pd.DataFrame({"year": [2000], "state": ["Victoria"]}), interval="prediction").shape
         (1, 4)
         """
-        return self._forward("predict", locals())
+        require_choice("part", part, ("total", "smooth", "field"))
+        require_choice("scale", scale, ("link", "response"))
+        if part != "total" and interval == "prediction":
+            raise BayestfError('A new observation has all its parts, so interval="prediction" needs part="total".')
+        asked = PredictOptions(
+            new, drivers, interval, level, part, method, sigma, scale, curves, kind, parameter_uncertainty, after
+        )
+        return self._engine.predict(asked)
 
-    @optional
+    @public
     def simulate(
         self,
         n: int | None = None,
@@ -154,8 +174,12 @@ class EstimateCalls(Calls):
         DataFrame
             A column for each set; or for MARSS, tables like `y` under each set's number.
         """
-        return self._forward("simulate", locals())
+        if n is not None:
+            require_integer("n", n, 1, limits.DRAWS)
+        engine = cast(RegressionEngine | StateEngine, self._engine)
+        return engine.simulate(SimulateOptions(n and int(n), seed, missing, of, Ahead(steps, c, d, drivers)))
 
+    @public
     def derive(
         self,
         function: Callable[[Mapping[str, Any]], Any],
@@ -191,9 +215,9 @@ class EstimateCalls(Calls):
         >>> bool(fit.derive(lambda p: p["soi"].sum() > 0)["estimate"].item() > 0.9)
         True
         """
-        return self._forward("derive", locals())
+        return self._engine.derive(function, level, Ahead(steps, c, d, drivers))
 
-    @optional
+    @public
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The effects of a term such as (1 + x | group).
 
@@ -209,4 +233,4 @@ class EstimateCalls(Calls):
         DataFrame
             By level and term.
         """
-        return self._forward("random_effects", locals())
+        return effects_table(self._regression.fitted, group, level)

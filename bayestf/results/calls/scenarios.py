@@ -1,16 +1,22 @@
 """The calls that read the mean response of many rows at once."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayestf.results.calls.base import Calls, optional
+from bayestf.core import limits
+from bayestf.core.errors import require_integer
+from bayestf.engines.regression.panel_engine import PanelEngine
+from bayestf.engines.regression.prediction.rows import Rows, rows_of
+from bayestf.engines.statespace.engine import StateEngine
+from bayestf.results.calls.base import Calls, public
 
 
 class ScenarioCalls(Calls):
-    @optional
+    @public
     def scenario(
         self,
         changes: Mapping[str, str | float],
@@ -44,9 +50,9 @@ class ScenarioCalls(Calls):
         >>> bool(fit.scenario({"soi": "soi + 5"})["lower"].item() > 0)
         True
         """
-        return self._forward("scenario", locals())
+        return cast(PanelEngine | StateEngine, self._engine).scenario(changes, new, by, level)
 
-    @optional
+    @public
     def aggregate(
         self,
         new: pd.DataFrame | None = None,
@@ -78,9 +84,9 @@ class ScenarioCalls(Calls):
         >>> means.loc[1901:1903, "estimate"].round(1).tolist()
         [6.1, 6.0, 6.2]
         """
-        return self._forward("aggregate", locals())
+        return self._panel.aggregate(new, weights, by, drivers, level)
 
-    @optional
+    @public
     def draws(
         self,
         new: pd.DataFrame | None = None,
@@ -110,4 +116,7 @@ class ScenarioCalls(Calls):
         >>> bt.example_model().fit().draws(rows, n=500, seed=1).shape
         (500, 2)
         """
-        return self._forward("draws", locals())
+        require_integer("n", n, 1, limits.DRAWS)
+        rows = rows_of(self._panel.fitted, new)
+        limits.require_memory(f"{n:,} draws of {len(rows):,} rows", 9.0 * n * len(rows), "Use aggregate(), or fewer.")
+        return self._panel.joint_draws(Rows(rows, drivers), int(n), seed)

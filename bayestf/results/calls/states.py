@@ -5,11 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from bayestf.results.calls.base import Calls, optional
+from bayestf.engines.functional.inference import tables as subject_tables
+from bayestf.engines.statespace.inference import tables as state_tables
+from bayestf.engines.statespace.inference.future import Future
+from bayestf.results.calls.base import Calls, public
 
 
 class StateCalls(Calls):
-    @optional
+    @public
     def states(
         self, kind: str = "smoothed", *, level: float = 0.95, parameter_uncertainty: bool = True, rotate: bool = False
     ) -> pd.DataFrame:
@@ -29,9 +32,9 @@ class StateCalls(Calls):
         DataFrame
             By state and time. ``.attrs["uncertainty"]`` says what the intervals allow for.
         """
-        return self._forward("states", locals())
+        return state_tables.states_table(self._marss.fitted, kind, level, parameter_uncertainty, rotate)
 
-    @optional
+    @public
     def filled(self, *, level: float = 0.95, parameter_uncertainty: bool = True) -> pd.DataFrame:
         """A MARSS model's data, with an estimate and an interval for each missing value.
 
@@ -45,9 +48,9 @@ class StateCalls(Calls):
         DataFrame
             By series and time.
         """
-        return self._forward("filled", locals())
+        return state_tables.filled_table(self._marss.fitted, level, parameter_uncertainty)
 
-    @optional
+    @public
     def forecast(
         self,
         steps: int,
@@ -82,9 +85,10 @@ class StateCalls(Calls):
         DataFrame
             By series or state, and time.
         """
-        return self._forward("forecast", locals())
+        future = Future.of(self._marss.fitted, steps, c, d, matrices, drivers)
+        return state_tables.forecast_table(self._marss.fitted, future, of, interval, level, parameter_uncertainty)
 
-    @optional
+    @public
     def loadings(self, rotate: bool | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """A MARSS model's Z.
 
@@ -98,9 +102,10 @@ class StateCalls(Calls):
         DataFrame
             By state and series.
         """
-        return self._forward("loadings", locals())
+        fitted = self._marss.fitted
+        return state_tables.loadings_table(fitted, fitted.dfa if rotate is None else rotate, level)
 
-    @optional
+    @public
     def denoised(self, subjects: object = None, *, level: float = 0.95) -> pd.DataFrame:
         """A functional regression's curves without their noise, given the responses too.
 
@@ -114,9 +119,9 @@ class StateCalls(Calls):
         DataFrame
             By subject and position.
         """
-        return self._forward("denoised", locals())
+        return subject_tables.denoised_table(self._functional.fitted, subjects, level)
 
-    @optional
+    @public
     def scores(self) -> pd.DataFrame:
         """Each subject's expected scores on the eigenfunctions.
 
@@ -125,9 +130,9 @@ class StateCalls(Calls):
         DataFrame
             By subject, with a column for each component.
         """
-        return self._forward("scores", locals())
+        return subject_tables.scores_table(self._functional.fitted)
 
-    @optional
+    @public
     def eigenfunctions(self) -> pd.DataFrame:
         """The eigenfunctions of the curves, which are orthonormal in the integral over their axis.
 
@@ -136,4 +141,6 @@ class StateCalls(Calls):
         DataFrame
             By position, with a column for each component.
         """
-        return self._forward("eigenfunctions", locals())
+        fitted = self._functional.fitted
+        basis = fitted.model.settled.basis
+        return pd.DataFrame(basis.functions, fitted.curve_axis, subject_tables.components(basis.size), copy=True)

@@ -1,14 +1,18 @@
 """The calls that read a `bt.Surface`."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from bayestf.results.calls.base import Calls, optional
+from bayestf.core.errors import BayestfError, checked_number
+from bayestf.engines.requests import View
+from bayestf.reporting.curves import on_scale
+from bayestf.results.calls.base import Calls, public
 
 
 class SurfaceCalls(Calls):
-    @optional
+    @public
     def exposure(
         self,
         name: str | None = None,
@@ -39,9 +43,10 @@ class SurfaceCalls(Calls):
         DataFrame
             `estimate`, `se`, `lower` and `upper`, by value.
         """
-        return self._forward("exposure", locals())
+        surface = self._panel.surface_view(name, View(series, band, given))
+        return on_scale(surface.exposure(values, start, end, level, simultaneous), scale, surface.slopes.is_log_ratio)
 
-    @optional
+    @public
     def surface(
         self,
         name: str | None = None,
@@ -67,9 +72,10 @@ class SurfaceCalls(Calls):
         DataFrame
             `estimate`, `se`, `lower` and `upper`, by value and position.
         """
-        return self._forward("surface", locals())
+        surface = self._panel.surface_view(name, View(series, band, given))
+        return on_scale(surface.whole(values, level), scale, surface.slopes.is_log_ratio)
 
-    @optional
+    @public
     def optimum(
         self,
         name: str | None = None,
@@ -98,9 +104,13 @@ class SurfaceCalls(Calls):
         DataFrame
             One row of `estimate`, `se`, `lower` and `upper`.
         """
-        return self._forward("optimum", locals())
+        surface = self._panel.surface_view(name, View(series, band, given))
+        stretch = surface.slopes.stretch(start, end)
+        found = surface.optimum(kind, level, stretch)
+        surface.warn_of_edge(found, kind, stretch)
+        return found.table(pd.Index([kind], name=surface.name))
 
-    @optional
+    @public
     def attributable(
         self, name: str | None = None, low: float | None = None, high: float | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
@@ -121,4 +131,10 @@ class SurfaceCalls(Calls):
         DataFrame
             The `fraction` and the `number`, of the fitted rows. For a response ``log(y)``, they are of y.
         """
-        return self._forward("attributable", locals())
+        low = -math.inf if low is None else checked_number("low", low)
+        high = math.inf if high is None else checked_number("high", high)
+        if low > high:
+            raise BayestfError(f"low={low:g} lies above high={high:g}.")
+        surface = self._panel.surface_view(name)
+        surface.warn_of_edge(surface.optimum("min", level), "min")
+        return self._panel.attributable(surface, low, high, level)

@@ -2,17 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from typing import cast
 
 import pandas as pd
 
+from bayestf.core import limits
+from bayestf.core.errors import require_choice, require_integer
 from bayestf.core.records import TestResult
+from bayestf.engines.functional.engine import FunctionalEngine
+from bayestf.engines.regression.engine import RegressionEngine
+from bayestf.engines.regression.prediction.intervals import correction
+from bayestf.engines.requests import PredictOptions, TestOptions
 from bayestf.inference.crossval import CrossValidation
-from bayestf.inference.runs import Folder
-from bayestf.results.calls.base import Calls, optional
+from bayestf.inference.runs import Folder, Run
+from bayestf.results.calls.base import Calls, public
 
 
 class FitTests(Calls):
-    @optional
+    @public
     def test(
         self,
         name: str | Sequence[str] | None = None,
@@ -55,9 +62,10 @@ class FitTests(Calls):
         >>> fit.test("soi", seed=1).pvalue < 0.05
         True
         """
-        return self._forward("test", locals())
+        run = Run.checked(seed, executor, checkpoint, progress)
+        return self._engine.test(TestOptions(name, seed, part, statistic, n, series, at, run))
 
-    @optional
+    @public
     def test_common(
         self,
         name: str | None = None,
@@ -83,8 +91,12 @@ class FitTests(Calls):
         TestResult
             A small `pvalue` says that the curves differ.
         """
-        return self._forward("test_common", locals())
+        require_integer("n", n, 19, limits.DRAWS)
+        run = Run.checked(seed, executor, checkpoint, progress)
+        engine = cast(RegressionEngine | FunctionalEngine, self._engine)
+        return engine.test_common(TestOptions(name, seed, statistic=statistic, n=int(n), run=run))
 
+    @public
     def cross_validate(
         self,
         folds: int | str | None = None,
@@ -116,9 +128,10 @@ class FitTests(Calls):
         >>> fit.cross_validate(5).re > 0
         True
         """
-        return self._forward("cross_validate", locals())
+        engine = self._engine if cluster is None else self._regression.clustered(cluster)
+        return engine.cross_validate(folds, Run.checked(0, executor, checkpoint, progress))
 
-    @optional
+    @public
     def correction(
         self,
         new: pd.DataFrame | None = None,
@@ -146,9 +159,11 @@ class FitTests(Calls):
         float
             The factor that ``predict(method="corrected")`` applies.
         """
-        return self._forward("correction", locals())
+        require_integer("n", n, 20, limits.DRAWS)
+        run = Run.checked(seed, executor, checkpoint, progress)
+        return correction(self._regression.fitted, PredictOptions(new, drivers, interval, level), int(n), seed, run)
 
-    @optional
+    @public
     def aicb(
         self,
         kind: str = "parametric",
@@ -171,4 +186,6 @@ class FitTests(Calls):
         float
             -2·loglik, plus 4 times the mean loss in log-likelihood of the real data at the bootstrap's estimates.
         """
-        return self._forward("aicb", locals())
+        require_choice("kind", kind, ("parametric", "residual"))
+        require_integer("n", n, 2, limits.DRAWS)
+        return self._marss.aicb(kind, int(n), seed, Run.checked(seed, executor, checkpoint, progress))

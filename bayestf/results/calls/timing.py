@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from bayestf.reporting.timing import QUANTILES
-from bayestf.results.calls.base import Calls, optional
+from bayestf.engines.requests import View
+from bayestf.reporting.timing import QUANTILES, probability_table, quantiles_table, shares_table, timing_table
+from bayestf.results.calls.base import Calls, public
 
 
 class TimingCalls(Calls):
-    @optional
+    @public
     def timing(
         self,
         name: str | None = None,
@@ -40,9 +41,10 @@ class TimingCalls(Calls):
         >>> list(bt.example_model().fit().timing("soi").loc[1].index)
         ['start', 'peak', 'end']
         """
-        return self._forward("timing", locals())
+        curves = self._engine.curves(name, View(series, band, given))
+        return self._engine.by_group(curves, lambda curve: timing_table(curve, level))
 
-    @optional
+    @public
     def probability(
         self,
         name: str | None = None,
@@ -68,9 +70,9 @@ class TimingCalls(Calls):
         >>> list(bt.example_model().fit().probability("soi"))
         ['positive', 'negative']
         """
-        return self._forward("probability", locals())
+        return self._engine.by_group(self._engine.curves(name, View(series, band, given)), probability_table)
 
-    @optional
+    @public
     def quantiles(
         self, name: str | None = None, q: float | Sequence[float] = QUANTILES, *, level: float = 0.95
     ) -> pd.DataFrame:
@@ -88,9 +90,9 @@ class TimingCalls(Calls):
         DataFrame
             By share. `estimate`, `lower` and `upper` are labels of positions, and `se` counts positions.
         """
-        return self._forward("quantiles", locals())
+        return quantiles_table(self._engine.one_curve(name), q, level)
 
-    @optional
+    @public
     def shares(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """For `bt.Weights`: the share of the weights in each peak. Peaks part at the lowest point between them.
 
@@ -104,4 +106,4 @@ class TimingCalls(Calls):
         DataFrame
             Each one's `start`, `peak` and `end`, and its share, in the order of the positions.
         """
-        return self._forward("shares", locals())
+        return shares_table(self._engine.one_curve(name), level)

@@ -15,7 +15,7 @@ LAST = pd.DataFrame({"year": [1991], "site": [0]})
 
 def plain_chances(fit, year, site):
     """Of each day from 10 April, by hand: the hazards' sum, averaged over a grid of the year's effects."""
-    params, fitted = fit.params["estimate"], fit._inferred.fitted.for_means
+    params, fitted = fit.params["estimate"], fit._engine.fitted.for_means
     *intercepts, slope = fitted.uncertainty().mean[:3]
     temp = tables()[1].query("site == @site").set_index("date")["temp"].rolling(7).mean()
     dates = pd.date_range(f"{year}-04-10", periods=100)

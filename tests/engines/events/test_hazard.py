@@ -33,7 +33,7 @@ def test_it_is_mgcvs_fit_of_the_expanded_rows():
     assert_allclose(fit.curve()["estimate"], expected["curve"], atol=1e-3 * max(expected["curve"]))
     assert_allclose(fit.curve()["se"], expected["se"], rtol=1e-3)
     assert_allclose(fit.random_effects()["estimate"], expected["year_effects"], atol=1e-3)
-    regression = fit._inferred.fitted
+    regression = fit._engine.fitted
     at_events = regression.conditional.mode.eta.repeat(regression.model.panel.y.astype(int))
     assert_allclose(np.sort(at_events), np.sort(expected["log_hazard_at_events"]), atol=1e-3)
 
@@ -135,7 +135,7 @@ def test_sampled_days_stand_for_all(monkeypatch):
     monkeypatch.setattr(spells, "MOST_DAYS", 450)
     thin, whole = model().fit(), fitted().total()
     assert "Days without an event are sampled" in thin.summary()
-    assert len(thin._inferred.fitted.model.panel.y) < 0.6 * len(fitted()._inferred.fitted.model.panel.y)
+    assert len(thin._engine.fitted.model.panel.y) < 0.6 * len(fitted()._engine.fitted.model.panel.y)
     assert abs(thin.total()["estimate"] - whole["estimate"]).item() < 0.5 * whole["se"].item()
     with pytest.raises(bt.BayestfError, match="sampled days"):
         bt.compare({"thin": thin, "whole": fitted()})

@@ -17,15 +17,15 @@ def somewhere(model):
 @pytest.mark.parametrize("case", CASES)
 def test_likelihood_and_scores_equal_the_dense_ones(case):
     fit = build(**CASES[case]).fit()
-    model, z = fit._inferred.fitted.model, somewhere(fit._inferred.fitted.model)
-    assert fit._inferred.fitted.estimate.converged
+    model, z = fit._engine.fitted.model, somewhere(fit._engine.fitted.model)
+    assert fit._engine.fitted.posterior.converged
     oracles = [Dense(model, z, g) for g in range(len(model.groups))]
     total = sum(oracle.loglik() for oracle in oracles)
     assert sum(group.loglik(own)[0] for group, own in model.each(z)) == pytest.approx(total, abs=1e-6)
     curves = sum(oracle.logpdf(oracle.values[: oracle.points], oracle.hidden) for oracle in oracles)
     assert model.unit_loglik(z).sum() == pytest.approx(total - curves, abs=1e-6)
     for g, members in enumerate(model.members):
-        expected = Dense(model, fit._inferred.fitted.estimate.hyper, g).scores()
+        expected = Dense(model, fit._engine.fitted.posterior.hyper, g).scores()
         assert fit.scores().to_numpy()[members].ravel() == pytest.approx(expected, abs=1e-7)
     slopes = [(model.log_marginal(z + h)[0] - model.log_marginal(z - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(z))]
     assert model.log_marginal(z)[1] == pytest.approx(slopes, rel=1e-5, abs=1e-5)

@@ -94,7 +94,7 @@ def test_row_order_and_units_change_nothing(zinc):
 
 def test_standard_errors_of_the_covariance_are_those_of_the_information_matrix():
     fit = bt.GAM("log(zinc) ~ sqrt(dist)", meuse(), errors=bt.Matern("xk", "yk", nu=0.5)).fit()
-    model, table = fit._inferred.fitted.model, fit.params.loc[["sigma2", "range", "nugget"]]
+    model, table = fit._engine.fitted.model, fit.params.loc[["sigma2", "range", "nugget"]]
 
     def slope(theta):
         return finite_difference(lambda point: Dense(model, np.log(point)).logliks()[0], theta, 1e-4)
@@ -107,7 +107,7 @@ def test_standard_errors_of_the_covariance_are_those_of_the_information_matrix()
 def test_the_papers_scheme_ends_at_its_fixed_point_and_gives_its_evidence(covariance):
     data = Survey(40, 3).simulate(np.random.default_rng(0))
     fit = survey_model(data=data, formula="z ~ s(x)").fit("gcv", covariance=covariance)
-    model, z = fit._inferred.fitted.model, fit._inferred.fitted.estimate.hyper
+    model, z = fit._engine.fitted.model, fit._engine.fitted.posterior.hyper
     at = Dense(model, z)
 
     def gcv(scale):
@@ -130,7 +130,7 @@ def test_the_papers_scheme_ends_at_its_fixed_point_and_gives_its_evidence(covari
     assert_allclose(slope(np.ones(4)), 0, atol=2e-3)
     curvature = -finite_difference(slope, np.ones(4), 1e-3) / np.outer(theta, theta)
     expected = at.logliks()[0] - 0.5 * np.linalg.slogdet(curvature / (2 * np.pi))[1]
-    assert_allclose(evidence.laplace_evidence(model, fit._inferred.fitted.estimate), expected, atol=0.01)
+    assert_allclose(evidence.laplace_evidence(model, fit._engine.fitted.posterior), expected, atol=0.01)
 
 
 def test_proper_evidence_agrees_with_averaging_the_likelihood_over_the_prior():
@@ -223,7 +223,7 @@ def test_whitening_flattens_the_variogram():
 def test_sites_either_side_of_the_date_line_are_neighbours():
     data = survey_table().assign(lon=lambda t: (t["x"] + 359.5) % 360 - 180, lat=lambda t: t["y"] - 0.5)
     fit = bt.GAM("z ~ 1", data, time="period", errors=bt.Matern("lon", "lat", nu=1, lonlat=True)).fit()
-    points = fit._inferred.fitted.alignment.new_places(pd.DataFrame({"lon": [179.9, -179.9], "lat": 0, "period": 1}))[0]
+    points = fit._engine.fitted.alignment.new_places(pd.DataFrame({"lon": [179.9, -179.9], "lat": 0, "period": 1}))[0]
     assert_allclose(np.linalg.norm(points[0] - points[1]), 22.24, atol=0.01)
     planar = survey_model(formula="z ~ 1", nu=1).fit()
     assert_allclose(fit.params["estimate"]["range"], 111.195 * planar.params["estimate"]["range"], rtol=1e-3)
@@ -237,9 +237,9 @@ def test_sites_either_side_of_the_date_line_are_neighbours():
 def test_two_samples_at_or_near_one_site(gap, nu):
     data = survey_table(sites=40, periods=1)
     data.loc[1, ["x", "y"]] = data.loc[0, ["x", "y"]] + gap
-    fitted = survey_model(data=data, nu=nu).fit()._inferred.fitted
-    assert fitted.estimate.converged
-    assert np.isfinite(fitted.model.log_marginal(fitted.estimate.hyper)[1]).all()
+    fitted = survey_model(data=data, nu=nu).fit()._engine.fitted
+    assert fitted.posterior.converged
+    assert np.isfinite(fitted.model.log_marginal(fitted.posterior.hyper)[1]).all()
 
 
 def test_without_a_nugget_kriging_returns_the_data():

@@ -192,6 +192,6 @@ def test_a_hurdle_whose_amounts_have_too_few_lengths_for_a_smooth():
     driver = bt.Lags(weather, "temp", lags=7, anchor="seen", since="born", form=bt.Almon(1))
     fit = bt.TransferFunction("y ~ 1", data, drivers=[driver], family="hurdle_gamma").fit()
     assert len(fit.presence.curve("s(temp_history)")) and "temp_history" in fit.positive.params.index
-    assert fit._inferred.curve_names == ["temp"]
+    assert fit._engine.curve_names == ["temp"]
     with pytest.raises(bt.BayestfError, match="Only the presence part"):
         fit.curve("s(temp_history)")

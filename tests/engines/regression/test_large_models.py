@@ -87,7 +87,7 @@ def test_many_intercepts_are_kept_sparse(own_drivers):
 
 
 def test_many_series_are_tested_one_by_one_as_few_are(monkeypatch):
-    fitted = model_of(*gappy(14, 32, variation=0.6)).fit()._inferred.fitted
+    fitted = model_of(*gappy(14, 32, variation=0.6)).fit()._engine.fitted
     together = diagnostics.departures_from_curve(fitted.model, fitted.at_mode, "c")[1]
     monkeypatch.setattr(diagnostics, "_MOST_TESTED_JOINTLY", 0)
     assert_allclose(diagnostics.departures_from_curve(fitted.model, fitted.at_mode, "c")[1], together, rtol=1e-6)
@@ -127,7 +127,7 @@ def test_folds_that_start_from_the_fit_predict_as_those_fitted_afresh(own_driver
     afresh = model.fit().cross_validate()
     monkeypatch.setattr(nearby, "_LARGE", 0)
     fit = model.fit()
-    assert fit._inferred.fitted.nearby is not None
+    assert fit._engine.fitted.nearby is not None
     started = fit.cross_validate()
     columns = ["predicted", "baseline"]
     assert_allclose(started.predictions[columns], afresh.predictions[columns], atol=0.05 * afresh.rmse)
@@ -153,7 +153,7 @@ def test_a_period_that_alone_informs_a_coefficient_is_drawn_one_by_one():
 
 
 def test_a_report_can_skip_its_cross_validation(small_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr(type(small_fit._inferred), "skill", property(lambda self: pytest.fail("it was measured")))
+    monkeypatch.setattr(type(small_fit._engine), "skill", property(lambda self: pytest.fail("it was measured")))
     page = small_fit.report(tmp_path / "report.html", cross_validate=False).read_text(encoding="utf-8")
     assert "cross-validation was switched off" in page
     assert "Skill was measured" not in page

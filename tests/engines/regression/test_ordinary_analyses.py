@@ -159,7 +159,7 @@ def test_the_standard_model_of_daily_deaths():
     found = {own.kind: own.remedy for own in fit.check()}
     assert "season" not in found
     assert found["autocorrelation"] == "Use ar1=True, or give s(t) a larger k."
-    headline = driver_finding(fit._inferred.one_curve("cold"), fit.test("cold", seed=0))[0]
+    headline = driver_finding(fit._engine.one_curve("cold"), fit.test("cold", seed=0))[0]
     assert re.match(
         r"Higher cold at lags 1 to 1\d \(days\) goes with higher death; over the whole window.* \+0", headline
     )

@@ -54,14 +54,14 @@ def test_own_curves_beat_the_pooled_one(vary):
 def test_the_penalized_likelihood_is_at_least_that_of_the_em(vary):
     data, c = small_tables(periods=40, series=7, days=5, variation=0.6)
     model = model_of(data, c, vary=vary, rank=5 if vary == "general" else None, shrink=False, errors="exchangeable")
-    fitted = model.fit("gcv", smoothing={"c": 5.0})._inferred.fitted
+    fitted = model.fit("gcv", smoothing={"c": 5.0})._engine.fitted
     b, a = data["b"].to_numpy()[::7], second_differences(5, ("zero", "zero"))
     y, x = data["y"].to_numpy().reshape(40, 7), b[:, None] * c.to_numpy()
     best = max(
         value
         for _, value in zip(range(60), thesis_em.iterate(y, b, x, 5 * a.T @ a, vary, "exchangeable"), strict=False)
     )
-    ours = fitted.model.log_penalized(fitted.estimate.hyper)[0]
+    ours = fitted.model.log_penalized(fitted.posterior.hyper)[0]
     assert best - 1e-6 < ours < best + (1e-3 if vary == "identity" else np.inf)
 
 
@@ -80,7 +80,7 @@ def test_a_known_series_and_a_new_one(varying_fit):
     new = pd.DataFrame({"year": 1960, "site": ["s2", "elsewhere"], "b": 1.5})
     with pytest.warns(bt.BayestfWarning, match="new series: 'elsewhere'"):
         table = varying_fit.predict(new)
-    columns = varying_fit._inferred.fitted.term("c").columns
+    columns = varying_fit._engine.fitted.term("c").columns
     x, centre, params = 1.5 * columns.values[9], columns.dense().mean(axis=0), varying_fit.params["estimate"]
     mean, own = (varying_fit.curve(series=series)["estimate"] for series in (None, "s2"))
     shared = 1.5 * params["b"] + x @ mean
@@ -109,7 +109,7 @@ def test_the_parametric_bootstrap_redraws_the_curves():
         expected = fit.curve(series=series, band="frequentist")
         assert_allclose(draws.curve(series=series)["estimate"], expected["estimate"], atol=1e-10)
         assert_allclose(draws.curve(series=series)["se"], expected["se"], rtol=4.5 / np.sqrt(8000))
-    dense = Dense(fit._inferred.fitted.model, fit._inferred.fitted.estimate.hyper)
+    dense = Dense(fit._engine.fitted.model, fit._engine.fitted.posterior.hyper)
     assert_allclose(fit.curve(band="frequentist")["se"] ** 2, dense.posterior()[2].diagonal()[-12:])
 
 
@@ -126,7 +126,7 @@ def test_the_parametric_bootstrap_redraws_the_curves():
 def test_bootstraps_agree_roughly_with_the_normal_band(model, kind, refit):
     fit = model().fit()
     draws = fit.bootstrap(kind, n=10 if refit else 200, refit=refit, seed=1)
-    series = "s1" if fit._inferred.fitted.model.variations else None
+    series = "s1" if fit._engine.fitted.model.variations else None
     widths = bt.compare_bands(fit, draws, series=series).table["width"]
     assert 0.5 < widths.iloc[2] / widths["Bayesian" if kind == "hessian" else "frequentist"] < 2
 

@@ -61,13 +61,13 @@ def test_states_are_those_of_the_exact_diffuse_filter(V0):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_augmented_filter_equals_the_plain_one(seed, monkeypatch):
-    fitted = random_model(seed)[0]._inferred.fitted
-    system = fitted.model.assembly.system(fitted.estimate.theta)
+    fitted = random_model(seed)[0]._engine.fitted
+    system = fitted.model.assembly.system(fitted.posterior.hyper)
     system = system._replace(V0=system.V0 + 50 * np.eye(system.V0.shape[1]))
 
     def outputs(threshold):
         monkeypatch.setattr(vague, "_VAGUE", threshold)
-        kalman = type(fitted.model.kalman(fitted.estimate.theta))(system, fitted.model.data.y)
+        kalman = type(fitted.model.kalman(fitted.posterior.hyper))(system, fitted.model.data.y)
         assert (kalman._vague is None) == (threshold > 1)
         gradient = tuple(np.zeros_like(matrix) for matrix in system[:8])
         kalman.smooth_into(gradient)

@@ -67,7 +67,7 @@ def test_the_likelihood_the_states_and_the_curves_are_the_dense_ones(size, vary,
     assert_allclose(ours["estimate"], mean[shown], atol=1e-7)
     assert_allclose(ours["se"], np.sqrt(cov.diagonal()[shown]), atol=1e-6)
 
-    draws = fit._inferred.fitted.latent_draws[1][:, : len(shown)]
+    draws = fit._engine.fitted.latent_draws[1][:, : len(shown)]
     shown = shown[: draws.shape[1]]
     scores = (draws - mean[shown]) / np.sqrt(cov.diagonal()[shown])
     assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(len(draws))

@@ -50,13 +50,13 @@ def test_collapsed_graph_is_the_density_that_nuts_samples(seed):
     graph, rng, working = (
         fit.model.to_pymc(collapsed=True),
         np.random.default_rng(seed),
-        fit._inferred.fitted.model.working,
+        fit._engine.fitted.model.working,
     )
     differences = []
     for _ in range(2):
         point = {name: rng.normal(0, 0.4, np.shape(value)) for name, value in graph.initial_point().items()}
         there = fit.model.at({k: float(v) for k, v in variables_at(graph, list(fit.params.index), point).items()})
-        prior = fit.model._model.space.log_prior(working.of(there._inferred.fitted.estimate.theta))[0]
+        prior = fit.model._model.space.log_prior(working.of(there._engine.fitted.posterior.hyper))[0]
         differences.append(evaluate(graph, graph.logp(), point) - prior - Joint(there, *data).loglik())
     assert differences[0] == pytest.approx(differences[1], abs=1e-6)
 

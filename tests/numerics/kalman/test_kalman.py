@@ -29,7 +29,7 @@ def test_random_models_equal_the_dense_gaussian(seed):
         own = ~joint.is_state & (joint.step == t + 1)
         assert table["estimate"].to_numpy() == pytest.approx(mean[own], abs=1e-7)
         assert table["se"].to_numpy() ** 2 == pytest.approx(cov.diagonal()[own], abs=1e-7)
-    kalman = fit._inferred.fitted.model.kalman(fit._inferred.fitted.estimate.theta)
+    kalman = fit._engine.fitted.model.kalman(fit._engine.fitted.posterior.hyper)
     left_out = [joint.loglik() - joint.loglik(joint.step != t) for t in range(steps)]
     assert kalman.left_out() == pytest.approx(left_out, abs=1e-6)
     np.testing.assert_allclose(kalman.rebuilt(kalman.white_innovations()), data[0], atol=1e-7)
@@ -37,8 +37,8 @@ def test_random_models_equal_the_dense_gaussian(seed):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_gradients_equal_finite_differences(seed):
-    fitted = random_model(seed)[0]._inferred.fitted
-    model, theta = fitted.model, fitted.estimate.theta
+    fitted = random_model(seed)[0]._engine.fitted
+    model, theta = fitted.model, fitted.posterior.hyper
     for objective, coordinates in (
         (model.objective, model.coordinates),
         (CollapsedStateSpace(model).log_marginal, model.working),
@@ -53,7 +53,7 @@ def test_gradients_equal_finite_differences(seed):
 def test_drawn_states_and_simulations_have_the_dense_moments(seed):
     fit, data = random_model(seed, steps=6)
     joint, rng, count = Joint(fit, *data), np.random.default_rng(0), 3000
-    kalman = fit._inferred.fitted.model.kalman(fit._inferred.fitted.estimate.theta)
+    kalman = fit._engine.fitted.model.kalman(fit._engine.fitted.posterior.hyper)
     states = np.array([kalman.draw_states(rng).ravel() for _ in range(count)])
     simulated = fit.simulate(count, seed=0).to_numpy().reshape(count, -1)
     for draws, (mean, cov), part in (

@@ -122,8 +122,8 @@ def test_kriging(ar1, persistent, vecchia, formula):
     ).fit()
     new = pd.DataFrame({"x": [data["x"][0], 0.4, 0.4, 0.6], "y": [data["y"][0], 0.5, 0.5, 0.2], "period": [1, 2, 3, 6]})
     new["boat"] = list("abca")
-    regression, design = fit._inferred.fitted.model, fit._inferred.fitted.alignment.new_design(new, {})
-    dense, panel, size = Dense(regression, fit._inferred.fitted.estimate.hyper), regression.panel, len(data)
+    regression, design = fit._engine.fitted.model, fit._engine.fitted.alignment.new_design(new, {})
+    dense, panel, size = Dense(regression, fit._engine.fitted.posterior.hyper), regression.panel, len(data)
     points, times = (
         np.vstack([panel.design.sites, new[["x", "y"]]]),
         np.append(panel.steps[panel.period], new["period"] - 1),

@@ -7,20 +7,13 @@ import numpy as np
 from bayestf.core.errors import listing
 from bayestf.engines.functional.inference import tables
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
-from bayestf.reporting.findings import Finding, Findings, non_normal_shape, sampling_findings
-
-
-def all_findings(fitted: FunctionalFitted) -> Findings:
-    return Findings([*numerical_findings(fitted), *_components(fitted), *_residuals(fitted)])
+from bayestf.reporting.findings import Finding, non_normal_shape
 
 
 def numerical_findings(fitted: FunctionalFitted) -> Iterator[Finding]:
-    """The findings that are also issued as warnings."""
-    if fitted.sample is not None:
-        yield from sampling_findings(fitted.sample)
     if fitted.is_posterior:
         return
-    if not fitted.estimate.converged:
+    if not fitted.posterior.converged:
         yield Finding("convergence", "The optimiser stopped before it reached an optimum.", "Give fewer components.")
     pairs = zip(fitted.values, fitted.least_squares, strict=True)
     if fitted.scalar and any(values.residual_cov[0, 0] < 1e-3 * fit.residual_cov[0, 0] for values, fit in pairs):
@@ -67,3 +60,6 @@ def _residuals(fitted: FunctionalFitted) -> Iterator[Finding]:
     if fitted.scalar and (shape := non_normal_shape(tables.residuals_table(fitted)["standardized"].to_numpy())):
         remedy = 'Transform the response (log or sqrt), or compare with bootstrap("case").'
         yield Finding("non-normal", f"The residuals are not normal ({shape}).", remedy)
+
+
+CHECKS = (_components, _residuals)

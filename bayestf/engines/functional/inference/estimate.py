@@ -1,7 +1,5 @@
 """The fit of a functional regression."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from bayestf.core.arrays import Array
@@ -9,24 +7,13 @@ from bayestf.core.errors import BayestfError
 from bayestf.engines.functional.model.functional import Functional, Group
 from bayestf.engines.functional.model.stages import Stages
 from bayestf.inference.optimise import HyperNormal, hyper_covariance, maximise
+from bayestf.inference.posterior import Posterior
 from bayestf.numerics.linalg import blas_threads
 
 CRITERIA = ("ml", "two-stage")
 
 
-@dataclass(frozen=True)
-class FunctionalEstimate:
-    """The parameters of a functional regression, on their working scales."""
-
-    criterion: str
-    hyper: Array
-    loglik: float
-    converged: bool
-
-
-def estimate(
-    model: Functional, criterion: str, used: int | None = None, held: Array | None = None
-) -> FunctionalEstimate:
+def estimate(model: Functional, criterion: str, used: int | None = None, held: Array | None = None) -> Posterior:
     """`used` overrides the number of β's functions, and `held` is a z whose smoothing is kept."""
     used, found, converged = model.settled.used if used is None else used, [], True
     with blas_threads(0):
@@ -48,7 +35,7 @@ def estimate(
                 converged &= there
             found.append(z)
         loglik = sum(group.loglik(z)[0] for group, z in zip(model.groups, found, strict=True))
-    return FunctionalEstimate(criterion, np.concatenate(found), float(loglik), bool(converged))
+    return Posterior(criterion, np.concatenate(found), float(loglik), bool(converged))
 
 
 def hyper_cov(group: Group, z: Array) -> Array:
@@ -56,6 +43,6 @@ def hyper_cov(group: Group, z: Array) -> Array:
         return hyper_covariance(group.objective, z, group.joint.space, group.joint.bounds(z, group.joint.settled.used))
 
 
-def hyper_normals(model: Functional, fit: FunctionalEstimate) -> list[HyperNormal]:
+def hyper_normals(model: Functional, fit: Posterior) -> list[HyperNormal]:
     """Of each group."""
     return [HyperNormal(own.objective, z, hyper_cov(own, z), own.joint.space) for own, z in model.each(fit.hyper)]

@@ -1,6 +1,6 @@
 """A functional regression with what was inferred from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +9,9 @@ import scipy.linalg
 
 from bayestf.core.arrays import Array, Index, thinned
 from bayestf.core.errors import BayestfError, suggestion
-from bayestf.core.records import Sample
+from bayestf.engines.fitted import FittedModel
 from bayestf.engines.functional.data.subjects import Subjects
-from bayestf.engines.functional.inference.estimate import FunctionalEstimate, hyper_cov
+from bayestf.engines.functional.inference.estimate import hyper_cov
 from bayestf.engines.functional.model.functional import Functional
 from bayestf.engines.functional.model.stages import LeastSquares
 from bayestf.inference.uncertainty import NormalUncertainty, Uncertainty, of_fit_or_draws
@@ -22,11 +22,9 @@ SURFACE_POINTS = 61
 
 
 @dataclass(frozen=True, eq=False)
-class FunctionalFitted:
+class FunctionalFitted(FittedModel):
     subjects: Subjects
     model: Functional
-    estimate: FunctionalEstimate
-    sample: Sample | None = None
 
     @property
     def name(self) -> str:
@@ -39,9 +37,6 @@ class FunctionalFitted:
     @property
     def scalar(self) -> bool:
         return self.subjects.study.response is None
-
-    def point_fit(self) -> "FunctionalFitted":
-        return replace(self, sample=None)
 
     def resolve(self, name: object, *, terms: bool = False) -> str:
         """The curve's name or, with `terms` and a response curve, that of a coefficient."""
@@ -60,18 +55,14 @@ class FunctionalFitted:
             raise BayestfError(f"The model has no group {series!r}. {suggestion(series, filter(None, known))}")
         return list(range(len(known))) if series is None else [known.index(label(series))]
 
-    @property
-    def is_posterior(self) -> bool:
-        return self.sample is not None and self.sample.is_posterior
-
     @cached_property
     def values(self) -> list[JointValues]:
-        return [group.joint.values(z)[0] for group, z in self.model.each(self.estimate.hyper)]
+        return [group.joint.values(z)[0] for group, z in self.model.each(self.posterior.hyper)]
 
     def hypers(self, most: int) -> Array:
         """Evenly spaced draws of z, or the estimate."""
         draws = (
-            self.estimate.hyper[None] if self.sample is None else self.sample.hyper.reshape(-1, self.model.space.size)
+            self.posterior.hyper[None] if self.sample is None else self.sample.hyper.reshape(-1, self.model.space.size)
         )
         return thinned(draws, most)
 
@@ -95,16 +86,16 @@ class FunctionalFitted:
 
     @cached_property
     def hyper_covs(self) -> list[Array]:
-        return [hyper_cov(group, z) for group, z in self.model.each(self.estimate.hyper)]
+        return [hyper_cov(group, z) for group, z in self.model.each(self.posterior.hyper)]
 
     @cached_property
     def _covs(self) -> list[Array]:
         """The frequentist and the Bayesian covariance of the latent vector."""
         first, used, width = len(self.model.options.terms), self.model.settled.used, self.model.shape[2]
         blocks = []
-        for g, (group, z) in enumerate(self.model.each(self.estimate.hyper)):
+        for g, (group, z) in enumerate(self.model.each(self.posterior.hyper)):
             joint, stages = group.joint, group.stages
-            if self.estimate.criterion == "ml":
+            if self.posterior.criterion == "ml":
                 moves = np.array([(joint.latent(z + step) - joint.latent(z)).ravel() for step in np.eye(len(z))])
                 cov = moves.T @ self.hyper_covs[g] @ moves
             else:
@@ -129,7 +120,7 @@ class FunctionalFitted:
         def normal(band: str) -> NormalUncertainty:
             frequentist, bayesian = self._covs
             cov = frequentist if band == "frequentist" else bayesian
-            return NormalUncertainty(self.model.latent(self.estimate.hyper), cov, self.spare.min())
+            return NormalUncertainty(self.model.latent(self.posterior.hyper), cov, self.spare.min())
 
         draws = None if self.sample is None else self.sample.latent.reshape(-1, self.sample.latent.shape[-1])
         return of_fit_or_draws(draws, band, normal)

@@ -1,14 +1,17 @@
 """Predictions of a subject's response from its own curve."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.core.curves import Observed
-from bayestf.core.errors import BayestfError, count, listing, require_choice, require_level, warn
+from bayestf.core.errors import BayestfError, count, listing, warn
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
 from bayestf.engines.functional.model.functional import Functional
+from bayestf.engines.requests import PredictOptions
 from bayestf.inference.uncertainty import Band, mixture_band
 from bayestf.numerics.curves.scores import JointData, JointValues, ScorePosterior
 from bayestf.numerics.linalg import blas_threads
@@ -37,12 +40,18 @@ def expected(model: Functional, z: Array, curves: Observed, design: Array, group
     return means[points.place, group[points.subject]] + (scores[points.subject] * functions[points.place]).sum(axis=1)
 
 
-def predict(fitted: FunctionalFitted, new: object, table: object, interval: str, level: float) -> pd.DataFrame:
-    require_choice("interval", interval, ("confidence", "prediction"))
-    require_level(level)
+def predict(fitted: FunctionalFitted, asked: PredictOptions) -> pd.DataFrame:
+    """The long table of curves may come second, in the place of drivers."""
+    if isinstance(asked.drivers, Mapping) or (asked.drivers is not None and asked.curves is not None):
+        raise BayestfError(
+            "predict(drivers=...) has no meaning for a functional regression. Give the long table of curves as curves=."
+        )
+    interval, level = asked.interval, asked.level
     subjects, response = fitted.subjects, fitted.model.settled.response
-    new = subjects.table.iloc[subjects.used] if new is None else new
-    labels, design, offset, group, curves, doubts = subjects.new(new, table)
+    new = subjects.table.iloc[subjects.used] if asked.new is None else asked.new
+    labels, design, offset, group, curves, doubts = subjects.new(
+        new, asked.drivers if asked.curves is None else asked.curves
+    )
     for doubt in doubts:
         warn(doubt)
     limits.require_memory("These predictions", 100.0 * len(labels) * len(response.points), "Predict in parts.")

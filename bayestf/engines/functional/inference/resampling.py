@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, require_choice
-from bayestf.engines.functional.inference.estimate import FunctionalEstimate, estimate, hyper_normals
+from bayestf.engines.functional.inference.estimate import estimate, hyper_normals
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
 from bayestf.engines.functional.inference.prediction import expected
 from bayestf.engines.functional.model.functional import Functional, Group, settle
@@ -15,6 +15,7 @@ from bayestf.engines.functional.model.stages import choose_functions
 from bayestf.engines.functional.model.validity import require_informed
 from bayestf.inference.bootstrap import BOOTSTRAP_KINDS, Resampler
 from bayestf.inference.crossval import Holdout, count_folds
+from bayestf.inference.posterior import Posterior
 from bayestf.numerics.curves.scores import JointData
 from bayestf.numerics.linalg import square_root
 
@@ -22,7 +23,7 @@ from bayestf.numerics.linalg import square_root
 class FunctionalResampler(Resampler):
     remedy = "use fewer components, or sample()"
 
-    def __init__(self, model: Functional, fit: FunctionalEstimate, kind: str, refit: bool, unit: str) -> None:
+    def __init__(self, model: Functional, fit: Posterior, kind: str, refit: bool, unit: str) -> None:
         """`unit` is what the case bootstrap resamples."""
         require_choice("kind", kind, BOOTSTRAP_KINDS)
         if kind == "hessian" and fit.criterion != "ml":
@@ -92,7 +93,7 @@ class FunctionalHoldout(Holdout):
     """Units are dealt out to the folds in turn, in the data's order. An observation is a point of a response."""
 
     def __init__(self, fitted: FunctionalFitted, folds: int | str | None) -> None:
-        self._model, self._criterion = fitted.model, fitted.estimate.criterion
+        self._model, self._criterion = fitted.model, fitted.posterior.criterion
         self._response_curve = None if fitted.scalar else fitted.response
         points, unit = fitted.model.cohort.response, pd.factorize(fitted.model.cohort.unit)[0]
         self._fold_of_subject = unit % count_folds(folds, int(unit.max()) + 1, "unit")

@@ -49,9 +49,9 @@ def params_table(fitted: FunctionalFitted, level: float) -> pd.DataFrame:
 
 def _log_errors(fitted: FunctionalFitted, g: int) -> Array:
     """NaN on a boundary, and for the two-stage estimate, which is not at the likelihood's peak."""
-    group, z = fitted.model.each(fitted.estimate.hyper)[g]
+    group, z = fitted.model.each(fitted.posterior.hyper)[g]
     logs = np.log([list(group.joint.reported(z + step).values()) for step in 1e-6 * np.eye(len(z) + 1, len(z))])
-    if fitted.estimate.criterion != "ml":
+    if fitted.posterior.criterion != "ml":
         return np.nan * logs[-1]
     slopes = (logs[:-1] - logs[-1]) / 1e-6
     se = np.sqrt((slopes * (fitted.hyper_covs[g] @ slopes)).sum(axis=0))
@@ -74,10 +74,10 @@ def functional_quantities(fitted: FunctionalFitted) -> Iterator[Mapping[str, Any
             found[fitted.name + suffix] = beta
         return Quantities(found, set())
 
-    yield named(model.latent(fitted.estimate.hyper), fitted.estimate.hyper)
+    yield named(model.latent(fitted.posterior.hyper), fitted.posterior.hyper)
     if isinstance(uncertainty, NormalUncertainty):
         rng = fixed_rng().spawn(1)[0]
-        hyper = np.hstack([normal.draws(rng, 2000) for normal in hyper_normals(model, fitted.estimate)])
+        hyper = np.hstack([normal.draws(rng, 2000) for normal in hyper_normals(model, fitted.posterior)])
         yield from map(named, uncertainty.sample(2000), hyper)
     else:
         yield from map(named, uncertainty.draws, fitted.hypers(len(uncertainty.draws)))
@@ -133,7 +133,7 @@ def residuals_table(fitted: FunctionalFitted) -> pd.DataFrame:
     """The fitted values are predicted from each subject's own curve."""
     model, cohort = fitted.model, fitted.model.cohort
     points, response = cohort.response, model.settled.response
-    mean = expected(model, fitted.estimate.hyper, cohort.curves, cohort.design, cohort.group, points)
+    mean = expected(model, fitted.posterior.hyper, cohort.curves, cohort.design, cohort.group, points)
     functions, variances = response.at(points.positions, response.functions), np.empty(len(mean))
     for g, (group, values) in enumerate(zip(model.groups, fitted.values, strict=True)):
         scores, own = group.stages.scores, cohort.group[points.subject] == g

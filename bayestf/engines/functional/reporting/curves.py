@@ -36,7 +36,7 @@ class _Projection:
             scaled = (self.matrix / np.where(band.se > 0, band.se, np.inf)[:, None]).T
             batches = np.array_split(draws - self.latent.mean, 20)
             band = band.stretched(np.concatenate([np.abs(batch @ scaled).max(axis=1) for batch in batches]), level)
-        return Band(band.estimate + self.shift, band.se, band.lower + self.shift, band.upper + self.shift)
+        return band.shifted(self.shift)
 
     def of_combinations(self, matrix: Array, level: float) -> Band:
         shift = matrix @ np.broadcast_to(self.shift, len(self.matrix))
@@ -50,9 +50,6 @@ class _Projection:
 class FunctionView(Curve):
     weights: Array
     """Of the integral over its positions."""
-
-    def total(self, start: Any, end: Any, level: float) -> pd.DataFrame | None:
-        return None
 
     def stretch_weights(self, stretch: slice) -> Array:
         return self.weights[stretch]
@@ -71,6 +68,8 @@ class FunctionView(Curve):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SlopeView(FunctionView):
     """β(s), or β(t, s) for a response curve."""
+
+    has_total = True
 
     fitted: FunctionalFitted
     functions: Array

@@ -7,7 +7,7 @@ from bayestf.core.wording import worded
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
 from bayestf.engines.functional.reporting import plots
 from bayestf.reporting.curves import Curve
-from bayestf.reporting.page import Block, Picture, Section, pictured
+from bayestf.reporting.page import Section, pictured
 from bayestf.reporting.plots.curves import draw_curves
 
 
@@ -26,9 +26,3 @@ def sections(fitted: FunctionalFitted, slopes: Sequence[tuple[str, Curve]]) -> I
     )
     note = "If β has enough functions, the fit follows the data. Both are apart from any covariates."
     yield pictured("Covariance of response and curve", partial(plots.covariance, fitted=fitted), note)
-
-
-def diagnostics(fitted: FunctionalFitted) -> Iterator[Block]:
-    yield Picture(partial(plots.residuals, fitted=fitted), "Plots of the residuals")
-    if fitted.is_posterior:
-        yield Picture(partial(plots.trace, fitted=fitted), "Traces of the NUTS chains")

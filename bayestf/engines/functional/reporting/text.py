@@ -75,8 +75,8 @@ def _sizes(fitted: FunctionalFitted) -> str:
 def method_line(fitted: FunctionalFitted) -> str:
     if fitted.sample is not None:
         return f"{sample_line(fitted.sample, band_name(fitted.sample))}. {_sizes(fitted)}"
-    how = "Maximum likelihood" if fitted.estimate.criterion == "ml" else "Two stages"
-    score = f"log-likelihood {fitted.estimate.loglik:.2f}, R² {subject_tables.r_squared(fitted):.2f}"
+    how = "Maximum likelihood" if fitted.posterior.criterion == "ml" else "Two stages"
+    score = f"log-likelihood {fitted.posterior.loglik:.2f}, R² {subject_tables.r_squared(fitted):.2f}"
     return f"{how}: {_sizes(fitted)}; {score}"
 
 
@@ -95,7 +95,7 @@ def slope_finding(fitted: FunctionalFitted, group: str, slope: Curve, test: Test
     sentences = [f"{response} is related to {name}{where}."]
     if test.pvalue >= 0.05:
         sentences = [f"These data show no clear effect of {name} on {response}{where}."]
-    if fitted.scalar and (total := slope.total(None, None, 0.95)) is not None:
+    if fitted.scalar:
         windows = slope.windows(0.95, True)
         for row in windows.iloc[np.argsort(-windows["estimate"].abs())[:4]].itertuples():
             span = f"from {at} {row.start:.4g} to" if row.start < row.end else f"at {at}"
@@ -103,7 +103,7 @@ def slope_finding(fitted: FunctionalFitted, group: str, slope: Curve, test: Test
             sentences.append(f"Higher {name} {span} {row.end:.4g} goes with {way} {response}.")
         if test.pvalue < 0.05 and windows.empty:
             sentences.append("No stretch of it stands out under the simultaneous band.")
-        estimate, _, lower, upper = total.iloc[0]
+        estimate, _, lower, upper = slope.total(None, None, 0.95).iloc[0]
         interval = f"95% interval {lower:+.3g} to {upper:+.3g}"
         sentences.append(f"One unit more throughout goes with {estimate:+.3g} in {response} ({interval}).")
     return [*sentences, f"Taken as a whole, β {chance_words(test)}."]

@@ -20,50 +20,33 @@ from bayestf.reporting.findings import (
     ALARM,
     LEAST_AUTOCORRELATION,
     Finding,
-    Findings,
-    reading_findings,
-    sampling_findings,
 )
 
 _SIGNS = 0.03
 """The p-value under which the series show signs of having different curves."""
 
 
-def all_findings(fitted: Fitted) -> Findings:
-    checks = (_readings, numerical_findings, structure_findings, additive_findings, family_findings)
-    checks_of_data = (_residuals, series_findings, _constant_series, driver_findings, shape_findings, sampled_findings)
-    with fitted.model.threads():
-        return Findings(finding for check in (*checks, *checks_of_data) for finding in check(fitted))
-
-
-def _readings(fitted: Fitted) -> Iterator[Finding]:
-    return reading_findings(fitted.alignment.description.drivers)
-
-
 def numerical_findings(fitted: Fitted) -> Iterator[Finding]:
-    """The findings that cost nothing, and that are also issued as warnings."""
     yield from timing_findings(fitted)
     yield from separation_findings(fitted)
-    if fitted.sample is not None:
-        yield from sampling_findings(fitted.sample)
-        if fitted.sample.is_posterior:
-            yield from _singular(fitted, np.median(fitted.hyper_draws, axis=0))
-            return
-    for doubt in fitted.estimate.doubts:
+    if fitted.is_posterior:
+        yield from _singular(fitted, np.median(fitted.hyper_draws, axis=0))
+        return
+    for doubt in fitted.posterior.doubts:
         yield Finding("collapse", doubt, 'The default, criterion="reml", does not have this fault.')
-    if not fitted.estimate.converged and fitted.model.sampled:
+    if not fitted.posterior.converged and fitted.posterior.draws is not None:
         yield Finding(
             "convergence",
             "The fit's short chains disagree about the curve.",
             "Use sample(), with more draws if it warns.",
         )
-    elif not fitted.estimate.converged:
+    elif not fitted.posterior.converged:
         yield Finding(
             "convergence",
             "The optimiser stopped before it reached an optimum.",
             either(simpler_errors(fitted), "take terms out of the model", sampling(fitted)),
         )
-    yield from _singular(fitted, fitted.estimate.hyper)
+    yield from _singular(fitted, fitted.posterior.hyper)
 
 
 def _singular(fitted: Fitted, z: np.ndarray) -> Iterator[Finding]:
@@ -196,3 +179,10 @@ def _constant_series(fitted: Fitted) -> Iterator[Finding]:
         f"curve towards zero{takes_over}.",
         "Leave out a series where nothing was there to respond, or put the series on one scale.",
     )
+
+
+CHECKS = (
+    *(structure_findings, additive_findings, family_findings),
+    *(_residuals, series_findings, _constant_series, driver_findings, shape_findings, sampled_findings),
+)
+"""Of the model, and then of the data."""

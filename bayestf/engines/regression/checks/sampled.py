@@ -14,7 +14,7 @@ from bayestf.terms.sampled import WeightsCurve
 def sampled_findings(fitted: Fitted) -> Iterator[Finding]:
     if weighted := [term for term in fitted.model.sampled_terms if isinstance(term, WeightsCurve)]:
         twin = fitted.model.twin()
-        smooth = Fitted(fitted.alignment, twin, estimate(twin, "reml"))
+        smooth = Fitted(estimate(twin, "reml"), fitted.alignment, twin)
         for term in weighted:
             yield from _opposite_signs(fitted, smooth, term)
     for name, (_, sd) in loading_variables(fitted.model).items():
@@ -28,7 +28,7 @@ def sampled_findings(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _opposite_signs(fitted: Fitted, smooth: Fitted, term: WeightsCurve) -> Iterator[Finding]:
-    sign = np.sign(fitted.estimate.mean[fitted.model.panel.design.slices[term.name]].sum())
+    sign = np.sign(fitted.latent.mean[fitted.model.panel.design.slices[term.name]].sum())
     band = smooth.curve_uncertainty(term.name, term.positions()).band(1 - ALARM)
     # A smooth curve overshoots beside a sharp peak, so a small dip is no sign.
     is_large = np.abs(band.estimate) > 0.25 * np.abs(band.estimate).max()

@@ -17,7 +17,7 @@ from bayestf.reporting.findings import ALARM, Finding
 def additive_findings(fitted: Fitted) -> Iterator[Finding]:
     model = fitted.model
     for name, block in fitted.smooths.items():
-        size, edf = len(block.labels), fitted.estimate.term_edf[name]
+        size, edf = len(block.labels), fitted.latent.term_edf[name]
         if edf > max(0.9 * size, 2.5) and len(np.unique(block.seen, axis=0)) > size + 2:
             yield Finding(
                 "basis",
@@ -47,7 +47,7 @@ def _ignored_field(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _matern(fitted: Fitted, errors: SpatialErrors) -> Iterator[Finding]:
-    named, sampled = errors.reported(fitted.estimate.hyper), fitted.is_posterior
+    named, sampled = errors.reported(fitted.posterior.hyper), fitted.is_posterior
     total = named["sigma2"] + named["nugget"] + named.get("sigma2_persistent", 0)
     for suffix, field in field_names(errors.matern).items():
         reach = practical_range(named[f"range{suffix}"], named["nu"])

@@ -107,7 +107,7 @@ def _unsettled(fit: Fitted, hyper: str) -> bool:
     """Whether some partial autocorrelation could be almost anything, or is all but ±1."""
     if (where := fit.model.space.index.get(hyper)) is None:
         return False
-    return bool((fit.hyper_cov.diagonal()[where] > 1.5**2).any() or (np.abs(fit.estimate.hyper[where]) > 8).any())
+    return bool((fit.hyper_cov.diagonal()[where] > 1.5**2).any() or (np.abs(fit.posterior.hyper[where]) > 8).any())
 
 
 def _rational(fit: Fitted, lag: RationalLag) -> Iterator[Finding]:
@@ -118,7 +118,7 @@ def _rational(fit: Fitted, lag: RationalLag) -> Iterator[Finding]:
             f"The data do not settle how the effect of {lag.name!r} decays.",
             f"Use {simpler}, or leave out form= to see the curve's shape.",
         )
-    elif (share := lag.cut_off_share(fit.estimate.hyper[fit.model.parameters.own(lag)])) > 0.02:
+    elif (share := lag.cut_off_share(fit.posterior.hyper[fit.model.parameters.own(lag)])) > 0.02:
         yield Finding(
             "edge",
             f"The rational lag of {lag.name!r} has not died away by its last lag: {share:.0%} of it lies beyond.",

@@ -13,18 +13,19 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, suggestion
-from bayestf.core.records import Sample
 from bayestf.data.drivers.kinds import AnyDriver
 from bayestf.data.formula.modifier import Modifier
+from bayestf.engines.fitted import FittedModel
 from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.fitted.given import Given, require_known
 from bayestf.engines.regression.inference.averaging import averaged, averaged_curves
-from bayestf.engines.regression.inference.estimate import Estimate, hyper_cov
+from bayestf.engines.regression.inference.estimate import hyper_cov
 from bayestf.engines.regression.inference.nearby import Nearby, is_worthwhile
 from bayestf.engines.regression.inference.widening import carried_cov, hyper_slopes, widens
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import at_mean_of, loading_variables, random_variables, split_draws
+from bayestf.inference.posterior import LatentFit
 from bayestf.inference.uncertainty import (
     NormalUncertainty,
     SampledUncertainty,
@@ -46,12 +47,9 @@ def _plain(name: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Fitted(FittedModel):
     alignment: Alignment
     model: Regression
-    estimate: Estimate
-    """The penalized fit. Draws have one too: residuals, tests and cross-validation come from it."""
-    sample: Sample | None = None
     series: int | None = None
     """The series whose own curves stand in for the mean curves."""
     given: Mapping[str, object] = field(default_factory=dict)
@@ -63,18 +61,17 @@ class Fitted:
 
     def __post_init__(self) -> None:
         if self.model.lacks_curves:
-            assert self.estimate.draws is not None
-            object.__setattr__(self, "model", at_mean_of(self.model, self.estimate.draws))
+            assert self.posterior.draws is not None
+            object.__setattr__(self, "model", at_mean_of(self.model, self.posterior.draws))
 
     @property
-    def has_draws(self) -> bool:
-        """A fit has them too, where its curves are sampled."""
-        return self.sample is not None or self.estimate.draws is not None
+    def latent(self) -> LatentFit:
+        return self.posterior.latent
 
     @property
     def is_averaged(self) -> bool:
         """Whether the fit's curves are averages over their smoothing."""
-        return self.estimate.refined and bool(averaged_curves(self.model))
+        return self.latent.refined and bool(averaged_curves(self.model))
 
     @property
     def response(self) -> str:
@@ -138,9 +135,6 @@ class Fitted:
     def timed(self) -> bool:
         return self.alignment.description.time is not None
 
-    def point_fit(self) -> "Fitted":
-        return replace(self, sample=None)
-
     @property
     def for_means(self) -> "Fitted":
         """The same, as mean responses need it."""
@@ -149,11 +143,11 @@ class Fitted:
     @cached_property
     def _centred(self) -> "Fitted":
         moved = replace(self, centred=True)
-        mean, draws = moved.conditional.latent(), self.estimate.draws
+        mean, draws = moved.conditional.latent(), self.posterior.draws
         if draws is not None:
             shift = mean - self.conditional.latent()
-            mean, draws = self.estimate.mean + shift, draws + np.pad(shift, (0, draws.shape[1] - len(shift)))
-        return replace(moved, estimate=replace(self.estimate, mean=mean, draws=draws))
+            mean, draws = self.latent.mean + shift, draws + np.pad(shift, (0, draws.shape[1] - len(shift)))
+        return moved.with_posterior(latent=replace(self.latent, mean=mean), draws=draws)
 
     def of_series(self, series: object) -> "Fitted":
         """The same, with this series' own curves. None leaves the mean curves."""
@@ -190,29 +184,25 @@ class Fitted:
         return name in self.model.varying or any(is_of_series)
 
     @property
-    def is_posterior(self) -> bool:
-        return self.sample is not None and self.sample.is_posterior
-
-    @property
     def is_exact(self) -> bool:
         """Whether Student's t gives exact intervals."""
-        return not self.has_draws and self.model.is_least_squares and self.estimate.criterion != "ml"
+        return not self.has_draws and self.model.is_least_squares and self.posterior.criterion != "ml"
 
     def uncertainty(self, band: str | None = None) -> Uncertainty:
         """Of the latent vector."""
 
         def normal(band: str) -> NormalUncertainty:
-            cov = estimate.frequentist_cov if band == "frequentist" else estimate.bayesian_cov
-            df = len(self.model.panel.y) - estimate.edf if self.is_exact else estimate.df
-            return NormalUncertainty(estimate.mean, cov, np.inf if df is None else df)
+            cov = latent.frequentist_cov if band == "frequentist" else latent.bayesian_cov
+            df = len(self.model.panel.y) - latent.edf if self.is_exact else latent.df
+            return NormalUncertainty(latent.mean, cov, np.inf if df is None else df)
 
-        estimate = self.estimate
-        if estimate.draws is not None and self.sample is None:
+        latent, draws = self.latent, self.posterior.draws
+        if draws is not None and self.sample is None:
             require_choice("band", band or "bayesian", ("bayesian", "frequentist"))
             if band == "frequentist":
                 self.model.require_integrable("band=", '"frequentist"')
-            return SampledUncertainty(estimate.draws[:, : len(estimate.mean)])
-        return of_fit_or_draws(None if self.sample is None else self.draws[:, : len(estimate.mean)], band, normal)
+            return SampledUncertainty(draws[:, : len(latent.mean)])
+        return of_fit_or_draws(None if self.sample is None else self.draws[:, : len(latent.mean)], band, normal)
 
     def curve_uncertainty(self, name: str, positions: pd.Index, band: str | None = None) -> Uncertainty:
         design = self.model.panel.design
@@ -254,8 +244,8 @@ class Fitted:
         """(draws, latent and random effects and loadings)"""
         if self.sample is not None:
             return self.sample.latent.reshape(-1, self.sample.latent.shape[-1])
-        assert self.estimate.draws is not None
-        latent, loadings = split_draws(self.model, self.estimate.draws)
+        assert self.posterior.draws is not None
+        latent, loadings = split_draws(self.model, self.posterior.draws)
         return np.hstack([self.with_effects(latent, fixed_rng(), loadings), *loadings.values()])
 
     def with_effects(self, latent: Array, rng: np.random.Generator, loadings: Mapping[str, Array] = {}) -> Array:
@@ -299,12 +289,12 @@ class Fitted:
         cov += of_fixed - with_data.T @ gain
         if slopes is not None and band != "frequentist":
             moves = self.applied(slopes, fixed, random)
-            cov += moves.T @ carried_cov(self.model, self.hyper_cov, refined=self.estimate.refined) @ moves
+            cov += moves.T @ carried_cov(self.model, self.hyper_cov, refined=self.latent.refined) @ moves
         # What the fixed part leaves of the variance comes from the noise within levels, which is known best.
         share = np.clip(of_fixed.diagonal() / np.maximum(cov.diagonal(), 1e-300), 0, 1)
         through = np.where(fixed.any(axis=1, keepdims=True), fixed, left)
         doubt = share / uncertainty.df_of(through) + (1 - share) / (
-            max(len(design) - self.estimate.edf, 2) if self.estimate.refined else np.inf
+            max(len(design) - self.latent.edf, 2) if self.latent.refined else np.inf
         )
         return NormalUncertainty(mean, (cov + cov.T) / 2, 1 / doubt if (doubt > 1e-300).all() else np.inf)
 
@@ -334,7 +324,7 @@ class Fitted:
         fit, slopes = self.conditional, None
         if self._widens and not self.known:
             with self.model.threads():
-                slopes = hyper_slopes(self.model, self.estimate.hyper, self.at_mode, refined=self.estimate.refined)
+                slopes = hyper_slopes(self.model, self.posterior.hyper, self.at_mode, refined=self.latent.refined)
                 _ = self.hyper_cov
         return self.model.panel.design.dense(), fit.latent_cov()[0], slopes
 
@@ -346,7 +336,7 @@ class Fitted:
     @cached_property
     def hyper_draws(self) -> Array:
         """(draws, hyperparameters), or one row for a fit."""
-        hyper = self.estimate.hyper if self.sample is None or not self.hypers_vary else self.sample.hyper
+        hyper = self.posterior.hyper if self.sample is None or not self.hypers_vary else self.sample.hyper
         return hyper.reshape(int(np.prod(hyper.shape[:-1])), hyper.shape[-1])
 
     @cached_property
@@ -357,28 +347,28 @@ class Fitted:
 
     @cached_property
     def hyper_cov(self) -> Array:
-        return hyper_cov(self.model, self.estimate.criterion, self.estimate.hyper, self.estimate.covariance)
+        return hyper_cov(self.model, self.posterior.criterion, self.posterior.hyper, self.posterior.covariance)
 
     @cached_property
     def nearby(self) -> Nearby | None:
         """Where refits of a large model start."""
-        if not is_worthwhile(self.model, self.estimate):
+        if not is_worthwhile(self.model, self.posterior):
             return None
-        return Nearby.of(self.model, self.estimate.hyper, self.hyper_cov, self.estimate.df)
+        return Nearby.of(self.model, self.posterior.hyper, self.hyper_cov, self.latent.df)
 
     @cached_property
     def conditional(self) -> Conditional:
         with self.model.threads():
-            fit = averaged(self.model, self.estimate.hyper, self.at_mode, self.estimate.df)
+            fit = averaged(self.model, self.posterior.hyper, self.at_mode, self.latent.df)
             return fit.at_mean() if self.centred else fit
 
     @property
     def at_mode(self) -> Conditional:
-        return self.model.around(self.estimate.hyper)
+        return self.model.around(self.posterior.hyper)
 
     @property
     def _widens(self) -> bool:
-        return widens(self.model, self.estimate.criterion, refined=self.estimate.refined)
+        return widens(self.model, self.posterior.criterion, refined=self.latent.refined)
 
     @property
     def allows_for(self) -> str:
@@ -390,9 +380,9 @@ class Fitted:
         curves = "curves (random effects included)" if self.model.random_terms else "curves"
         if self.hypers_vary:
             return f"coefficients, {curves}, smoothing and error variances"
-        if self.estimate.draws is not None:
+        if self.posterior.draws is not None:
             return f"coefficients, {curves}, their shapes and the size of the errors"
-        if self.sample is None and self.estimate.refined:
+        if self.sample is None and self.latent.refined:
             smoothing = ", smoothing" if self.model.shrinks else ""
             return f"coefficients, {curves}{smoothing} and error variances (by Student's t)"
         if self.sample is None and self._widens:

@@ -48,7 +48,7 @@ def with_criterion(
 ) -> tuple[pd.DataFrame, str]:
     """Add to a table of the fits' likelihoods what `by`, or the default for these fits, needs."""
     whole = {label: parts[0] for label, parts in fits.items()}
-    criteria = {fitted.estimate.criterion.replace("gcv", "cv") for fitted in whole.values()}
+    criteria = {fitted.posterior.criterion.replace("gcv", "cv") for fitted in whole.values()}
     if by in (None, "aicc") and len(criteria) > 1:
         raise BayestfError('These fits have different criteria. Fit them all by one, or compare them by="gcv".')
     criterion = criteria.pop()
@@ -70,20 +70,20 @@ def with_criterion(
         )
 
     if not has_link:
-        table["gcv"] = [fitted.estimate.gcv for fitted in whole.values()]
+        table["gcv"] = [fitted.latent.gcv for fitted in whole.values()]
     spatial = any(fitted.model.spatial for fitted in whole.values())
     if by in ("evidence", "laplace") or (spatial and integrable and not unlike):
         table["evidence"] = [sum(evidence.proper_evidence(part.model) for part in parts) for parts in fits.values()]
         if (spatial and not has_link) or by == "laplace":
-            table["laplace"] = [evidence.laplace_evidence(fitted.model, fitted.estimate) for fitted in whole.values()]
+            table["laplace"] = [evidence.laplace_evidence(fitted.model, fitted.posterior) for fitted in whole.values()]
 
     if by == "evidence" and not integrable:
         warn("With so many variance parameters the evidence is rough. Trust only large differences, or use LOO.")
     for label in table.index[table[by].isna()]:
         warn(f"{label!r} has no Laplace evidence, which needs independent errors or a Matérn at a peak. It ranks last.")
     if by == "gcv":
-        best, second = sorted(whole.values(), key=lambda fitted: fitted.estimate.gcv)[:2]
-        is_narrow = len(best.model.panel.y) * np.log(second.estimate.gcv / best.estimate.gcv) < 6
+        best, second = sorted(whole.values(), key=lambda fitted: fitted.latent.gcv)[:2]
+        is_narrow = len(best.model.panel.y) * np.log(second.latent.gcv / best.latent.gcv) < 6
         if is_narrow and set(best.drivers) - set(second.drivers):
             warn("GCV often prefers a useless driver by a margin as small as this. Ask test(), or compare ML fits.")
     return table, by

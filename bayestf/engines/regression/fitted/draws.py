@@ -62,10 +62,10 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
         return coefficients | model.parameters.reported(hyper) | curves
 
     yield named(
-        fitted.draws.mean(axis=0) if model.sampled else fitted.conditional.completed_mean(), fitted.estimate.hyper
+        fitted.draws.mean(axis=0) if model.sampled else fitted.conditional.completed_mean(), fitted.posterior.hyper
     )
     if isinstance(uncertainty, NormalUncertainty):
-        hyper = hyper_normal(model, fitted.estimate).draws(rng, 4000)
+        hyper = hyper_normal(model, fitted.posterior).draws(rng, 4000)
         if model.parametric:
             # Such a curve follows from the hyperparameters, so the two are drawn together.
             hyper = hyper[:1000]
@@ -77,7 +77,7 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
         latent = fitted.draws
         hyper = np.broadcast_to(fitted.hyper_draws, (len(latent), model.space.size))
         if fitted.sample is None:
-            hyper = hyper_normal(model, fitted.estimate).draws(rng, len(latent))
+            hyper = hyper_normal(model, fitted.posterior).draws(rng, len(latent))
     yield from map(named, latent, hyper)
 
 
@@ -101,7 +101,7 @@ def affordable_draws(fits: Sequence[Fitted], most: int) -> int:
     sizes = []
     for fitted in fits:
         model = fitted.model
-        width = len(fitted.estimate.mean) + model.n_effects
+        width = len(fitted.latent.mean) + model.n_effects
         sizes.append(int(np.clip(8_000_000 // (width + bool(model.spatial) * len(model.panel.y)), 500, most)))
         sizes += [len(fitted.draws)] if fitted.has_draws else []
     return min(sizes)

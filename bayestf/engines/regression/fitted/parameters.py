@@ -41,7 +41,7 @@ def loadings_table(fitted: Fitted, driver: str, level: float) -> pd.DataFrame:
 
 def _delta_method(fitted: Fitted, level: float) -> Band:
     """Intervals on the log or Fisher scale, to stay in range. NaN for what is fixed or on a boundary."""
-    model, z = fitted.model, fitted.estimate.hyper
+    model, z = fitted.model, fitted.posterior.hyper
     reported = model.parameters.reported(z)
     names, values = list(reported), np.array(list(reported.values()))
     bounded = np.array([isinstance(value, Bounded) for value in reported.values()])
@@ -59,7 +59,7 @@ def _delta_method(fitted: Fitted, level: float) -> Band:
         chosen = [f"{name}_{part}" for name in fitted.model.panel.design.slices for part in ("smoothing", "snr")]
         # An estimate on a boundary has no curvature to give it an interval.
         se[(se == 0) | ((se > 4.9) & ~signed) | (bounded & (np.abs(values) > 1 - 1e-5))] = np.nan
-        se[np.isin(names, chosen) & (fitted.estimate.criterion in ("gcv", "cv"))] = np.nan
+        se[np.isin(names, chosen) & (fitted.posterior.criterion in ("gcv", "cv"))] = np.nan
     ends = linked(z) + np.outer([-1, 1], ndtri((1 + level) / 2) * se)
     lower, upper = np.select([signed, bounded], [ends, np.tanh(ends)], np.exp(np.where(signed, 0, ends)))
     for i, name in enumerate(names):
@@ -78,7 +78,7 @@ def effects_table(fitted: Fitted, group: str | None, level: float) -> pd.DataFra
     terms = [term for term in fitted.model.effects if folded(term.group) == folded(group)]
     if not terms:
         raise BayestfError(f"The formula has no random effects by {group!r}. {suggestion(group, groups)}")
-    parts, fixed = [], len(fitted.estimate.mean)
+    parts, fixed = [], len(fitted.latent.mean)
     for term in terms:
         index = pd.MultiIndex.from_product([term.levels, term.labels], names=[term.group, "term"])
         for places in in_pieces(np.arange(len(index)), 250):

@@ -91,4 +91,4 @@ def of_fitted_rows(fitted: Fitted) -> Predictive:
     model, fit = fitted.model, fitted.conditional
     assert isinstance(model, Generalized)
     sd = np.sqrt(fit.values.cov.diagonal()[model.layout.series] + fit.values.replicate)
-    return Predictive(model.distribution, fit.linear, sd, model.theta(fitted.estimate.hyper)[None])
+    return Predictive(model.distribution, fit.linear, sd, model.theta(fitted.posterior.hyper)[None])

@@ -14,7 +14,7 @@ def separation_findings(fitted: Fitted) -> Iterator[Finding]:
     model, design = fitted.model, fitted.model.panel.design
     if not isinstance(model, Generalized) or not model.distribution.has_zeros:
         return
-    direction = model.separation(design @ fitted.estimate.mean + design.offset)
+    direction = model.separation(design @ fitted.latent.mean + design.offset)
     if direction is None:
         return
     sizes = dict(

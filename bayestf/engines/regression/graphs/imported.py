@@ -34,7 +34,7 @@ def with_draws(fitted: Fitted, draws: Imported) -> Fitted:
     if draws.is_entangled and _has_normal_field(model):
         added = added + draws.take("field")
     loglik = each_draw(_UnitLoglik(fitted, draws.is_entangled), hyper, latent, added)["unit_loglik"]
-    return replace(fitted, sample=replace(sample, unit_loglik=loglik))
+    return fitted.with_posterior(sample=replace(sample, unit_loglik=loglik))
 
 
 def _has_normal_field(model: Regression) -> bool:

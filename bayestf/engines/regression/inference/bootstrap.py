@@ -13,17 +13,18 @@ from bayestf.core.errors import BayestfError, require_choice
 from bayestf.engines.regression.data.panel import Panel
 from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.inference.averaging import averaged, averaged_curves
-from bayestf.engines.regression.inference.estimate import Estimate, estimate, hyper_normal
+from bayestf.engines.regression.inference.estimate import estimate, hyper_normal
 from bayestf.engines.regression.inference.resampling import panel_of_units, residual_pool, residual_units
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.normal import NormalRegression
 from bayestf.engines.regression.model.parameters import State
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.inference.bootstrap import BOOTSTRAP_KINDS, Resampler
+from bayestf.inference.posterior import Posterior
 from bayestf.inference.runs import Piece
 
 
-def resampler_of(model: Regression, fit: Estimate, kind: str | None, refit: bool) -> Resampler:
+def resampler_of(model: Regression, fit: Posterior, kind: str | None, refit: bool) -> Resampler:
     if kind is None:
         kind = "parametric" if model.distribution else "residual"
     require_choice("kind", kind, BOOTSTRAP_KINDS)
@@ -39,14 +40,14 @@ def resampler_of(model: Regression, fit: Estimate, kind: str | None, refit: bool
 class OfRegression(Resampler):
     remedy = 'use kind="residual" without refit'
 
-    def __init__(self, model: Regression, fit: Estimate, kind: str, refit: bool) -> None:
+    def __init__(self, model: Regression, fit: Posterior, kind: str, refit: bool) -> None:
         self.model, self.fit, self.kind, self.refit = model, fit, kind, refit
         self.unit = model.units.kind
         if kind == "case" or (kind == "residual" and residual_units(model) is model.units):
             self.units = len(model.units.labels)
         elif kind == "parametric" and model.units.kind == "period" and any(curve.shared for curve in model.curves):
             self.units = len(model.units.labels) if model.errors.size else None
-        self.width = len(fit.mean) + model.n_effects
+        self.width = len(fit.latent.mean) + model.n_effects
 
     @cached_property
     def _given(self) -> Conditional:
@@ -54,11 +55,11 @@ class OfRegression(Resampler):
 
     def _averaged(self, model: Regression, z: Array) -> Conditional:
         """As the fit was."""
-        return averaged(model, z, model.around(z), self.fit.df)
+        return averaged(model, z, model.around(z), self.fit.latent.df)
 
     def _smoothed(self, state: State, source: Regression, z: Array) -> State:
         """If the fit was averaged: with its equivalent prior or, when refitting, with that of `source` at z."""
-        if not (self.fit.refined and averaged_curves(self.model)):
+        if not (self.fit.latent.refined and averaged_curves(self.model)):
             return state
         return state._replace(prior=(self._averaged(source, z) if self.refit else self._given).prior)
 
@@ -97,7 +98,7 @@ class _AroundTheFit(OfRegression):
 class _NewErrors(_AroundTheFit):
     """Resampled residuals or simulated normal errors, added to the fit."""
 
-    def __init__(self, model: NormalRegression, fit: Estimate, kind: str, refit: bool) -> None:
+    def __init__(self, model: NormalRegression, fit: Posterior, kind: str, refit: bool) -> None:
         super().__init__(model, fit, kind, refit)
         self.pool = residual_pool(model, fit.hyper) if kind == "residual" else None
         self.unit = residual_units(model).kind if self.pool else self.unit
@@ -118,12 +119,12 @@ class _NewErrors(_AroundTheFit):
         moves, random = self._given.response_to(noise), self._given.random
         predicted = random.predicted(noise - self.model.panel.design @ moves) if effects else {}
         missed = {name: predicted[name] - effects[name] for name in effects}
-        return np.tile(self.fit.hyper, (size, 1)), random.joined(self.fit.mean[:, None] + moves, missed).T, 0
+        return np.tile(self.fit.hyper, (size, 1)), random.joined(self.fit.latent.mean[:, None] + moves, missed).T, 0
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         design = self.model.panel.design
         noise, effects = self._noise(rng, 1)
-        model = self.model.with_response(design @ self.fit.mean + design.offset + noise[:, 0])
+        model = self.model.with_response(design @ self.fit.latent.mean + design.offset + noise[:, 0])
         z = self._refitted(model)
         again = self._averaged(model, z)
         missed = {name: again.effects[name][..., None] - effects[name] for name in effects}
@@ -136,7 +137,7 @@ class _NewResponses(_AroundTheFit):
     remedy = "use sample()"
     model: Generalized
 
-    def __init__(self, model: Regression, fit: Estimate, kind: str, refit: bool) -> None:
+    def __init__(self, model: Regression, fit: Posterior, kind: str, refit: bool) -> None:
         super().__init__(model, fit, kind, refit)
         if kind == "residual":
             raise BayestfError(
@@ -148,7 +149,9 @@ class _NewResponses(_AroundTheFit):
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         design = self.model.panel.design
-        y, effects = self.model.simulate(self.fit.hyper, design @ self.fit.mean + design.offset, rng, new_effects=True)
+        y, effects = self.model.simulate(
+            self.fit.hyper, design @ self.fit.latent.mean + design.offset, rng, new_effects=True
+        )
         again = self.model.with_response(y)
         z = self._refitted(again) if self.refit else self.fit.hyper
         system, mode = again.mode(z, state=self._smoothed(again.state(z), again, z))
@@ -157,7 +160,7 @@ class _NewResponses(_AroundTheFit):
 
 
 class Cases(OfRegression):
-    def __init__(self, model: Regression, fit: Estimate, kind: str, refit: bool) -> None:
+    def __init__(self, model: Regression, fit: Posterior, kind: str, refit: bool) -> None:
         super().__init__(model, fit, kind, refit)
         self._require_independent_units(model)
 
@@ -201,7 +204,7 @@ class Cases(OfRegression):
 class _Hessian(OfRegression):
     """Hyperparameters from their normal approximation, and the curves given each."""
 
-    def __init__(self, model: Regression, fit: Estimate) -> None:
+    def __init__(self, model: Regression, fit: Posterior) -> None:
         super().__init__(model, fit, "hessian", refit=True)
         self.normal = hyper_normal(model, fit)
 

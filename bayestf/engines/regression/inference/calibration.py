@@ -14,9 +14,10 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, collected_warnings, warn
 from bayestf.core.records import Sample
 from bayestf.engines.regression.inference.bootstrap import resampler_of
-from bayestf.engines.regression.inference.estimate import Estimate, estimate
+from bayestf.engines.regression.inference.estimate import estimate
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.inference.bootstrap import collect, draw_in_batches
+from bayestf.inference.posterior import Posterior
 from bayestf.inference.runs import Piece, Run
 from bayestf.inference.uncertainty import NormalUncertainty, quantile
 from bayestf.terms.design import Design
@@ -28,13 +29,13 @@ _INNER_DRAWS = 30
 """Where each needs a fit. They give a standard error, and Student's t allows for their number."""
 
 
-def calibrated(model: Regression, fit: Estimate, sample: Sample, seed: int | None, run: Run) -> Sample:
+def calibrated(model: Regression, fit: Posterior, sample: Sample, seed: int | None, run: Run) -> Sample:
     if sample.kind == "hessian" or model.parametric:
         raise BayestfError('calibrate= is for the "residual", "parametric" and "case" bootstraps of linear curves.')
     job = partial(_scores, model, fit, sample.kind, sample.refit)
     scores, discarded = draw_in_batches(job, DATA_SETS, 10, None if seed is None else seed + 1, run, "Calibrating")
 
-    design, size = model.panel.design, len(fit.mean)
+    design, size = model.panel.design, len(fit.latent.mean)
     latent = sample.latent[0].copy()
     centre = latent[:, :size].mean(axis=0)
     moves = latent[:, :size] - centre
@@ -80,20 +81,20 @@ def _with_own_total(moves: Array, pointwise: Array, of_total: Array) -> Array:
     return of_total * along + np.sqrt(max(wanted / (((moves - along) ** 2).sum() + 1e-300), 1)) * (moves - along)
 
 
-def _scores(model: Regression, fit: Estimate, kind: str, refit: bool, size: int, rng: np.random.Generator) -> Piece:
+def _scores(model: Regression, fit: Posterior, kind: str, refit: bool, size: int, rng: np.random.Generator) -> Piece:
     """The errors of each simulated set in its bootstrap's standard errors, for all the `_quantities`."""
     design = model.panel.design
     quantities = np.vstack(_quantities(design))
 
     def one() -> tuple[Array]:
-        truth = NormalUncertainty(fit.mean, fit.bayesian_cov).sample(1, rng)
+        truth = NormalUncertainty(fit.latent.mean, fit.latent.bayesian_cov).sample(1, rng)
         again = model.with_response(
             model.simulate(fit.hyper, design @ truth[0] + design.offset, rng, new_effects=True)[0]
         )
         again = again.clustered(model.units) if model.units.kind == "cluster" else again
         resampler = resampler_of(again, estimate(again, fit.criterion, fit.covariance), kind, refit)
         number = max(resampler.batch_size, _INNER_DRAWS)
-        draws = resampler.recentred(resampler.batch(number, rng)[1])[:, : len(fit.mean)] @ quantities.T
+        draws = resampler.recentred(resampler.batch(number, rng)[1])[:, : len(fit.latent.mean)] @ quantities.T
         errors = (draws.mean(axis=0) - quantities @ truth[0]) / (draws.std(axis=0, ddof=1) + 1e-300)
         return (errors * quantile(_LEVEL) / quantile(_LEVEL, number - 1),)
 

@@ -12,12 +12,13 @@ from bayestf.core.priors import Normal
 from bayestf.engines.regression.data.panel import Panel
 from bayestf.engines.regression.generalized.laplace import WorkingFit
 from bayestf.engines.regression.inference.choices import with_choices
-from bayestf.engines.regression.inference.estimate import Estimate, point_fit
+from bayestf.engines.regression.inference.estimate import point_fit
 from bayestf.engines.regression.inference.nearby import Nearby
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import at_mean_of
 from bayestf.inference.crossval import Holdout, count_folds
+from bayestf.inference.posterior import Posterior
 from bayestf.inference.uncertainty import fixed_rng
 from bayestf.numerics.solvers.columns import cross_products, split_columns
 from bayestf.terms.design import Design
@@ -65,7 +66,7 @@ def _knots_in_time(panel: Panel) -> int:
 class RegressionHoldout(Holdout):
     """A row whose series or level occurs in no other fold cannot be predicted."""
 
-    def __init__(self, model: Regression, fit: Estimate, nearby: Nearby | None, targets: Targets) -> None:
+    def __init__(self, model: Regression, fit: Posterior, nearby: Nearby | None, targets: Targets) -> None:
         self._model, self._method, self._targets = model, Method(fit.criterion, fit.covariance, nearby), targets
         self._baseline, self._baseline_method = model.baseline(), Method("reml")
         self._baseline_design = _cut_to(targets.design, self._baseline.panel.design)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -36,6 +36,7 @@ from bayestf.inference.optimise import (
     maximise,
     with_prior,
 )
+from bayestf.inference.posterior import LatentFit, Posterior
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import LOG_2PI
 
@@ -50,39 +51,7 @@ COLLAPSED = (
 )
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A point estimate with its normal approximation."""
-
-    criterion: str
-    hyper: Array
-    """On the working scale."""
-    mean: Array
-    """The latent part: coefficients, then each curve."""
-    bayesian_cov: Array
-    frequentist_cov: Array
-    loglik: float
-    edf: float
-    term_edf: dict[str, float]
-    parameters: float
-    """What AIC counts."""
-    gcv: float
-    converged: bool
-    doubts: tuple[str, ...] = ()
-    """Where the fit did not do what was asked, in plain words."""
-    covariance: str | None = None
-    """How Matérn errors were estimated, if GCV chose the smoothing: "reml" or "ml"."""
-    df: Array | None = None
-    """The degrees of freedom of each entry of `mean`. None for a plain fit at the mode, with normal intervals."""
-    draws: Array | None = None
-    """Where curves are sampled, draws of the latent part and of any loadings take the covariances' place."""
-
-    @property
-    def refined(self) -> bool:
-        return self.df is not None
-
-
-def estimate(model: Regression, criterion: str, covariance: str | None = None, *, widen: bool = True) -> Estimate:
+def estimate(model: Regression, criterion: str, covariance: str | None = None, *, widen: bool = True) -> Posterior:
     """Fit the model. `widen=False` skips averaging and the costly part of the bands, where the mode will do."""
     refined = widen and is_refined(model, criterion)
     covariance = (covariance or "reml") if model.spatial and not model.distribution and criterion == "gcv" else None
@@ -98,7 +67,7 @@ def estimate(model: Regression, criterion: str, covariance: str | None = None, *
     return replace(found, converged=converged, doubts=doubts, covariance=covariance)
 
 
-def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, refined: bool = False) -> Estimate:
+def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, refined: bool = False) -> Posterior:
     """`widen` adds the uncertainty of z to the Bayesian covariance. See `is_refined` for the other option."""
     with model.threads():
         mode, cov = model.around(z), cache(partial(hyper_cov, model, criterion, z))
@@ -111,20 +80,17 @@ def estimate_at(model: Regression, criterion: str, z: Array, *, widen: bool, ref
             bayesian = bayesian + slopes.T @ carried @ slopes
         loglik, parameters = _loglik(model, criterion, z, fit)
         random_edf, score = fit.random_edf(), fit.score_by_cv
-    return Estimate(
-        criterion=criterion,
-        hyper=z,
+    latent = LatentFit(
         mean=fit.latent(),
         bayesian_cov=bayesian,
         frequentist_cov=frequentist,
-        loglik=float(loglik),
+        df=df,
         edf=float(fit.influence.sum()) + sum(random_edf.values()),
         term_edf=fit.curves_edf() | random_edf,
         parameters=parameters,
         gcv=float(score),
-        converged=True,
-        df=df,
     )
+    return Posterior(criterion, z, float(loglik), latent=latent)
 
 
 def _degrees_of_freedom(model: Regression, z: Array, mode: Conditional, cov: Callable[[], Array]) -> Array:
@@ -159,7 +125,7 @@ def hyper_cov(model: Regression, criterion: str, z: Array, covariance: str | Non
         return hyper_covariance(objective(model, criterion), z, model.space)
 
 
-def hyper_normal(model: Regression, fit: Estimate) -> HyperNormal:
+def hyper_normal(model: Regression, fit: Posterior) -> HyperNormal:
     cov = hyper_cov(model, fit.criterion, fit.hyper, fit.covariance)
     with model.threads():
         return HyperNormal(objective(model, fit.criterion), fit.hyper, cov, model.space)

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from bayestf.core.arrays import Array
-from bayestf.engines.regression.inference.estimate import Estimate
 from bayestf.engines.regression.inference.gcv import errors_likelihood
 from bayestf.engines.regression.model.normal import NormalRegression
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.inference.optimise import curvature
+from bayestf.inference.posterior import Posterior
 from bayestf.inference.target import evidence_by_laplace, evidence_by_sampling
 from bayestf.numerics.linalg import LOG_2PI
 
@@ -25,7 +25,7 @@ def proper_evidence(model: Regression) -> float:
         return evidence_by_laplace(model) if is_large else evidence_by_sampling(model.for_sampling())
 
 
-def laplace_evidence(model: Regression, fit: Estimate) -> float:
+def laplace_evidence(model: Regression, fit: Posterior) -> float:
     """Fang and Chan's section 7: smoothing is held, and θ = (σ², ν, range/ν, nugget) has a flat prior, in the data's
     units. Independent errors have no θ. NaN for other errors, and where θ is not at a peak.
     """

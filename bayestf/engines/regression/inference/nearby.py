@@ -8,10 +8,11 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import HyperSpace
 from bayestf.engines.regression.inference.averaging import averaged
-from bayestf.engines.regression.inference.estimate import Estimate, hyper_cov, objective
+from bayestf.engines.regression.inference.estimate import hyper_cov, objective
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.inference.optimise import KnownCurvature, Optimum, maximise
+from bayestf.inference.posterior import Posterior
 
 _LARGE = 1_000_000
 """Entries in the model's largest matrix. A smaller model is fitted afresh, from all of its starts."""
@@ -19,7 +20,7 @@ _ENOUGH = 0.04
 """The square of the distance from the optimum that may be left, in standard errors."""
 
 
-def is_worthwhile(model: Regression, fit: Estimate) -> bool:
+def is_worthwhile(model: Regression, fit: Posterior) -> bool:
     """Rational lags and ranks that the data chose could come out quite otherwise, so those are never taken over."""
     is_plain = not (model.sampled_terms or model.nonlinear_terms or model.settings.chosen)
     return is_plain and fit.criterion == "reml" and model.work >= _LARGE

@@ -18,7 +18,7 @@ from bayestf.engines.regression.inference.curve_likelihood import (
     log_noise_of,
     sampler_of,
 )
-from bayestf.engines.regression.inference.estimate import Estimate, estimate, objective
+from bayestf.engines.regression.inference.estimate import estimate, objective
 from bayestf.engines.regression.inference.gibbs import RegressionChain
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
@@ -27,6 +27,7 @@ from bayestf.inference.curve_likelihood import CurveLikelihood
 from bayestf.inference.curve_sampler import CurveSampler, chains_agree
 from bayestf.inference.gibbs import SHORT_CHAINS, Chain
 from bayestf.inference.optimise import UNWORKABLE, maximise
+from bayestf.inference.posterior import LatentFit, Posterior
 from bayestf.inference.target import Target
 from bayestf.numerics.windows.blocks import acceptance_of
 
@@ -45,13 +46,13 @@ class _Found(NamedTuple):
     """(chains, draws, latent and loadings)"""
 
 
-def sampled_estimate(model: Regression, *, rough: bool = False) -> Estimate:
+def sampled_estimate(model: Regression, *, rough: bool = False) -> Posterior:
     """A `rough` one has a third of the draws, which is enough for its mean."""
     twin = model.twin()
     pilot = estimate(twin, "reml", widen=False)
     slices = {name: model.panel.design.slices[name] for name in model.sampled}
-    kept = attenuation(model, {name: pilot.bayesian_cov[own, own] for name, own in slices.items()})
-    curves = {name: kept * pilot.mean[own] for name, own in slices.items()}
+    kept = attenuation(model, {name: pilot.latent.bayesian_cov[own, own] for name, own in slices.items()})
+    curves = {name: kept * pilot.latent.mean[own] for name, own in slices.items()}
     # The parts of a hurdle differ in their rows, and so have independent draws.
     first, rng = model.given_curves(curves, {}), np.random.default_rng(len(model.panel.y))
     with model.threads():
@@ -213,7 +214,7 @@ def _expected_objective(
     return mean
 
 
-def _summarised(model: Regression, found: _Found) -> Estimate:
+def _summarised(model: Regression, found: _Found) -> Posterior:
     draws = found.draws.reshape(-1, found.draws.shape[2])
     given, slices = at_mean_of(model, draws), model.panel.design.slices
     fit, (latent, loadings) = given.around(found.z), split_draws(model, draws)
@@ -226,17 +227,7 @@ def _summarised(model: Regression, found: _Found) -> Estimate:
     sampled_edf = {name: float(np.vdot(own, sum(seen.values())) / len(draws)) for name, own in seen.items()}
     sampled_edf |= {term.name: len(term.levels) - 1.0 for term in model.loadings.values()}
     edf = float(fit.influence.sum()) + sum(fit.random_edf().values()) + sum(sampled_edf.values())
-    return Estimate(
-        criterion="reml",
-        hyper=found.z,
-        mean=latent.mean(axis=0),
-        bayesian_cov=np.zeros((0, 0)),
-        frequentist_cov=np.zeros((0, 0)),
-        loglik=float(fit.loglik),
-        edf=edf,
-        term_edf=fit.curves_edf() | fit.random_edf() | sampled_edf,
-        parameters=edf + model.errors.size,
-        gcv=math.nan,
-        converged=all(chains_agree(found.draws[..., slices[name]]) for name in model.sampled),
-        draws=draws,
-    )
+    term_edf = fit.curves_edf() | fit.random_edf() | sampled_edf
+    summary = LatentFit(latent.mean(axis=0), edf=edf, term_edf=term_edf, parameters=edf + model.errors.size)
+    converged = all(chains_agree(found.draws[..., slices[name]]) for name in model.sampled)
+    return Posterior("reml", found.z, float(fit.loglik), converged, summary, draws)

@@ -30,12 +30,6 @@ class SmoothView(Curve):
 
     seen: Array
 
-    def total(self, start: Any, end: Any, level: float) -> None:
-        return None
-
-    def stretch_weights(self, stretch: slice) -> float:
-        return 1 / (stretch.stop - stretch.start)
-
     @property
     def marks_windows(self) -> bool:
         return False

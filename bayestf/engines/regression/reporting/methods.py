@@ -132,7 +132,7 @@ def _driver_methods(fitted: Fitted, name: str) -> str:
 
 
 def _inference_methods(fitted: Fitted) -> str:
-    sample, estimate = fitted.sample, fitted.estimate
+    sample, posterior = fitted.sample, fitted.posterior
     if sample is not None and sample.rhat is not None and sample.ess is not None:
         chains, draws = sample.latent.shape[:2]
         priors = "; ".join(hyper_priors(fitted.model))
@@ -150,20 +150,20 @@ def _inference_methods(fitted: Fitted) -> str:
             f"{draws:,} draws; R-hat ≤ {np.ceil(1000 * sample.rhat.max()) / 1000:.3f}, effective sample size ≥ "
             f"{int(sample.ess.min())}, {count(int(sample.stats['diverging'].sum()), 'divergence')})."
         )
-    if estimate.draws is not None:
+    if posterior.draws is not None:
         return (
-            f"Estimates and bands come from {len(estimate.draws):,} draws of four short Markov chains"
+            f"Estimates and bands come from {len(posterior.draws):,} draws of four short Markov chains"
             f"{approximation_words(fitted)}, and allow for uncertainty in the {fitted.allows_for}."
         )
     smooth = any(curve.prior for curve in fitted.model.curves)
-    text = f"{'Smoothing was chosen' if smooth else 'The model was fitted'} by {_CRITERIA[estimate.criterion]}"
+    text = f"{'Smoothing was chosen' if smooth else 'The model was fitted'} by {_CRITERIA[posterior.criterion]}"
     if fitted.model.distribution:
         text = text.replace(_CRITERIA["gcv"], criterion_name(fitted)) + ", with Laplace's approximation"
-    elif estimate.covariance:
-        text += f", in turn with the covariance by {_CRITERIA[estimate.covariance]}"
-    elif estimate.doubts:
+    elif posterior.covariance:
+        text += f", in turn with the covariance by {_CRITERIA[posterior.covariance]}"
+    elif posterior.doubts:
         text += " counted over periods, with the errors held at their restricted maximum likelihood estimate"
-    elif fitted.model.shrinks and estimate.criterion in ("reml", "ml"):
+    elif fitted.model.shrinks and posterior.criterion in ("reml", "ml"):
         text += " with a weak prior on the signal-to-noise ratio"
         if fitted.is_averaged:
             text += ", and each curve was then averaged over the posterior of its smoothing and length"

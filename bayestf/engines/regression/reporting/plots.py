@@ -18,10 +18,11 @@ from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.data.sites import is_in_degrees
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import replicates
-from bayestf.engines.regression.fitted.prediction import predict
 from bayestf.engines.regression.fitted.residuals import spatial_errors, standardized
 from bayestf.engines.regression.fitted.variograms import coordinate_names, semivariance, variogram_table
+from bayestf.engines.regression.prediction.means import predict
 from bayestf.engines.regression.reporting.curves import view_of
+from bayestf.engines.requests import PlotOptions, PredictOptions
 from bayestf.inference.uncertainty import Band, fixed_rng
 from bayestf.io.cells import to_numbers
 from bayestf.io.columns import find_column, folded
@@ -120,8 +121,10 @@ def trace(figure: Figure, fitted: Fitted) -> None:
     draw_traces(figure, shown or {name: sample.latent[..., i] for i, name in enumerate(names)})
 
 
-def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous: bool, per_sd: bool) -> None:
+def series(figure: Figure, fitted: Fitted, asked: PlotOptions) -> None:
     """All series around their mean, and for up to 12 of them, a panel each with its own band."""
+    name, level, simultaneous, per_sd = fitted.resolve(asked.name), asked.level, asked.simultaneous, asked.view.per_sd
+    fitted = fitted.at(name, asked.view.given)
     if name not in fitted.model.varying and not fitted.model.panel.design.modified(name):
         raise BayestfError(f'All series share the curve of {name!r}. Give the driver vary="smooth" to let it differ.')
     labels, curve = fitted.model.panel.series_labels, view_of(fitted, name, per_sd=per_sd)
@@ -159,18 +162,19 @@ def series(figure: Figure, fitted: Fitted, name: str, level: float, simultaneous
     figure.supylabel(plain(curve.effect_label), fontsize="medium", multialignment="center")
 
 
+def own_map(figure: Figure, fitted: Fitted, new: pd.DataFrame | None = None, part: str | None = None) -> None:
+    prediction_map(figure, fitted, new, part, partial(predict, fitted), fitted.linear_name)
+
+
 def prediction_map(
     figure: Figure,
     fitted: Fitted,
     new: pd.DataFrame | None,
     part: str | None,
-    predicted: Callable[[pd.DataFrame, str], pd.DataFrame] | None = None,
-    outcome: str | None = None,
+    predicted: Callable[[PredictOptions], pd.DataFrame],
+    outcome: str,
 ) -> None:
-    """Without `new`: on a grid near the sites, in the last period; and of the field, if the formula needs more.
-
-    `predicted` gives a part of another `outcome` than the fit's own linear predictor.
-    """
+    """Without `new`: on a grid near the sites, in the last period; and of the field, if the formula needs more."""
     matern, alignment = spatial_errors(fitted).matern, fitted.alignment
     if matern.y is None:
         raise BayestfError("A map needs two coordinates. For a transect, plot the table of predict().")
@@ -184,14 +188,14 @@ def prediction_map(
         needed = {*map(folded, [*description.covariates, *filter(None, [description.series])])}
         part = part or ("total" if needed <= {*map(folded, new)} else "field")
     part = part or "total"
-    table = predicted(new, part) if predicted else predict(fitted, new, None, "confidence", 0.95, part, "link")
+    table = predicted(PredictOptions(new, part=part, scale="link"))
     points = pd.DataFrame({name: to_numbers(find_column(new, name, "The new table")) for name in matern.columns})
     if points.duplicated().any():
         raise BayestfError("A map needs one row for each place. Give it the rows of one period.")
     points[matern.x] = points[matern.x] % 360 if wraps else points[matern.x]
     subject = {"smooth": "Smooth part of", "field": "Field in"}.get(part, "Predicted")
     titles = (
-        plain(f"{subject} {worded(outcome or fitted.linear_name)}{when}"),
+        plain(f"{subject} {worded(outcome)}{when}"),
         f"Standard error ({band_name(fitted.sample)}), and the sites",
     )
     stretch = 1 / np.cos(np.radians(np.clip(sites[:, 1].mean(), -80, 80))) if matern.lonlat else 1

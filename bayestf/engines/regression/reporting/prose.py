@@ -33,7 +33,7 @@ def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     subject = " and ".join(map(worded, smooth.covariates)) + (f" ({name})" if ":" in name.rpartition(")")[2] else "")
     if test.pvalue >= 0.05:
         return [f"These data show no clear change in {worded(fitted.response)} with {subject} ({pvalue_words(test)})."]
-    uncertainty, edf = fitted.curve_uncertainty(name, points), fitted.estimate.term_edf[name]
+    uncertainty, edf = fitted.curve_uncertainty(name, points), fitted.latent.term_edf[name]
     top, bottom = int(uncertainty.mean.argmax()), int(uncertainty.mean.argmin())
     span = uncertainty.of_combinations(np.eye(1, len(points), top) - np.eye(1, len(points), bottom), 0.95)
     high, low = (", ".join(f"{value:.4g}" for value in np.atleast_1d(points[i])) for i in (top, bottom))

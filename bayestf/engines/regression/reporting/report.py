@@ -1,6 +1,6 @@
 """What a regression has to say in its report."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 from bayestf.core.records import TestResult
@@ -10,6 +10,7 @@ from bayestf.engines.regression.reporting import plots, prose
 from bayestf.engines.regression.reporting.curves import driver_view, series_totals, view_of
 from bayestf.engines.regression.reporting.parts import DriverParts
 from bayestf.engines.regression.reporting.text import dominance_words, unequal_weights
+from bayestf.engines.requests import PlotOptions
 from bayestf.reporting.drivers.prose import driver_finding
 from bayestf.reporting.drivers.sections import driver_section
 from bayestf.reporting.findings import Findings
@@ -53,7 +54,7 @@ def sections(fitted: Fitted, parts: Mapping[str, DriverParts]) -> Iterator[Secti
         yield from parts[name].sections() if name in parts else ()
         yield driver_section(driver_view(fitted, name))
         if fitted.differs_by_series(name):
-            draw = partial(plots.series, fitted=fitted, name=name, level=0.95, simultaneous=False, per_sd=False)
+            draw = partial(plots.series, fitted=fitted, asked=PlotOptions(name))
             picture = Picture(draw, f"The curve of {name} in each series, around their mean")
             totals = Table(series_totals(fitted, name, 0.95).reset_index())
             yield Section(f"Each series' own curve: {worded(name)}", [picture, _SERIES_NOTE, totals])
@@ -68,7 +69,7 @@ def sections(fitted: Fitted, parts: Mapping[str, DriverParts]) -> Iterator[Secti
 def _spatial_blocks(fitted: Fitted) -> Iterator[Block]:
     spatial = fitted.model.spatial
     if spatial and spatial.matern.y:
-        draw = partial(plots.prediction_map, fitted=fitted, new=None, part=None)
+        draw = partial(plots.own_map, fitted=fitted)
         yield Picture(draw, "Maps of the kriged values and of their standard errors")
     if spatial and not fitted.model.distribution:
         yield Picture(
@@ -78,16 +79,9 @@ def _spatial_blocks(fitted: Fitted) -> Iterator[Block]:
 
 
 def diagnostics(fitted: Fitted, problems: Findings) -> Iterator[Block]:
-    yield Picture(partial(plots.residuals, fitted=fitted), "Plots of the residuals")
     if fitted.model.distribution and all(finding.kind != "separation" for finding in problems):
         yield "The data beside simulated data:"
         yield Picture(partial(plots.predictive, fitted=fitted), "The data beside simulated data")
-    if fitted.is_posterior:
-        yield Picture(partial(plots.trace, fitted=fitted), "Traces of the chains")
-
-
-def raw_data(draw: Callable[..., None]) -> list[Block]:
-    return ["The data, as the model was given them:", Picture(draw, "The data")]
 
 
 def details(fitted: Fitted) -> list[Block]:

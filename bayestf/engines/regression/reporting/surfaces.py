@@ -13,7 +13,7 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, checked_number, require_choice, require_integer, require_level, warn
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.given import warn_beyond
-from bayestf.engines.regression.scenarios.attribution import Combine
+from bayestf.engines.regression.prediction.attribution import Combine
 from bayestf.inference.uncertainty import Band, Uncertainty, fixed_rng
 from bayestf.io.table import as_list
 from bayestf.numerics.curves.optimum import could_be_least, with_detail

@@ -16,10 +16,10 @@ from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.data.description import Description
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.parameters import params_table
-from bayestf.engines.regression.fitted.prediction import typical_words
 from bayestf.engines.regression.fitted.residuals import DOMINANT, weights_table
 from bayestf.engines.regression.generalized.latent_effects import LatentErrors
 from bayestf.engines.regression.model.regression import Regression
+from bayestf.engines.regression.prediction.means import typical_words
 from bayestf.engines.regression.reporting.curves import driver_view, series_totals
 from bayestf.engines.regression.reporting.parts import DriverParts
 from bayestf.inference.timing import LIKELY
@@ -171,7 +171,7 @@ def _driver_parts(driver: AnyDriver, model: Regression) -> Iterator[str]:
 
 
 def criterion_name(fitted: Fitted) -> str:
-    distribution, criterion = fitted.model.distribution, fitted.estimate.criterion.upper()
+    distribution, criterion = fitted.model.distribution, fitted.posterior.criterion.upper()
     if distribution is None:
         return criterion
     if criterion == "GCV":
@@ -180,18 +180,18 @@ def criterion_name(fitted: Fitted) -> str:
 
 
 def method_line(fitted: Fitted, r_squared: Callable[[], float]) -> str:
-    estimate, sample = fitted.estimate, fitted.sample
-    if sample is None and estimate.draws is not None:
+    posterior, sample = fitted.posterior, fitted.sample
+    if sample is None and posterior.draws is not None:
         return (
-            f"Averaged over {len(estimate.draws):,} curves from short chains{approximation_words(fitted)}: "
-            f"edf {estimate.edf:.1f}, R² {r_squared():.2f}"
+            f"Averaged over {len(posterior.draws):,} curves from short chains{approximation_words(fitted)}: "
+            f"edf {fitted.latent.edf:.1f}, R² {r_squared():.2f}"
         )
     if sample is None:
         how = "Penalized likelihood, smoothing by" if any(c.prior for c in fitted.model.curves) else "Fitted by"
-        also = f" and covariance by {estimate.covariance.upper()}" if estimate.covariance else ""
+        also = f" and covariance by {posterior.covariance.upper()}" if posterior.covariance else ""
         return (
-            f"{how} {criterion_name(fitted)}{also}: edf {estimate.edf:.1f}, "
-            f"log-likelihood {estimate.loglik:.2f}, R² {r_squared():.2f}"
+            f"{how} {criterion_name(fitted)}{also}: edf {fitted.latent.edf:.1f}, "
+            f"log-likelihood {posterior.loglik:.2f}, R² {r_squared():.2f}"
         )
     return sample_line(sample, band_name(fitted.sample)) + approximation_words(fitted)
 

@@ -16,39 +16,31 @@ from bayestf.engines.statespace.inference.tables import residuals_frame
 from bayestf.engines.statespace.model.statespace import StateSpace
 from bayestf.inference.serial import ljung_box
 from bayestf.io.columns import label
-from bayestf.reporting.findings import ALARM, Finding, Findings, non_normal_shape, reading_findings, sampling_findings
-
-
-def all_findings(fitted: StateFitted) -> Findings:
-    checks = (numerical_findings, _optima, _parameters, _residuals, _drivers, _other_years)
-    return Findings([*reading_findings(fitted.written.drivers), *(own for check in checks for own in check(fitted))])
+from bayestf.reporting.findings import ALARM, Finding, non_normal_shape
 
 
 def numerical_findings(fitted: StateFitted) -> Iterator[Finding]:
-    """The findings that are also issued as warnings."""
-    model, estimate = fitted.model, fitted.estimate
-    if fitted.sample is not None:
-        yield from sampling_findings(fitted.sample)
+    model, posterior = fitted.model, fitted.posterior
     if fitted.is_posterior or not fitted.is_estimated:
         return
-    if fitted.estimate.draws is not None:
-        if not estimate.converged:
+    if fitted.posterior.draws is not None:
+        if not posterior.converged:
             yield Finding("convergence", "The fit's short chains disagree about a curve.", "Use sample().")
         return
-    if model.is_degenerate(estimate.theta):
+    if model.is_degenerate(posterior.hyper):
         yield Finding(
             "singular",
             "Some observations are fitted exactly, so the likelihood has no maximum and the intervals mean nothing.",
             "Look for series that are constant or repeat one another. Use tinitx=0, fix R, or use sample().",
         )
-    elif not estimate.converged:
+    elif not posterior.converged:
         yield Finding(
             "convergence",
             "The optimiser stopped before it reached an optimum: some parameters may be running away.",
             "Simplify B or Q, centre the series if B is estimated, or use sample().",
         )
     for key, own in model.slices.items():
-        if marked := np.array(model.names)[own][model.on_boundary(estimate.theta)[own]].tolist():
+        if marked := np.array(model.names)[own][model.on_boundary(posterior.hyper)[own]].tolist():
             zeros = all(model.names.index(name) in model.blocks.singles for name in marked)
             yield Finding(
                 "boundary",
@@ -64,7 +56,7 @@ def numerical_findings(fitted: StateFitted) -> Iterator[Finding]:
 
 
 def _optima(fitted: StateFitted) -> Iterator[Finding]:
-    logliks, starts = fitted.estimate.optima[:, :2].T
+    logliks, starts = fitted.posterior.optima[:, :2].T
     if len(logliks) > 1 and (logliks[0] - logliks[1] < 4 or starts[0] == 1):
         sampled = " NUTS may have explored only one of them, whatever its R-hat." if fitted.is_posterior else ""
         yield Finding(
@@ -76,8 +68,8 @@ def _optima(fitted: StateFitted) -> Iterator[Finding]:
 
 
 def _parameters(fitted: StateFitted) -> Iterator[Finding]:
-    model, theta = fitted.model, fitted.estimate.theta
-    if not fitted.is_estimated or fitted.is_posterior or fitted.estimate.draws is not None:
+    model, theta = fitted.model, fitted.posterior.hyper
+    if not fitted.is_estimated or fitted.is_posterior or fitted.posterior.draws is not None:
         return
     if flat := list(itertools.compress(model.names, fitted.normal.flat & ~model.on_boundary(theta))):
         yield Finding(
@@ -118,7 +110,7 @@ def _residuals(fitted: StateFitted) -> Iterator[Finding]:
 
 
 def _drivers(fitted: StateFitted) -> Iterator[Finding]:
-    model, theta = fitted.model, fitted.estimate.theta
+    model, theta = fitted.model, fitted.posterior.hyper
     if model.forcing is None:
         return
     steps, system = np.arange(model.data.axis.size), model.assembly.system(theta)
@@ -151,7 +143,7 @@ def _other_years(fitted: StateFitted) -> Iterator[Finding]:
     if not fitted.is_estimated:
         return
     model = fitted.written.twin().model
-    times, own = model.data.axis.index(), None if fitted.model.is_sampled else fitted.estimate.loglik
+    times, own = model.data.axis.index(), None if fitted.model.is_sampled else fitted.posterior.loglik
     # With few observations for each parameter, maximum likelihood finds large gains by chance.
     least = LEAST_GAIN * (model.observed / max(model.observed - len(model.names), 1)) ** 2
     for driver, years in itertools.product(fitted.written.drivers, SHIFTS):
@@ -173,9 +165,12 @@ def _loglik_from_plain_start(model: StateSpace) -> float:
         found = estimate(model, starting_points(model, 1))
     except BayestfError:
         return np.nan
-    return np.nan if model.is_degenerate(found.theta) else found.loglik
+    return np.nan if model.is_degenerate(found.hyper) else found.loglik
 
 
 def _pvalue_of_correlation(x: Array, y: Array) -> float:
     r, df = np.clip(np.corrcoef(x, y)[0, 1] if y.std() else 0, -0.999999, 0.999999), len(x) - 2
     return float(2 * stdtr(df, -abs(r) * np.sqrt(df / (1 - r**2))))
+
+
+CHECKS = (_optima, _parameters, _residuals, _drivers, _other_years)

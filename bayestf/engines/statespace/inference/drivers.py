@@ -69,7 +69,7 @@ def curve_uncertainty(fitted: StateFitted, name: str, state: int | None, uncerta
         return given.priors.posterior(given.kalman, name, state)
 
     with blas_threads(0):
-        mean, cov = moments(fitted.estimate.theta)
+        mean, cov = moments(fitted.posterior.hyper)
         if not fitted.is_estimated:
             return NormalUncertainty(mean, cov)
         if not uncertain:
@@ -81,7 +81,7 @@ def curve_uncertainty(fitted: StateFitted, name: str, state: int | None, uncerta
 
 def _of_levels(fitted: StateFitted, moved: Callable[[Array], Array]) -> Array:
     """What the parameters of the mean add to a curve's covariance, where B and the variances are known."""
-    model, theta = fitted.model, fitted.estimate.theta
+    model, theta = fitted.model, fitted.posterior.hyper
     steps = np.eye(len(theta))[mean_places(model)] * model.units
     if not len(steps):
         return np.zeros(())
@@ -97,7 +97,7 @@ def curves_are_zero(written: Written, names: Sequence[str], rng: np.random.Gener
     for name in names:
         smaller = smaller.without(name)
     null, terms = smaller.model, [forcing.terms[name] for name in names]
-    theta = estimate(null, starting_points(null, min(default_starts(null), 10))).theta
+    theta = estimate(null, starting_points(null, min(default_starts(null), 10))).hyper
     columns = np.concatenate([forcing.windows[term.name] - term.centre for term in terms], axis=2)
     # B is left out: where the null data hardly determine it, its observed information makes the test too eager.
     steps = 1e-5 * np.eye(len(theta))[np.asarray(mean_places(null), int)] * null.units
@@ -132,8 +132,8 @@ def scenario_table(fitted: StateFitted, changes: Any, by: Any, level: float) -> 
     model, data = fitted.model, fitted.model.data
     changed, (thetas, latent) = _changed_windows(fitted, Change.listed(changes)), fitted.latent_draws
     if not fitted.has_draws:
-        thetas = np.vstack([fitted.estimate.theta, thetas])
-        latent = np.vstack([States(model, fitted.estimate.theta).mean(), latent])
+        thetas = np.vstack([fitted.posterior.hyper, thetas])
+        latent = np.vstack([States(model, fitted.posterior.hyper).mean(), latent])
     kept = [{"time": data.axis.name}.get(folded(name), name) for name in ([] if by is None else as_list(by))]
     for name in kept:
         require_choice("by", name, (data.axis.name, "series"))

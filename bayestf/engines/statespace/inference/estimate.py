@@ -1,7 +1,6 @@
 """The maximum-likelihood fit of a state-space model, from several starts; and its normal approximation."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,25 +9,11 @@ from bayestf.core.errors import BayestfError
 from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import StateSpace
 from bayestf.inference.optimise import curvature, maximise
+from bayestf.inference.posterior import Posterior
 from bayestf.numerics.linalg import blas_threads
 
 _SAME = 1e-3
 """Optima whose log-likelihoods are this close count as one."""
-
-
-@dataclass(frozen=True)
-class StateEstimate:
-    """The parameters θ of a state-space model, at the best optimum that was found."""
-
-    theta: Array
-    loglik: float
-    converged: bool
-    optima: Array
-    """A row for each distinct optimum, best first: its log-likelihood, how many starts reached it, and its θ."""
-    given: bool = False
-    """Whether θ was given, and not estimated."""
-    draws: Array | None = None
-    """Of θ, where curves are sampled. The estimate is then their median, with the mean of the curves."""
 
 
 def default_starts(model: StateSpace) -> int:
@@ -45,7 +30,7 @@ def starting_points(model: StateSpace, count: int) -> Iterator[Array]:
     return (starting_point(model, rng if i else None) for i in range(count))
 
 
-def estimate(model: StateSpace, starts: Iterable[Array]) -> StateEstimate:
+def estimate(model: StateSpace, starts: Iterable[Array]) -> Posterior:
     if not model.names:
         return at(model, np.zeros(0))
     coordinates, found = model.coordinates, []
@@ -66,14 +51,13 @@ def estimate(model: StateSpace, starts: Iterable[Array]) -> StateEstimate:
     groups = np.cumsum(-np.diff([one[1].value for one in found], prepend=np.inf) > _SAME)
     firsts, counts = np.unique(groups, return_index=True, return_counts=True)[1:]
     optima = [[model.loglik(found[i][2])[0], count, *found[i][2]] for i, count in zip(firsts, counts, strict=True)]
-    return StateEstimate(
-        found[0][2], float(optima[0][0]), any(one[1].converged for one in found[: counts[0]]), np.array(optima)
-    )
+    converged = any(one[1].converged for one in found[: counts[0]])
+    return Posterior("ml", found[0][2], float(optima[0][0]), converged, optima=np.array(optima))
 
 
-def at(model: StateSpace, theta: Array) -> StateEstimate:
+def at(model: StateSpace, theta: Array) -> Posterior:
     loglik = float(model.loglik(theta)[0])
-    return StateEstimate(theta, loglik, True, np.array([[loglik, 1, *theta]]), given=True)
+    return Posterior("ml", theta, loglik, optima=np.array([[loglik, 1, *theta]]), given=True)
 
 
 class NormalApproximation:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, thinned
 from bayestf.core.errors import BayestfError, require_flag, require_level, suggestion
-from bayestf.core.records import Sample
-from bayestf.engines.statespace.inference.estimate import NormalApproximation, StateEstimate
+from bayestf.engines.fitted import FittedModel
+from bayestf.engines.statespace.inference.estimate import NormalApproximation
 from bayestf.engines.statespace.model.statespace import States, StateSpace
 from bayestf.engines.statespace.model.written import Written
 from bayestf.inference.uncertainty import Band, fixed_rng, mixture_band
@@ -22,12 +22,8 @@ from bayestf.reporting.words import band_name
 
 
 @dataclass(frozen=True, eq=False)
-class StateFitted:
+class StateFitted(FittedModel):
     written: Written
-    estimate: StateEstimate
-    sample: Sample | None = None
-    states_are_drawn: bool = False
-    """Whether only the draws know the states, since the graph was extended beyond what the filter has."""
 
     @property
     def model(self) -> StateSpace:
@@ -38,16 +34,9 @@ class StateFitted:
         return self.written.trends is not None
 
     @property
-    def is_posterior(self) -> bool:
-        return self.sample is not None and self.sample.is_posterior
-
-    @property
-    def has_draws(self) -> bool:
-        """A fit has them too, where its curves are sampled."""
-        return self.sample is not None or self.estimate.draws is not None
-
-    def point_fit(self) -> "StateFitted":
-        return replace(self, sample=None)
+    def states_are_drawn(self) -> bool:
+        """Whether only the draws know the states, since the graph was extended beyond what the filter has."""
+        return self.posterior.extension is not None
 
     def state(self, name: object) -> int:
         """A state's place. Its name may be left out if there is one, and "X." may be left off."""
@@ -65,18 +54,20 @@ class StateFitted:
 
     @cached_property
     def normal(self) -> NormalApproximation:
-        return NormalApproximation(self.model, self.estimate.theta)
+        return NormalApproximation(self.model, self.posterior.hyper)
 
     @property
     def is_estimated(self) -> bool:
-        return bool(self.model.names) and not self.estimate.given
+        return bool(self.model.names) and not self.posterior.given
 
     def thetas(self, most: int) -> Array:
         """Evenly spaced draws; or for a fit, draws from its normal approximation."""
-        draws = self.estimate.draws if self.sample is None else self.sample.hyper.reshape(-1, len(self.estimate.theta))
+        draws = (
+            self.posterior.draws if self.sample is None else self.sample.hyper.reshape(-1, len(self.posterior.hyper))
+        )
         if draws is not None:
             return thinned(draws, most)
-        return self.normal.draws(fixed_rng(), most) if self.is_estimated else self.estimate.theta[None]
+        return self.normal.draws(fixed_rng(), most) if self.is_estimated else self.posterior.hyper[None]
 
     def band_name(self, uncertain: bool = True) -> str:
         if self.sample is not None:
@@ -101,7 +92,7 @@ class StateFitted:
         """Flat, column after column. A fit keeps its own estimate, and adds how far other θ would move it."""
         require_level(level)
         self.require_can_leave_out(uncertain)
-        mean, variance = (part.T.ravel() for part in moments(self.estimate.theta))
+        mean, variance = (part.T.ravel() for part in moments(self.posterior.hyper))
         if self.band_name(uncertain) != "plug-in":
             most = int(np.clip(4e6 / max(len(mean), self.model.data.y.size), 50, 1000 if self.sample else 400))
             with blas_threads(0), np.errstate(all="ignore"):
@@ -123,7 +114,7 @@ class StateFitted:
     def _drawn(self, uncertain: bool) -> tuple[Array, Array]:
         size = self.model.data.axis.size * len(self.model.states)
         most, rng = int(np.clip(2e7 / size, 100, 2000)), fixed_rng().spawn(1)[0]
-        thetas = self.thetas(most) if uncertain else np.tile(self.estimate.theta, (most, 1))
+        thetas = self.thetas(most) if uncertain else np.tile(self.posterior.hyper, (most, 1))
         with blas_threads(0):
             return thetas, np.array([States(self.model, theta).draw(rng) for theta in thetas])
 
@@ -143,5 +134,5 @@ class StateFitted:
 
     @cached_property
     def _rotated(self) -> Array:
-        loadings = self.loadings(self.estimate.theta)
+        loadings = self.loadings(self.posterior.hyper)
         return loadings @ varimax(loadings)

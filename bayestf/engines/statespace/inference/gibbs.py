@@ -11,11 +11,12 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.records import Sample
-from bayestf.engines.statespace.inference.estimate import StateEstimate, at, default_starts, estimate, starting_points
+from bayestf.engines.statespace.inference.estimate import at, default_starts, estimate, starting_points
 from bayestf.engines.statespace.model.statespace import CollapsedStateSpace, States, StateSpace
 from bayestf.engines.statespace.model.written import Written
 from bayestf.inference import gibbs, nuts
 from bayestf.inference.curve_sampler import CurveSampler, chains_agree
+from bayestf.inference.posterior import Posterior
 from bayestf.inference.runs import Run
 from bayestf.inference.target import Target
 from bayestf.numerics.linalg import blas_threads
@@ -59,13 +60,13 @@ class StateChain(gibbs.PosteriorChain):
 def _outset(model: StateSpace, twin: StateSpace) -> tuple[StateSpace, Target]:
     """The model given the curves of its smooth twin's fit, and the coordinates of its parameters there."""
     assert model.forcing is not None
-    pilot = estimate(twin, starting_points(twin, min(default_starts(twin), 5))).theta
+    pilot = estimate(twin, starting_points(twin, min(default_starts(twin), 5))).hyper
     curves = twin.split_latent(States(twin, pilot).mean())
     given = model.with_curves({name: curves[name] for name in model.forcing.sampled})
     return given, Target(CollapsedStateSpace(given, [pilot[[twin.names.index(name) for name in model.names]]]))
 
 
-def sampled_estimate(model: StateSpace, twin: StateSpace, share: float = 1.0) -> StateEstimate:
+def sampled_estimate(model: StateSpace, twin: StateSpace, share: float = 1.0) -> Posterior:
     """From short chains with a fixed seed, which have this `share` of the usual draws."""
     rng, found = np.random.default_rng(0), []
     with blas_threads(0):

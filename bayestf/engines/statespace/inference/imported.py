@@ -92,7 +92,7 @@ def with_draws(fitted: StateFitted, draws: Imported) -> StateFitted:
     loglik = each_draw(job, found["theta"], found["latent"], draws.added(model.data.y.shape))["loglik"]
     sample = draws.sample(found["theta"], found["latent"], np.arange(found["theta"].shape[2]) < len(model.names))
     free = {} if model.mirrors else sample.free  # some of them may have been turned over
-    return replace(fitted, sample=replace(sample, unit="step", unit_loglik=loglik, free=free))
+    return fitted.with_posterior(sample=replace(sample, unit="step", unit_loglik=loglik, free=free))
 
 
 def _aligned(
@@ -100,7 +100,7 @@ def _aligned(
 ) -> dict[str, Array]:
     """One draw, with each state whose sign is arbitrary turned as in the fit."""
     model, theta = fitted.model, fitted.model.working(z)[0]
-    if (turned := model.aligned(theta, fitted.estimate.theta)) is not theta:
+    if (turned := model.aligned(theta, fitted.posterior.hyper)) is not theta:
         signs = np.sign((fitted.loadings(turned) * fitted.loadings(theta)).sum(axis=0))
         latent = (latent.reshape(-1, len(signs)) * signs).ravel()
     return {"theta": np.append(turned, sampled), "latent": latent}

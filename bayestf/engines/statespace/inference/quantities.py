@@ -75,7 +75,7 @@ class _Quantities(Mapping[str, Any]):
 
 def state_quantities(fitted: StateFitted, future: Future | None) -> Iterator[Mapping[str, Any]]:
     """At the estimate, and then at each draw."""
-    model, rng, estimate = fitted.model, fixed_rng().spawn(1)[0], fitted.estimate.theta
+    model, rng, estimate = fitted.model, fixed_rng().spawn(1)[0], fitted.posterior.hyper
     at = partial(_Quantities, fitted, future, rng)
 
     def drawn(theta: Array) -> Array:

@@ -55,7 +55,7 @@ class StateResampler(Resampler):
         y = _resampled(self._fitted, self._white, rng) if self.kind == "residual" else simulated(self._fitted, rng)
         other = self.model.with_y(y)
         found = estimate(other, [self.model.inside(self.theta)])
-        theta = self.model.aligned(found.theta, self.theta)
+        theta = self.model.aligned(found.hyper, self.theta)
         if not found.converged or other.is_degenerate(theta):
             raise BayestfError("Its likelihood has no maximum that could be reached.")
         return theta
@@ -96,12 +96,7 @@ class StateHoldout(Holdout):
         else:
             found = estimate(rest, [self._model.inside(self._theta), starting_point(self._model)])
         step, series = self._step[self.fold == fold], self._series[self.fold == fold]
-        return rest.kalman(found.theta).fitted().mean[step, series], pd.DataFrame(y).mean().to_numpy()[series]
+        return rest.kalman(found.hyper).fitted().mean[step, series], pd.DataFrame(y).mean().to_numpy()[series]
 
     def hindsight(self) -> Array:
         return np.nanmean(self._model.data.y, axis=0)[self._series]
-
-    def labelled(self, columns: dict[str, Array]) -> pd.DataFrame:
-        data = self._model.data
-        levels = [np.array(data.names, object)[self._series], data.axis.index()[self._step]]
-        return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=["series", data.axis.name]))

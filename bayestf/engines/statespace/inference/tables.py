@@ -22,7 +22,7 @@ _INTERVALS = ("confidence", "prediction")
 def params_table(fitted: StateFitted, level: float) -> pd.DataFrame:
     """A fit's intervals are normal; those of variances on the scale of their roots, and so never negative."""
     require_level(level)
-    model, theta, index = fitted.model, fitted.estimate.theta, pd.Index(fitted.model.names, name="parameter")
+    model, theta, index = fitted.model, fitted.posterior.hyper, pd.Index(fitted.model.names, name="parameter")
     if fitted.has_draws:
         draws = fitted.thetas(_ALL)[:, : len(index)]
         return SampledUncertainty(draws).around_medians(level).table(index)
@@ -41,7 +41,7 @@ def params_table(fitted: StateFitted, level: float) -> pd.DataFrame:
 
 def optima_table(fitted: StateFitted) -> pd.DataFrame:
     names = ["loglik", "starts", *fitted.model.names]
-    table = pd.DataFrame(fitted.estimate.optima[:, : len(names)], columns=names)
+    table = pd.DataFrame(fitted.posterior.optima[:, : len(names)], columns=names)
     return table.astype({"starts": int}).set_axis(pd.RangeIndex(1, len(table) + 1, name="optimum"))
 
 
@@ -141,7 +141,7 @@ def forecast_table(
 
 def residuals_frame(fitted: StateFitted, kind: str, standardized: bool) -> pd.DataFrame:
     require_choice("kind", kind, ("innovations", "smoothed", "jumps"))
-    data, kalman = fitted.model.data, fitted.model.kalman(fitted.estimate.theta)
+    data, kalman = fitted.model.data, fitted.model.kalman(fitted.posterior.hyper)
     if kind == "jumps":
         return pd.DataFrame(kalman.shocks(), data.axis.index(), list(fitted.model.states))
     values, variances = kalman.innovations()
@@ -160,14 +160,14 @@ def loadings_table(fitted: StateFitted, rotate: bool, level: float) -> pd.DataFr
 
     band = SampledUncertainty(np.array([turned(theta) for theta in np.tile(fitted.thetas(2000), (2, 1))])).band(level)
     index = pd.MultiIndex.from_product([fitted.model.states, fitted.model.data.names], names=["state", "series"])
-    return (band if fitted.has_draws else band._replace(estimate=turned(fitted.estimate.theta))).table(index)
+    return (band if fitted.has_draws else band._replace(estimate=turned(fitted.posterior.hyper))).table(index)
 
 
 def simulations(fitted: StateFitted, n: int, rng: np.random.Generator, *, missing: bool, of: str) -> pd.DataFrame:
     """The fitted steps anew, in the same weather."""
     model, data = fitted.model, fitted.model.data
     limits.require_memory(f"{n} simulations", 32.0 * n * data.y.size, "Ask for fewer.")
-    thetas = fitted.thetas(_ALL) if fitted.has_draws else fitted.estimate.theta[None]
+    thetas = fitted.thetas(_ALL) if fitted.has_draws else fitted.posterior.hyper[None]
 
     def system(theta: Array) -> System:
         kalman = model.kalman(theta)

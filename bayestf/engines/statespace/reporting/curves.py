@@ -1,7 +1,7 @@
 """A smoothed state, and a driver's effect on the states, as `Curve`s."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,7 @@ class _Path:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StateView(Curve):
     has_windows = False
+    noun = "a state"
 
     axis: TimeAxis
     allows_for: str
@@ -72,12 +73,6 @@ class StateView(Curve):
         if not simultaneous:
             table.attrs["uncertainty"] = f"{100 * level:g}% intervals for the smoothed states. {self.allows_for}"
         return table
-
-    def total(self, start: Any, end: Any, level: float) -> None:
-        return None
-
-    def stretch_weights(self, stretch: slice) -> float:
-        return 1 / (stretch.stop - stretch.start)
 
     def draw_axis(self, axes: "Axes", most_ticks: int) -> Array:
         from bayestf.engines.statespace.reporting.axes import draw_time_axis

@@ -9,12 +9,13 @@ from bayestf.core.errors import count, listing
 from bayestf.core.records import is_explicit
 from bayestf.core.version import __version__
 from bayestf.data.drivers.kinds import step_word
-from bayestf.engines.statespace.inference import checks, tables
+from bayestf.engines.statespace.inference import tables
 from bayestf.engines.statespace.inference.fitted import StateFitted
 from bayestf.engines.statespace.model.linear import Linear
 from bayestf.engines.statespace.model.statespace import StateSpace
 from bayestf.inference.uncertainty import SampledUncertainty
 from bayestf.io.columns import label
+from bayestf.reporting.findings import Finding
 from bayestf.reporting.words import account_lines, as_text, sample_line, table_text
 
 
@@ -77,27 +78,28 @@ def describe(model: StateSpace) -> list[tuple[str, str]]:
 
 
 def method_line(fitted: StateFitted) -> str:
-    estimate = fitted.estimate
+    posterior = fitted.posterior
     if fitted.sample is not None:
         return sample_line(fitted.sample, fitted.band_name())
-    if estimate.draws is not None:
-        return f"Averaged over the curves' shapes, in {len(estimate.draws):,} draws from short chains"
+    if posterior.draws is not None:
+        return f"Averaged over the curves' shapes, in {len(posterior.draws):,} draws from short chains"
     if not fitted.is_estimated:
-        return f"At given parameters: log-likelihood {estimate.loglik:.4f}"
+        return f"At given parameters: log-likelihood {posterior.loglik:.4f}"
     how = "Maximum likelihood with priors" if fitted.model.priors else "Maximum likelihood"
-    starts = f"{estimate.optima[0, 1]:.0f} of {count(int(estimate.optima[:, 1].sum()), 'start')}"
-    return (
-        f"{how}, reached from {starts}: log-likelihood {estimate.loglik:.4f}, {count(len(estimate.theta), 'parameter')}"
-    )
+    starts = f"{posterior.optima[0, 1]:.0f} of {count(int(posterior.optima[:, 1].sum()), 'start')}"
+    parameters = count(len(posterior.hyper), "parameter")
+    return f"{how}, reached from {starts}: log-likelihood {posterior.loglik:.4f}, {parameters}"
 
 
-def summary(fitted: StateFitted, criteria: str, totals: Sequence[pd.DataFrame], level: float) -> str:
+def summary(
+    fitted: StateFitted, criteria: str, totals: Sequence[pd.DataFrame], warnings: Sequence[Finding], level: float
+) -> str:
     parts = [as_text([*describe(fitted.model), ("Method", method_line(fitted) + criteria)])]
     parts += [table_text(tables.params_table(fitted, level))] if fitted.model.names else []
     parts += [f"Summed effect on a step:\n{table_text(total)}" for total in totals]
-    if fitted.sample is None and len(optima := fitted.estimate.optima[1:, 0]):
+    if fitted.sample is None and len(optima := fitted.posterior.optima[1:, 0]):
         parts.append(f"Other optima, by log-likelihood: {listing(f'{value:.4f}' for value in optima)}")
-    return "\n\n".join(parts + [finding.message for finding in checks.numerical_findings(fitted)])
+    return "\n\n".join(parts + [finding.message for finding in warnings])
 
 
 def findings(fitted: StateFitted) -> dict[str, list[str]]:

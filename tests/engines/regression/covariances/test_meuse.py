@@ -46,9 +46,9 @@ def test_a_smooth_with_exponential_errors(case):
     assert_allclose([fit.edf, fit.smoothing["s(dist)"]], [peer["edf"], peer["lambda"]], rtol=1e-4)
     curve = pd.DataFrame(peer["curve"])
     assert_allclose(fit.predict(curve, part="smooth")[["estimate", "se"]], curve[["mean", "se_bayes"]], atol=1e-5)
-    rows = fit._inferred.fitted.alignment.new_design(curve, {}).dense()
+    rows = fit._engine.fitted.alignment.new_design(curve, {}).dense()
     assert_allclose(
-        np.sqrt(np.diag(rows @ fit._inferred.fitted.estimate.frequentist_cov @ rows.T)), curve["se_freq"], atol=1e-5
+        np.sqrt(np.diag(rows @ fit._engine.fitted.latent.frequentist_cov @ rows.T)), curve["se_freq"], atol=1e-5
     )
 
 

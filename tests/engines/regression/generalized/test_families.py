@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayestf as bt
-from bayestf.engines.regression.fitted.prediction import predict
+from bayestf.engines.regression.prediction.means import predict
+from bayestf.engines.requests import PredictOptions
 from tests.engines.regression.generalized.cases import CASES, dense_laplace, panel, survey
 from tests.oracle import Dense, assert_gradients, somewhere
 from tests.support import FIXTURES, grouped_tables, small_tables
@@ -85,7 +86,7 @@ def test_a_count_panel_keeps_its_year_effect():
 def test_prediction_intervals_are_the_mixtures_quantiles():
     fit = panel("negative_binomial", design={"rho": 0.9}).fit()
     found = fit.predict(interval="prediction")
-    link = predict(fit._inferred.fitted.for_means, None, None, "prediction", 0.95, "total", "link")
+    link = predict(fit._engine.fitted.for_means, PredictOptions(interval="prediction", scale="link"))
     assert_allclose(found["estimate"], np.exp(link["estimate"] + link["se"] ** 2 / 2))
     assert_allclose(found["estimate"], fit.predict()["estimate"])
     theta = fit.params.loc["theta", "estimate"]
@@ -181,13 +182,13 @@ def test_gaussian_weights(formula, layout, options):
 
 def test_kriging_is_the_dense_one():
     fit = survey("poisson", nu=0.5).fit()
-    regression, given = fit._inferred.fitted.model, fit._inferred.fitted.conditional
+    regression, given = fit._engine.fitted.model, fit._engine.fitted.conditional
     dense, new = (
-        Dense(regression, fit._inferred.fitted.estimate.hyper),
+        Dense(regression, fit._engine.fitted.posterior.hyper),
         pd.DataFrame({"east": [0.3, 0.6], "north": 0.5, "period": 2}),
     )
-    pull = dense_laplace(regression, fit._inferred.fitted.estimate.hyper, given.mode.eta)[3]
-    points, steps = fit._inferred.fitted.alignment.new_places(new)
+    pull = dense_laplace(regression, fit._engine.fitted.posterior.hyper, given.mode.eta)[3]
+    points, steps = fit._engine.fitted.alignment.new_places(new)
     cross = dense.field(points, steps, regression.panel.design.sites, regression.panel.steps[regression.panel.period])
     assert_allclose(fit.predict(new, part="field")["estimate"], cross @ pull, atol=1e-6)
 

@@ -89,6 +89,6 @@ def test_find_map_at_the_fitted_hyperparameters_gives_the_fit(case):
     fit = CASES[case]().fit()
     with pytensor.config.change_flags(mode=pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")):
         found = pm.find_MAP(model=fit.model.to_pymc(at=fit), progressbar=False, method="BFGS", tol=1e-9)
-    given, name = fit._inferred.fitted.conditional, "c" if "c" in found else "s(east)"
-    assert_allclose(found[name], given.latent()[fit._inferred.fitted.model.panel.design.slices[name]], atol=1e-5)
+    given, name = fit._engine.fitted.conditional, "c" if "c" in found else "s(east)"
+    assert_allclose(found[name], given.latent()[fit._engine.fitted.model.panel.design.slices[name]], atol=1e-5)
     assert_allclose(found["latent_error"], given.mode.eta - given.linear, atol=1e-4)

@@ -33,10 +33,10 @@ def test_find_map_at_the_fitted_hyperparameters_gives_the_fit(name):
     fit = model.fit()
     with pytensor.config.change_flags(mode=pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")):
         found = pm.find_MAP(model=model.to_pymc(at=fit), progressbar=False, method="BFGS", tol=1e-8)
-    driver = fit._inferred.fitted.drivers[0]
+    driver = fit._engine.fitted.drivers[0]
     assert_allclose(found[driver], fit.curve()["estimate"], atol=1e-5)
     assert_allclose(found["Intercept"], fit.params["estimate"].filter(regex="^Intercept").squeeze(), atol=1e-5)
-    if fit._inferred.fitted.model.variations:
+    if fit._engine.fitted.model.variations:
         assert_allclose(found["c_series"][1], fit.curve(series="s2")["estimate"], atol=1e-5)
     if name == "effects":
         assert_allclose(found["bird_effect"].ravel(), fit.random_effects()["estimate"], atol=1e-5)

@@ -72,11 +72,9 @@ def test_find_map_at_the_fitted_hyperparameters_gives_the_fit(case):
     with pytensor.config.change_flags(mode=pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")):
         found = pm.find_MAP(model=model.to_pymc(at=fit), progressbar=False, method="BFGS", tol=1e-8)
     assert_allclose(
-        np.hstack([found[name] for name in ("Intercept", "y", "s(x)")]), fit._inferred.fitted.estimate.mean, atol=1e-4
+        np.hstack([found[name] for name in ("Intercept", "y", "s(x)")]), fit._engine.fitted.latent.mean, atol=1e-4
     )
-    assert_allclose(
-        found["field"], fit.predict(part="field")["estimate"][fit._inferred.fitted.alignment.used], atol=1e-4
-    )
+    assert_allclose(found["field"], fit.predict(part="field")["estimate"][fit._engine.fitted.alignment.used], atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The (effective sample size|chains disagree)")
@@ -86,7 +84,7 @@ def test_nuts_with_a_free_nu_kriges_compares_and_is_saved_whole(tmp_path):
     model = bt.GAM("z ~ s(x, k=5)", data, errors=bt.Matern("x", "y"))
     posterior, new = model.sample(200, 200, 2, seed=1, progress=False), data[:3].assign(x=0.5)
     assert {"sigma2", "range", "nu", "nugget", "s(x)"} <= set(posterior.idata["posterior"].data_vars)
-    fitted, table = posterior._inferred.fitted, posterior.predict(new)
+    fitted, table = posterior._engine.fitted, posterior.predict(new)
     rows, rng, values = fitted.alignment.new_design(new, {}).dense(), np.random.default_rng(0), []
     points, sites = new[["x", "y"]].to_numpy(), fitted.model.panel.design.sites
     for z, latent in zip(fitted.hyper_draws, fitted.draws, strict=True):

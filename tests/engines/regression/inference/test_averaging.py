@@ -20,7 +20,7 @@ def test_the_fit_is_the_mixture_over_a_fine_grid(shape):
     """Brute force over noise, ratio and length, with a flat prior on the noise's standard deviation."""
     model, _ = Cell(12, 1, shape).simulate(np.random.default_rng(0))
     fit, regression = model.fit(), model._specification.regression
-    mode, (_, shortest, longest) = fit._inferred.fitted.estimate.hyper, regression.space.boxes[0]
+    mode, (_, shortest, longest) = fit._engine.fitted.posterior.hyper, regression.space.boxes[0]
     axes = mode[0] + np.arange(-4, 2, 0.2), np.arange(-10, 13, 1.0), np.linspace(shortest, longest, 13)[1::2]
     logs, means, variances = [], [], []
     for z in map(np.array, itertools.product(*axes)):
@@ -62,8 +62,8 @@ def test_the_mean_of_few_groups_has_their_degrees_of_freedom():
 @pytest.mark.filterwarnings("ignore:The published GCV")
 def test_the_published_methods_stay_at_the_mode(options, criterion):
     fit = model_of(*small_tables(), errors="exchangeable", **options).fit(criterion)
-    fitted, curve = fit._inferred.fitted, fit.curve()
-    assert_allclose(fitted.estimate.mean, fitted.model.given(fitted.estimate.hyper).latent())
+    fitted, curve = fit._engine.fitted, fit.curve()
+    assert_allclose(fitted.latent.mean, fitted.model.given(fitted.posterior.hyper).latent())
     assert_allclose(curve["upper"] - curve["estimate"], stats.norm.ppf(0.975) * curve["se"])
 
 

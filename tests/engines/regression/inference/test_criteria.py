@@ -17,7 +17,7 @@ from validation.simulators.panels import SHORT, model_of
 @pytest.mark.parametrize("criterion", ["reml", "ml"])
 def test_likelihood_criteria_reach_the_dense_optimum(criterion, layout):
     fit = small_model(layout, shrink=False, errors="exchangeable", ar1=True).fit(criterion)
-    regression, z = fit._inferred.fitted.model, fit._inferred.fitted.estimate.hyper
+    regression, z = fit._engine.fitted.model, fit._engine.fitted.posterior.hyper
     best = minimize(lambda p: -Dense(regression, p).logliks()[criterion == "ml"], z + 0.5, method="BFGS")
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-5)
 
@@ -26,8 +26,8 @@ def test_likelihood_criteria_reach_the_dense_optimum(criterion, layout):
 def test_random_starts_find_nothing_better(errors):
     rng = np.random.default_rng(0)
     for _ in range(8):
-        fitted = model_of(*SHORT.simulate(rng), errors=errors).fit()._inferred.fitted
-        target, z, space = objective(fitted.model, "reml"), fitted.estimate.hyper, fitted.model.space
+        fitted = model_of(*SHORT.simulate(rng), errors=errors).fit()._engine.fitted
+        target, z, space = objective(fitted.model, "reml"), fitted.posterior.hyper, fitted.model.space
         starts = [space.clip(np.append(z[:-2], rng.uniform([-6, 0], [8, 4]))) for _ in range(4)]
         assert maximise(target, starts, space.bounds).value < target(z)[0] + 0.5
         assert not fitted.model.errors.is_singular(fitted.conditional.values)
@@ -36,7 +36,7 @@ def test_random_starts_find_nothing_better(errors):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_cv_minimises_the_error_of_really_leaving_each_period_out(layout):
     fit = small_model(layout, shrink=False).fit("cv")
-    regression, z = fit._inferred.fitted.model, fit._inferred.fitted.estimate.hyper
+    regression, z = fit._engine.fitted.model, fit._engine.fitted.posterior.hyper
 
     def error(shift):
         dense, total = Dense(regression, z + shift * (np.arange(len(z)) == len(z) - 1)), 0
@@ -56,7 +56,7 @@ def test_cv_minimises_the_error_of_really_leaving_each_period_out(layout):
 @pytest.mark.parametrize("errors", STRUCTURES)
 def test_gcv_ends_at_a_minimum_of_the_whitened_score(errors, layout, ar1):
     fit = model_of(*small_tables(layout, periods=60), shrink=False, errors=errors, ar1=ar1).fit("gcv")
-    regression, z = fit._inferred.fitted.model, fit._inferred.fitted.estimate.hyper
+    regression, z = fit._engine.fitted.model, fit._engine.fitted.posterior.hyper
 
     def score(shift):
         dense = Dense(regression, z + shift * (np.arange(len(z)) == len(z) - 1))
@@ -76,7 +76,7 @@ def test_fixed_smoothing_gives_the_papers_equation_2_5(criterion):
     assert fit.smoothing == {"c": pytest.approx(250)}
     assert_allclose(
         fit.curve()["estimate"],
-        Dense(fit._inferred.fitted.model, fit._inferred.fitted.estimate.hyper).posterior()[0][4:],
+        Dense(fit._engine.fitted.model, fit._engine.fitted.posterior.hyper).posterior()[0][4:],
         atol=1e-9,
     )
 

@@ -52,8 +52,8 @@ def test_a_period_drawn_twice_is_not_taken_for_proof_of_no_noise():
 def test_resampling_and_folds_keep_years_whole():
     data, c = small_tables("replicated")
     fit = model_of(data, c).fit()
-    model = fit._inferred.fitted.model
-    innovations = Innovations(model.layout, fit._inferred.fitted.conditional.values)
+    model = fit._engine.fitted.model
+    innovations = Innovations(model.layout, fit._engine.fitted.conditional.values)
     drawn = ResidualPool(model.layout, model.units, 1.0 + model.panel.period, innovations).draw(
         np.random.default_rng(0), 50
     )

@@ -96,7 +96,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_draws_have_the_intervals_of_predict(name):
     fit = MODELS[name]().fit()
-    new = fit._inferred.fits[0].alignment.table[:12]
+    new = fit._engine.fits[0].alignment.table[:12]
     draws, table = fit.draws(new, n=20_000, seed=1), fit.predict(new)
     assert draws.shape == (20_000, 12)
     assert_allclose(fit.draws(new, n=50, seed=1), fit.draws(new, n=50, seed=1))
@@ -110,7 +110,7 @@ def test_draws_have_the_intervals_of_predict(name):
 
 def test_rows_of_a_new_level_share_its_effect():
     fit = MODELS["effects"]().fit()
-    new = fit._inferred.fitted.alignment.table.iloc[[0] * 4].assign(
+    new = fit._engine.fitted.alignment.table.iloc[[0] * 4].assign(
         bird=["x", "x", "y", "y"], site=["new", "new", "new", "other"]
     )
     with pytest.warns(bt.BayestfWarning, match="each is taken as a new level"):
@@ -126,8 +126,8 @@ def test_rows_of_a_new_level_share_its_effect():
 def test_draws_of_a_field_have_the_covariance_of_kriging(options):
     fit, rng = survey_model("changing", "z ~ x", nu=1.0, **options).fit(), np.random.default_rng(0)
     new = pd.DataFrame(rng.uniform(0.2, 0.6, (12, 2)), columns=["x", "y"]).assign(period=np.repeat([1, 2, 6, 1], 3))
-    fitted = fit._inferred.fitted
-    dense, panel = Dense(fitted.model, fitted.estimate.hyper), fitted.model.panel
+    fitted = fit._engine.fitted
+    dense, panel = Dense(fitted.model, fitted.posterior.hyper), fitted.model.panel
     points, steps = fitted.alignment.new_places(new)
     points, steps = np.vstack([panel.design.sites, points]), np.append(panel.steps[panel.period], steps)
     # The latent vector is the two coefficients, and the field at the fitted rows and the new ones.

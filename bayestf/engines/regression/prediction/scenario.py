@@ -10,11 +10,11 @@ from bayestf.core.errors import BayestfError, suggestion
 from bayestf.data.drivers.changes import Change, changed_record, columns_read
 from bayestf.engines.regression.data.alignment import Alignment, OriginalRows
 from bayestf.engines.regression.data.lagged import lagged_columns, with_lags
-from bayestf.engines.regression.scenarios.means import Variant
+from bayestf.engines.regression.prediction.rows import Rows
 from bayestf.io.columns import find_column, folded
 
 
-def changed_variant(whole: Alignment, changes: list[Change], new: pd.DataFrame | None) -> Variant:
+def changed_rows(whole: Alignment, changes: list[Change], new: pd.DataFrame | None) -> Rows:
     """Every driver that is made from a changed column follows it, and so does the formula."""
     given = whole.as_given
     description, drivers = given.description, given.description.drivers
@@ -44,7 +44,7 @@ def changed_variant(whole: Alignment, changes: list[Change], new: pd.DataFrame |
         earlier = replace(given.rows, table=changed(given.table, lagged))
         table = with_lags(formula, rows, earlier, yearly=description.yearly)
     records = {driver.name: own for driver in drivers if (own := changed_record(driver, changes, drivers))}
-    return Variant(table.iloc[np.sort(given.used)] if new is None else table, records)
+    return Rows(table.iloc[np.sort(given.used)] if new is None else table, records)
 
 
 def _placing(given: OriginalRows) -> list[str]:

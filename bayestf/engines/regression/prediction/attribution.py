@@ -19,7 +19,7 @@ from bayestf.data.drivers.windows import cut_windows
 from bayestf.data.formula.splines import row_products
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import affordable_draws, estimate_and_draws
-from bayestf.engines.regression.scenarios.field import pieces
+from bayestf.engines.regression.prediction.field import pieces
 from bayestf.inference.uncertainty import SampledUncertainty, Uncertainty, fixed_rng
 from bayestf.io.columns import logged_column
 from bayestf.numerics.grouping import Grouping
@@ -95,7 +95,7 @@ def _excess(fitted: Fitted, vectors: Array, name: str, rows: Index, optima: Arra
     assert surface is not None
 
     def through_slopes(weights: Array) -> Array:
-        fixed, random = np.zeros((len(rows), len(fitted.estimate.mean))), {}
+        fixed, random = np.zeros((len(rows), len(fitted.latent.mean))), {}
         fixed[:, design.slices[name]] = weights
         for part in design.modified(name):
             fixed[:, design.slices[part.name]] = row_products(weights @ part.shapes, part.spline(part.seen))

@@ -2,10 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,19 +13,17 @@ from scipy.special import ndtr, ndtri, stdtrit
 from bayestf.core.errors import BayestfError, collected_warnings, require_choice
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.inference.estimate import estimate, estimate_at, optimum
+from bayestf.engines.regression.prediction.means import predict
+from bayestf.engines.requests import PredictOptions
 from bayestf.inference.bootstrap import collect, draw_in_batches, warn_of
 from bayestf.inference.runs import Piece, Run
 from bayestf.numerics.likelihood import prior_cov
 
-Predictor: TypeAlias = Callable[[Fitted], pd.DataFrame]
 METHODS = ("normal", "t", "hessian", "corrected")
 
 
-def by_method(
-    fitted: Fitted, predictor: Predictor, method: str | None, sigma: float | None, level: float
-) -> pd.DataFrame:
-    if method is None and sigma is None:
-        return predictor(fitted)
+def predict_by_method(fitted: Fitted, asked: PredictOptions) -> pd.DataFrame:
+    method, sigma, level = asked.method, asked.sigma, asked.level
     if fitted.sample is not None:
         raise BayestfError("Draws have one kind of interval, their own. method= and sigma= belong to a Fit.")
     _require_normal(fitted)
@@ -36,11 +32,11 @@ def by_method(
     if (method == "t" or sigma is not None) and not model.has_one_variance:
         raise BayestfError('sigma= and method="t" need independent errors with one variance. Use method="corrected".')
     if method == "hessian":
-        fitted = replace(fitted, estimate=estimate_at(model, "ml", optimum(model, "ml").z, widen=True))
+        fitted = replace(fitted, posterior=estimate_at(model, "ml", optimum(model, "ml").z, widen=True))
         said = "the numerical Hessian at the maximum-likelihood estimate"
-    table = predictor(fitted)
+    table = predict(fitted, asked)
     if method == "t" or sigma is not None:
-        spare, weights = len(model.panel.y) - fitted.estimate.edf, model.panel.design.weights
+        spare, weights = len(model.panel.y) - fitted.latent.edf, model.panel.design.weights
         if sigma is None:
             sigma = math.sqrt((fitted.conditional.errors**2 * (1 if weights is None else weights)).sum() / spare)
             width, said = stdtrit(spare, (1 + level) / 2), f"Student's t with {spare:.4g} degrees of freedom"
@@ -50,7 +46,7 @@ def by_method(
             raise BayestfError(f"sigma must be a positive number, not {sigma!r}.")
         table["se"] *= sigma / math.sqrt(fitted.conditional.values.cov[0, 0])
     elif method == "corrected":
-        width *= (factor := correction(fitted, predictor, level, 2000, 0, Run(progress=True)))
+        width *= (factor := correction(fitted, asked, 2000, 0, Run(progress=True)))
         said = f"normal quantiles times {factor:.3f}, which gave the right coverage in simulations"
     table["lower"], table["upper"] = table["estimate"] - width * table["se"], table["estimate"] + width * table["se"]
     table.attrs["uncertainty"] = f"{table.attrs['uncertainty'].partition(' They allow')[0]} They are from {said}."
@@ -63,7 +59,7 @@ def _require_normal(fitted: Fitted) -> None:
         raise BayestfError("method=, sigma= and the correction are for normal errors. Use sample(), or a bootstrap.")
 
 
-def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed: int | None, run: Run) -> float:
+def correction(fitted: Fitted, asked: PredictOptions, n: int, seed: int | None, run: Run) -> float:
     """By how much normal intervals must be widened to hold their level, on average over the rows, in data simulated
     from the fit. The chapter matches mean widths, which falls short; this matches coverage.
 
@@ -74,19 +70,19 @@ def correction(fitted: Fitted, predictor: Predictor, level: float, n: int, seed:
     _require_normal(fitted)
     if fitted.model.nonlinear_terms:
         raise BayestfError("The correction needs a model that is linear in its curves. Use bootstrap(refit=True).")
-    predictor(fitted)  # what is wrong with the new rows is said once, here
-    shifts, widths, discarded = draw_in_batches(partial(_simulated, fitted, predictor), n, 10, seed, run, "Simulating")
+    predict(fitted, asked)  # what is wrong with the new rows is said once, here
+    shifts, widths, discarded = draw_in_batches(partial(_simulated, fitted, asked), n, 10, seed, run, "Simulating")
     warn_of(discarded)
-    widths = widths * ndtri((1 + level) / 2)
+    widths = widths * ndtri((1 + asked.level) / 2)
     if not widths.size:
         return 1.0
     return scipy.optimize.brentq(
-        lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - level, 0, 1e6
+        lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - asked.level, 0, 1e6
     )
 
 
-def _simulated(fitted: Fitted, predictor: Predictor, size: int, rng: np.random.Generator) -> Piece:
-    model, fit, given = fitted.model, fitted.estimate, fitted.at_mode
+def _simulated(fitted: Fitted, asked: PredictOptions, size: int, rng: np.random.Generator) -> Piece:
+    model, fit, given = fitted.model, fitted.posterior, fitted.at_mode
     flat, smoothing = model.reduction.n_flat, model.parameters.smoothing(fit.hyper)
 
     def one() -> tuple[np.ndarray, np.ndarray]:
@@ -102,8 +98,8 @@ def _simulated(fitted: Fitted, predictor: Predictor, size: int, rng: np.random.G
         z = known.space.working(model.space.values(fit.hyper))
         estimated = estimate(again, fit.criterion, fit.covariance)
         at_truth = estimate_at(known, fit.criterion, z, widen=False)
-        mean, se = predictor(replace(fitted, model=again, estimate=estimated)).to_numpy().T[:2]
-        best, least = predictor(replace(fitted, model=known, estimate=at_truth, known=True)).to_numpy().T[:2]
+        mean, se = predict(replace(fitted, model=again, posterior=estimated), asked).to_numpy().T[:2]
+        best, least = predict(replace(fitted, model=known, posterior=at_truth, known=True), asked).to_numpy().T[:2]
         return (mean - best)[least > 0] / least[least > 0], se[least > 0] / least[least > 0]
 
     with collected_warnings():

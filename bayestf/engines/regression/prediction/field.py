@@ -5,9 +5,9 @@ import numpy as np
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index, in_pieces
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.fitted.prediction import random_parts
 from bayestf.engines.regression.fitted.residuals import spatial_errors
 from bayestf.engines.regression.generalized.laplace import WorkingFit
+from bayestf.engines.regression.prediction.linear import random_parts
 from bayestf.numerics.spatial.spectral import RandomField
 
 _GROUPS = 16

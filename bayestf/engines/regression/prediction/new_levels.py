@@ -9,8 +9,8 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.fitted.prediction import has_new_levels, new_intercept_variance
 from bayestf.engines.regression.model.variables import loading_variables
+from bayestf.engines.regression.prediction.linear import has_new_levels, new_intercept_variance
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.linalg import square_root
 from bayestf.terms.design import Design
