@@ -138,5 +138,7 @@ def _stations(dataset: "xr.Dataset", places: list) -> list[str]:
     """The names of the series, or else each one's coordinates."""
     ids = [own for own in dataset.variables.values() if own.attrs.get("cf_role") == "timeseries_id"]
     named = {own.dims[0]: own for own in ids if own.ndim == 1}
-    axes = [named.get(name, dataset[name]).to_numpy().astype(str) for name in places]
+    axes = [named.get(name, dataset[name]).to_numpy() for name in places]
+    # ECMWF's coordinates are sums of steps, such as 77.39999999999985, whose error depends on the area ordered.
+    axes = [(own.round(9) + 0.0 if own.dtype == np.float64 else own).astype(str) for own in axes]
     return [", ".join(map(label, point)) for point in pd.MultiIndex.from_product(axes)] if axes else [""]

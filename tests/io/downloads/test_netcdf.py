@@ -147,6 +147,16 @@ def test_era5_lands_total_at_midnight_is_the_day_befores(read):
     assert table["t2m"].dropna().to_dict() == {"2001-01-02": 280, "2001-01-03": 281}
 
 
+def test_a_point_of_era5_land_has_one_name_whatever_the_area_ordered(tmp_path):
+    for day, (north, east) in enumerate([(40.300000000000004, -1e-14), (40.29999999999985, 0.0)], 1):
+        times = ("valid_time", [86_400 * day], {"units": "seconds since 1970-01-01"})
+        rain = (("valid_time", "latitude", "longitude"), [[[day / 1000, 0]]], RAIN)
+        places = {"latitude": [north], "longitude": [east, east + 0.1]}
+        xr.Dataset({"tp": rain}, {"valid_time": times, **places}).to_netcdf(tmp_path / f"{day}.nc")
+    rain = bt.read_weather(tmp_path / "*.nc").groupby("station", observed=True)["precip"]
+    assert rain.agg(list).to_dict() == {"40.3, 0.0": [1, 2], "40.3, 0.1": [0, 0]}
+
+
 @pytest.mark.parametrize(
     ("how", "name", "expected"),
     [
