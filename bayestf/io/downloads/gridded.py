@@ -115,12 +115,14 @@ def _daily_table(rows: Iterator[Row]) -> tuple[int, Iterator[Row]]:
     def is_header(row: Row) -> bool:
         return "time" in row.cells[:2]
 
+    cause = "No line names its columns."
     for header in filter(is_header, rows):
         at, first = header.cells.index("time"), list(itertools.islice(rows, 1))
         if not first or not re.search(r"[0-9]:[0-9]{2}", "".join(first[0].cells[at : at + 1])):
             body = itertools.takewhile(lambda row: row.cells == header.cells or not is_header(row), rows)  # noqa: B023
             return header.line, itertools.chain([header], first, body)
-    raise BayestfError(HOURLY)
+        cause = HOURLY
+    raise BayestfError(cause)
 
 
 def _hour_of_day(cells: pd.Series) -> Array:

@@ -147,6 +147,20 @@ def test_open_meteos_daily_table_is_found_among_the_others(tmp_path):
     assert bt.read_weather(write(tmp_path, lines)).drop(columns="date").to_dict("list") == {"tmax": [4.5, 5.5]}
 
 
+@pytest.mark.parametrize("size", [2, 1000])
+def test_open_meteos_locations_are_stations(size, tmp_path):
+    places = ["location_id,latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation"]
+    places += [f"{i},50.123456,10.123456,200.0,3600,Europe/Berlin,GMT+1" for i in range(size)]
+    hours = ["location_id,time,rain (mm)", *(f"{i},2001-01-01T00:00,0.1" for i in range(size))]
+    daily = ["location_id,time,precipitation_sum (mm)"]
+    daily += [f"{i},2001-01-0{day},{i + day}.00" for i in range(size) for day in (1, 2)]
+    rain = bt.read_weather(write(tmp_path, [*places, "", *hours, "", *daily])).groupby("station", observed=True)
+    assert rain["precip"].agg(list).to_dict() == {str(i): [i + 1, i + 2] for i in range(size)}
+    for lines, cause in ((hours, "hourly"), ([], "No line names its columns")):
+        with pytest.raises(bt.BayestfError, match=cause):
+            bt.read_weather(write(tmp_path, [*places, "", *lines]))
+
+
 def test_prisms_places_that_share_a_name_are_told_apart():
     table = bt.read_weather(FILES / "prism_cut_names.csv")
     assert table.groupby("station", observed=True)["precip"].agg(list).to_dict() == {
