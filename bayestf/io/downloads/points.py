@@ -25,6 +25,8 @@ _NOT_OF_THE_AIR = re.compile(r"(?i)anomal|\bsea[ _]|soil|\bnoon\b")
 """Words in the description of a variable that only shares a usual name."""
 _EXTREMES = {"max": "tmax", "min": "tmin"}
 _DAY = np.timedelta64(1, "D")
+_OF_DAMAGE = (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError)
+"""What h5py, SciPy, xarray and cftime raise for a damaged file. They have no class of their own for it."""
 
 
 def read_netcdf(file: Opened, options: DownloadOptions) -> Download:
@@ -39,7 +41,7 @@ def read_netcdf(file: Opened, options: DownloadOptions) -> Download:
             return _download(dataset)
     except BayestfError:
         raise
-    except Exception as error:  # HDF5, SciPy and cftime raise many kinds for a damaged file
+    except _OF_DAMAGE as error:
         raise BayestfError(f"It is not a netCDF file that can be read ({error!r:.200}).") from error
 
 

@@ -1,5 +1,7 @@
 """Made-up netCDF files, with the attributes that real archives give theirs."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +47,21 @@ def test_netcdf_points(engine, tmp_path):
     path.write_bytes(path.read_bytes()[:600])
     with pytest.raises(bt.BayestfError, match="not a netCDF file that can be read"):
         bt.read_weather(path)
+
+
+@pytest.mark.parametrize(
+    ("times", "units", "attrs"),
+    [([0, 1], "days since then", {}), ([1e300, 2e300], DAYS, {}), ([0, 1], DAYS, {"scale_factor": "x"})],
+)
+def test_what_cannot_be_decoded_is_refused(times, units, attrs, read):
+    with pytest.raises(bt.BayestfError, match="not a netCDF file that can be read"):
+        read(times, units, tas=([1.0, 2.0], attrs))
+
+
+def test_a_missing_library_is_not_blamed_on_the_file(read, monkeypatch):
+    monkeypatch.setattr(xr, "open_dataset", Mock(side_effect=ImportError("h5py")))
+    with pytest.raises(ImportError):
+        read([0, 1], DAYS, tas=([1.0, 2.0], {}))
 
 
 @pytest.mark.parametrize(("calendar", "days"), [("noleap", 365), ("360_day", 360)])
