@@ -25,6 +25,8 @@ _NOT_OF_THE_AIR = re.compile(r"(?i)anomal|\bsea[ _]|soil|\bnoon\b")
 """Words in the description of a variable that only shares a usual name."""
 _EXTREMES = {"max": "tmax", "min": "tmin"}
 _DAY = np.timedelta64(1, "D")
+_OF_DAMAGE = (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError)
+"""What h5py, SciPy, xarray and cftime raise for a damaged file. They have no class of their own for it."""
 
 
 def read_netcdf(file: Opened, options: DownloadOptions) -> Download:
@@ -39,7 +41,7 @@ def read_netcdf(file: Opened, options: DownloadOptions) -> Download:
             return _download(dataset)
     except BayestfError:
         raise
-    except Exception as error:  # HDF5, SciPy and cftime raise many kinds for a damaged file
+    except _OF_DAMAGE as error:
         raise BayestfError(f"It is not a netCDF file that can be read ({error!r:.200}).") from error
 
 
@@ -138,5 +140,7 @@ def _stations(dataset: "xr.Dataset", places: list) -> list[str]:
     """The names of the series, or else each one's coordinates."""
     ids = [own for own in dataset.variables.values() if own.attrs.get("cf_role") == "timeseries_id"]
     named = {own.dims[0]: own for own in ids if own.ndim == 1}
-    axes = [named.get(name, dataset[name]).to_numpy().astype(str) for name in places]
+    axes = [named.get(name, dataset[name]).to_numpy() for name in places]
+    # ECMWF's coordinates are sums of steps, such as 77.39999999999985, whose error depends on the area ordered.
+    axes = [(own.round(9) + 0.0 if own.dtype == np.float64 else own).astype(str) for own in axes]
     return [", ".join(map(label, point)) for point in pd.MultiIndex.from_product(axes)] if axes else [""]

@@ -1,5 +1,7 @@
 """Made-up netCDF files, with the attributes that real archives give theirs."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +47,21 @@ def test_netcdf_points(engine, tmp_path):
     path.write_bytes(path.read_bytes()[:600])
     with pytest.raises(bt.BayestfError, match="not a netCDF file that can be read"):
         bt.read_weather(path)
+
+
+@pytest.mark.parametrize(
+    ("times", "units", "attrs"),
+    [([0, 1], "days since then", {}), ([1e300, 2e300], DAYS, {}), ([0, 1], DAYS, {"scale_factor": "x"})],
+)
+def test_what_cannot_be_decoded_is_refused(times, units, attrs, read):
+    with pytest.raises(bt.BayestfError, match="not a netCDF file that can be read"):
+        read(times, units, tas=([1.0, 2.0], attrs))
+
+
+def test_a_missing_library_is_not_blamed_on_the_file(read, monkeypatch):
+    monkeypatch.setattr(xr, "open_dataset", Mock(side_effect=ImportError("h5py")))
+    with pytest.raises(ImportError):
+        read([0, 1], DAYS, tas=([1.0, 2.0], {}))
 
 
 @pytest.mark.parametrize(("calendar", "days"), [("noleap", 365), ("360_day", 360)])
@@ -145,6 +162,16 @@ def test_era5_lands_total_at_midnight_is_the_day_befores(read):
     table = read([24, 48], HOURS, tp=([0.005, 0], RAIN), t2m=([280.0, 281.0], WARMTH))
     assert table["precip"].dropna().to_dict() == {"2001-01-01": 5, "2001-01-02": 0}
     assert table["t2m"].dropna().to_dict() == {"2001-01-02": 280, "2001-01-03": 281}
+
+
+def test_a_point_of_era5_land_has_one_name_whatever_the_area_ordered(tmp_path):
+    for day, (north, east) in enumerate([(40.300000000000004, -1e-14), (40.29999999999985, 0.0)], 1):
+        times = ("valid_time", [86_400 * day], {"units": "seconds since 1970-01-01"})
+        rain = (("valid_time", "latitude", "longitude"), [[[day / 1000, 0]]], RAIN)
+        places = {"latitude": [north], "longitude": [east, east + 0.1]}
+        xr.Dataset({"tp": rain}, {"valid_time": times, **places}).to_netcdf(tmp_path / f"{day}.nc")
+    rain = bt.read_weather(tmp_path / "*.nc").groupby("station", observed=True)["precip"]
+    assert rain.agg(list).to_dict() == {"40.3, 0.0": [1, 2], "40.3, 0.1": [0, 0]}
 
 
 @pytest.mark.parametrize(
