@@ -1,7 +1,7 @@
 """The rows of a response table, or of a table to predict for: their times and their series."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ class Times:
     """Days since 1970, the numbers themselves, or places among `labels`."""
     missing: Array
     labels: tuple[str, ...] = ()
+    index: pd.Index | None = field(default=None, compare=False)
+    """That of their table, to name a row in a message."""
 
     @property
     def dates(self) -> Array:
@@ -74,7 +76,7 @@ class Times:
 
     def require_no_mistyped_year(self, what: str) -> None:
         if self.kind != "label":
-            require_no_mistyped_year(self.years().values[~self.missing], what)
+            require_no_mistyped_year(np.where(self.missing, np.nan, self.years().values), what, self.index)
 
 
 class Grid(NamedTuple):
@@ -94,12 +96,15 @@ def _months(days: Array) -> Array:
     return days.astype("datetime64[D]").astype("datetime64[M]").astype(int)
 
 
-def require_no_mistyped_year(values: Array, what: str) -> None:
-    if (stray := _stray_years(values)).size:
-        others = np.setdiff1d(values, stray)
+def require_no_mistyped_year(values: Array, what: str, index: pd.Index | None = None) -> None:
+    """With the `index` of their table, `values` has one for each row, and the message names the first at fault."""
+    known = values[~np.isnan(values)]
+    if (stray := _stray_years(known)).size or (stray := _lone_years(known)).size:
+        others = np.setdiff1d(known, stray)
+        row = "that row" if index is None else row_name(np.isin(values, stray), index)
         raise BayestfError(
             f"{what} has the year {listing(f'{year:.10g}' for year in stray)}, and its others run from "
-            f"{others[0]:.10g} to {others[-1]:.10g}. Correct it, or take that row out."
+            f"{others[0]:.10g} to {others[-1]:.10g}. Correct it, or take {row} out."
         )
 
 
@@ -110,6 +115,21 @@ def _stray_years(values: Array) -> Array:
     are_years = len(years) >= 3 and years[0] >= 1000 and years[-1] <= 2500 and np.median(np.diff(years)) <= 25
     is_few = len(values) - len(years) <= max(1, len(values) // 5)
     return np.setdiff1d(values, years) if are_years and is_few else values[:0]
+
+
+def _lone_years(values: Array) -> Array:
+    """A single first or last year that is nearer than five centuries, and still too far from the others to be meant.
+
+    An early count or a late resurvey may well lie a century or two away. A year past 2100 has no such excuse.
+    """
+    years, rows = np.unique(values, return_counts=True)
+    for end, others in ((-1, years[:-1]), (0, years[1:])) if len(years) > 1 else ():
+        is_outnumbered = len(others) >= 3 or 10 * rows[end] < len(values)
+        if is_outnumbered and others[0] >= 1000 and others[-1] < 2100:
+            gap, widest = np.abs(others - years[end]).min(), np.diff(others).max(initial=1)
+            if gap > 10 * widest and gap > (50 if years[end] > 2100 else max(300, 3 * np.ptp(others))):
+                return years[[end]]
+    return years[:0]
 
 
 def read_times(columns: list[pd.Series], dayfirst: bool | None, *, labels_allowed: bool) -> Times:
@@ -197,7 +217,8 @@ class Rows:
     def times(self) -> Times:
         if self.time is None:
             return Times("label", np.zeros(len(self.table), int), np.zeros(len(self.table), bool), ("all",))
-        return read_times(self.time_columns, self.dayfirst, labels_allowed=self.labels_allowed)
+        times = read_times(self.time_columns, self.dayfirst, labels_allowed=self.labels_allowed)
+        return replace(times, index=self.table.index)
 
     @cached_property
     def series_labels(self) -> tuple[Array, tuple[str, ...]]:

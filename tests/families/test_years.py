@@ -79,7 +79,7 @@ def test_a_daily_series_that_is_a_year_off_is_named_and_a_persistent_one_is_not(
     assert len(named(model)) == (days_off > 0)
 
 
-@pytest.mark.parametrize("typed", [201900, 20199, 219, 19, 9019, 1019, 2919])
+@pytest.mark.parametrize("typed", [201900, 20199, 219, 19, 9019, 1019, 2919, 2490, 2510, 2109, 1590])
 def test_a_mistyped_year_is_refused(typed):
     data = yearly().replace({"year": {2019: typed}})
     for build in (
@@ -94,7 +94,35 @@ def test_a_mistyped_year_is_refused(typed):
             build()
 
 
-@pytest.mark.parametrize("times", [np.arange(-300, 2001, 10), [1850, *range(2010, 2020)], np.arange(900, 30_000, 100)])
+def test_the_row_of_a_lone_year_is_named():
+    data = pd.DataFrame({"year": np.arange(1980.0, 2021), "y": np.cos(np.arange(41))}).replace({"year": {1990: 2490}})
+    data.loc[2, "year"] = np.nan
+    with pytest.raises(bt.BayestfError, match=r"the year 2490, .* from 1980 to 2020\. Correct it, or take row 11 out"):
+        bt.GAM("y ~ 1", data, time="year")
+
+
+def test_a_lone_year_is_refused_among_the_dates_of_one_year():
+    dates = pd.date_range("2019-03-01", periods=40).strftime("%Y-%m-%d").to_list()
+    data = pd.DataFrame({"date": [*dates[:-1], "2190-04-09"], "y": np.cos(np.arange(40))})
+    for build in (lambda: bt.GAM("y ~ 1", data, time="date"), lambda: bt.MARSS(data, time="date")):
+        with pytest.raises(bt.BayestfError, match="the year 2190"):
+            build()
+
+
+HONEST_TIMES = {
+    "two millennia": np.arange(-300, 2001, 10),
+    "plain counts": np.arange(900, 30_000, 100),
+    "an early count": [1850, *range(2010, 2020)],
+    "a late resurvey": [*range(1880, 1890), 2015],
+    "two surveys": [*range(1600, 1605), *range(2010, 2020)],
+    "tree rings and an old beam": [1150, *range(1600, 2000)],
+    "a projection": [*range(1980, 2021), 2100],
+    "sparse projections": [2000, 2010, 2020, 2050, 2090, 2200],
+}
+
+
+@pytest.mark.parametrize("times", HONEST_TIMES.values(), ids=HONEST_TIMES)
 def test_long_records_and_plain_counts_are_no_mistyped_years(times):
     data = pd.DataFrame({"year": times, "y": np.random.default_rng(0).normal(size=len(times))})
     assert len(bt.GAM("y ~ year", data, time="year").fit().residuals()) == len(times)
+    bt.MARSS(data, time="year")

@@ -181,7 +181,7 @@ def read_matrix(table: object, values: Values) -> Record:
         raise BayestfError(f"{what} has two columns named {table.columns[table.columns.duplicated()][0]!r}.")
     keys, times = matrix_keys(table.index), table.index.get_level_values(0)
     if folded(times.name) in ("year", "yr") and pd.api.types.is_numeric_dtype(times):
-        require_no_mistyped_year(times.to_numpy(float), what)
+        require_no_mistyped_year(times.to_numpy(float), what, table.index)
     if all(dtype.kind in "fiub" for dtype in set(table.dtypes)):
         cells = np.array(table.to_numpy(dtype=float, na_value=np.nan), order="C")
     else:
