@@ -134,7 +134,8 @@ def test_a_late_series_leaves_b_at_the_least_squares_value(late):
     ).fit()
     assert fit.params.loc["B.diag", "estimate"] == pytest.approx(peer.params["b"], abs=1e-5)
     assert fit.loglik == pytest.approx(peer.llf, abs=1e-5)
-    assert fit.states()["estimate"].between(3, 7).all()
+    states = fit.states()["estimate"]
+    assert (states.isna().sum(), states.between(3, 7).sum()) == (late, y.size - late)
 
 
 def test_a_state_that_is_seen_only_through_b_leaves_it_at_the_least_squares_value():

@@ -1,17 +1,17 @@
 """What `derive` can read of a state-space result."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, suggestion
+from bayestf.core.errors import BayestfError, suggestion, warn
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.inference.future import Future
-from bayestf.families.statespace.inference.tables import matrix_frame
+from bayestf.families.statespace.inference.tables import matrix_frame, no_backcast
 from bayestf.families.statespace.model.statespace import States
 from bayestf.inference.uncertainty import fixed_rng
 
@@ -26,10 +26,12 @@ class _Quantities(Mapping[str, Any]):
         fitted: StateFitted,
         future: Future | None,
         rng: np.random.Generator,
+        warn_of_gap: Callable[[], None],
         theta: Array,
         draw: Callable[[], Array],
     ) -> None:
         self._fitted, self._future, self._rng, self._theta, self._draw = fitted, future, rng, theta, draw
+        self._warn_of_gap = warn_of_gap
 
     def __iter__(self) -> Iterator[str]:
         model = self._fitted.model
@@ -69,14 +71,22 @@ class _Quantities(Mapping[str, Any]):
                 return pd.Series(drawn[name], term.curve.positions())
             if term.variation and name == term.variation.name:
                 return pd.DataFrame(drawn[name].T, term.curve.positions(), list(model.states))
-        states = pd.DataFrame(drawn["states"], model.data.axis.index(), list(model.states))
+        unknown = model.unknown_states()
+        if (unknown if name == "states" else unknown[:, model.states.index(name)]).any():
+            self._warn_of_gap()
+        states = pd.DataFrame(np.where(unknown, np.nan, drawn["states"]), model.data.axis.index(), list(model.states))
         return states if name == "states" else states[name]
 
 
 def state_quantities(fitted: StateFitted, future: Future | None) -> Iterator[Mapping[str, Any]]:
     """At the estimate, and then at each draw."""
     model, rng, estimate = fitted.model, fixed_rng().spawn(1)[0], fitted.estimate.theta
-    at = partial(_Quantities, fitted, future, rng)
+
+    @cache
+    def warn_of_gap() -> None:
+        warn(f"{no_backcast(model)} Those steps are NaN: leave them out of your function.")
+
+    at = partial(_Quantities, fitted, future, rng, warn_of_gap)
 
     def drawn(theta: Array) -> Array:
         return States(model, theta).draw(rng)

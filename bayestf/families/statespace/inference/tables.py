@@ -8,11 +8,12 @@ from scipy.special import ndtri
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, require_choice, require_level
+from bayestf.core.errors import BayestfError, listing, require_choice, require_level
 from bayestf.families.statespace.inference.fitted import StateFitted
 from bayestf.families.statespace.inference.future import Future
 from bayestf.families.statespace.model.statespace import StateSpace
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
+from bayestf.io.columns import label
 from bayestf.numerics.kalman.filter import Kalman, Moments, System
 
 _ALL = 10**12
@@ -62,9 +63,23 @@ def _long(band: Band, kind: str, names: Sequence[str], times: pd.Index, said: st
     return table
 
 
-def _why_empty(band: Band) -> str:
-    reason = " They are empty until the data have settled the diffuse start."
-    return reason if np.isnan(band.estimate).any() else ""
+def no_backcast(model: StateSpace) -> str:
+    """Why the first steps of some states are empty, or nothing if none are."""
+    times, waits = model.data.axis.index(), model.unknown_states().sum(axis=0)
+    late = [f"{name} before {label(times[wait])}" for name, wait in zip(model.states, waits, strict=True) if wait]
+    reason = "with a diffuse start and this B, the model says nothing of a state until its series begin"
+    return f"There is no estimate of {listing(late)}: {reason}." if late else ""
+
+
+def _fitted_steps(model: StateSpace, band: Band, kind: str, unknown: Array, said: str) -> pd.DataFrame:
+    """The table of the states or the series, empty where they are `unknown`."""
+    is_unknown = unknown.T.ravel()
+    if (np.isnan(band.estimate) & ~is_unknown).any():
+        said += " They are empty until the data have settled the diffuse start."
+    if is_unknown.any():
+        said += f" {no_backcast(model)}"
+    band = Band(*(np.where(is_unknown, np.nan, part) for part in band))
+    return _long(band, kind, model.states if kind == "state" else model.data.names, model.data.axis.index(), said)
 
 
 def states_table(fitted: StateFitted, kind: str, level: float, uncertain: bool, rotate: bool) -> pd.DataFrame:
@@ -76,8 +91,8 @@ def states_table(fitted: StateFitted, kind: str, level: float, uncertain: bool, 
         band = fitted.band(
             lambda theta: model.kalman(theta).states(kind, fitted.rotation(theta, rotate)), level, uncertain
         )
-    said = f"{100 * level:g}% intervals for the {kind} states. {fitted.allows_for(uncertain)}{_why_empty(band)}"
-    return _long(band, "state", model.states, model.data.axis.index(), said)
+    said = f"{100 * level:g}% intervals for the {kind} states. {fitted.allows_for(uncertain)}"
+    return _fitted_steps(model, band, "state", model.unknown_states(), said)
 
 
 def _of_drawn_states(fitted: StateFitted, kind: str, level: float, rotate: bool) -> Band:
@@ -93,8 +108,8 @@ def fitted_table(fitted: StateFitted, kind: str, interval: str, level: float, un
     require_choice("interval", interval, _INTERVALS)
     model = fitted.model
     band = fitted.band(lambda theta: model.kalman(theta).fitted(kind, noisy=interval == "prediction"), level, uncertain)
-    said = f"{100 * level:g}% {interval} intervals for the series. {fitted.allows_for(uncertain)}{_why_empty(band)}"
-    return _long(band, "series", model.data.names, model.data.axis.index(), said)
+    said = f"{100 * level:g}% {interval} intervals for the series. {fitted.allows_for(uncertain)}"
+    return _fitted_steps(model, band, "series", model.unknown_series(ahead=kind == "ahead"), said)
 
 
 def filled_table(fitted: StateFitted, level: float, uncertain: bool) -> pd.DataFrame:
@@ -103,7 +118,7 @@ def filled_table(fitted: StateFitted, level: float, uncertain: bool) -> pd.DataF
     y = data.y.T.ravel()
     band = Band(*(np.where(np.isnan(y), part, known) for part, known in zip(band, (y, 0 * y, y, y), strict=True)))
     said = f"{100 * level:g}% intervals for the missing values. {fitted.allows_for(uncertain)}"
-    return _long(band, "series", data.names, data.axis.index(), said)
+    return _fitted_steps(fitted.model, band, "series", fitted.model.unknown_series(), said)
 
 
 def forecast_table(
@@ -143,7 +158,8 @@ def residuals_frame(fitted: StateFitted, kind: str, standardized: bool) -> pd.Da
     require_choice("kind", kind, ("innovations", "smoothed", "jumps"))
     data, kalman = fitted.model.data, fitted.model.kalman(fitted.estimate.theta)
     if kind == "jumps":
-        return pd.DataFrame(kalman.shocks(), data.axis.index(), list(fitted.model.states))
+        shocks = np.where(fitted.model.unknown_states(ahead=True), np.nan, kalman.shocks())
+        return pd.DataFrame(shocks, data.axis.index(), list(fitted.model.states))
     values, variances = kalman.innovations()
     if kind == "smoothed":
         smoothed = kalman.fitted()
@@ -180,6 +196,7 @@ def simulations(fitted: StateFitted, n: int, rng: np.random.Generator, *, missin
     sets = np.array(
         [system(thetas[i]).simulate(len(data.y), rng)[of == "series"] for i in rng.integers(len(thetas), size=n)]
     )
+    sets[:, model.unknown_series() if of == "series" else model.unknown_states()] = np.nan
     if missing:
         sets[:, np.isnan(data.y)] = np.nan
     return _sets_table(model, sets, data.axis.index(), of)

@@ -4,6 +4,8 @@ With a flat prior for the first state, the likelihood has the factor |X'X|^-½, 
 observations to that state. It grows without bound as B carries less of some state to them. So a state is held as a
 random walk until its series begin, and the likelihood is conditioned on the observations that settle the start. The R
 package KFAS puts that factor back for the same reason, over all observations, in its marginal likelihood.
+
+That random walk serves the likelihood alone. It has neither the model's B nor its U, so no table reports it.
 """
 
 from collections.abc import Iterator, Mapping

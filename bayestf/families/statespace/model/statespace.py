@@ -22,7 +22,7 @@ from bayestf.families.statespace.model.specification import (
     VARIANCES,
 )
 from bayestf.families.statespace.model.variances import VarianceBlocks
-from bayestf.numerics.kalman.filter import Kalman
+from bayestf.numerics.kalman.filter import Kalman, along
 from bayestf.terms.sampled import require_integrable
 
 
@@ -112,6 +112,20 @@ class StateSpace:
     @property
     def observed(self) -> int:
         return int(np.isfinite(self.data.y).sum())
+
+    def unknown_states(self, *, ahead: bool = False) -> Array:
+        """Where a state has only the random walk that holds it until its series begin: (steps, states).
+
+        `ahead` adds the step at which they begin, whose prediction comes from that walk.
+        """
+        waits = self.assembly.diffuse.waits if self.assembly.diffuse else np.zeros(len(self.states), int)
+        return (np.arange(self.data.axis.size)[:, None] < waits + ahead) & (waits > 0)
+
+    def unknown_series(self, *, ahead: bool = False) -> Array:
+        """Where a series loads on such a state: (steps, series)."""
+        loads = self.matrices["Z"]
+        reaches = along(loads.free | (loads.fixed != 0), self.data.axis.size)
+        return np.asarray((reaches & self.unknown_states(ahead=ahead)[:, None]).any(axis=2))
 
     def with_y(self, y: Array) -> "StateSpace":
         """The same model, scales and priors, for other values."""
