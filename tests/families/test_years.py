@@ -94,6 +94,13 @@ def test_a_mistyped_year_is_refused(typed):
             build()
 
 
+def test_the_row_is_named_in_a_covariate_and_in_a_marss_model():
+    data = yearly().replace({"year": {1995: 2490}})
+    for build in (lambda: bt.GAM("y ~ year", data), lambda: bt.MARSS(data, time="year")):
+        with pytest.raises(bt.BayestfError, match="take row 5 out"):
+            build()
+
+
 def test_the_row_of_a_lone_year_is_named():
     data = pd.DataFrame({"year": np.arange(1980.0, 2021), "y": np.cos(np.arange(41))}).replace({"year": {1990: 2490}})
     data.loc[2, "year"] = np.nan

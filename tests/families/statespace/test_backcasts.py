@@ -80,3 +80,13 @@ def test_a_random_walk_is_cast_back_with_its_drift_and_covariates():
     assert_array_equal(filled.index, YEARS[:LATE])
     assert_allclose(filled["estimate"], states["estimate"][:LATE])
     assert_allclose(filled["se"] ** 2, states["se"][:LATE] ** 2 + 0.01)
+
+
+def test_bands_and_the_report_begin_with_the_series(tmp_path):
+    fit = result("draws")
+    assert REASON in fit.curve("late").attrs["uncertainty"]
+    assert fit.curve("late", simultaneous=True).isna().sum().eq(LATE).all()
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "from 1998 to 2019" in page
+    assert REASON in page

@@ -45,7 +45,7 @@ def _require_plausible_years(description: Description, rows: Rows) -> None:
         rows.times.require_no_mistyped_year(f"Column {rows.time_columns[0].name!r}")
     for column in (rows.column(name) for name in description.covariates if folded(name) in ("year", "yr")):
         if pd.api.types.is_numeric_dtype(column):
-            require_no_mistyped_year(column.dropna().to_numpy(float), f"Column {column.name!r}")
+            require_no_mistyped_year(column.to_numpy(float, na_value=np.nan), f"Column {column.name!r}", column.index)
 
 
 def require_placed(rows: Rows, used: Index) -> None:

@@ -34,7 +34,8 @@ class TimeAxis:
             axis = cls(name, kind, 0, 1, len(index), tuple(dict.fromkeys(values)))
         else:
             distinct = np.unique(values)
-            require_no_mistyped_year(year_of(distinct.astype("datetime64[s]")) if kind == "second" else distinct, what)
+            years = year_of(values.astype("datetime64[s]")) if kind == "second" else values
+            require_no_mistyped_year(years, what, index)
             if kind == "second" and len(distinct) > 1 and np.diff(distinct).min() >= 28 * _DAY:
                 months, gaps = _months(distinct), np.diff(distinct)
                 day = distinct - months.astype("datetime64[M]").astype("datetime64[s]").astype(int)

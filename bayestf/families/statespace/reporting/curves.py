@@ -36,8 +36,8 @@ class _Path:
         if not simultaneous:
             return band
         deviations = self.fitted.state_draws(self.uncertain)[..., self.state] - band.estimate
-        is_known = band.se <= 1e-6 * band.se.max()
-        return band.simultaneous(np.where(is_known, 0, deviations), level)
+        is_left_out = np.isnan(band.se) | (band.se <= 1e-6 * np.nanmax(band.se))
+        return band.simultaneous(np.where(is_left_out, 0, deviations), level)
 
     def of_combinations(self, matrix: Array, level: float) -> Band:
         return SampledUncertainty(self.sample(0)).of_combinations(matrix, level)
@@ -64,7 +64,7 @@ class StateView(Curve):
             band_name=fitted.band_name(uncertain),
             effect_label=f"State {worded(fitted.model.states[state])}",
             axis=axis,
-            allows_for=fitted.allows_for(uncertain),
+            allows_for=f"{fitted.allows_for(uncertain)} {tables.no_backcast(fitted.model)}".rstrip(),
         )
 
     def table(self, level: float, simultaneous: bool = False) -> pd.DataFrame:

@@ -21,7 +21,7 @@ def state_contents(fitted: StateFitted, bands: list[Curve], ahead: Sequence[pd.D
         pictured(
             "The states",
             lambda figure: plots.states(figure, fitted, None, 0.95, True, False),
-            f"The bands hold at each time alone. {allows}",
+            f"The bands hold at each time alone. {allows} {tables.no_backcast(model)}".rstrip(),
         ),
         pictured(
             series,

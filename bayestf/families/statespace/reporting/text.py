@@ -67,7 +67,7 @@ def describe(model: StateSpace) -> list[tuple[str, str]]:
     lines.append(("States", f"{listing(model.states)}; {'diffuse' if model.diffuse else 'N(x0, V0)'} {when}"))
     if (start := model.assembly.diffuse) and start.waits.any():
         late = [state for state, wait in zip(model.states, start.waits, strict=True) if wait]
-        lines.append(("", f"Taken as a random walk until a series first sees it: {listing(late)}"))
+        lines.append(("", f"Not estimated until a series first sees it: {listing(late)}"))
     shown = [
         key for key, own in model.matrices.items() if own.fixed.size and not (model.diffuse and key in ("x0", "V0"))
     ]
@@ -103,13 +103,12 @@ def summary(fitted: StateFitted, criteria: str, totals: Sequence[pd.DataFrame], 
 def findings(fitted: StateFitted) -> dict[str, list[str]]:
     """How each of the first states changed, and which drifts and covariates stand out."""
     model, found = fitted.model, {}
-    first, last = map(label, model.data.axis.index()[[0, -1]])
-    paths = fitted.state_draws()
-    change = SampledUncertainty(paths[:, -1] - paths[:, 0]).band(0.95)
-    for name, (estimate, _, lower, upper) in zip(model.states[:6], zip(*change, strict=True), strict=False):
+    times, paths, firsts = model.data.axis.index(), fitted.state_draws(), model.unknown_states().sum(axis=0)
+    change = SampledUncertainty(paths[:, -1] - paths[:, firsts, np.arange(len(firsts))]).band(0.95)
+    for name, first, estimate, _, lower, upper in zip(model.states[:6], firsts, *change, strict=False):
         verb = "rose" if lower > 0 else "fell" if upper < 0 else "shows no clear change"
         found[name] = [
-            f"The state {name} {verb} from {first} to {last}.",
+            f"The state {name} {verb} from {label(times[first])} to {label(times[-1])}.",
             f"The change is {estimate:+.3g} (95% interval {lower:+.3g} to {upper:+.3g}).",
         ]
     table = tables.params_table(fitted, 0.95).filter(regex=r"^[UCD]\.", axis=0)
