@@ -235,7 +235,7 @@ class StateEngine(Engine[StateFitted]):
         return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=["series", data.axis.name]))
 
     def why_unscored(self, marked: Array) -> str:
-        return f"all of their series lies in one fold: {marked.sum()} values"
+        return f"the other folds hold nothing of their series, or nothing before them: {marked.sum()} values"
 
     def require_same_data(self, other: Self, labels: str) -> None:
         ours, theirs = (data.y[:, np.argsort(data.names)] for data in (self.fitted.model.data, other.fitted.model.data))

@@ -96,7 +96,8 @@ class StateHoldout(Holdout):
         else:
             found = estimate(rest, [self._model.inside(self._theta), starting_point(self._model)])
         step, series = self._step[self.fold == fold], self._series[self.fold == fold]
-        return rest.kalman(found.hyper).fitted().mean[step, series], pd.DataFrame(y).mean().to_numpy()[series]
+        predicted = np.where(rest.unknown_series(), np.nan, rest.kalman(found.hyper).fitted().mean)
+        return predicted[step, series], pd.DataFrame(y).mean().to_numpy()[series]
 
     def hindsight(self) -> Array:
         return np.nanmean(self._model.data.y, axis=0)[self._series]

@@ -31,7 +31,7 @@ def state_contents(
         pictured(
             "The states",
             lambda figure: plots.states(figure, fitted, None, 0.95, True, False),
-            f"The bands hold at each time alone. {allows}",
+            f"The bands hold at each time alone. {allows} {tables.no_backcast(model)}".rstrip(),
         ),
         pictured(
             series,
