@@ -152,6 +152,13 @@ class Term(ABC):
         """The size under which a column of its flat part is only rounding error."""
         return 0.0
 
+    def twin(self) -> "Term":
+        """What stands in for it where its coefficients must be integrated out, as in tests. Most need no stand-in."""
+        return self
+
+    def require_integrable(self, what: str, value: str = "") -> None:  # noqa: B027
+        """Refuse an option or call that its prior rules out. The message shows `value` after the name `what`."""
+
     def unpenalized(self, basis: CurveBasis) -> int:
         """How many parameters only the data can determine."""
         return basis.flat.shape[1]

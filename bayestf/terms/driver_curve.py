@@ -1,7 +1,7 @@
 """`DriverCurve`: what the forms of a transfer function share."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,10 @@ class DriverCurve(Term):
     """Σ_j ψ_j·x_j over a driver's window. Its coefficients are the curve ψ. A subclass gives ψ its form."""
 
     dimension = "position"
+    word: ClassVar[str] = ""
+    """For its band, beside those of other fits."""
+    is_weights: ClassVar[bool] = False
+    """Whether it is one effect times weights that sum to one."""
 
     axis: str
     """What the positions are: "date", "lag" or "position"."""
@@ -33,6 +37,11 @@ class DriverCurve(Term):
     def lengths(self) -> tuple[float, float]:
         """The range of a smooth curve's length ℓ."""
         return self.shortest_length, max(len(self.labels), 2)
+
+    @property
+    def shows_timing(self) -> bool:
+        """Whether its prior is about when the driver acts, so that results show the timing by default."""
+        return False
 
     @property
     def uninformed(self) -> Array:
@@ -94,7 +103,6 @@ class DriverCurve(Term):
         return kind(**{own.name: getattr(self, own.name) for own in fields(DriverCurve)} | changes)
 
     def twin(self) -> "DriverCurve":
-        """What stands in for it where its coefficients must integrate out, as in tests."""
         return self
 
 

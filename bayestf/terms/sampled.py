@@ -4,8 +4,6 @@ Such a term has no coefficients in the regression, which takes its curve as give
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable
-from typing import ClassVar
 
 import numpy as np
 
@@ -36,15 +34,10 @@ _REMEDIES = {
 """All that a model with a sampled curve cannot do, by option or call."""
 
 
-def require_integrable(terms: Iterable[object], what: str, value: str = "") -> None:
-    """Refuse one of `_REMEDIES` if any of these terms is sampled. The message shows `value` after its name."""
-    for term in (term for term in terms if isinstance(term, SampledCurve)):
-        raise BayestfError(f"{what}{value} does not go with {term.option}, which {term.name!r} has. {_REMEDIES[what]}")
-
-
 class SampledCurve(DriverCurve):
-    word: ClassVar[str]
-    """For its band, beside others."""
+    @property
+    def shows_timing(self) -> bool:
+        return self.form is not None
 
     def basis(self, chosen: Chosen) -> CurveBasis:
         none = np.zeros((len(self.labels), 0))
@@ -60,10 +53,9 @@ class SampledCurve(DriverCurve):
     def twin(self) -> DriverCurve:
         return self.recast(CoarseCurve, form=None, vary=None if self.vary == "loading" else self.vary)
 
-    @property
-    def option(self) -> str:
-        """What the user wrote to get it."""
-        return 'vary="loading"' if self.form is None else f"form=bt.{type(self.form).__name__}()"
+    def require_integrable(self, what: str, value: str = "") -> None:
+        option = 'vary="loading"' if self.form is None else f"form=bt.{type(self.form).__name__}()"
+        raise BayestfError(f"{what}{value} does not go with {option}, which {self.name!r} has. {_REMEDIES[what]}")
 
     @abstractmethod
     def prior(self, signal_root: Array) -> AdaptivePrior | WeightsPrior:
@@ -120,6 +112,7 @@ class LoadedCurve(SampledCurve):
 
 class WeightsCurve(SampledCurve):
     word = "weights"
+    is_weights = True
 
     def prior(self, signal_root: Array) -> WeightsPrior:
         return weights_prior(signal_root, self.ends)

@@ -31,7 +31,6 @@ from bayestf.io.columns import folded
 from bayestf.numerics.linalg import blas_threads
 from bayestf.reporting.words import as_text
 from bayestf.responses.registry import RESPONSES
-from bayestf.terms.sampled import require_integrable
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -181,7 +180,8 @@ def _checked_smoothing(smoothing: Any, model: Regression) -> dict[str, float]:
         raise BayestfError('smoothing must map each driver\'s name to its λ, as in {"temp": 1e4}.')
     names = [curve.name for curve in model.curves if curve.term.penalty(curve.basis)]
     for name, value in smoothing.items():
-        require_integrable([model.panel.design.drivers.get(name)], "smoothing=")
+        if name in model.panel.design.slices:
+            model.panel.design.term(name).require_integrable("smoothing=")
         if name not in names:
             raise BayestfError(f"smoothing: the model has no smooth curve {name!r}. {suggestion(name, names)}")
         if not isinstance(value, numbers.Real) or not 1e-100 < float(value) < math.inf:

@@ -35,7 +35,7 @@ from bayestf.terms.design import Design
 from bayestf.terms.effects import FormulaEffects, RandomTerm, require_apart_from_noise, require_room_for
 from bayestf.terms.loadings import Loadings
 from bayestf.terms.random_curves import VARIATIONS, Multiplicative, RandomCurve
-from bayestf.terms.sampled import SampledCurve, require_integrable
+from bayestf.terms.sampled import SampledCurve
 
 
 class Regression(ABC):
@@ -320,7 +320,9 @@ class Regression(ABC):
         return type(self)(self.panel.with_terms(terms), self.settings, self._clusters)
 
     def require_integrable(self, what: str, value: str = "") -> None:
-        require_integrable(self.panel.design.terms, what, value)
+        """Refuse an option or call that one of its terms rules out."""
+        for term in self.panel.design.terms:
+            term.require_integrable(what, value)
 
     @property
     def shrinks(self) -> bool:

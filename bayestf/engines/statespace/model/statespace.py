@@ -23,7 +23,6 @@ from bayestf.engines.statespace.model.specification import (
 )
 from bayestf.engines.statespace.model.variances import VarianceBlocks
 from bayestf.numerics.kalman.filter import Kalman
-from bayestf.terms.sampled import require_integrable
 
 
 class StateSpace:
@@ -82,7 +81,9 @@ class StateSpace:
         return bool(self.forcing and self.forcing.sampled)
 
     def require_integrable(self, what: str, value: str = "") -> None:
-        require_integrable((term.curve for term in self.forcing.terms.values()) if self.forcing else (), what, value)
+        """Refuse an option or call that one of its drivers' curves rules out."""
+        for term in self.forcing.terms.values() if self.forcing else ():
+            term.curve.require_integrable(what, value)
 
     @property
     def latent_shapes(self) -> dict[str, tuple[int, ...]]:
