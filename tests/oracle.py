@@ -169,13 +169,24 @@ class Dense:
             return own["cv"] ** 2 * np.diag(curve**2)
         shape = {
             "identity": lambda: np.eye(count),
-            "smooth": lambda: np.linalg.inv(penalty_matrix(count, block.ends) + own["length"] ** -4 * np.eye(count)),
+            "smooth": lambda: np.linalg.inv(self._precision_of_departures(block, own["length"])),
             "ar1": lambda: scipy.linalg.toeplitz(own["ar1"] ** np.arange(count)),
             "diagonal": lambda: np.diag(own["ratio"] ** 2),
             "general": lambda: own["loadings"].reshape(count, -1) @ own["loadings"].reshape(count, -1).T,
         }[block.vary]()
         within = columns - np.array([columns[series == s].mean(axis=0) for s in series])
         return shape * own["sd"] ** 2 / np.mean(np.sum(within @ shape * within, axis=1))
+
+    def _precision_of_departures(self, block, length):
+        def shrunk(penalty):
+            return penalty + length**-4 * np.eye(len(penalty))
+
+        if hasattr(block, "shapes"):
+            differences = penalty_matrix(len(block.shapes), self.design.term(block.driver).ends)
+            return np.kron(shrunk(block.shapes.T @ differences @ block.shapes), np.diag(block.spline.roughness))
+        if hasattr(block, "spline"):
+            return shrunk(np.diag(block.spline.roughness / block.spline.roughness.max()))
+        return shrunk(penalty_matrix(len(block.labels), block.ends))
 
     def _effects_cov(self, block):
         def entry(a, b):

@@ -13,7 +13,7 @@ from bayestf.core.arrays import Array, Index, Named, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import Hyper
 from bayestf.numerics.roughness import CurveBasis
-from bayestf.terms.penalties import Penalty
+from bayestf.terms.penalties import Penalty, ShrunkRoughness
 
 
 @dataclass(frozen=True)
@@ -113,12 +113,26 @@ class Term(ABC):
     columns: Regressors
     shrinks: bool = False
     """Whether it asks for the refinements for short panels."""
+    vary: str | None = None
+    """How its coefficients differ between the series, if they do."""
+    rank: int | None = None
+    """Of a general covariance of those differences, if the user fixed it."""
 
     @abstractmethod
     def basis(self, chosen: Chosen) -> CurveBasis: ...
 
     @abstractmethod
     def penalty(self, basis: CurveBasis) -> Penalty | None: ...
+
+    def smooth_departures(self) -> tuple[Array, ShrunkRoughness]:
+        """Orthonormal shapes, and the penalty on their coefficients under which a departure from the term is smooth.
+
+        By default that is its own roughness, scaled so that a length of one leaves all its shapes about equally free.
+        """
+        basis = self.basis({})
+        roughness = basis.roughness_of_all / (basis.roughness_of_all.max() or 1)
+        longest = roughness[roughness > 0].min(initial=1) ** -0.25
+        return basis.all, ShrunkRoughness(roughness, (1.0, max(longest, 2.0)))
 
     def parametric(self, scale: float) -> ParametricCurve | None:
         """What takes the penalty's place, if the term is not linear. `scale` is the response's spread."""

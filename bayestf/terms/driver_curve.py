@@ -1,4 +1,4 @@
-"""`DriverCurve`: what the forms of a transfer function share."""
+"""`DriverCurve`: what the forms of a transfer function share; and the default form."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.numerics.roughness import CurveBasis, curve_basis, shrunk_variances
+from bayestf.numerics.roughness import MOST_KNOTS, CurveBasis, coarse_basis, curve_basis, shrunk_variances
 from bayestf.terms.base import Alternatives, Chosen, Term, outside_range
+from bayestf.terms.penalties import Penalty, Roughness, ShrunkRoughness
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +20,8 @@ class DriverCurve(Term):
     dimension = "position"
     word: ClassVar[str] = ""
     """For its band, beside those of other fits."""
+    can_shrink: ClassVar[bool] = False
+    """Whether its form heeds the driver's ``shrink=``."""
     is_weights: ClassVar[bool] = False
     """Whether it is one effect times weights that sum to one."""
 
@@ -30,8 +33,6 @@ class DriverCurve(Term):
     shortest_length: float
     """The fewest positions over which the curve may turn."""
     form: Any
-    vary: str | None
-    rank: int | None
 
     @property
     def lengths(self) -> tuple[float, float]:
@@ -60,6 +61,11 @@ class DriverCurve(Term):
 
     def to_values(self, positions: pd.Index) -> None:
         return None
+
+    def smooth_departures(self) -> tuple[Array, ShrunkRoughness]:
+        """Second differences over the positions, whatever the form."""
+        basis = curve_basis(len(self.labels), self.ends, False)
+        return basis.all, ShrunkRoughness(basis.roughness_of_all, self.lengths)
 
     def alternatives(self) -> Alternatives:
         """Smooth curves of several lengths, whatever the form."""
@@ -106,8 +112,38 @@ class DriverCurve(Term):
         return self
 
 
-class ZeroCurve(DriverCurve):
-    """A mean curve of zero, from which the series may still depart: the null of a test."""
+class SmoothCurve(DriverCurve):
+    """A penalty on second differences. With `shrinks`, only the curve's level is left without a prior."""
+
+    can_shrink = True
+
+    def basis(self, chosen: Chosen) -> CurveBasis:
+        return curve_basis(len(self.labels), self.ends, self.shrinks)
+
+    def penalty(self, basis: CurveBasis) -> Penalty:
+        return ShrunkRoughness(basis.roughness, self.lengths) if self.shrinks else Roughness(basis.roughness)
+
+    def describe(self, chosen: Chosen) -> str:
+        return "shrunk prior" if self.shrinks else "plain prior"
+
+    def methods(self, chosen: Chosen) -> str:
+        penalty = "a penalty on their second differences"
+        return f"{penalty}, shrinkage towards an unpenalized level" if self.shrinks else penalty
+
+
+class CoarseCurve(SmoothCurve):
+    """A smooth curve on a limited number of knots, whose cost is linear in its positions."""
+
+    @property
+    def lengths(self) -> tuple[float, float]:
+        return max(self.shortest_length, len(self.labels) / MOST_KNOTS), max(len(self.labels), 2)
+
+    def basis(self, chosen: Chosen) -> CurveBasis:
+        return coarse_basis(len(self.labels), self.ends, True)
+
+
+class GivenCurve(DriverCurve):
+    """A curve that the likelihood takes as given, and so has no coefficients in it."""
 
     def basis(self, chosen: Chosen) -> CurveBasis:
         none = np.zeros((len(self.labels), 0))
@@ -115,6 +151,10 @@ class ZeroCurve(DriverCurve):
 
     def penalty(self, basis: CurveBasis) -> None:
         return None
+
+
+class ZeroCurve(GivenCurve):
+    """A mean curve of zero, from which the series may still depart: the null of a test."""
 
     def describe(self, chosen: Chosen) -> str:
         return "zero"

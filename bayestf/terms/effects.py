@@ -10,6 +10,7 @@ import numpy as np
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import CORRELATION_LIMITS, Bounded, Hyper, sd_hyper, total_size
+from bayestf.core.names import variable_name
 from bayestf.core.priors import LKJ
 from bayestf.data.formula.coding import EffectsBlock
 from bayestf.numerics.correlation import PartialCorrelations
@@ -30,7 +31,7 @@ class RandomTerm(ABC):
     labels: tuple[object, ...]
     """Of the effects of one level."""
     driver: str | None = None
-    """The driver whose curve they are departures from."""
+    """The name of the term that they are departures from."""
     hypers: list[Hyper]
     grouping: Grouping
 
@@ -50,12 +51,14 @@ class RandomTerm(ABC):
     def root_graph(self, named: Named) -> tuple[Tensor, int]:
         """In PyTensor, a factor F with FF' = Γ; and its number of columns."""
 
-    def graph(self, named: Named, scores_name: str, curve: Tensor, *, exact: bool) -> Tensor:
-        """Declare standard normal scores, and return the effects: (levels, width), less any mean `curve`."""
+    def graph(self, named: Named, dimensions: tuple[str, ...], curve: Tensor, *, exact: bool = False) -> Tensor:
+        """Declare ``NAME``, the effects plus any mean `curve`, and return the effects alone: (levels, width)."""
         import pymc as pm
 
-        root, width = self.root_graph(named)
-        return pm.math.dot(pm.Normal(scores_name, shape=(len(self.levels), width)), root.T)
+        name, (root, width) = variable_name(self.name), self.root_graph(named)
+        effects = pm.math.dot(pm.Normal(f"{name}_scores", shape=(len(self.levels), width)), root.T)
+        pm.Deterministic(name, curve + effects, dims=dimensions)
+        return effects
 
     def scaled_departures(self, departures: Array, curve: Array) -> Array:
         """What `root_graph` makes of the scores, for these departures from a mean curve."""

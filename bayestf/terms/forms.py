@@ -5,10 +5,9 @@ from bayestf.core.forms import Adaptive, Almon, Rational, Surface, Weights
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window
 from bayestf.numerics.roughness import CurveBasis, polynomial_basis
 from bayestf.terms.base import Chosen, Regressors
-from bayestf.terms.driver_curve import DriverCurve
+from bayestf.terms.driver_curve import DriverCurve, SmoothCurve
 from bayestf.terms.rational import RationalCurve
-from bayestf.terms.sampled import AdaptiveCurve, LoadedCurve, SampledCurve, WeightsCurve
-from bayestf.terms.smooth_curve import SmoothCurve
+from bayestf.terms.sampled import AdaptiveCurve, LoadedCurve, WeightsCurve
 
 MOST_DEGREE = 10
 """Of a polynomial whose degree the data choose."""
@@ -62,7 +61,7 @@ def curve_of(driver: AnyDriver, columns: Regressors) -> DriverCurve:
         name=driver.name,
         labels=driver.labels,
         columns=columns,
-        shrinks=bool(driver.shrink) and issubclass(kind, SmoothCurve | SampledCurve),
+        shrinks=bool(driver.shrink) and kind.can_shrink,
         axis="date" if isinstance(driver, Window) else "lag" if isinstance(driver, Lags) else "position",
         lags=driver.steps_back,
         ends=(driver.ends[0], driver.ends[1]),

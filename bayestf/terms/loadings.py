@@ -8,25 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
+from bayestf.core.names import variable_name
 from bayestf.core.priors import HalfStudentT
-from bayestf.numerics.grouping import Grouping
-from bayestf.terms.design import Design
-from bayestf.terms.driver_curve import DriverCurve
+from bayestf.terms.random_curves import Departures
 
 SD_PRIOR = HalfStudentT(3, 0.5)
 _LOG_SDS = np.linspace(np.log(1e-3), np.log(30), 400)
 
 
-class Loadings:
-    def __init__(self, curve: DriverCurve, design: Design, series: tuple[str, ...]) -> None:
-        self.driver, self.name, self.levels = curve.name, f"{curve.name}_loading", series
-        self.centre = curve.columns.dense().mean(axis=0)
-        self.grouping = self.grouping_of(design)
-
-    def grouping_of(self, design: Design) -> Grouping:
-        return Grouping(design.series, len(self.levels), design.term(self.driver).columns.dense() - self.centre)
+class Loadings(Departures):
+    @property
+    def name(self) -> str:
+        return f"{self.driver}_loading"
 
     def describe(self) -> str:
         return "a loading for each series, with a mean of one"
@@ -34,6 +29,15 @@ class Loadings:
     def require_identified(self) -> None:
         if len(self.levels) < 2:
             raise BayestfError(f'vary="loading" compares the series of {self.driver!r}, so it needs two or more.')
+
+    def graph(self, named: Named, dimensions: tuple[str, ...], curve: Tensor, *, exact: bool = False) -> Tensor:
+        """Declare the loadings, and return the departures from the mean `curve`: (series, positions)."""
+        import pymc as pm
+
+        name = variable_name(self.name)
+        sd = pm.HalfStudentT(f"{name}_sd", SD_PRIOR.nu, SD_PRIOR.sigma)
+        scores = pm.ZeroSumNormal(f"{name}_scores", shape=len(self.levels))
+        return (pm.Deterministic(name, 1 + sd * scores, dims=dimensions) - 1)[:, None] * curve
 
     @cached_property
     def _contrasts(self) -> Array:

@@ -12,7 +12,7 @@ from bayestf.data.formula.splines import Spline
 from bayestf.numerics.roughness import CurveBasis, coarse_basis, shrunk_variances
 from bayestf.terms.base import Alternatives, Chosen, Term
 from bayestf.terms.driver_curve import DriverCurve
-from bayestf.terms.penalties import Penalty, SeparableRoughness
+from bayestf.terms.penalties import Penalty, SeparableRoughness, ShrunkRoughness
 
 SHAPES = 16
 """Over the positions, for each of several functions. One function may have three times as many."""
@@ -45,7 +45,12 @@ class CurvePart(Term):
         return CurveBasis(np.zeros((size, 0)), np.eye(size), np.kron(self.shape_roughness, self.spline.roughness))
 
     def penalty(self, basis: CurveBasis) -> Penalty:
-        return SeparableRoughness(self.shape_roughness, self.lengths, 1 / self.spline.roughness)
+        return self.smooth_departures()[1]
+
+    def smooth_departures(self) -> tuple[Array, ShrunkRoughness]:
+        """Smooth over the positions, and in what the curve depends on. By default it is the part's own prior too."""
+        penalty = SeparableRoughness(self.shape_roughness, self.lengths, 1 / self.spline.roughness)
+        return np.eye(len(self.labels)), penalty
 
     def to_curve(self, functions: Array) -> Array:
         """The matrix from its coefficients to what it adds at each position, where the functions have these values."""

@@ -118,6 +118,23 @@ class TensorRoughness(Penalty):
         return 1 / (self.first + values[0] * self.second)
 
 
+def scaled_to_variance(
+    shape: Array, through_shape: Pullback, power: Array, variance: float
+) -> tuple[Array, Callable[[Array], tuple[float, Array]]]:
+    """The multiple K of a covariance `shape` for which tr(power·K) is this variance.
+
+    With the map from a gradient in K to those in the log of the variance and in the shape's own parameters.
+    """
+    signal = np.vdot(power, shape)
+    scale = variance / signal
+
+    def pullback(grad: Array) -> tuple[float, Array]:
+        grad_log_variance = scale * np.vdot(grad, shape)
+        return grad_log_variance, through_shape(scale * grad - (grad_log_variance / signal) * power)
+
+    return scale * shape, pullback
+
+
 SNR_LIMITS = (-18.0, 24.0)
 
 
@@ -160,16 +177,13 @@ class TermPrior:
             shape, through_shape = self.penalty.covariance(z)
             return shape / smoothing, lambda grad: (through_shape(grad / smoothing), 0.0)
 
-        shape, through_shape = self.penalty.covariance(z[1:])
-        signal = np.vdot(self.power, shape)
-        scale = math.exp(z[0]) * noise / signal
+        cov, through_scaling = scaled_to_variance(*self.penalty.covariance(z[1:]), self.power, math.exp(z[0]) * noise)
 
         def pullback(grad: Array) -> tuple[Array, float]:
-            grad_log_snr = scale * np.vdot(grad, shape)
-            grad_shape = scale * grad - (grad_log_snr / signal) * self.power
-            return np.concatenate(([grad_log_snr], through_shape(grad_shape))), grad_log_snr / noise
+            grad_log_snr, grad_shape = through_scaling(grad)
+            return np.append(grad_log_snr, grad_shape), grad_log_snr / noise
 
-        return scale * shape, pullback
+        return cov, pullback
 
     def graph(self, named: Named, noise: Tensor) -> Tensor:
         """K in PyTensor. It declares λ as ``NAME_smoothing``."""

@@ -1,7 +1,7 @@
-"""A random curve for each series: the structures of Γ in ψ_s = φ + δ_s, δ_s ~ N(0, Γ) (the thesis's chapter 4).
+"""Random departures from a term: the structures of Γ in ψ_s = φ + δ_s, δ_s ~ N(0, Γ) (the thesis's chapter 4).
 
-Departures act on the driver less its mean, so that the model does not depend on the driver's origin.
-`NAME_vary_sd` is the standard deviation that they give the response from one period to the next.
+φ holds the coefficients of any `Term`, such as a driver's curve, and s is a series or a state.
+`NAME_vary_sd` is the standard deviation that the departures give the response from one period to the next.
 """
 
 import math
@@ -11,22 +11,40 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayestf.core.arrays import Array, Named, Pullback, Tensor
+from bayestf.core.arrays import Array, Index, Named, Pullback, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import Hyper, sd_hyper, split_among
 from bayestf.core.names import variable_name
 from bayestf.core.priors import Beta, HalfNormal, LogNormal, Normal
 from bayestf.numerics.grouping import Grouping
-from bayestf.numerics.roughness import curve_basis
-from bayestf.terms.base import Chosen
+from bayestf.terms.base import Chosen, Term
 from bayestf.terms.design import Design
-from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.effects import EffectsCovariance, RandomTerm
-from bayestf.terms.penalties import ShrunkRoughness
+from bayestf.terms.penalties import ShrunkRoughness, scaled_to_variance
 
 
-class RandomCurve(RandomTerm):
-    """The series' departures from a driver's mean curve. `scale` is the response's spread."""
+class Departures:
+    """Each level's own coefficients of a term, less the common ones. `level` has the level of each of the term's rows.
+
+    They act on the term's columns less their means, so that the model does not depend on a driver's origin.
+    """
+
+    driver: str
+
+    def __init__(self, term: Term, level: Index, levels: tuple[str, ...]) -> None:
+        self.driver, self.levels, self.centre = term.name, levels, term.columns.dense().mean(axis=0)
+        self.grouping = self.grouping_at(term, level)
+
+    def grouping_at(self, term: Term, level: Index) -> Grouping:
+        """Z for any rows of the term."""
+        return Grouping(level, len(self.levels), term.columns.dense() - self.centre)
+
+    def grouping_of(self, design: Design) -> Grouping:
+        return self.grouping_at(design.term(self.driver), design.series)
+
+
+class RandomCurve(Departures, RandomTerm):
+    """Normal departures. `scale` is the response's spread."""
 
     driver: str
     departures: ClassVar[str]
@@ -34,17 +52,13 @@ class RandomCurve(RandomTerm):
     size_parameter: ClassVar[str] = "sd"
     """The reported parameter that is zero if the series share their curve."""
 
-    def __init__(
-        self, curve: DriverCurve, design: Design, series: tuple[str, ...], scale: float, chosen: Chosen
-    ) -> None:
-        self.curve, self.driver, self.scale, self.chosen = curve, curve.name, scale, chosen
-        self.name, self.prefix = f"{curve.name}_series", f"{curve.name}_vary"
-        self.group, self.levels = "series", series
-        self.labels, self.size = curve.labels, len(curve.labels)
-        self.centre = curve.columns.dense().mean(axis=0)
-        self.grouping = self.grouping_of(design)
+    def __init__(self, term: Term, level: Index, levels: tuple[str, ...], scale: float, chosen: Chosen) -> None:
+        super().__init__(term, level, levels)
+        self.curve, self.scale, self.chosen = term, scale, chosen
+        self.name, self.prefix, self.group = f"{term.name}_series", f"{term.name}_vary", "series"
+        self.labels, self.size = term.labels, len(term.labels)
         self.driver_cov = _within_levels_cov(self.grouping)
-        """Between positions, within series."""
+        """Of the term's columns, within levels."""
         self.hypers = self.declared()
 
     @abstractmethod
@@ -52,9 +66,6 @@ class RandomCurve(RandomTerm):
 
     def describe(self) -> str:
         return f"a curve for each series, whose departures from the mean are {self.departures}"
-
-    def grouping_of(self, design: Design) -> Grouping:
-        return Grouping(design.series, len(self.levels), design.term(self.driver).columns.dense() - self.centre)
 
     def reported(self, z: Array) -> dict[str, float]:
         scalars = (hyper.reported(own) for hyper, own in split_among(self.hypers, z) if hyper.size is None)
@@ -101,22 +112,21 @@ class ShapedCurve(RandomCurve):
     def shape_root_graph(self, named: Named) -> Tensor:
         """In PyTensor, a square factor F with FF' = `shape`."""
 
-    @abstractmethod
-    def shape_starts(self) -> list[dict[str, Any]]: ...
+    def shape_starts(self) -> list[dict[str, Any]]:
+        """Natural values of the shape's own parameters."""
+        return [{}]
 
     def declared(self) -> list[Hyper]:
         return [sd_hyper(f"{self.prefix}_sd", self.scale)]
 
     def covariance(self, z: Array, curve: Array | None = None) -> EffectsCovariance:
-        shape, through_shape = self.shape(z[1:])
-        signal = np.vdot(self.driver_cov, shape)
-        factor = math.exp(2 * z[0]) / signal
+        cov, through_scaling = scaled_to_variance(*self.shape(z[1:]), self.driver_cov, math.exp(2 * z[0]))
 
         def pullback(grad_cov: Array) -> tuple[Array, float]:
-            grad_log = factor * np.vdot(grad_cov, shape)
-            return np.append(2 * grad_log, through_shape(factor * grad_cov - grad_log / signal * self.driver_cov)), 0.0
+            grad_log_variance, grad_shape = through_scaling(grad_cov)
+            return np.append(2 * grad_log_variance, grad_shape), 0.0
 
-        return factor * shape, pullback
+        return cov, pullback
 
     def root_graph(self, named: Named) -> tuple[Tensor, int]:
         import pytensor.tensor as pt
@@ -140,20 +150,15 @@ class Identity(ShapedCurve):
     def shape_root_graph(self, named: Named) -> Tensor:
         return np.eye(self.size)
 
-    def shape_starts(self) -> list[dict[str, Any]]:
-        return [{}]
-
 
 class SmoothDepartures(ShapedCurve):
-    """Γ ∝ (A'A + ℓ⁻⁴I)⁻¹: each departure is a smooth curve, with a length ℓ of its own."""
+    """Γ ∝ (A'A + ℓ⁻⁴I)⁻¹ for the term's roughness A'A: the departures are smooth, with a length ℓ of their own."""
 
     departures = "smooth"
 
     @cached_property
     def eigenbasis(self) -> tuple[Array, ShrunkRoughness]:
-        """All the eigenvectors of A'A, and the penalty on their coefficients."""
-        basis = curve_basis(self.size, self.curve.ends, False)
-        return basis.all, ShrunkRoughness(basis.roughness_of_all, self.curve.lengths)
+        return self.curve.smooth_departures()
 
     def declared(self) -> list[Hyper]:
         return super().declared() + self.eigenbasis[1].hypers(self.prefix)
@@ -168,7 +173,7 @@ class SmoothDepartures(ShapedCurve):
         return vectors * penalty.graph(named[f"{self.prefix}_length"]) ** 0.5
 
     def shape_starts(self) -> list[dict[str, Any]]:
-        shortest, longest = self.curve.lengths
+        shortest, longest = self.eigenbasis[1].lengths
         return [{f"{self.prefix}_length": shortest * (longest / shortest) ** share} for share in (0.25, 0.7)]
 
 
@@ -329,16 +334,16 @@ class Multiplicative(RandomCurve):
     def scaled_departures(self, departures: Array, curve: Array) -> Array:
         return departures / curve
 
-    def graph(self, named: Named, scores_name: str, curve: Tensor, *, exact: bool) -> Tensor:
+    def graph(self, named: Named, dimensions: tuple[str, ...], curve: Tensor, *, exact: bool = False) -> Tensor:
         """A series' curve is φ·(1 + η), as the thesis approximates it; or if `exact`, φ·exp(η)."""
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayestf.core.graphs import dims
-
-        scores = pm.Normal(scores_name, dims=dims("series", f"{variable_name(self.driver)}_position"))
-        eta = pt.dot(scores, self.root_graph(named)[0])
-        return curve * (pt.expm1(eta) if exact else eta)
+        name = variable_name(self.name)
+        eta = pt.dot(pm.Normal(f"{name}_scores", dims=dimensions), self.root_graph(named)[0])
+        effects = curve * (pt.expm1(eta) if exact else eta)
+        pm.Deterministic(name, curve + effects, dims=dimensions)
+        return effects
 
 
 VARIATIONS: dict[str, type[RandomCurve]] = {

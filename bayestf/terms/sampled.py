@@ -1,21 +1,23 @@
 """Curves whose prior is not normal, so that they cannot be integrated out. A Gibbs sampler draws them.
 
-Such a term has no coefficients in the regression, which takes its curve as given.
+Such a term has no coefficients in the likelihood, which takes its curve as given.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.forms import Adaptive
+from bayestf.core.names import variable_name
 from bayestf.numerics.roughness import CurveBasis, coarse_basis, shrunk_variances
-from bayestf.numerics.windows.priors import AdaptivePrior, WeightsPrior, weights_prior
-from bayestf.numerics.windows.shapes import log_powers
+from bayestf.numerics.windows import shapes
+from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, WeightsPrior, weights_prior
 from bayestf.terms.base import Chosen
-from bayestf.terms.driver_curve import DriverCurve
-from bayestf.terms.smooth_curve import CoarseCurve
+from bayestf.terms.driver_curve import CoarseCurve, DriverCurve, GivenCurve
 
 _LENGTHS = 8
 _AVERAGES = "Leave it out: such a fit averages over its curves."
@@ -34,17 +36,12 @@ _REMEDIES = {
 """All that a model with a sampled curve cannot do, by option or call."""
 
 
-class SampledCurve(DriverCurve):
+class SampledCurve(GivenCurve):
+    can_shrink = True
+
     @property
     def shows_timing(self) -> bool:
         return self.form is not None
-
-    def basis(self, chosen: Chosen) -> CurveBasis:
-        none = np.zeros((len(self.labels), 0))
-        return CurveBasis(none, none, np.zeros(0))
-
-    def penalty(self, basis: CurveBasis) -> None:
-        return None
 
     def unpenalized(self, basis: CurveBasis) -> int:
         """Its twin has a level."""
@@ -70,7 +67,7 @@ class SampledCurve(DriverCurve):
         signals = variances @ ((signal_root @ basis.all) ** 2).sum(axis=0)
         return AdaptivePrior(
             windows=windows,
-            log_powers=log_powers(signal_root),
+            log_powers=shapes.log_powers(signal_root),
             smooth_chance=chance,
             smooth_vectors=basis.all,
             smooth_variances=variances / signals[:, None],
@@ -122,3 +119,95 @@ class WeightsCurve(SampledCurve):
 
     def methods(self, chosen: Chosen) -> str:
         return "taken as one effect times positive shares that sum to one and whose logarithm is smooth"
+
+
+@dataclass(frozen=True, eq=False)
+class SampledColumns:
+    """A sampled curve's columns, cut to their rank as `basis` times `loadings`, with the prior that they give it."""
+
+    basis: Array
+    """(rows, rank)"""
+    loadings: Array
+    """(rank, positions)"""
+    prior: AdaptivePrior | WeightsPrior
+
+    @classmethod
+    def of(cls, term: SampledCurve, signal_root_of: Callable[[Array], Array]) -> "SampledColumns":
+        """`signal_root_of` gives the root of the covariance of some columns, as far as it counts as signal."""
+        regressors = term.columns
+        used, of_row = np.unique(regressors.of_row, return_inverse=True)
+        left, singular, right = np.linalg.svd(regressors.values[used], full_matrices=False)
+        keep = singular > 1e-11 * singular[0]
+        unit = float(np.sqrt(np.mean(regressors.multiplier**2))) or 1.0
+        basis = left[of_row][:, keep] * regressors.multiplier[:, None] / unit
+        loadings = unit * singular[keep, None] * right[keep]
+        signal_root = signal_root_of(basis) @ loadings
+        if (signal_root**2).sum() <= 1e-18 * (loadings**2).sum() / len(used):
+            raise term.unidentified()
+        return cls(basis, loadings, term.prior(signal_root))
+
+    def basis_given(self, loading_of_row: Array) -> Array:
+        """A series' loading acts on the driver less its mean."""
+        return self.basis + (loading_of_row[:, None] - 1) * (self.basis - self.basis.mean(axis=0))
+
+
+def sampled_graph(name: str, prior: AdaptivePrior | WeightsPrior, noise: Tensor) -> Tensor:
+    """The curve in PyMC, where `pm.sample` moves what is discrete by Metropolis steps.
+
+    `noise` is the variance that signal-to-noise ratios refer to.
+    """
+    import pytensor.tensor as pt
+
+    name = variable_name(name)
+    if isinstance(prior, WeightsPrior):
+        return _weighted(name, prior, noise)
+    return pt.sqrt(noise) * ((_windows(name, prior) if prior.windows else 0.0) + _smooth_part(name, prior))
+
+
+def _windows(name: str, prior: AdaptivePrior) -> Tensor:
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    size, slots = len(prior.smooth_vectors), prior.windows
+    present = pm.Bernoulli(f"{name}_window_present", WINDOW_CHANCE, shape=slots)
+    shape = pm.Categorical(f"{name}_window_shape", shapes.SHAPE_CHANCES, shape=slots)
+    spare = pm.Categorical(f"{name}_window_width_less_one", shapes.width_chances(size), shape=slots)
+    middle = pm.Categorical(f"{name}_window_middle", np.full(size, 1 / size), shape=slots)
+    log_snr = pm.Normal(f"{name}_window_log_snr", 0, prior.log_snr_sd, shape=slots)
+    scores = pm.Normal(f"{name}_window_scores", shape=slots)
+    heights = present * scores * pt.exp(0.5 * (log_snr - pt.as_tensor(prior.log_powers)[shape, spare]))
+    u = (2 * (np.arange(size)[:, None] - middle + spare // 2) - spare) / (spare + 1)
+    cells = pt.clip(pt.floor((u + shapes.REACH) * shapes.CELLS_PER_UNIT), 0, shapes.TABLES.shape[1] - 1)
+    return pt.dot(pt.as_tensor(shapes.TABLES)[shape, cells.astype("int64")], heights)
+
+
+def _smooth_part(name: str, prior: AdaptivePrior) -> Tensor:
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    lengths, size = prior.smooth_variances.shape
+    present = pm.Bernoulli(f"{name}_smooth_present", prior.smooth_chance) if prior.smooth_chance < 1 else 1
+    length = pm.Categorical(f"{name}_smooth_length", np.full(lengths, 1 / lengths))
+    log_snr = pm.Normal(f"{name}_smooth_log_snr", 0, prior.log_snr_sd)
+    coefficients = pt.as_tensor(np.sqrt(prior.smooth_variances))[length] * pm.Normal(
+        f"{name}_smooth_scores", shape=size
+    )
+    return present * pt.exp(log_snr / 2) * pt.dot(prior.smooth_vectors, coefficients)
+
+
+def _weighted(name: str, prior: WeightsPrior, noise: Tensor) -> Tensor:
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    from bayestf.core.graphs import dims
+
+    sd = pm.LogNormal(f"{name}_weights_sd", *prior.log_sd)
+    length = pm.LogNormal(f"{name}_weights_length", *prior.log_length)
+    variances = 1 / (prior.roughness + length**-4)
+    coefficients = (
+        sd * pt.sqrt(variances / variances.sum()) * pm.Normal(f"{name}_weights_scores", shape=len(prior.roughness))
+    )
+    logs = prior.log_taper + pt.dot(prior.vectors, coefficients)
+    weights = pm.Deterministic(f"{name}_weights", pt.exp(logs - pt.logsumexp(logs)), dims=dims(f"{name}_position"))
+    log_snr = pm.Normal(f"{name}_log_snr", 0, prior.log_snr_sd)
+    return weights * pm.Normal(f"{name}_total", 0, pt.sqrt(noise * pt.exp(log_snr) / prior.power))

@@ -59,7 +59,7 @@ class Block(ABC):
 
     @abstractmethod
     def parts(self, curve: int, log_noise: float, rng: np.random.Generator) -> dict[str, Array]:
-        """What one curve's last draw is made of, by the endings of the names in `terms.sampled_graph`."""
+        """What one curve's last draw is made of, by the endings of the names in `terms.sampled`."""
 
 
 class AdaptiveBlock(Block):

@@ -50,6 +50,7 @@ from bayestf.responses.averages import averaged_mean
 from bayestf.responses.base import IDENTITY, ResponseDistribution
 from bayestf.responses.counts import Binomial
 from bayestf.responses.registry import RESPONSES
+from bayestf.terms.driver_curve import DriverCurve
 
 _WIDEST_OFFSET = 23.1
 _COSTLY = 2e7
@@ -332,8 +333,8 @@ def _require_supported(panel: Panel, settings: Settings) -> None:
         raise BayestfError(f"ARMA errors are for normal responses, not for {what}. Use ar1=True.")
     if settings.matern and settings.matern.vecchia:
         raise BayestfError(f"The Vecchia approximation is for normal responses, not for {what}. Leave it out.")
-    for curve in panel.design.drivers.values():
-        if curve.parametric(1.0):
+    for curve in panel.design.terms:
+        if isinstance(curve, DriverCurve) and curve.parametric(1.0):
             words = "A rational lag" if isinstance(curve.form, Rational) else f"form={curve.form}"
             raise BayestfError(f"{words} is for normal responses, not for {what}. Use bt.Almon, or no form=.")
         if curve.vary == "multiplicative":

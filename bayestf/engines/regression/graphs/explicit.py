@@ -24,7 +24,6 @@ from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import LATENT_ERROR, latent_variables, response_name
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.solvers.base import ErrorValues
-from bayestf.terms.sampled_graph import sampled_curve
 
 
 def declare(model: Regression, but: Collection[str] = ()) -> Named:
@@ -57,11 +56,6 @@ class Held(NamedTuple):
         blocks = {prior.name: prior_cov.block(self.fit.prior, own) for own, prior in model.parameters.penalized}
         return {name: pt.as_tensor(np.ascontiguousarray(block)) for name, block in blocks.items()}
 
-    def curves(self, model: Regression) -> dict[str, Tensor]:
-        """Those that are nonlinear or sampled."""
-        latent, names = self.fit.latent(), [*(curve.name for curve in model.nonlinear_terms), *model.sampled]
-        return {name: pt.as_tensor(latent[model.panel.design.slices[name]]) for name in names}
-
 
 def collapsed_graph(model: Regression, fixed: Array | None, part: str = "") -> pm.Model:
     """With `fixed`, a vector z, the hyperparameters are constants."""
@@ -80,7 +74,7 @@ def collapsed_graph(model: Regression, fixed: Array | None, part: str = "") -> p
 def explicit_graph(
     alignment: Alignment, model: Regression, fixed: Held | None, options: GraphOptions, part: str = ""
 ) -> pm.Model:
-    """With `fixed`, the hyperparameters are constants, and so are the nonlinear terms and the sampled curves."""
+    """With `fixed`, the hyperparameters are constants, and so is all else that is not integrated out."""
     rows = GraphRows.of(alignment, model, options)
     with new_graph(model, part) as graph:
         graph.add_coord(dims("row")[0], rows.labels)
@@ -96,11 +90,10 @@ def explicit_graph(
             errors = fixed.fit.values
 
         if fixed is None:
-            priors = term_priors(model, named, noise)
-            curves = {name: sampled_curve(name, own.prior, noise) for name, own in model.sampled.items()}
-            curves |= {curve.name: own.graph(named) for curve, own in model.parametric.items()}
+            priors, curves = term_priors(model, named, noise), model.explicit_curves(named, noise)
         else:
-            priors, curves = fixed.term_priors(model), fixed.curves(model)
+            priors = fixed.term_priors(model)
+            curves = {name: pt.as_tensor(own) for name, own in model.not_integrated(fixed.fit.latent()).items()}
         terms = Predictor(model, rows, series, options, named, priors, curves).value
         if latent is not None:
             terms += pm.Deterministic(LATENT_ERROR, latent, dims=dims("row"))

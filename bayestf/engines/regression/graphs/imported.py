@@ -14,7 +14,7 @@ from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.generalized.posterior import unit_loglik
 from bayestf.engines.regression.model.conditional import loglik_given_others
 from bayestf.engines.regression.model.regression import Regression
-from bayestf.engines.regression.model.variables import LATENT_ERROR, latent_variables, loading_variables
+from bayestf.engines.regression.model.variables import LATENT_ERROR, at_draw, latent_variables
 from bayestf.inference.runs import each_draw
 from bayestf.numerics.likelihood import prior_cov
 
@@ -65,13 +65,7 @@ class _UnitLoglik:
     def __call__(self, rng: np.random.Generator, z: Array, latent: Array, added: Array) -> dict[str, Array]:
         if self._is_entangled or self._model.distribution:
             return {"unit_loglik": self._given_predictor(z, latent, added)}
-        model = self._model
-        if model.sampled or added.any():
-            curves = {name: latent[self._design.slices[name]] for name in model.sampled}
-            loadings = {name: latent[own.where] for name, (own, _) in loading_variables(model).items()}
-            departures = {name: np.outer(own - 1, curves[name]) for name, own in loadings.items()}
-            model = model.given_curves(curves, departures, added)
-        return {"unit_loglik": model.given(z).draw_with_loglik(rng)[1]}
+        return {"unit_loglik": at_draw(self._model, latent, added).given(z).draw_with_loglik(rng)[1]}
 
     def _given_predictor(self, z: Array, latent: Array, added: Array) -> Array:
         model = self._model

@@ -12,18 +12,19 @@ import pytensor.tensor as pt
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.graph_options import WIDE, GraphOptions
 from bayestf.core.graphs import Whitened, dims
+from bayestf.core.names import variable_name
 from bayestf.core.priors import Normal
 from bayestf.engines.regression.graphs.coefficients import Normals, coefficients, penalized_curve, unpenalized_curve
 from bayestf.engines.regression.graphs.rows import GraphRows
 from bayestf.engines.regression.model.columns import PlacedTerm
 from bayestf.engines.regression.model.regression import Regression
-from bayestf.engines.regression.model.variables import Variable, fixed_variables, loading_variables, random_variables
-from bayestf.terms.effects import FormulaEffects
-from bayestf.terms.loadings import SD_PRIOR
+from bayestf.engines.regression.model.variables import Variable, fixed_variables, latent_variables
+from bayestf.terms.effects import FormulaEffects, RandomTerm
+from bayestf.terms.random_curves import Departures
 
 
 class Predictor:
-    """Making it declares them all. `known` has the curves that are declared elsewhere, or held."""
+    """Making it declares them all. `known` has the curves and departures that are declared elsewhere, or fixed."""
 
     def __init__(
         self,
@@ -49,8 +50,7 @@ class Predictor:
         n_plain = len(variables) - len(model.curves)
         for curve, variable in zip(model.curves, variables[n_plain:], strict=True):
             self._add_curve(curve, variable, priors.get(curve.name, pt.zeros(0)), known.get(curve.name))
-        self._add_random_terms(named)
-        self._add_loadings()
+        self._add_grouped_terms(named, known)
         # Intercepts come last, so that they can move with the other terms and leave those uncorrelated.
         has_intercepts = bool(model.panel.intercepts)
         for variable in variables[has_intercepts:n_plain]:
@@ -93,43 +93,31 @@ class Predictor:
         self.value += pt.dot(self._columns[curve.name], psi)
         self._mean += pt.dot(curve.term.columns.mean(), psi)
 
-    def _add_random_terms(self, named: Named) -> None:
-        model, rows = self._model, self._rows
-        for term, variable in zip(model.random_terms, random_variables(model), strict=True):
-            mean_curve = self._curves[term.driver] if term.driver else 0.0
-            effects = term.graph(named, f"{variable.name}_scores", mean_curve, exact=self._options.exact)
-            pm.Deterministic(variable.name, mean_curve + effects, dims=dims(*variable.coords))
-            self._mean += (effects * term.grouping.collect(np.ones((len(model.panel.y), 1)))[..., 0]).sum() / len(
-                model.panel.y
-            )
-            if not isinstance(term, FormulaEffects):
-                columns = self._columns[str(term.driver)] - model.variations[str(term.driver)].centre
-                self.value += (effects[self._series] * columns).sum(axis=1)
-                continue
-            grouping = term.grouping_of(rows.design)
-            level = grouping.level
-            if (new := rows.new_levels.get(term.term)) is not None:
-                root, width = term.root_graph(named)
-                scores = pm.Normal(f"{variable.name}_new_scores", shape=(new.max() + 1, width))
-                effects, level = (
-                    pt.concatenate([effects, pt.dot(scores, root.T)]),
-                    np.where(new < 0, level, len(term.levels) + new),
-                )
-            columns = rows.data(f"{variable.name}_data", grouping.columns, list(variable.coords)[1])
-            self.value += (effects[rows.data(f"{variable.name}_index", level)] * columns).sum(axis=1)
+    def _add_grouped_terms(self, named: Named, known: Mapping[str, Tensor]) -> None:
+        model, ones = self._model, np.ones((len(self._model.panel.y), 1))
+        variables = {variable.name: variable for variable in latent_variables(model)}
+        for term in model.grouped_terms:
+            variable, curve = variables[variable_name(term.name)], self._curves[term.driver] if term.driver else 0.0
+            if (effects := known.get(term.name)) is None:
+                effects = term.graph(named, dims(*variable.coords), curve, exact=self._options.exact)
+            if isinstance(term, RandomTerm):
+                self._mean += (effects * term.grouping.collect(ones)[..., 0]).sum() / len(ones)
+            if isinstance(term, Departures):
+                self.value += (effects[self._series] * (self._columns[term.driver] - term.centre)).sum(axis=1)
+            elif isinstance(term, FormulaEffects):
+                self._add_effects(term, variable, effects, named)
 
-    def _add_loadings(self) -> None:
-        model = self._model
-        for driver, (variable, sd) in loading_variables(model).items():
-            term = model.loadings[driver]
-            if model.departures is None:
-                spread = pm.HalfStudentT(sd.name, SD_PRIOR.nu, SD_PRIOR.sigma)
-                scores = pm.ZeroSumNormal(f"{variable.name}_scores", shape=len(term.levels))
-                loadings = pm.Deterministic(variable.name, 1 + spread * scores, dims=dims(*variable.coords))
-                departures = pt.outer(loadings - 1, self._curves[driver])
-            else:
-                departures = pt.as_tensor(model.departures[driver])
-            self.value += (departures[self._series] * (self._columns[driver] - term.centre)).sum(axis=1)
+    def _add_effects(self, term: FormulaEffects, variable: Variable, effects: Tensor, named: Named) -> None:
+        """Levels that were not fitted get new effects."""
+        rows, grouping = self._rows, term.grouping_of(self._rows.design)
+        level = grouping.level
+        if (new := rows.new_levels.get(term.term)) is not None:
+            root, width = term.root_graph(named)
+            scores = pm.Normal(f"{variable.name}_new_scores", shape=(new.max() + 1, width))
+            effects = pt.concatenate([effects, pt.dot(scores, root.T)])
+            level = np.where(new < 0, level, len(term.levels) + new)
+        columns = rows.data(f"{variable.name}_data", grouping.columns, list(variable.coords)[1])
+        self.value += (effects[rows.data(f"{variable.name}_index", level)] * columns).sum(axis=1)
 
     def _add_coefficient(self, variable: Variable) -> None:
         assert isinstance(variable.where, int)

@@ -1,6 +1,5 @@
 """Draws of the explicit graph's free variables, from a posterior that was sampled without them."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -9,18 +8,15 @@ from scipy.spatial.distance import pdist
 
 from bayestf.core.arrays import Array
 from bayestf.core.free_variables import free_values
-from bayestf.core.names import variable_name
 from bayestf.core.records import Sample, is_explicit
 from bayestf.engines.regression.covariances.spatial import SpatialErrors
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.generalized.latent_effects import LatentErrors
 from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.graphs.field import JITTER, correlation_matrix
-from bayestf.engines.regression.model.regression import Regression
-from bayestf.engines.regression.model.variables import loading_variables, random_variables
+from bayestf.engines.regression.model.variables import latent_scores
 from bayestf.inference.runs import each_draw
 from bayestf.numerics.spatial.matern import Correlation
-from bayestf.terms.scores import effect_scores
 
 _MOST_WORK = 3e11
 """Draws times the cubed size of the field's blocks: about a minute."""
@@ -31,15 +27,7 @@ def graph_draws(fitted: Fitted) -> dict[str, Array]:
     assert sample is not None
     if is_explicit(sample):
         return sample.free
-    found = sample.free | free_values(model.space, sample.hyper) | dict(_polynomials(model, sample))
-    for variable, sd in loading_variables(model).values():
-        found[f"{variable.name}_scores"] = (sample.latent[..., variable.where] - 1) / sample.latent[..., sd.where, None]
-    for term, variable in zip(model.random_terms, random_variables(model), strict=True):
-        effects = sample.latent[..., variable.where].reshape(*sample.latent.shape[:2], *variable.shape)
-        if term.driver:
-            curve = sample.latent[..., None, model.panel.design.slices[term.driver]]
-            effects = term.scaled_departures(effects - curve, curve)
-        found |= each_draw(effect_scores(term, model.space), sample.hyper, effects)
+    found = sample.free | free_values(model.space, sample.hyper) | latent_scores(model, sample)
 
     rows = len(model.panel.y)
     if model.spatial and (model.distribution or model.spatial.matern.nugget):
@@ -48,13 +36,6 @@ def graph_draws(fitted: Fitted) -> dict[str, Array]:
         assert isinstance(model.errors, LatentErrors)
         found |= each_draw(partial(_error_scores, model.errors), sample.hyper, sample.latent[..., -rows:])
     return found
-
-
-def _polynomials(model: Regression, sample: Sample) -> Iterator[tuple[str, Array]]:
-    for curve in model.curves:
-        if curve.basis.flat.size and curve.term.penalty(curve.basis) is None:
-            values = sample.latent[..., model.panel.design.slices[curve.name]]
-            yield f"{variable_name(curve.name)}_polynomial", values @ np.linalg.pinv(curve.basis.flat).T
 
 
 def _error_scores(errors: LatentErrors, rng: np.random.Generator, z: Array, of_rows: Array) -> dict[str, Array]:

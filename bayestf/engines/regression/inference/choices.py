@@ -15,8 +15,8 @@ def with_choices(model: Regression) -> Regression:
     """The model with all such choices made afresh, one driver after another."""
     if model.settings.chosen:
         model = model.changed(chosen={})
-    if model.sampled_terms:
-        chosen = with_choices(model.twin()).settings.chosen
+    if (twin := model.twin()) is not model:
+        chosen = with_choices(twin).settings.chosen
         return model.changed(chosen=chosen) if chosen else model
     with model.threads():
         if shapes := shared_shapes(model):

@@ -33,7 +33,7 @@ def curve_is_common(model: Regression, name: str, simulations: int, seed: int | 
         z, panel = optimum(null, "reml").z, null.panel
         fit, departures = (
             null.given(z),
-            SmoothDepartures(panel.design.drivers[name], panel.design, panel.series_labels, 1.0, {}),
+            SmoothDepartures(panel.design.drivers[name], panel.design.series, panel.series_labels, 1.0, {}),
         )
         observed = _scores(fit, departures, null.errors)
     job = partial(_simulated, null, z, fit.columns.panel.y - fit.residuals, departures)
@@ -65,7 +65,7 @@ def _scores(fit: Conditional, departures: SmoothDepartures, errors: ErrorModel) 
     pulls -= weights[:, None] / weights.sum() * pulls.sum(axis=0)
     vectors, penalty = departures.eigenbasis
     curve = fit.latent()[fit.columns.panel.design.slices[departures.driver]]
-    lengths = np.geomspace(departures.curve.shortest_length / 4, departures.size, 5)
+    lengths = np.geomspace(penalty.lengths[0] / 4, departures.size, 5)
     shaped = [pulls @ vectors * np.sqrt(shrunk_variances(penalty.roughness, length)) for length in lengths]
     shaped.append(pulls @ curve[:, None] / np.sqrt(curve @ departures.driver_cov @ curve + 1e-300))
     shaped.append(pulls * curve / np.sqrt(curve @ curve + 1e-300))

@@ -69,23 +69,19 @@ class RegressionChain(gibbs.PosteriorChain):
             self._set_likelihood(self._fit)
         sweeps = int(np.clip(20_000 // self.sampler.rank**2, 1, 6))
         self.sampler.draw(self.rng, 1.0, log_noise, sweeps, tuning=tuning)
-        self.given = self._given_state()
+        self.given = model.given_loadings(self.sampler.curves, self._loadings)
 
     def draw_latent(self) -> Array:
         """The latent vector given the present curves, and the loadings."""
         fit = self.given.given(self.z)
         return np.append(fit.latent(fit.mean + fit.root @ self.rng.standard_normal(fit.root.shape[1])), self.loadings)
 
-    def _given_state(self) -> Regression:
-        curves = self.sampler.curves
-        departures = {name: np.outer(own - 1, curves[name]) for name, own in self._loadings.items()}
-        return self._first.given_curves(curves, departures)
-
     def _move_loadings(self, name: str, fit: Conditional, log_noise: float) -> None:
         term, curve, rng = self._first.loadings[name], self.sampler.curves[name], self.rng
         of_series = np.eye(len(term.levels))[term.grouping.level] * (term.grouping.columns @ curve)[:, None]
         columns = np.column_stack([of_series, self._first.panel.design.term(name).columns @ curve])
-        others = self._given_state().columns.signal - of_series @ (self._loadings[name] - 1)
+        signal = self._first.given_loadings(self.sampler.curves, self._loadings).columns.signal
+        others = signal - of_series @ (self._loadings[name] - 1)
         solved = fit.marginal_solve(columns)
         information = columns.T @ solved
         score = residual_scores(fit) @ columns + (fit.columns.signal - others) @ solved

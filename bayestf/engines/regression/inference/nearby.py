@@ -21,7 +21,7 @@ _ENOUGH = 0.04
 
 def is_worthwhile(model: Regression, fit: Estimate) -> bool:
     """Rational lags and ranks that the data chose could come out quite otherwise, so those are never taken over."""
-    is_plain = not (model.sampled_terms or model.nonlinear_terms or model.settings.chosen)
+    is_plain = model.integrates_every_term and not model.settings.chosen
     return is_plain and fit.criterion == "reml" and model.work >= _LARGE
 
 

@@ -4,8 +4,8 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,30 +23,25 @@ from bayestf.numerics.linalg import group_sums
 from bayestf.numerics.roughness import CurveBasis
 from bayestf.numerics.solvers.base import Layout
 from bayestf.numerics.solvers.columns import MANY_SERIES, indicators
-from bayestf.terms.base import NonlinearCurve, Regressors, Term
+from bayestf.terms.base import NonlinearCurve, Regressors
 from bayestf.terms.design import Design
 from bayestf.terms.driver_curve import DriverCurve
-from bayestf.terms.penalties import TermPrior
+from bayestf.terms.placement import Placement
 
 
-@dataclass(frozen=True, eq=False)
-class PlacedTerm:
-    """A term with its place among the model's columns."""
+class PlacedTerm(Placement):
+    """The i-th term of some `Columns`, with its place among them."""
 
-    term: Term
-    basis: CurveBasis
-    prior: TermPrior | None
-    flat: slice
-    """Its place among the unpenalized coefficients."""
-    columns: slice
-    """Its place among the penalized coefficients."""
-    n_flat: int
-    shared: bool
-    """Whether all rows of a period have the same columns."""
-
-    @property
-    def name(self) -> str:
-        return self.term.name
+    def __init__(self, among: "Columns", i: int, shared: bool, smoothing: Mapping[str, float]) -> None:
+        term, reduction = among.panel.design.terms[i], among.reduction
+        self.flat, self.columns = slice(*among.flat_edges[i : i + 2]), slice(*among.edges[i : i + 2])
+        """Its places among the unpenalized coefficients, and among the penalized ones."""
+        self.n_flat, self.shared = reduction.n_flat, shared
+        """`shared` is whether all rows of a period have the same columns."""
+        loadings, projection = reduction.loadings[:, self.columns], reduction.projection[:, self.columns]
+        if loadings.shape[1] and (loadings**2).sum() <= 1e-20 * (projection**2).sum():
+            raise term.unidentified()
+        super().__init__(term, among.bases[i], partial(among.signal_power, loadings), smoothing.get(term.name))
 
     @property
     def penalized_places(self) -> Index:
@@ -83,17 +78,17 @@ class Columns:
         ]
         self._known = [*self.normals.values(), *(level.prior for level in self.levels.values())]
         widths = [basis.penalized.shape[1] for basis in self.bases] + [1] * len(self._known)
-        self._edges = np.cumsum([0, *widths])
-        self._flat_edges = np.cumsum([len(self.free), *(shapes.shape[1] for shapes in self._flat_shapes)])
-        first_normal = self._edges[len(self.bases)]
-        self.known_variances = np.full(self._edges[-1], np.inf)
+        self.edges = np.cumsum([0, *widths])
+        self.flat_edges = np.cumsum([len(self.free), *(shapes.shape[1] for shapes in self._flat_shapes)])
+        first_normal = self.edges[len(self.bases)]
+        self.known_variances = np.full(self.edges[-1], np.inf)
         self.known_variances[first_normal:] = [prior.sigma**2 for prior in self._known]
         self.prior_mean = np.zeros(len(names) + sum(len(term.labels) for term in design.terms))
         self.prior_mean[list(self.normals)] = [prior.mu for prior in self.normals.values()]
         for name, level in self.levels.items():
             self.prior_mean[design.slices[name]] = level.prior.mu * level.shape
         self.signal: Array | float = 0.0
-        """What the curves that are taken as given add to each row."""
+        """The known part of each row's predictor, beyond the formula's offset."""
 
         shared_terms = [_is_shared(term.columns, self.layout) for term in design.terms]
         covariates = range(panel.intercepts, len(names))
@@ -124,7 +119,7 @@ class Columns:
         """The coefficients of Q_z with which the terms that have a prior would fit the response if they had none."""
         self.spread = self._spread()
         """The response's standard deviation around the formula's terms and the curves' unpenalized parts."""
-        self.curves = [self._placed(i, shared, settings.smoothing) for i, shared in enumerate(shared_terms)]
+        self.curves = [PlacedTerm(self, i, shared, settings.smoothing) for i, shared in enumerate(shared_terms)]
 
     def _require_room(self, flat: int, needs_periods: bool) -> None:
         rows, periods, width = len(self.panel.y), len(self.panel.steps), len(self.prior_mean)
@@ -146,7 +141,7 @@ class Columns:
     def _reduce(self, blocks: Array) -> Reduction:
         design = self.panel.design
         pairs = list(zip(design.terms, self.bases, strict=True))
-        edges, series = self._flat_edges, self.layout.n_series
+        edges, series = self.flat_edges, self.layout.n_series
         # Many intercepts are worth keeping sparse.
         are_free = self.panel.intercepts == series and min(self.normals, default=series) >= series
         n_own = series if are_free and series >= MANY_SERIES else 0
@@ -175,7 +170,7 @@ class Columns:
             ) from None
 
     def centred(self, y: Array) -> Array:
-        """A response less the offset, the prior means and the given curves."""
+        """A response less the offset, the prior means and the known `signal`."""
         design = self.panel.design
         centred = y - design.offset - self.signal - design.fixed @ self.prior_mean[: len(design.fixed_names)]
         for name in self.levels:
@@ -193,11 +188,12 @@ class Columns:
             vars(other).pop(name, None)
         return other
 
-    def given_curves(self, curves: Mapping[str, Array], signal: Array) -> "Columns":
+    def with_offset(self, signal: Array, coefficients: Mapping[str, Array]) -> "Columns":
+        """With a known part of each row's predictor, and the known coefficients of the terms that are in it."""
         other = copy.copy(self)
         other.signal, other.prior_mean = signal, self.prior_mean.copy()
-        for name, curve in curves.items():
-            other.prior_mean[self.panel.design.slices[name]] = curve
+        for name, values in coefficients.items():
+            other.prior_mean[self.panel.design.slices[name]] = values
         return other.with_response(self.panel.y)
 
     def _on_formula(self, reduced: Array) -> Array:
@@ -219,19 +215,9 @@ class Columns:
         sizes = np.bincount(self.layout.period)
         return group_sums(self.reduction.data, self.layout.period_starts) / sizes[:, None]
 
-    def _placed(self, i: int, shared: bool, smoothing: Mapping[str, float]) -> PlacedTerm:
-        term, basis, reduction = self.panel.design.terms[i], self.bases[i], self.reduction
-        flat, columns = slice(*self._flat_edges[i : i + 2]), slice(*self._edges[i : i + 2])
-        loadings, prior = reduction.loadings[:, columns], None
-        if loadings.shape[1] and (loadings**2).sum() <= 1e-20 * (reduction.projection[:, columns] ** 2).sum():
-            raise term.unidentified()
-        if loadings.shape[1] and (penalty := term.penalty(basis)):
-            power = self._signal_power(loadings - self._on_formula(loadings), dense=penalty.dense)
-            prior = TermPrior(term.name, penalty, power, smoothing.get(term.name))
-        return PlacedTerm(term, basis, prior, flat, columns, reduction.n_flat, shared)
-
-    def _signal_power(self, loadings: Array, *, dense: bool) -> Array:
-        """The covariance of penalized columns between periods, plus that within them over the number of series."""
+    def signal_power(self, loadings: Array, dense: bool) -> Array:
+        """The covariance of penalized columns beyond the formula: between periods, plus within them over the series."""
+        loadings = loadings - self._on_formula(loadings)
         sizes = np.bincount(self.layout.period)
         means = self.period_means[:, self.reduction.n_flat : -1] @ loadings
         if dense:
@@ -241,6 +227,14 @@ class Columns:
             between = sizes @ means**2
             within = np.maximum((loadings**2).sum(axis=0) - between, 0)
         return (between + within / self.layout.n_series) / sizes.sum()
+
+    def signal_root(self, columns: Array) -> Array:
+        """A root of that covariance, for columns that are not among these."""
+        layout, with_priors = self.layout, self.panel.design.fixed[:, list(self.normals)]
+        columns, with_priors = map(self.reduction.less_flat, (columns, with_priors))
+        columns = columns - with_priors @ np.linalg.lstsq(with_priors, columns)[0]
+        means = (group_sums(columns, layout.period_starts) / np.bincount(layout.period)[:, None])[layout.period]
+        return np.linalg.qr(means + (columns - means) / np.sqrt(layout.n_series), mode="r") / np.sqrt(len(columns))
 
     @cached_property
     def to_latent(self) -> tuple[Array, Array]:

@@ -62,8 +62,7 @@ class NormalRegression(Regression):
             Natural if settings.natural else settings.errors,
             self.scale,
             ar1=settings.ar1,
-            shared_ar1=settings.shared_ar1
-            and not any(curve.vary in VARIATIONS for curve in panel.design.drivers.values()),
+            shared_ar1=settings.shared_ar1 and not any(term.vary in VARIATIONS for term in panel.design.terms),
             arma=settings.arma,
             weights=panel.design.weights,
         )
@@ -128,7 +127,7 @@ class NormalRegression(Regression):
 
     @property
     def samples_in_seconds(self) -> bool:
-        is_plain = self._shared is not None and not self.sampled_terms and self.layout.n_series <= _FEW_SERIES
+        is_plain = self._shared is not None and self.integrates_every_term and self.layout.n_series <= _FEW_SERIES
         return is_plain and kernel_suits(self.for_sampling().parameters)
 
     def compiled_posterior(self, centre: Array, axes: Array) -> Callable[[Array], tuple[float, Array]] | None:

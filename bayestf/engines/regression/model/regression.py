@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.hyper import Hyper, total_size
 from bayestf.engines.regression.covariances.error_model import ErrorModel, rows_apart
@@ -21,7 +21,6 @@ from bayestf.engines.regression.data.panel import Panel
 from bayestf.engines.regression.model.columns import Columns, PlacedTerm, WhitenedCurve, has_level
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.parameters import Parameters, State
-from bayestf.engines.regression.model.sampled import SampledColumns
 from bayestf.engines.regression.model.settings import Settings, Units
 from bayestf.inference.optimise import KnownCurvature, Surrogate
 from bayestf.io.columns import same_partition
@@ -34,8 +33,8 @@ from bayestf.terms.base import NonlinearCurve, ParametricCurve
 from bayestf.terms.design import Design
 from bayestf.terms.effects import FormulaEffects, RandomTerm, require_apart_from_noise, require_room_for
 from bayestf.terms.loadings import Loadings
-from bayestf.terms.random_curves import VARIATIONS, Multiplicative, RandomCurve
-from bayestf.terms.sampled import SampledCurve
+from bayestf.terms.random_curves import Multiplicative, RandomCurve
+from bayestf.terms.sampled import SampledColumns, SampledCurve, sampled_graph
 
 
 class Regression(ABC):
@@ -60,16 +59,10 @@ class Regression(ABC):
         """That of the errors. `columns` has the panel's own."""
 
         self.effects, self.notes = _formula_effects(panel, self.errors, self.scale)
-        self.variations = {
-            name: VARIATIONS[curve.vary](curve, panel.design, panel.series_labels, self.scale, settings.chosen)
-            for name, curve in panel.design.drivers.items()
-            if curve.vary and curve.vary != "loading"
-        }
-        self.loadings = {
-            name: Loadings(curve, panel.design, panel.series_labels)
-            for name, curve in panel.design.drivers.items()
-            if curve.vary == "loading"
-        }
+        series = panel.design.series, panel.series_labels
+        departures = (curve.departures(*series, self.scale, settings.chosen) for curve in self.curves)
+        self.variations = {own.driver: own for own in departures if own}
+        self.loadings = {term.name: Loadings(term, *series) for term in panel.design.terms if term.vary == "loading"}
         self.random_terms: list[RandomTerm] = [*self.variations.values(), *self.effects]
         self.groupings = {term.name: term.grouping for term in self.random_terms}
         self.nonlinear_terms = {curve: part for curve in self.curves if (part := self._nonlinear(curve))}
@@ -244,12 +237,12 @@ class Regression(ABC):
         )
 
     def with_variation(self, name: str, vary: str | None) -> Self:
-        """The same model of the same rows, in which one driver's curve varies otherwise between the series."""
-        return self.changed(self.panel.with_term(replace(self.panel.design.drivers[name], vary=vary)))
+        """The same model of the same rows, in which one term varies otherwise between the series."""
+        return self.changed(self.panel.with_term(replace(self.panel.design.term(name), vary=vary)))
 
     @property
     def varying(self) -> dict[str, RandomCurve | Loadings]:
-        """The drivers of which each series has its own curve."""
+        """The terms of which each series has its own coefficients."""
         return {**self.variations, **self.loadings}
 
     @property
@@ -279,7 +272,7 @@ class Regression(ABC):
     @cached_property
     def sampled(self) -> dict[str, SampledColumns]:
         """The curves that cannot be integrated out. The likelihoods take them as `given_curves` has them."""
-        return {term.name: SampledColumns.of(term, self.columns) for term in self.sampled_terms}
+        return {term.name: SampledColumns.of(term, self.columns.signal_root) for term in self.sampled_terms}
 
     def given_curves(
         self, curves: Mapping[str, Array], departures: Mapping[str, Array], offset: Array | float = 0.0
@@ -292,11 +285,34 @@ class Regression(ABC):
         signal = offset + np.sum([design.term(name).columns @ curve for name, curve in curves.items()], axis=0)
         for name, own in departures.items():
             signal += self.loadings[name].grouping.spread(own)[:, 0]
-        other.columns, other.parameters = self.columns.given_curves(curves, signal), copy.copy(self.parameters)
+        other.columns, other.parameters = self.columns.with_offset(signal, curves), copy.copy(self.parameters)
         other.parameters.columns, other.reduction = other.columns, other.columns.reduction
         other.departures = departures
         other._follow_columns()
         return other
+
+    def given_loadings(
+        self, curves: Mapping[str, Array], loadings: Mapping[str, Array], offset: Array | float = 0.0
+    ) -> Self:
+        """As `given_curves`, for one value of each series' loading."""
+        departures = {name: np.outer(own - 1, curves[name]) for name, own in loadings.items()}
+        return self.given_curves(curves, departures, offset)
+
+    @property
+    def integrates_every_term(self) -> bool:
+        """Whether all coefficients are integrated out, so that z holds only variances and their like."""
+        return not (self.sampled_terms or self.nonlinear_terms)
+
+    def explicit_curves(self, named: Named, noise: Tensor) -> dict[str, Tensor]:
+        """In PyMC, the curves that have no normal prior. `noise` is what signal-to-noise ratios refer to."""
+        curves = {name: sampled_graph(name, own.prior, noise) for name, own in self.sampled.items()}
+        return curves | {curve.name: own.graph(named) for curve, own in self.parametric.items()}
+
+    def not_integrated(self, latent: Array) -> dict[str, Array]:
+        """The curves that are not integrated out, from a latent vector; and any departures that it was given."""
+        names = [*(curve.name for curve in self.nonlinear_terms), *self.sampled]
+        curves = {name: latent[self.panel.design.slices[name]] for name in names}
+        return curves | {self.loadings[name].name: own for name, own in (self.departures or {}).items()}
 
     @property
     def lacks_curves(self) -> bool:
@@ -316,7 +332,7 @@ class Regression(ABC):
         """The same model, with a smooth curve in the place of each sampled one."""
         if not self.sampled_terms:
             return self
-        terms = (term.twin() if isinstance(term, SampledCurve) else term for term in self.panel.design.terms)
+        terms = (term.twin() for term in self.panel.design.terms)
         return type(self)(self.panel.with_terms(terms), self.settings, self._clusters)
 
     def require_integrable(self, what: str, value: str = "") -> None:

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.names import variable_name
+from bayestf.core.records import Sample
 from bayestf.engines.regression.model.regression import Regression
+from bayestf.inference.runs import each_draw
 
 LATENT_ERROR = "latent_error"
 _RESERVED = ("chain", "draw", "series", "pair", "period", "block", "cluster", "row", "error_cov", LATENT_ERROR)
@@ -48,7 +52,8 @@ def random_variables(model: Regression) -> list[Variable]:
             f"{name}_term": term.labels,
         }
         if term.driver:
-            coords = {"series": term.levels, f"{variable_name(term.driver)}_position": term.labels}
+            dimension = model.panel.design.term(term.driver).dimension
+            coords = {"series": term.levels, f"{variable_name(term.driver)}_{dimension}": term.labels}
         variables.append(Variable(name, slice(first, first + term.grouping.size), coords))
         first += term.grouping.size
     return variables
@@ -81,6 +86,35 @@ def at_mean_of(model: Regression, draws: Array) -> Regression:
     curves = {term.name: latent[:, model.panel.design.slices[term.name]] for term in model.sampled_terms}
     departures = {name: (own[:, :-1] - 1).T @ curves[name] / len(draws) for name, own in loadings.items()}
     return model.given_curves({name: own.mean(axis=0) for name, own in curves.items()}, departures)
+
+
+def at_draw(model: Regression, latent: Array, offset: Array) -> Regression:
+    """The model, given one draw of any sampled curves and an `offset` for each row."""
+    if not (model.sampled or offset.any()):
+        return model
+    curves = {name: latent[model.panel.design.slices[name]] for name in model.sampled}
+    loadings = {name: latent[own.where] for name, (own, _) in loading_variables(model).items()}
+    return model.given_loadings(curves, loadings, offset)
+
+
+def latent_scores(model: Regression, sample: Sample) -> dict[str, Array]:
+    """Draws of the free variables from which the explicit graph makes polynomials, loadings and random effects."""
+    from bayestf.terms.scores import effect_scores
+
+    found, latent, slices = {}, sample.latent, model.panel.design.slices
+    for curve in model.curves:
+        if curve.basis.flat.size and curve.term.penalty(curve.basis) is None:
+            to_amounts = np.linalg.pinv(curve.basis.flat).T
+            found[f"{variable_name(curve.name)}_polynomial"] = latent[..., slices[curve.name]] @ to_amounts
+    for variable, sd in loading_variables(model).values():
+        found[f"{variable.name}_scores"] = (latent[..., variable.where] - 1) / latent[..., sd.where, None]
+    for term, variable in zip(model.random_terms, random_variables(model), strict=True):
+        effects = latent[..., variable.where].reshape(*latent.shape[:2], *variable.shape)
+        if term.driver:
+            mean = latent[..., None, slices[term.driver]]
+            effects = term.scaled_departures(effects - mean, mean)
+        found |= each_draw(effect_scores(term, model.space), sample.hyper, effects)
+    return found
 
 
 def latent_variables(model: Regression) -> list[Variable]:

@@ -1,27 +1,23 @@
 """One driver's curve in the state equation, with its parameters and its prior.
 
 It acts on the driver less its mean, so that U is the drift in average weather. The curve's unpenalized shapes are
-parameters, as the entries of C are. The rest is normal and is integrated out, or else is sampled.
+parameters, as the entries of C are. Its penalized part is normal, and is integrated out.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Pullback
 from bayestf.core.errors import BayestfError
 from bayestf.core.hyper import Hyper
 from bayestf.core.priors import Normal
 from bayestf.data.drivers.kinds import AnyDriver
-from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import cholesky
 from bayestf.terms.base import Regressors
-from bayestf.terms.design import Design
 from bayestf.terms.forms import curve_of
-from bayestf.terms.penalties import TermPrior
-from bayestf.terms.random_curves import VARIATIONS
-from bayestf.terms.sampled import SampledCurve
+from bayestf.terms.placement import Placement
 
 _WIDE = 2.5
 """The prior of a level lets it move a state by so many of its typical steps."""
@@ -32,11 +28,12 @@ class Spread(NamedTuple):
 
     root: Array
     """(positions, scores)"""
-    pullback: Callable[[Array], Array]
-    """From a gradient in its covariance to that in the term's z."""
+    pullback: Pullback
+    """From a gradient in its covariance to that in its own entries of the term's z."""
+    own: slice
 
 
-class DrivenTerm:
+class DrivenTerm(Placement):
     """`windows` are (steps, states, positions), and `step` is a state's typical change."""
 
     def __init__(
@@ -51,36 +48,29 @@ class DrivenTerm:
         rows = windows.reshape(-1, windows.shape[2])
         curve = curve_of(driver, Regressors(rows, np.arange(len(rows)), np.ones(len(rows))))
         self.curve = curve.twin() if twin else curve
-        self.driver, self.name, self.size, self.centre = driver, driver.name, len(curve.labels), rows.mean(axis=0)
+        self.driver, self.size, self.centre = driver, len(curve.labels), rows.mean(axis=0)
         self.noise = step**2 / 4
         """What signal-to-noise ratios refer to. Q would not do, since it may be zero."""
-        signal_root = (rows - self.centre) / np.sqrt(len(rows))
+        self.signal_root = (rows - self.centre) / np.sqrt(len(rows))
+        """A curve ψ gives the states' changes the variance ‖signal_root·ψ‖²."""
         if np.abs(windows - windows[0]).max() <= 1e-12 * np.abs(rows).max():
             raise self.curve.unidentified()
 
         basis, self.words = self.curve.basis(chosen), self.curve.describe(chosen)
-        self.penalized, self.shapes = (
-            basis.penalized,
-            basis.flat * np.sqrt(self.size) * np.sign(basis.flat[-1] + 1e-300),
-        )
+        self.penalized, seen = basis.penalized, self.signal_root @ basis.penalized
+        super().__init__(self.curve, basis, lambda dense: seen.T @ seen if dense else (seen**2).sum(axis=0))
+        self.shapes = basis.flat * np.sqrt(self.size) * np.sign(basis.flat[-1] + 1e-300)
         if basis.flat.size:
             self.shapes[:, 0] = basis.level
-        self.hypers = self._unpenalized(np.linalg.norm(signal_root @ self.shapes, axis=0), step)
-        self.prior = self.variation = None
-        if self.penalized.size and (penalty := self.curve.penalty(basis)):
-            seen = signal_root @ self.penalized
-            self.prior = TermPrior(self.name, penalty, seen.T @ seen if penalty.dense else (seen**2).sum(axis=0), None)
-            self.hypers += self.prior.hypers
+        self.hypers = self._unpenalized(np.linalg.norm(self.signal_root @ self.shapes, axis=0), step)
+        self.hypers += self.prior.hypers if self.prior else []
         self._first_varying = len(self.hypers)
-        if driver.vary:
-            if len(states) < 2:
-                raise BayestfError(f"vary= gives each state its own curve of {self.name!r}, and there is one state.")
-            state = np.tile(np.arange(len(states)), len(windows))
-            design = Design(np.zeros((len(rows), 0)), (), (self.curve,), np.zeros(len(rows)), state)
-            self.variation = VARIATIONS[driver.vary](self.curve, design, states, step, {})
+        if driver.vary and len(states) < 2:
+            raise BayestfError(f"vary= gives each state its own curve of {self.name!r}, and there is one state.")
+        self.variation = self.departures(np.tile(np.arange(len(states)), len(windows)), states, step, {})
+        if self.variation:
             self.variation.require_identified()
             self.hypers += self.variation.hypers
-        self.sampled = self.curve.prior(signal_root) if isinstance(self.curve, SampledCurve) else None
 
     def _unpenalized(self, spreads: Array, step: float) -> list[Hyper]:
         if (spreads <= self.curve.rounding).any():
@@ -108,22 +98,13 @@ class DrivenTerm:
 
     def common(self, z: Array) -> Spread:
         """The penalized part of the curve that all states share."""
-        if self.prior is None:
-            return Spread(np.zeros((self.size, 0)), lambda grad: np.zeros(len(z)))
-        own, is_dense = slice(self.n_flat, self._first_varying), self.prior.penalty.dense
-        cov, through = self.prior.covariance(z[own], self.noise)
-
-        def pullback(grad: Array) -> Array:
-            gradient, half = np.zeros(len(z)), grad @ self.penalized
-            gradient[own] = through(self.penalized.T @ half if is_dense else (self.penalized * half).sum(axis=0))[0]
-            return gradient
-
-        return Spread(prior_cov.loaded(self.penalized, prior_cov.root(cov)), pullback)
+        own = slice(self.n_flat, self._first_varying)
+        return Spread(*self.penalized_root(z[own], self.noise), own)
 
     def departure(self, z: Array) -> Spread:
         """Of one state's curve from the common one."""
         assert self.variation is not None
-        cov, through = self.variation.covariance(z[self._first_varying :], None)
+        own = slice(self._first_varying, None)
+        cov, through = self.variation.covariance(z[own], None)
         # A smooth Γ is singular to rounding.
-        root = cholesky(cov + 1e-13 * cov.trace() * np.eye(self.size))
-        return Spread(root, lambda grad: np.append(np.zeros(self._first_varying), through(grad)[0]))
+        return Spread(cholesky(cov + 1e-13 * cov.trace() * np.eye(self.size)), lambda grad: through(grad)[0], own)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayestf.core.arrays import Array
+from bayestf.core.arrays import Array, Tensor
 from bayestf.core.hyper import HyperSpace
 from bayestf.core.priors import Prior
 from bayestf.engines.statespace.model.driven_term import DrivenTerm, Spread
 from bayestf.inference.curve_likelihood import CurveLikelihood
 from bayestf.numerics.kalman.filter import Inputs, Kalman
+from bayestf.terms.sampled import SampledCurve, sampled_graph
 
 
 class _Block(NamedTuple):
@@ -36,7 +37,9 @@ class Forcing:
         self.space = HyperSpace(hyper.overridden(priors) for term in terms for hyper in term.hypers)
         edges = np.cumsum([0, *(len(term.hypers) for term in terms)])
         self.slices = {term.name: slice(edges[i], edges[i + 1]) for i, term in enumerate(terms)}
-        self.sampled = {term.name: term.sampled for term in terms if term.sampled}
+        self.sampled = {
+            term.name: term.curve.prior(term.signal_root) for term in terms if isinstance(term.curve, SampledCurve)
+        }
         self.held = {name: np.zeros(self.terms[name].size) for name in self.sampled}
         self.is_flat = np.array([i < term.n_flat for term in terms for i in range(len(term.hypers))], bool)
         """Which parameters the likelihood is quadratic in."""
@@ -90,9 +93,18 @@ class Forcing:
     def at(self, values: Array) -> "CurvePriors":
         return CurvePriors(self, values)
 
+    def mean_graph(self, name: str, parameters: Tensor) -> Tensor:
+        """In PyMC, a curve less its normal parts, for the drivers' `parameters`."""
+        import pytensor.tensor as pt
+
+        term = self.terms[name]
+        if name in self.sampled:
+            return sampled_graph(name, self.sampled[name], term.noise)
+        return pt.dot(term.shapes, parameters[self.slices[name]][: term.n_flat])
+
     def curve_likelihood(self, kalman: Kalman) -> CurveLikelihood:
         """What the data say about the sampled curves, from a filter at the `held` ones."""
-        blocks = [block for block in self.blocks if block.term.sampled and block.state is None]
+        blocks = [block for block in self.blocks if block.term.name in self.sampled and block.state is None]
         own, (slope, information) = np.r_[tuple(block.places for block in blocks)], kalman.input_information()
         information, held = (
             information[np.ix_(own, own)],
@@ -147,7 +159,7 @@ class CurvePriors:
         for (term, state, places, loadings), spread, _, _ in self._parts:
             own, grad_curve = self._forcing.slices[term.name], slope[places] @ loadings
             grad_cov = np.outer(grad_curve, grad_curve) - loadings.T @ information[places, places] @ loadings
-            gradient[own] += spread.pullback(0.5 * grad_cov)
+            gradient[own][spread.own] += spread.pullback(0.5 * grad_cov)
             if state is None:
                 gradient[own][: term.n_flat] = grad_curve @ term.shapes
         slopes = [hyper.slope(value) for hyper, value in zip(self._hypers, self._natural, strict=True)]

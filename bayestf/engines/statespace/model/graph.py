@@ -16,7 +16,6 @@ from bayestf.core.graphs import WithGradient, correlation_factor, data, hyper_va
 from bayestf.core.names import variable_name
 from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import StateSpace
-from bayestf.terms.sampled_graph import sampled_curve
 
 _BY_OBSERVATION = ("y_values", "time_index", "series_index")
 
@@ -117,22 +116,13 @@ def _driven(model: StateSpace, theta: Any, fixed: Array | None) -> Any:
     for name, term in model.forcing.terms.items():
         variable, position = variable_name(name), f"{variable_name(name)}_position"
         pm.modelcontext(None).add_coord(position, list(term.curve.labels))
-        if term.sampled and fixed is None:
-            curve = sampled_curve(name, term.sampled, term.noise)
-        elif term.sampled and fixed is not None:
-            curve = pt.as_tensor(model.assembly.curve_priors(fixed).means[name])
+        if fixed is None:
+            mean = model.forcing.mean_graph(name, theta[model.driver_places])
         else:
-            curve = pt.dot(term.shapes, theta[model.driver_places][model.forcing.slices[name]][: term.n_flat])
-        if term.prior:
-            cov = term.prior.graph(named, term.noise)
-            scores = pm.Normal(f"{variable}_scores", shape=term.penalized.shape[1])
-            along = pt.dot(pt.linalg.cholesky(cov), scores) if term.prior.penalty.dense else pt.sqrt(cov) * scores
-            curve = curve + pt.dot(term.penalized, along)
-        curves = pm.Deterministic(variable, curve, dims=position)
+            mean = pt.as_tensor(model.assembly.curve_priors(fixed).means[name])
+        curves = pm.Deterministic(variable, mean + term.penalized_graph(named, term.noise), dims=position)
         if term.variation:
-            own = variable_name(term.variation.name)
-            departures = term.variation.graph(named, f"{own}_scores", curves, exact=False)
-            curves = pm.Deterministic(own, curves + departures, dims=("state", position))
+            curves = curves + term.variation.graph(named, ("state", position), curves)
         windows = data(f"{variable}_data", model.forcing.windows[name], "time", "state", position)
         total = total + ((windows - term.centre) * curves).sum(axis=2)
     return total

@@ -42,7 +42,7 @@ class Written:
     chosen: Mapping[str, int] = field(default_factory=dict)
     """The degrees of Almon polynomials that the data chose."""
     is_twin: bool = False
-    """Whether smooth curves stand in for the sampled ones."""
+    """Whether each curve's `twin` stands in for it."""
     has_plain_start: bool = False
     """Whether a diffuse start is flat at the first step whatever B is, as it was up to format 3."""
 
@@ -94,7 +94,9 @@ class Written:
         return Forcing(terms, windows, self.priors) if terms else None
 
     def twin(self) -> "Written":
-        return replace(self, is_twin=True) if self.model.is_sampled else self
+        """The same model, with each curve's `twin` in its place."""
+        terms = self.model.forcing.terms.values() if self.model.forcing else ()
+        return self if all(term.curve.twin() is term.curve for term in terms) else replace(self, is_twin=True)
 
     def without(self, name: str) -> "Written":
         data, matrices = self.data, dict(self.matrices)
