@@ -71,7 +71,7 @@ def draw_centred(size: int, scale: float, rng: np.random.Generator) -> Array:
 
 
 def natural_factor(z: Array, contrasts: Array) -> tuple[Array, Array]:
-    """F, for which Ω = FF', from the coordinates of `covariances.natural`; and the contrasts' unit triangle."""
+    """F, for which Ω = FF', from the coordinates of `covariances.centred`; and the contrasts' unit triangle."""
     size = len(contrasts)
     triangle, place = np.eye(size - 1), 2 * size - 1
     for i in range(1, size - 1):

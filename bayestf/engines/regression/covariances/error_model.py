@@ -84,6 +84,9 @@ class ErrorModel:
     AR(1) of its own.
     """
 
+    of_cells = True
+    """Whether each period and series has an error of its own."""
+
     def __init__(
         self,
         layout: Layout,
@@ -98,6 +101,8 @@ class ErrorModel:
     ) -> None:
         self.layout, self.ar1, self.arma = layout, ar1, arma
         self.serial = ar1 or arma is not None
+        self._row_noise = "is the same as the noise" if layout.replicates or not self.serial else None
+        """What an effect of each row would be, if the rows have independent noise already."""
         self.row_sd = None if weights is None else weights**-0.5
         self.typical = 1.0 if weights is None else float(np.mean(1 / weights))
         """The variance of a typical row, over that of a row of weight one."""
@@ -106,17 +111,21 @@ class ErrorModel:
         self.replicate_floor = (1e-5 * scale) ** 2
 
         kind = COVARIANCES[structure] if isinstance(structure, str) else structure
-        self.structure = kind(labels, scale) if layout.n_series > 1 else Independent(labels, scale)
-        self.shared_ar1 = ar1 and shared_ar1 and self.structure.correlated
-        self.hypers = self.structure.hypers()
+        within_periods = kind(labels, scale) if layout.n_series > 1 else Independent(labels, scale)
+        self.shared_ar1 = ar1 and shared_ar1 and within_periods.correlated
+        self._replicate_hypers = [sd_hyper("sigma_replicate", scale)] if layout.replicates else []
+        self._set_structure(within_periods)
+
+    def _set_structure(self, structure: Covariance) -> None:
+        """Take this as Ω, and lay out the hyperparameters."""
+        self.structure, self.hypers = structure, structure.hypers()
         self.cov_size = total_size(self.hypers)
-        if ar1:
+        if self.ar1:
             self.hypers += [AR1, SHARED_AR1] if self.shared_ar1 else [AR1]
-        if arma:
-            orders = {"ar": arma.p, "ma": arma.q}
+        if self.arma:
+            orders = {"ar": self.arma.p, "ma": self.arma.q}
             self.hypers += [Hyper(name, Beta(1, 1), (-12.0, 12.0), order) for name, order in orders.items() if order]
-        if layout.replicates:
-            self.hypers.append(sd_hyper("sigma_replicate", scale))
+        self.hypers += self._replicate_hypers
         self.size = total_size(self.hypers)
 
     def require_identified(self, panel: Panel, shared_columns: int) -> None:
@@ -138,7 +147,7 @@ class ErrorModel:
         if self.arma:
             return _with_arma(self.arma, z[1 : self.size], cov, cov_pullback)
         shared = math.tanh(z[self.cov_size + 1] / 2) if self.shared_ar1 else None
-        replicated = bool(self.layout.replicates)
+        replicated = bool(self._replicate_hypers)
         excess = math.exp(2 * z[self.size - 1]) if replicated else 0.0
 
         def pullback(grad: ErrorValues) -> Array:
@@ -167,7 +176,7 @@ class ErrorModel:
             named["sigma_innovation"] = named["sigma"] / math.sqrt(Process(coefficients).variance)
             for name, order, row in zip(("ar", "ma"), (self.arma.p, self.arma.q), coefficients, strict=True):
                 named |= {f"{name}[{lag + 1}]": Signed(row[lag]) for lag in range(order)}
-        if self.layout.replicates:
+        if self._replicate_hypers:
             named["sigma_replicate"] = math.sqrt(math.exp(2 * z[self.size - 1]) + self.replicate_floor)
         return named
 
@@ -239,16 +248,13 @@ class ErrorModel:
 
     def repeats(self, level: Index) -> str | None:
         """Why random intercepts of these levels would add nothing, if that is so."""
-        if np.bincount(level).max() == 1 and (self.layout.replicates or not self.serial):
-            return "each of its levels has one row, so it is the same as the noise"
-        if not self.serial and same_partition(level, self.layout.cell):
+        if np.bincount(level).max() == 1 and self._row_noise:
+            return f"each of its levels has one row, so it {self._row_noise}"
+        if not self.serial and self.of_cells and same_partition(level, self.layout.cell):
             return "the rows of a period and series share a random effect already, whose standard deviation is sigma"
-        return self._repeats_period(level) if self.structure.correlated else None
-
-    def _repeats_period(self, level: Index) -> str | None:
-        if self.serial or not same_partition(level, self.layout.period):
-            return None
-        return "the correlation between the errors of the series is a shared effect of the period already"
+        if not self.serial and self.structure.correlated and same_partition(level, self.layout.period):
+            return "the correlation between the errors of the series is a shared effect of the period already"
+        return None
 
     def unweighted(self) -> "ErrorModel":
         plain = copy.copy(self)

@@ -21,11 +21,10 @@ from bayestf.data.rows import Rows, Times
 from bayestf.engines.regression.data import sites
 from bayestf.engines.regression.data.complete import complete_rows, require_placed, row_sizes
 from bayestf.engines.regression.data.description import Description, needed_columns
-from bayestf.engines.regression.data.histories import HistoriesCoding
 from bayestf.engines.regression.data.lagged import with_lags
 from bayestf.engines.regression.data.new_tables import require_predictable, warn_of_old_readings
 from bayestf.engines.regression.data.panel import Panel
-from bayestf.engines.regression.data.parts import PartsCoding
+from bayestf.engines.regression.data.parts import HistoriesCoding, PartsCoding
 from bayestf.engines.regression.data.smooths import SmoothsCoding, Span
 from bayestf.io.cells import row_number, to_numbers
 from bayestf.io.columns import find_column, folded, places, require_table, same_partition, to_labels

@@ -1,4 +1,4 @@
-"""From the drivers' `Surface` and ``by=`` to the terms of their parts."""
+"""The terms that drivers bring beside their curves: for a `Surface`, for ``by=`` and for ``since=``."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -11,9 +11,11 @@ import pandas as pd
 from bayestf.core.arrays import Array, Index, is_unusable
 from bayestf.core.errors import BayestfError, checked_number, listing, require_choice
 from bayestf.core.forms import Surface
-from bayestf.data.drivers.kinds import AnyDriver
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Window
+from bayestf.data.drivers.windows import history_lengths
 from bayestf.data.formula.coding import Coding
 from bayestf.data.formula.modifier import Modifier
+from bayestf.data.formula.parser import Formula, quoted
 from bayestf.data.formula.splines import Spline
 from bayestf.data.rows import Rows
 from bayestf.engines.regression.data.smooths import SmoothsCoding
@@ -23,6 +25,9 @@ from bayestf.terms.modified import ModifiedPart, drift_spline, line_spline
 from bayestf.terms.parts import CurvePart
 from bayestf.terms.spline import Smooth
 from bayestf.terms.surface import NONLINEAR, NonlinearPart, value_spline
+
+_FEW_LENGTHS = 5
+"""Fewer distinct lengths of history than this get a straight line."""
 
 
 class ModifierEffect(NamedTuple):
@@ -164,3 +169,35 @@ def _spline(modifier: Modifier, x: Array) -> Spline:
             f"by={modifier.name!r} needs {needed} distinct values, and has {distinct}. Use by={modifier.factor.name!r}."
         )
     return drift_spline(x, sum(modifier.smooth.sizes))
+
+
+class HistoriesCoding:
+    """The effect of a history's length, which a driver with `since=` would otherwise take for its own.
+
+    The first rows that it sees decide which drivers get a smooth of the length, a straight line, or nothing.
+    """
+
+    def __init__(self, drivers: Sequence[Window | Lags], smooths: SmoothsCoding) -> None:
+        self._drivers, self._smooths = drivers, smooths
+        self._is_smooth: dict[str, bool] | None = None
+        self.notes: list[str] = []
+
+    def terms(self, rows: Rows, used: Index) -> ModifierEffect:
+        lengths = {f"{driver.name}_history": history_lengths(driver, rows, used) for driver in self._drivers}
+        if self._is_smooth is None:
+            self._is_smooth = {}
+            for name, own in lengths.items():
+                is_smooth = len(np.unique(own)) >= _FEW_LENGTHS
+                is_new = np.ptp(own) and not any(np.array_equal(own, lengths[other]) for other in self._is_smooth)
+                if is_new and (is_smooth or self._smooths.span.grows(own)):
+                    self._is_smooth[name] = is_smooth
+            if names := [f"s({name})" if is_smooth else name for name, is_smooth in self._is_smooth.items()]:
+                self.notes.append(f"Added, because a history's length needs an effect of its own: {listing(names)}.")
+        added = ModifierEffect({}, [])
+        for name, is_smooth in self._is_smooth.items():
+            if is_smooth:
+                term, x = Formula.parse(f"y ~ s({quoted(name)})").smooths[0], lengths[name][:, None]
+                added.smooths.append(self._smooths.smooth(term, term.name, x, np.ones(len(x)), centred=True))
+            else:
+                added.columns[name] = lengths[name]
+        return added

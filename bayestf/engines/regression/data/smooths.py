@@ -1,10 +1,9 @@
 """From a formula's smooths to the basis functions of rows."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import scipy.linalg
 
 from bayestf.core import limits
@@ -73,9 +72,8 @@ class SmoothsCoding:
 
     def _inputs(self, term: SmoothTerm, rows: Rows, used: Index) -> tuple[Array, dict[str, Array], bool]:
         """The covariates, the weights of each of the term's smooths, and whether those mark the levels of a factor."""
-        column: Callable[[str], pd.Series] = rows.column
-        x = np.column_stack([self._coding.numbers(factor, column, used) for factor in term.arguments])
-        by, grouped = self._coding.indicators(term.by, column, used) if term.by else ({"": np.ones(len(used))}, False)
+        x = np.column_stack([self._coding.numbers(factor, rows.column, used) for factor in term.arguments])
+        by, grouped = self._coding.indicators(term.by, rows.column, used) if term.by else ({"": np.ones(len(x))}, False)
         faulty = np.any(is_unusable(np.column_stack([x, *by.values()])), axis=1)
         rows.require(faulty, used, f"A covariate of {term.name} is not finite", "Choose another transform.")
         return x, by, grouped

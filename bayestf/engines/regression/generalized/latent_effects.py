@@ -12,12 +12,11 @@ from scipy.linalg import blas
 
 from bayestf.core.arrays import Array, Index, Named, Pullback, Tensor
 from bayestf.core.forms import Matern
-from bayestf.core.hyper import Hyper, sd_hyper, total_size
-from bayestf.engines.regression.covariances.error_model import AR1, ErrorModel, rows_apart
+from bayestf.core.hyper import Hyper, sd_hyper
+from bayestf.engines.regression.covariances.error_model import ErrorModel, rows_apart
 from bayestf.engines.regression.covariances.spatial import SpatialErrors
 from bayestf.engines.regression.covariances.structures import Covariance, Independent
 from bayestf.engines.regression.data.panel import Panel
-from bayestf.io.columns import same_partition
 from bayestf.numerics.grouping import Grouping
 from bayestf.numerics.likelihood.arrow import Batch, by_level, padded
 from bayestf.numerics.likelihood.wide_block import WideLevel
@@ -93,31 +92,13 @@ class LatentErrors(ErrorModel):
         has_cells: bool,
     ) -> None:
         super().__init__(rows_apart(np.arange(layout.n_series), layout.n_series), labels, structure, scale, ar1=ar1)
-        self.layout, self.sampling, self._scale, self._own_noise = layout, sampling, scale, distribution.own_noise
+        self.layout, self.sampling, self._scale = layout, sampling, scale
+        self._row_noise = "repeats the family's own noise" if distribution.own_noise else None
         if not layout.replicates and type(self.structure) is Independent and not (has_cells or ar1):
-            self.structure = Absent(labels, scale)
+            self._set_structure(Absent(labels, scale))
         elif not layout.replicates and self.structure.compound and self.structure.correlated and distribution.own_noise:
-            self.structure = Shared(labels, scale)
-        self.hypers = self.structure.hypers()
-        self.cov_size = total_size(self.hypers)
-        if ar1:
-            self.hypers.append(AR1)
-        self.size = total_size(self.hypers)
-
-    @property
-    def of_cells(self) -> bool:
-        return not isinstance(self.structure, Absent | Shared)
-
-    def values(self, z: Array) -> tuple[ErrorValues, Callable[[ErrorValues], Array]]:
-        cov, through = self.structure.covariance(z[: self.cov_size])
-        if not self.ar1:
-            return ErrorValues(cov), lambda grad: through(grad.cov)
-        rho = math.tanh(z[self.cov_size] / 2)
-        return ErrorValues(cov, rho), lambda grad: np.append(through(grad.cov), grad.serial * (1 - rho**2) / 2)
-
-    def reported(self, z: Array) -> dict[str, float]:
-        named = self.structure.reported(z[: self.cov_size])
-        return named | AR1.reported(z[self.cov_size : self.size]) if self.ar1 else named
+            self._set_structure(Shared(labels, scale))
+        self.of_cells = not isinstance(self.structure, Absent | Shared)
 
     def best_average(self, values: ErrorValues) -> tuple[Array, float]:
         return np.full(len(values.cov), 1 / len(values.cov)), values.cov.mean() + self.sampling
@@ -128,13 +109,6 @@ class LatentErrors(ErrorModel):
     def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
         """The family's own noise is always there."""
         return False
-
-    def repeats(self, level: Index) -> str | None:
-        if np.bincount(level).max() == 1 and self._own_noise:
-            return "each of its levels has one row, so it repeats the family's own noise"
-        if not self.serial and self.of_cells and same_partition(level, self.layout.cell):
-            return "the rows of a period and series share a random effect already, whose standard deviation is sigma"
-        return None if not self.structure.correlated else self._repeats_period(level)
 
     def guess(self, residuals: Array) -> dict[str, Any]:
         means = np.bincount(self.layout.period, residuals) / np.bincount(self.layout.period)
@@ -149,10 +123,8 @@ class LatentField(SpatialErrors):
         self, panel: Panel, matern: Matern, ar1: bool, scale: float, distribution: ResponseDistribution
     ) -> None:
         super().__init__(panel, replace(matern, nugget=matern.nugget and not distribution.own_noise), ar1, scale)
-        self._twin, self._own_noise = (
-            SpatialErrors(panel, replace(matern, nugget=True), ar1, scale),
-            distribution.own_noise,
-        )
+        self._with_nugget = SpatialErrors(panel, replace(matern, nugget=True), ar1, scale)
+        self._own_noise = distribution.own_noise
         self.route = "dense" if self.coupled else "blocks"
 
     def is_singular(self, values: ErrorValues, tolerance: float = 1e-4) -> bool:
@@ -162,7 +134,7 @@ class LatentField(SpatialErrors):
         return super().repeats(level) if self.matern.nugget or self._own_noise else None
 
     def guess(self, residuals: Array) -> dict[str, Any]:
-        return self._twin.guess(residuals)
+        return self._with_nugget.guess(residuals)
 
 
 def _root(cov: Array) -> Array:

@@ -12,7 +12,6 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.core.forms import Rational
-from bayestf.core.hyper import Hyper
 from bayestf.engines.regression.covariances.error_model import WITHIN_PERIODS, ErrorModel
 from bayestf.engines.regression.data.panel import Panel
 from bayestf.engines.regression.generalized.empty_levels import log_prior_slopes
@@ -33,13 +32,12 @@ from bayestf.engines.regression.generalized.latent_effects import (
     LatentField,
     panel_effect,
 )
-from bayestf.engines.regression.generalized.surrogate import working_surrogate
 from bayestf.engines.regression.generalized.system import LatentSystem, Structure, is_tall
 from bayestf.engines.regression.model.normal import NormalRegression
 from bayestf.engines.regression.model.parameters import State
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.settings import Settings, Units
-from bayestf.engines.regression.model.starts import rescanned, starting_points
+from bayestf.engines.regression.model.starts import rescanned, starting_points, working_surrogate
 from bayestf.inference.optimise import Surrogate
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.linalg import LOG_2PI
@@ -95,22 +93,14 @@ class Generalized(Regression):
             return LatentField(panel, settings.matern, settings.ar1, self.scale, distribution)
         variance = self.columns.spread**2
         if not distribution.parameters:
-            variance = 1 / np.mean(
-                distribution.information(distribution.linked(panel.y * 0 + self._typical), np.zeros(0))
-            )
+            typical = panel.y * 0 + distribution.trials * panel.y.mean() / np.mean(distribution.trials)
+            variance = 1 / np.mean(distribution.information(distribution.linked(typical), np.zeros(0)))
         sampling = variance * len(layout.steps) / len(panel.y)
         errors = WITHIN_PERIODS.get(settings.errors, settings.errors) if panel.has_period_effects else settings.errors
         has_cells = settings.errors != "independent" and not distribution.own_noise
         return LatentErrors(
             layout, panel.series_labels, errors, settings.ar1, self.scale, distribution, sampling, has_cells
         )
-
-    @property
-    def _typical(self) -> Array:
-        return self.distribution.trials * self.panel.y.mean() / np.mean(self.distribution.trials)
-
-    def _response_hypers(self) -> list[Hyper]:
-        return self.distribution.hypers_for(self.panel.y, self.columns.spread)
 
     def validate(self) -> None:
         binary = self.distribution.own_noise and not self.distribution.parameters

@@ -8,8 +8,7 @@ import numpy as np
 from bayestf.core import priors
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import HyperSpace
-from bayestf.engines.regression.covariances.centred import CentredPrior
-from bayestf.engines.regression.covariances.natural import Natural, NaturalPrior
+from bayestf.engines.regression.covariances.centred import CentredPrior, Natural, NaturalPrior
 from bayestf.engines.regression.covariances.structures import Diagonal, Exchangeable, Independent, Unstructured
 from bayestf.engines.regression.model.parameters import Parameters
 from bayestf.inference.optimise import Objective

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -11,12 +10,10 @@ import numpy as np
 import scipy.linalg
 
 from bayestf.core.arrays import Array, in_pieces
-from bayestf.core.hyper import Hyper
+from bayestf.engines.regression.covariances.centred import Natural
 from bayestf.engines.regression.covariances.error_model import ErrorModel
-from bayestf.engines.regression.covariances.natural import Natural
 from bayestf.engines.regression.covariances.select_solver import select_solver
 from bayestf.engines.regression.covariances.spatial import SpatialErrors
-from bayestf.engines.regression.data.panel import Panel
 from bayestf.engines.regression.model.compiled_posterior import compiled_posterior, kernel_suits
 from bayestf.engines.regression.model.conditional import Conditional, Constraint, EffectsPosterior
 from bayestf.engines.regression.model.parameters import State
@@ -37,7 +34,6 @@ from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout,
 from bayestf.numerics.solvers.remembering import RememberingSolver
 from bayestf.numerics.solvers.simulation import simulate_effects
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
-from bayestf.terms.design import Design
 from bayestf.terms.random_curves import VARIATIONS
 
 _VALUES_AT_ONCE = 1_000_000
@@ -45,13 +41,6 @@ _FEW_SERIES = 10
 
 
 class NormalRegression(Regression):
-    def _linear_panel(self) -> Panel:
-        return self.panel
-
-    @property
-    def scale(self) -> float:
-        return self.columns.spread
-
     def _error_model(self, layout: Layout) -> ErrorModel:
         panel, settings = self.panel, self.settings
         if settings.matern:
@@ -66,9 +55,6 @@ class NormalRegression(Regression):
             arma=settings.arma,
             weights=panel.design.weights,
         )
-
-    def _response_hypers(self) -> list[Hyper]:
-        return []
 
     def _follow_columns(self) -> None:
         for name in ("solver", "_shared", "_split"):
@@ -251,12 +237,6 @@ class NormalRegression(Regression):
         if self.space.size <= MOST_MEASURED or not self.errors.structure.free_weights:
             return None
         return KnownCurvature(np.arange(self.space.size) < self.errors.cov_size, self.errors.expected_information)
-
-    def mean_of(self, linear: Array, design: Design | None = None, variance: Array | float = 0.0) -> Array:
-        return linear
-
-    def with_response(self, y: Array) -> Self:
-        return self.changed(replace(self.panel, y=y))
 
     def simulate(
         self, z: Array, linear: Array, rng: np.random.Generator, *, new_effects: bool

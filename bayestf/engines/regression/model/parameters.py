@@ -9,9 +9,8 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.hyper import Hyper, HyperSpace, JointPrior, reported_values, total_size
 from bayestf.core.priors import LKJ, Prior
-from bayestf.engines.regression.covariances.centred import CentredPrior
+from bayestf.engines.regression.covariances.centred import CentredPrior, Natural, NaturalPrior
 from bayestf.engines.regression.covariances.error_model import ErrorModel
-from bayestf.engines.regression.covariances.natural import Natural, NaturalPrior
 from bayestf.engines.regression.covariances.structures import Unstructured
 from bayestf.engines.regression.model.columns import Columns, PlacedTerm
 from bayestf.numerics.likelihood import prior_cov

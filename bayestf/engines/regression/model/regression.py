@@ -12,9 +12,9 @@ import numpy as np
 
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError, suggestion
-from bayestf.core.hyper import Hyper, total_size
+from bayestf.core.hyper import total_size
+from bayestf.engines.regression.covariances.centred import Natural
 from bayestf.engines.regression.covariances.error_model import ErrorModel, rows_apart
-from bayestf.engines.regression.covariances.natural import Natural
 from bayestf.engines.regression.covariances.spatial import SpatialErrors
 from bayestf.engines.regression.covariances.structures import Independent
 from bayestf.engines.regression.data.panel import Panel
@@ -40,7 +40,7 @@ from bayestf.terms.sampled import SampledColumns, SampledCurve, sampled_graph
 class Regression(ABC):
     """A panel with its priors and error structure. `clusters` overrides the unit of resampling.
 
-    It follows `core.protocol.Collapsed`.
+    It follows `core.protocol.Collapsed`. Its defaults are those of the identity link.
     """
 
     distribution: ResponseDistribution | None = None
@@ -71,7 +71,7 @@ class Regression(ABC):
             self.errors,
             self.nonlinear_terms,
             self.random_terms,
-            self._response_hypers(),
+            self.distribution.hypers_for(panel.y, self.columns.spread) if self.distribution else [],
             settings.priors,
             centred=settings.centred and self.distribution is None,
         )
@@ -83,20 +83,17 @@ class Regression(ABC):
             return WhitenedCurve(curve, self.columns, noise)
         return curve.term.parametric(self.columns.spread)
 
-    @abstractmethod
     def _linear_panel(self) -> Panel:
         """With the response on the scale of the linear predictor."""
+        return self.panel
 
     @abstractmethod
     def _error_model(self, layout: Layout) -> ErrorModel: ...
 
-    @abstractmethod
-    def _response_hypers(self) -> list[Hyper]: ...
-
     @property
-    @abstractmethod
     def scale(self) -> float:
         """To which the priors of standard deviations refer."""
+        return self.columns.spread
 
     @abstractmethod
     def log_marginal(self, z: Array) -> tuple[float, Array]:
@@ -145,12 +142,12 @@ class Regression(ABC):
     def gram_near(self, z: Array, errors: ErrorValues, fit: Conditional) -> Array:
         """D'V⁻¹D at a z close to the fit's, whose error values these are."""
 
-    @abstractmethod
     def mean_of(self, linear: Array, design: Design | None = None, variance: Array | float = 0.0) -> Array:
         """The mean response for a linear predictor that has this variance, of the fitted rows or of others."""
+        return linear
 
-    @abstractmethod
-    def with_response(self, y: Array) -> Self: ...
+    def with_response(self, y: Array) -> Self:
+        return self.changed(replace(self.panel, y=y))
 
     @abstractmethod
     def simulate(

@@ -4,7 +4,7 @@ Their values are the drivers' parameters, followed by any curves that are sample
 """
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -165,14 +165,11 @@ class CurvePriors:
         slopes = [hyper.slope(value) for hyper, value in zip(self._hypers, self._natural, strict=True)]
         return gradient / np.where(self._forcing.is_flat, 1, slopes)
 
-    def _parts_of(self, name: str, state: int | None) -> Iterator[_Part]:
-        return (part for part in self._parts if part.block.term.name == name and part.block.state in (None, state))
-
     def posterior(self, kalman: Kalman, name: str, state: int | None) -> tuple[Array, Array]:
         """The mean and the covariance of the common curve, or of a state's own."""
         (centre, spread), mean = kalman.input_scores(), self.means[name]
         root, unseen = np.zeros((len(mean), spread.shape[1])), np.zeros((len(mean),) * 2)
-        for part in self._parts_of(name, state):
+        for part in (own for own in self._parts if own.block.term.name == name and own.block.state in (None, state)):
             seen = part.spread.root @ part.turn
             mean, root = mean + seen @ centre[part.scores], root + seen @ spread[part.scores]
             unseen += part.spread.root @ part.spread.root.T - seen @ seen.T

@@ -18,9 +18,7 @@ from bayestf.engines.statespace.model.coordinates import Roots, Scales, WithDriv
 from bayestf.engines.statespace.model.diffuse import DiffuseStart
 from bayestf.engines.statespace.model.forcing import Forcing
 from bayestf.engines.statespace.model.linear import Assembly, Linear
-from bayestf.engines.statespace.model.specification import (
-    VARIANCES,
-)
+from bayestf.engines.statespace.model.specification import VARIANCES
 from bayestf.engines.statespace.model.variances import VarianceBlocks
 from bayestf.numerics.kalman.filter import Kalman
 
@@ -99,15 +97,16 @@ class StateSpace:
     def with_windows(self, windows: Mapping[str, Array]) -> "StateSpace":
         """With other weather for some drivers."""
         assert self.forcing is not None
-        other = copy.copy(self)
-        other.assembly = self.assembly.with_forcing(self.forcing.with_windows({**self.forcing.windows, **windows}))
-        return other
+        return self._with_forcing(self.forcing.with_windows({**self.forcing.windows, **windows}))
 
     def with_curves(self, curves: Mapping[str, Array]) -> "StateSpace":
         """With the sampled curves at these values."""
         assert self.forcing is not None
+        return self._with_forcing(self.forcing.with_curves(curves))
+
+    def _with_forcing(self, forcing: Forcing) -> "StateSpace":
         other = copy.copy(self)
-        other.assembly = self.assembly.with_forcing(self.forcing.with_curves(curves))
+        other.assembly = self.assembly.with_forcing(forcing)
         return other
 
     @property

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayestf as bt
-from bayestf.engines.regression.covariances.natural import Natural, NaturalPrior
+from bayestf.engines.regression.covariances.centred import Natural, NaturalPrior
 from bayestf.inference.optimise import with_prior
 from tests.oracle import finite_difference
 from tests.support import small_model, small_tables
