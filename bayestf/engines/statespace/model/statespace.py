@@ -18,12 +18,9 @@ from bayestf.engines.statespace.model.coordinates import Roots, Scales, WithDriv
 from bayestf.engines.statespace.model.diffuse import DiffuseStart
 from bayestf.engines.statespace.model.forcing import Forcing
 from bayestf.engines.statespace.model.linear import Assembly, Linear
-from bayestf.engines.statespace.model.specification import (
-    VARIANCES,
-)
+from bayestf.engines.statespace.model.specification import VARIANCES
 from bayestf.engines.statespace.model.variances import VarianceBlocks
 from bayestf.numerics.kalman.filter import Kalman, along
-from bayestf.terms.sampled import require_integrable
 
 
 class StateSpace:
@@ -82,7 +79,9 @@ class StateSpace:
         return bool(self.forcing and self.forcing.sampled)
 
     def require_integrable(self, what: str, value: str = "") -> None:
-        require_integrable((term.curve for term in self.forcing.terms.values()) if self.forcing else (), what, value)
+        """Refuse an option or call that one of its drivers' curves rules out."""
+        for term in self.forcing.terms.values() if self.forcing else ():
+            term.curve.require_integrable(what, value)
 
     @property
     def latent_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -98,15 +97,16 @@ class StateSpace:
     def with_windows(self, windows: Mapping[str, Array]) -> "StateSpace":
         """With other weather for some drivers."""
         assert self.forcing is not None
-        other = copy.copy(self)
-        other.assembly = self.assembly.with_forcing(self.forcing.with_windows({**self.forcing.windows, **windows}))
-        return other
+        return self._with_forcing(self.forcing.with_windows({**self.forcing.windows, **windows}))
 
     def with_curves(self, curves: Mapping[str, Array]) -> "StateSpace":
         """With the sampled curves at these values."""
         assert self.forcing is not None
+        return self._with_forcing(self.forcing.with_curves(curves))
+
+    def _with_forcing(self, forcing: Forcing) -> "StateSpace":
         other = copy.copy(self)
-        other.assembly = self.assembly.with_forcing(self.forcing.with_curves(curves))
+        other.assembly = self.assembly.with_forcing(forcing)
         return other
 
     @property
