@@ -21,13 +21,13 @@ from bayestf.core.wording import checked_labels
 from bayestf.data.drivers.kinds import AnyDriver, checked_drivers, names_of
 from bayestf.engines.statespace.data.multiseries import Observations
 from bayestf.engines.statespace.engine import StateEngine
-from bayestf.engines.statespace.inference import gibbs
+from bayestf.engines.statespace.inference import posteriors
 from bayestf.engines.statespace.inference.drivers import with_degrees
-from bayestf.engines.statespace.inference.estimate import at, default_starts, estimate, starting_points
+from bayestf.engines.statespace.inference.estimate import at, default_starts, starting_points
 from bayestf.engines.statespace.inference.fitted import StateFitted
 from bayestf.engines.statespace.model.specification import VARIANCES
 from bayestf.engines.statespace.model.starts import require_identified, starting_point
-from bayestf.engines.statespace.model.statespace import CollapsedStateSpace, StateSpace
+from bayestf.engines.statespace.model.statespace import StateSpace
 from bayestf.engines.statespace.model.variances import semidefinite
 from bayestf.engines.statespace.model.written import Written
 from bayestf.engines.statespace.reporting import text
@@ -236,15 +236,13 @@ class MARSS(Model):
         model = self._model
         if starts is not None or start is not None:
             model.require_integrable("start=" if starts is None else "starts=")
-        if model.is_sampled:
-            return gibbs.sampled_estimate(model, self._settled.twin().model)
         starts = default_starts(model) if starts is None else starts
         require_integer("starts", starts, 1, limits.STARTS)
         points = starting_points(model, int(starts))
         if start is not None:
             first = model.inside(self._theta(start, starting_point(model)))
             points = itertools.chain([first], itertools.islice(points, starts - 1))
-        return estimate(model, points)
+        return posteriors.fit(model, self._settled.twin().model, points)
 
     def at(self, values: Mapping[str, float]) -> Fit:
         """Take the model at given parameters, such as those of a fit in R.
@@ -272,23 +270,11 @@ class MARSS(Model):
         return bool(self._model.matrices["B"].labels)
 
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> AnyEngine:
-        model, natural = self._model, self._model.working
-        if not model.names:
+        if not self._model.names:
             raise BayestfError("The model has no parameter to sample. fit().states() is its exact posterior.")
         best = self._estimate()
-        if model.is_sampled:
-            return StateEngine(
-                StateFitted(replace(best, sample=gibbs.sample(self._settled, options, seed, run)), self._settled)
-            )
-
-        def fix_signs(z: Array) -> Array:
-            theta = natural(z)[0]
-            return z if (turned := model.aligned(theta, best.hyper)) is theta else natural.of(turned)
-
-        posterior = CollapsedStateSpace(model, [*best.optima[:3, 2:], starting_point(model)])
-        sample = nuts.sample(posterior, options, seed, run, fix_signs if model.mirrors else None)
-        thetas = np.apply_along_axis(lambda z: natural(z)[0], -1, sample.hyper)
-        return StateEngine(StateFitted(replace(best, sample=replace(sample, hyper=thetas, unit="step")), self._settled))
+        sample = posteriors.sample(self._settled, best, options, seed, run)
+        return StateEngine(StateFitted(replace(best, sample=sample), self._settled))
 
     def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":
         from bayestf.engines.statespace.model.graph import collapsed_graph, explicit_graph

@@ -185,7 +185,7 @@ class PanelModel(Model):
     @property
     def _tunes_quickly(self) -> bool:
         parts: Any = self._specification.parts.values() or [self._specification]
-        return not any(part.regression.sampled_terms for part in parts)
+        return not any(part.regression.has_twin for part in parts)
 
     def _sampled(self, options: nuts.Options, seed: int | None, run: Run) -> AnyEngine:
         return self._specification.sample(options, seed, run)

@@ -104,6 +104,9 @@ class Term(ABC):
     dimension: ClassVar[str]
     """What its coefficients stand for, in PyMC and ArviZ."""
 
+    is_skewed: ClassVar[bool] = False
+    """Whether its draws are far from normal, as where most are zero."""
+
     beside_columns: ClassVar[tuple[str, ...]] = ()
     """Its arrays that have an entry for each distinct row of the columns."""
 

@@ -22,6 +22,8 @@ class DriverCurve(Term):
     """For its band, beside those of other fits."""
     can_shrink: ClassVar[bool] = False
     """Whether its form heeds the driver's ``shrink=``."""
+    edge_level: ClassVar[float] = 0.99
+    """Of the band by which `check` asks whether the effect reaches an end of the window."""
     is_weights: ClassVar[bool] = False
     """Whether it is one effect times weights that sum to one."""
 

@@ -37,7 +37,7 @@ _REMEDIES = {
 
 
 class SampledCurve(GivenCurve):
-    can_shrink = True
+    can_shrink = is_skewed = True
 
     @property
     def shows_timing(self) -> bool:
@@ -77,6 +77,7 @@ class SampledCurve(GivenCurve):
 
 class AdaptiveCurve(SampledCurve):
     word = "adaptive"
+    edge_level = 0.9  # some of its draws always end just short of the edge, so a stricter band would hold zero there
     form: Adaptive
 
     def prior(self, signal_root: Array) -> AdaptivePrior:

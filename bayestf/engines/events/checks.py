@@ -17,10 +17,10 @@ from bayestf.engines.events.season_checks import season_findings
 from bayestf.engines.events.table import Events
 from bayestf.engines.regression.checks.drivers import window_findings
 from bayestf.engines.regression.checks.general import series_findings
-from bayestf.engines.regression.checks.sampled import sampled_findings
 from bayestf.engines.regression.checks.shape import shape_findings
 from bayestf.engines.regression.checks.spatial import additive_findings
 from bayestf.engines.regression.checks.structure import structure_findings
+from bayestf.engines.regression.checks.weights import weight_findings
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.inference import diagnostics
 from bayestf.engines.regression.prediction.rows import rows_of
@@ -47,7 +47,7 @@ def _dates(fitted: Fitted) -> Iterator[Finding]:
 
 CHECKS = (
     *(structure_findings, additive_findings, _dates),
-    *(series_findings, window_findings, shape_findings, sampled_findings),
+    *(series_findings, window_findings, shape_findings, weight_findings),
 )
 
 

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,9 +18,9 @@ from bayestf.engines.regression.engine import RegressionEngine
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.separation import separation_findings
 from bayestf.engines.regression.generalized.model import Generalized, regression_of
-from bayestf.engines.regression.generalized.posterior import JointPosterior
+from bayestf.engines.regression.inference import posteriors
 from bayestf.engines.regression.inference.choices import with_choices
-from bayestf.engines.regression.inference.estimate import CRITERIA, estimate
+from bayestf.engines.regression.inference.estimate import CRITERIA
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.settings import Settings, clusters_of
 from bayestf.engines.regression.model.variables import require_distinct_names
@@ -105,26 +105,16 @@ class Specification:
         return RegressionEngine(fitted)
 
     def _fitted(self, model: Regression, criterion: str = "reml", covariance: str | None = None) -> Fitted:
-        if not model.sampled_terms:
-            return Fitted(estimate(model, criterion, covariance), self.alignment, model)
-        from bayestf.engines.regression.inference.sampled_fit import sampled_estimate
-
-        return Fitted(sampled_estimate(model), self.alignment, model)
+        posterior, model = posteriors.fit(model, criterion, covariance)
+        return Fitted(posterior, self.alignment, model)
 
     def sample(self, options: nuts.Options, seed: int | None, run: Run) -> RegressionEngine:
         model = self.settled
         fitted = self._fitted(model)
         for finding in separation_findings(fitted):
             raise BayestfError(f"With flat priors, this posterior does not exist. {finding}")
-        if fitted.posterior.draws is not None:
-            from bayestf.engines.regression.inference import gibbs
-
-            sample = gibbs.sample(model, fitted.posterior.draws, options, seed, run)
-            return self.engine(fitted.with_posterior(sample=sample))
-        joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
-        sampled = model.for_sampling()
-        sample = nuts.sample(sampled, options, seed, run, joint=joint)
-        return self.engine(fitted.with_posterior(sample=replace(sample, hyper=sampled.usual_hyper(sample.hyper))))
+        sample = posteriors.sample(model, fitted.posterior, options, seed, run)
+        return self.engine(fitted.with_posterior(sample=sample))
 
     def graph(self, at: Any, options: GraphOptions, part: str = "") -> "pm.Model":
         from bayestf.engines.regression.graphs.explicit import Held, collapsed_graph, explicit_graph

@@ -13,6 +13,7 @@ from bayestf.engines.driver_storage import pack_drivers, unpack_drivers
 from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.data.description import Description
 from bayestf.engines.regression.fitted.base import Fitted
+from bayestf.engines.regression.inference.posteriors import completed
 from bayestf.engines.regression.model.settings import Settings
 from bayestf.engines.regression.model.variables import LATENT_ERROR, latent_variables
 from bayestf.engines.regression.specification import Specification
@@ -81,7 +82,7 @@ def unpack_regression(stored: Stored, aligned: Callable[..., Alignment] = Alignm
         (len(posterior.latent.mean), len(model.columns.prior_mean)),
         (posterior.draws is None, bool(posterior.latent.bayesian_cov.size) or not posterior.latent.mean.size),
     )
-    return specification, Fitted(posterior, specification.alignment, model)
+    return specification, Fitted(posterior, specification.alignment, completed(model, posterior))
 
 
 def _pack_model(alignment: Alignment, settings: Settings) -> Stored:

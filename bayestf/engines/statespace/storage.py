@@ -67,6 +67,6 @@ def unpack(stored: Stored) -> StateFitted:
     written = replace(written, has_plain_start=plain.get("plain_start", True))
     model = written.model
     posterior = unpack_posterior(stored, list(map(variable_name, model.latent_shapes)))
-    size = len(model.names) + sum(map(len, model.forcing.held.values() if model.forcing else ()))
+    size = len(model.names) + sum(model.curves_in_theta.values())
     stored.require_own_estimates((plain["parameters"], model.names), (len(posterior.hyper), size))
     return StateFitted(posterior, written)

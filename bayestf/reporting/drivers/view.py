@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,10 @@ from bayestf.core.errors import BayestfError, listing
 from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import AnyDriver, Matrix, Window
 from bayestf.data.drivers.reach import day_of_year
-from bayestf.inference.uncertainty import Band
+from bayestf.inference.uncertainty import Band, Uncertainty
 from bayestf.io.columns import label
 from bayestf.reporting.curves import Curve
+from bayestf.terms.driver_curve import DriverCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +58,18 @@ class DriverView(Curve):
     outcome: Outcome
     typical_change: Callable[[], float]
     """The standard deviation of the driver's mean over its window."""
+
+    @classmethod
+    def of(cls, term: DriverCurve, uncertainty: Uncertainty, per_sd: bool, is_common: bool, **others: Any) -> Self:
+        """Weights sum to one only in the common curve, and not in that of a series or at a modifier's value."""
+        return cls(
+            uncertainty=uncertainty.scaled(term.columns.sd()) if per_sd else uncertainty,
+            uninformed=term.uninformed,
+            shows_timing=term.shows_timing,
+            has_weights=term.is_weights and is_common and not per_sd,
+            is_never_zero=term.is_weights and is_common,
+            **others,
+        )
 
     def band(self, level: float, simultaneous: bool = False) -> Band:
         estimate, *spread = super().band(level, simultaneous)

@@ -20,7 +20,6 @@ from bayestf.inference import serial
 from bayestf.io.dates import month_day, to_dates, year_of
 from bayestf.reporting.findings import ALARM, Finding
 from bayestf.terms.rational import RationalCurve
-from bayestf.terms.sampled import AdaptiveCurve
 
 _COLLINEAR = 0.8
 """The share of a driver's variance that the others may explain: a variance inflation of 5."""
@@ -74,9 +73,7 @@ def _edges(fitted: Fitted, name: str) -> Iterator[Finding]:
     curve, driver = fitted.model.panel.design.drivers[name], fitted.driver(name)
     if isinstance(curve, RationalCurve):
         return  # `structure_findings` looks at its tail
-    # Some adaptive curves always end just short of the edge, so a stricter band would hold zero there.
-    level = 0.9 if isinstance(curve, AdaptiveCurve) else 1 - ALARM
-    band = fitted.curve_uncertainty(name, curve.positions()).band(level)
+    band = fitted.curve_uncertainty(name, curve.positions()).band(curve.edge_level)
     size = np.abs(band.estimate)
     large = ((band.lower > 0) | (band.upper < 0)) & (size > 0.5 * size.max()) & ~curve.uninformed
     for side, end in zip((0, -1), curve.ends, strict=True):

@@ -8,10 +8,10 @@ from bayestf.core.errors import listing
 from bayestf.engines.regression.checks.drivers import driver_findings, timing_findings
 from bayestf.engines.regression.checks.remedies import autocorrelated, either, sampling, simpler_errors
 from bayestf.engines.regression.checks.responses import family_findings
-from bayestf.engines.regression.checks.sampled import sampled_findings
 from bayestf.engines.regression.checks.shape import shape_findings
 from bayestf.engines.regression.checks.spatial import additive_findings
 from bayestf.engines.regression.checks.structure import structure_findings
+from bayestf.engines.regression.checks.weights import weight_findings
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.residuals import DOMINANT, weights_table
 from bayestf.engines.regression.fitted.separation import separation_findings
@@ -183,6 +183,6 @@ def _constant_series(fitted: Fitted) -> Iterator[Finding]:
 
 CHECKS = (
     *(structure_findings, additive_findings, family_findings),
-    *(_residuals, series_findings, _constant_series, driver_findings, shape_findings, sampled_findings),
+    *(_residuals, series_findings, _constant_series, driver_findings, shape_findings, weight_findings),
 )
 """Of the model, and then of the data."""

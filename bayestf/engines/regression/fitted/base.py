@@ -24,7 +24,7 @@ from bayestf.engines.regression.inference.nearby import Nearby, is_worthwhile
 from bayestf.engines.regression.inference.widening import carried_cov, hyper_slopes, widens
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
-from bayestf.engines.regression.model.variables import at_mean_of, loading_variables, random_variables, split_draws
+from bayestf.engines.regression.model.variables import loading_variables, random_variables, split_draws
 from bayestf.inference.posterior import LatentFit
 from bayestf.inference.uncertainty import (
     NormalUncertainty,
@@ -58,11 +58,6 @@ class Fitted(FittedModel):
     """Whether the hyperparameters are taken as known, whatever the model."""
     centred: bool = False
     """Whether the latent values are at their mean, and not at their mode."""
-
-    def __post_init__(self) -> None:
-        if self.model.lacks_curves:
-            assert self.posterior.draws is not None
-            object.__setattr__(self, "model", at_mean_of(self.model, self.posterior.draws))
 
     @property
     def latent(self) -> LatentFit:
@@ -211,7 +206,7 @@ class Fitted(FittedModel):
             coefficients = self.of_driver(name, *self.reading(name).curve(), band)
         else:
             coefficients = self.uncertainty(band).select(design.slices[name])
-        if name in self.model.sampled and isinstance(coefficients, SampledUncertainty):
+        if self.term(name).is_skewed and isinstance(coefficients, SampledUncertainty):
             return SkewedUncertainty(coefficients.draws)
         to_values = self.term(name).to_values(positions)
         return coefficients if to_values is None else coefficients.mapped(to_values)
@@ -375,7 +370,7 @@ class Fitted(FittedModel):
         """What the intervals allow for, in words."""
         if self.is_exact:
             return "coefficients and the error variance (by Student's t)"
-        if not (self.model.space.size or self.model.sampled):
+        if not (self.model.space.size or self.posterior.draws is not None):
             return "coefficients"
         curves = "curves (random effects included)" if self.model.random_terms else "curves"
         if self.hypers_vary:

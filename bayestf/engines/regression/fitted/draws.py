@@ -61,9 +61,8 @@ def _quantities(fitted: Fitted, rng: np.random.Generator) -> Iterator[dict[str, 
             curves |= {own.name: pd.Series(latent[variable.where], own.levels), f"{own.name}_sd": latent[sd.where]}
         return coefficients | model.parameters.reported(hyper) | curves
 
-    yield named(
-        fitted.draws.mean(axis=0) if model.sampled else fitted.conditional.completed_mean(), fitted.posterior.hyper
-    )
+    estimate = fitted.conditional.completed_mean() if fitted.posterior.draws is None else fitted.draws.mean(axis=0)
+    yield named(estimate, fitted.posterior.hyper)
     if isinstance(uncertainty, NormalUncertainty):
         hyper = hyper_normal(model, fitted.posterior).draws(rng, 4000)
         if model.parametric:

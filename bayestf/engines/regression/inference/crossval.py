@@ -11,12 +11,12 @@ from bayestf.core.errors import BayestfError, listing
 from bayestf.core.priors import Normal
 from bayestf.engines.regression.data.panel import Panel
 from bayestf.engines.regression.generalized.laplace import WorkingFit
+from bayestf.engines.regression.inference import posteriors
 from bayestf.engines.regression.inference.choices import with_choices
 from bayestf.engines.regression.inference.estimate import point_fit
 from bayestf.engines.regression.inference.nearby import Nearby
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
-from bayestf.engines.regression.model.variables import at_mean_of
 from bayestf.inference.crossval import Holdout, count_folds
 from bayestf.inference.posterior import Posterior
 from bayestf.inference.uncertainty import fixed_rng
@@ -136,14 +136,10 @@ class Training(NamedTuple):
 
     def refitted(self, model: Regression, method: Method) -> tuple[Regression, Conditional]:
         trained = with_choices(model.changed(self.panel, priors={**model.settings.priors, **self.pinned}))
-        if not trained.sampled_terms:
+        if not trained.has_twin:
             return trained, method.fit(trained)
-        from bayestf.engines.regression.inference.sampled_fit import sampled_estimate
-
-        found = sampled_estimate(trained, rough=True)
-        assert found.draws is not None
-        trained = at_mean_of(trained, found.draws)
-        return trained, trained.given(found.hyper)
+        posterior, trained = posteriors.fit(trained, rough=True)
+        return trained, trained.given(posterior.hyper)
 
     def predict(self, model: Regression, method: Method, new: Design, steps: Array) -> Array:
         return np.where(self.unknown, np.nan, _mean(*self.refitted(model, method), new, steps))

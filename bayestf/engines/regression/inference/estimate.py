@@ -111,7 +111,6 @@ def point_fit(model: Regression, criterion: str, covariance: str | None = None) 
 
 def objective(model: Regression, criterion: str) -> Objective:
     """What the likelihood criteria maximise."""
-    assert not model.lacks_curves, "sampled curves must be given, or replaced by their twins"
     return with_prior(model.likelihood(criterion), model.space, fit_only=True)
 
 

@@ -312,11 +312,6 @@ class Regression(ABC):
         return curves | {self.loadings[name].name: own for name, own in (self.departures or {}).items()}
 
     @property
-    def lacks_curves(self) -> bool:
-        """Whether it has sampled curves, and has not been given their values."""
-        return bool(self.sampled_terms) and self.departures is None
-
-    @property
     def given_values(self) -> dict[str, Array]:
         """Of the sampled curves."""
         return {name: self.columns.prior_mean[self.panel.design.slices[name]] for name in self.sampled}
@@ -325,9 +320,14 @@ class Regression(ABC):
     def _follow_columns(self) -> None:
         """Renew what was worked out from the columns' response."""
 
+    @property
+    def has_twin(self) -> bool:
+        """Whether another model must stand in for it wherever a likelihood is to be maximised."""
+        return bool(self.sampled_terms)
+
     def twin(self) -> Self:
         """The same model, with a smooth curve in the place of each sampled one."""
-        if not self.sampled_terms:
+        if not self.has_twin:
             return self
         terms = (term.twin() for term in self.panel.design.terms)
         return type(self)(self.panel.with_terms(terms), self.settings, self._clusters)

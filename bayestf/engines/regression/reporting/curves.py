@@ -18,7 +18,6 @@ from bayestf.reporting.drivers.view import DriverView, Outcome
 from bayestf.reporting.words import band_name
 from bayestf.responses.base import Link
 from bayestf.terms.driver_curve import DriverCurve
-from bayestf.terms.sampled import SampledCurve, WeightsCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,41 +48,33 @@ def view_of(
     fitted: Fitted, name: str, band: str | None = None, *, per_sd: bool = False, at: object = None
 ) -> DriverView | SmoothView:
     term = fitted.term(name)
-    positions = term.positions(at)
+    positions, named = term.positions(at), band_name(fitted.sample, band)
     uncertainty = fitted.curve_uncertainty(name, positions, band)
     shared: dict[str, Any] = {
         "name": name,
         "positions": positions,
-        "band_name": band_name(fitted.sample, band),
         "effect_label": effect_label(fitted, name, fitted.linear_name, per_sd),
         "is_log_ratio": bool(fitted.link.ratio_words),
     }
-    if isinstance(term, SampledCurve):
-        is_common = (fitted.series is None or name not in fitted.model.variations) and not fitted.reading(
-            name
-        ).functions
-        shared |= {
-            "band_name": f"{shared['band_name']}, {term.word}",
-            "shows_timing": term.form is not None,
-            "has_weights": isinstance(term, WeightsCurve) and is_common and not per_sd,
-            "is_never_zero": isinstance(term, WeightsCurve) and is_common,
-        }
-    if isinstance(term, DriverCurve):
-        if per_sd and fitted.reading(name).value is not None:
-            raise BayestfError(f"At a given value of {name!r} its curve is no effect per unit. Leave out per_sd.")
-        uncertainty = uncertainty.scaled(term.columns.sd()) if per_sd else uncertainty
-        has_terms = bool(fitted.alignment.description.formula.terms)
-        return DriverView(
-            **shared,
-            uncertainty=uncertainty,
-            driver=fitted.driver(name),
-            uninformed=term.uninformed,
-            outcome=replace(outcome_of(fitted.response, fitted.link), has_other_terms=has_terms),
-            typical_change=partial(_typical_change, fitted, name),
-        )
-    if per_sd:
-        raise BayestfError(f"per_sd is for drivers, and {name} is a smooth.")
-    return SmoothView(**shared, uncertainty=uncertainty, seen=fitted.smooths[name].seen)
+    if not isinstance(term, DriverCurve):
+        if per_sd:
+            raise BayestfError(f"per_sd is for drivers, and {name} is a smooth.")
+        return SmoothView(**shared, uncertainty=uncertainty, band_name=named, seen=fitted.smooths[name].seen)
+    reading, has_terms = fitted.reading(name), bool(fitted.alignment.description.formula.terms)
+    if per_sd and reading.value is not None:
+        raise BayestfError(f"At a given value of {name!r} its curve is no effect per unit. Leave out per_sd.")
+    is_common = (fitted.series is None or name not in fitted.model.variations) and not reading.functions
+    return DriverView.of(
+        term,
+        uncertainty,
+        per_sd,
+        is_common,
+        **shared,
+        band_name=f"{named}, {term.word}" if term.word else named,
+        driver=fitted.driver(name),
+        outcome=replace(outcome_of(fitted.response, fitted.link), has_other_terms=has_terms),
+        typical_change=partial(_typical_change, fitted, name),
+    )
 
 
 def outcome_of(response: str, link: Link) -> Outcome:

@@ -38,7 +38,7 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
     if fitted.timed:
         sizes += f" in {count(panel.shape[0], 'period')}, {panel.period_labels[0]} to {panel.period_labels[-1]}"
     method = "additive regression" if fitted.smooths else "regression"
-    if model.sampled:
+    if fitted.posterior.draws is not None:
         method = "Bayesian regression with transfer functions (after Hansen, Chan and Stenseth)"
     elif any(curve.prior and curve.name in fitted.drivers for curve in model.curves):
         method = "penalized regression with smooth transfer functions (Hansen, Chan and Stenseth)"
@@ -76,7 +76,7 @@ def _model_sentences(fitted: Fitted) -> Iterator[str]:
 
 
 def _analysis_sentences(fitted: Fitted, skill: CrossValidation | None) -> Iterator[str]:
-    timed = [term for term in fitted.model.sampled_terms if term.form is not None]
+    timed = [term for term in fitted.model.panel.design.drivers.values() if term.shows_timing]
     if timed:
         yield "A window's dates are where the curve kept a quarter of its peak, with intervals from the draws."
     if len(fitted.drivers) > len(timed):
@@ -142,7 +142,7 @@ def _inference_methods(fitted: Fitted) -> str:
         if is_explicit(sample):
             flat = "wide normal" if sample.proper else "flat"
             how = f"PyMC, together with the coefficients and curves, whose unpenalized parts had {flat} priors"
-        elif fitted.model.sampled:
+        elif sample.sampler == "Gibbs":
             how = f"Hamiltonian steps within a Gibbs sampler of the curves{approximation_words(fitted)}"
         return (
             f"Smoothing and variance parameters (priors: {priors or 'none'}) were sampled by "

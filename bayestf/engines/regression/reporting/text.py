@@ -197,7 +197,7 @@ def method_line(fitted: Fitted, r_squared: Callable[[], float]) -> str:
 
 
 def approximation_words(fitted: Fitted) -> str:
-    is_approximate = fitted.model.sampled and fitted.model.distribution
+    is_approximate = fitted.posterior.draws is not None and fitted.model.distribution
     return ", with Laplace's approximation (a normal working model) for the family" if is_approximate else ""
 
 

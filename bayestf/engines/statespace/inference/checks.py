@@ -143,7 +143,7 @@ def _other_years(fitted: StateFitted) -> Iterator[Finding]:
     if not fitted.is_estimated:
         return
     model = fitted.written.twin().model
-    times, own = model.data.axis.index(), None if fitted.model.is_sampled else fitted.posterior.loglik
+    times, own = model.data.axis.index(), fitted.posterior.loglik if model is fitted.model else None
     # With few observations for each parameter, maximum likelihood finds large gains by chance.
     least = LEAST_GAIN * (model.observed / max(model.observed - len(model.names), 1)) ** 2
     for driver, years in itertools.product(fitted.written.drivers, SHIFTS):

@@ -61,7 +61,7 @@ def curve_uncertainty(fitted: StateFitted, name: str, state: int | None, uncerta
     if fitted.has_draws:
         drawn = model.split_latent(fitted.latent_draws[1])
         draws = drawn[term.variation.name][:, state] if term.variation and state is not None else drawn[name]
-        return (SkewedUncertainty if name in model.forcing.sampled else SampledUncertainty)(draws)
+        return (SkewedUncertainty if term.curve.is_skewed else SampledUncertainty)(draws)
 
     def moments(theta: Array) -> tuple[Array, Array]:
         given = States(model, theta)

@@ -84,10 +84,8 @@ class _Scores:
 
 def with_draws(fitted: StateFitted, draws: Imported) -> StateFitted:
     model, z = fitted.model, working_values(fitted.model.space, draws.shape, draws.take)
-    sampled = draws.joined([variable_name(name) for name in model.forcing.sampled] if model.forcing else [])
-    found = each_draw(
-        partial(_aligned, fitted), z, sampled, draws.joined(list(map(variable_name, model.latent_shapes)))
-    )
+    curves = draws.joined(list(map(variable_name, model.curves_in_theta)))
+    found = each_draw(partial(_aligned, fitted), z, curves, draws.joined(list(map(variable_name, model.latent_shapes))))
     job = partial(_loglik_given_states if draws.is_entangled else _loglik_given_other_steps, model)
     loglik = each_draw(job, found["theta"], found["latent"], draws.added(model.data.y.shape))["loglik"]
     sample = draws.sample(found["theta"], found["latent"], np.arange(found["theta"].shape[2]) < len(model.names))
@@ -95,15 +93,13 @@ def with_draws(fitted: StateFitted, draws: Imported) -> StateFitted:
     return fitted.with_posterior(sample=replace(sample, unit="step", unit_loglik=loglik, free=free))
 
 
-def _aligned(
-    fitted: StateFitted, rng: np.random.Generator, z: Array, sampled: Array, latent: Array
-) -> dict[str, Array]:
+def _aligned(fitted: StateFitted, rng: np.random.Generator, z: Array, curves: Array, latent: Array) -> dict[str, Array]:
     """One draw, with each state whose sign is arbitrary turned as in the fit."""
     model, theta = fitted.model, fitted.model.working(z)[0]
     if (turned := model.aligned(theta, fitted.posterior.hyper)) is not theta:
         signs = np.sign((fitted.loadings(turned) * fitted.loadings(theta)).sum(axis=0))
         latent = (latent.reshape(-1, len(signs)) * signs).ravel()
-    return {"theta": np.append(turned, sampled), "latent": latent}
+    return {"theta": np.append(turned, curves), "latent": latent}
 
 
 def _loglik_given_other_steps(

@@ -12,7 +12,7 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice
 from bayestf.engines.statespace.inference.estimate import NormalApproximation, estimate
-from bayestf.engines.statespace.inference.gibbs import sampled_estimate
+from bayestf.engines.statespace.inference.posteriors import fit
 from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import States, StateSpace
 from bayestf.engines.statespace.model.written import Written
@@ -91,10 +91,9 @@ class StateHoldout(Holdout):
     def predict(self, fold: int) -> tuple[Array, Array]:
         y = np.where((self._fold_of_step == fold)[:, None], np.nan, self._model.data.y)
         rest = self._model.with_y(y)
-        if rest.is_sampled:
-            found = sampled_estimate(rest, self._twin.with_y(y), share=0.3)
-        else:
-            found = estimate(rest, [self._model.inside(self._theta), starting_point(self._model)])
+        found = fit(
+            rest, self._twin.with_y(y), [self._model.inside(self._theta), starting_point(self._model)], share=0.3
+        )
         step, series = self._step[self.fold == fold], self._series[self.fold == fold]
         predicted = np.where(rest.unknown_series(), np.nan, rest.kalman(found.hyper).fitted().mean)
         return predicted[step, series], pd.DataFrame(y).mean().to_numpy()[series]

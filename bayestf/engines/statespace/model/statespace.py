@@ -78,6 +78,11 @@ class StateSpace:
         """Whether some curve cannot be integrated out. Such curves then follow the parameters in θ."""
         return bool(self.forcing and self.forcing.sampled)
 
+    @property
+    def curves_in_theta(self) -> dict[str, int]:
+        """The sizes of the curves that follow the parameters in a posterior's θ."""
+        return {name: len(curve) for name, curve in self.forcing.held.items()} if self.forcing else {}
+
     def require_integrable(self, what: str, value: str = "") -> None:
         """Refuse an option or call that one of its drivers' curves rules out."""
         for term in self.forcing.terms.values() if self.forcing else ():

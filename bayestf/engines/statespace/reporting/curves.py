@@ -17,7 +17,6 @@ from bayestf.inference.uncertainty import Band, SampledUncertainty
 from bayestf.io.columns import logged_column
 from bayestf.reporting.curves import Curve
 from bayestf.reporting.drivers.view import DriverView, Outcome
-from bayestf.terms.sampled import SampledCurve, WeightsCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,24 +86,21 @@ def driver_view(fitted: StateFitted, name: str, series: object, uncertain: bool,
     fitted.require_can_leave_out(uncertain)
     term, state = model.forcing.terms[name], None if series is None else fitted.state(series)
     uncertainty, unit = curve_uncertainty(fitted, name, state, uncertain), "standard deviation" if per_sd else "unit"
-    is_common, is_sampled = state is None or not term.variation, isinstance(term.curve, SampledCurve)
-    is_weights = isinstance(term.curve, WeightsCurve) and is_common
     subject = (
         model.states[state or 0].removeprefix("X.") if state is not None or len(model.states) == 1 else "the states"
     )
     growth = f"the growth of {logged_column(subject) or subject}"
-    return DriverView(
+    return DriverView.of(
+        term.curve,
+        uncertainty,
+        per_sd,
+        is_common=state is None or not term.variation,
         name=name,
         positions=term.curve.positions(),
-        uncertainty=uncertainty.scaled(term.curve.columns.sd()) if per_sd else uncertainty,
         band_name=fitted.band_name(uncertain),
         effect_label=f"Change in {worded(subject)} in a step\n"
         f"per {unit} of {worded(name)} in one {step_word(term.driver)}",
-        shows_timing=is_sampled,
-        has_weights=is_weights and not per_sd,
-        is_never_zero=is_weights,
         driver=term.driver,
-        uninformed=term.curve.uninformed,
         outcome=Outcome(f"growth of {subject}", f"the step of {subject}", growth if logged_column(subject) else None),
         typical_change=lambda: float(term.curve.columns.values.mean(axis=1).std(ddof=1)),
     )

@@ -1,9 +1,10 @@
-"""The posterior of a state-space model whose curves are sampled. Each turn draws them, and then moves the parameters.
+"""A state-space model's posterior: by maximum likelihood and NUTS or, where curves are sampled, by Gibbs sampling.
 
-The states and any normal curves are integrated out of both steps.
+Each turn of that draws the curves, and then moves the parameters. The states and any normal curves are integrated out.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +13,7 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.records import Sample
 from bayestf.engines.statespace.inference.estimate import at, default_starts, estimate, starting_points
+from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import CollapsedStateSpace, States, StateSpace
 from bayestf.engines.statespace.model.written import Written
 from bayestf.inference import gibbs, nuts
@@ -66,8 +68,10 @@ def _outset(model: StateSpace, twin: StateSpace) -> tuple[StateSpace, Target]:
     return given, Target(CollapsedStateSpace(given, [pilot[[twin.names.index(name) for name in model.names]]]))
 
 
-def sampled_estimate(model: StateSpace, twin: StateSpace, share: float = 1.0) -> Posterior:
-    """From short chains with a fixed seed, which have this `share` of the usual draws."""
+def fit(model: StateSpace, twin: StateSpace, starts: Iterable[Array], share: float = 1.0) -> Posterior:
+    """The best optimum from these starts; or short chains with a fixed seed, and this `share` of the usual draws."""
+    if not model.is_sampled:
+        return estimate(model, starts)
     rng, found = np.random.default_rng(0), []
     with blas_threads(0):
         given, target = _outset(model, twin)
@@ -82,8 +86,19 @@ def sampled_estimate(model: StateSpace, twin: StateSpace, share: float = 1.0) ->
     )
 
 
-def sample(written: Written, options: nuts.Options, seed: int | None, run: Run) -> Sample:
-    with blas_threads(0):
-        given, target = _outset(written.model, written.twin().model)
-    found = gibbs.sample(partial(StateChain, given, target, options.target_accept), "gibbs", options, seed, run)
-    return nuts.diagnosed(replace(found, unit="step"), np.arange(found.hyper.shape[2]) < len(given.names))
+def sample(written: Written, best: Posterior, options: nuts.Options, seed: int | None, run: Run) -> Sample:
+    """`best` is the model's fit."""
+    model, natural = written.model, written.model.working
+    if model.is_sampled:
+        with blas_threads(0):
+            given, target = _outset(model, written.twin().model)
+        found = gibbs.sample(partial(StateChain, given, target, options.target_accept), "gibbs", options, seed, run)
+        return nuts.diagnosed(replace(found, unit="step"), np.arange(found.hyper.shape[2]) < len(given.names))
+
+    def fix_signs(z: Array) -> Array:
+        theta = natural(z)[0]
+        return z if (turned := model.aligned(theta, best.hyper)) is theta else natural.of(turned)
+
+    collapsed = CollapsedStateSpace(model, [*best.optima[:3, 2:], starting_point(model)])
+    found = nuts.sample(collapsed, options, seed, run, fix_signs if model.mirrors else None)
+    return replace(found, hyper=np.apply_along_axis(lambda z: natural(z)[0], -1, found.hyper), unit="step")

@@ -8,11 +8,11 @@ from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.inference.estimate import estimate
 from bayestf.engines.regression.model.variables import loading_variables
 from bayestf.reporting.findings import ALARM, Finding
-from bayestf.terms.sampled import WeightsCurve
+from bayestf.terms.driver_curve import DriverCurve
 
 
-def sampled_findings(fitted: Fitted) -> Iterator[Finding]:
-    if weighted := [term for term in fitted.model.sampled_terms if isinstance(term, WeightsCurve)]:
+def weight_findings(fitted: Fitted) -> Iterator[Finding]:
+    if weighted := [term for term in fitted.model.panel.design.drivers.values() if term.is_weights]:
         twin = fitted.model.twin()
         smooth = Fitted(estimate(twin, "reml"), fitted.alignment, twin)
         for term in weighted:
@@ -27,7 +27,7 @@ def sampled_findings(fitted: Fitted) -> Iterator[Finding]:
             )
 
 
-def _opposite_signs(fitted: Fitted, smooth: Fitted, term: WeightsCurve) -> Iterator[Finding]:
+def _opposite_signs(fitted: Fitted, smooth: Fitted, term: DriverCurve) -> Iterator[Finding]:
     sign = np.sign(fitted.latent.mean[fitted.model.panel.design.slices[term.name]].sum())
     band = smooth.curve_uncertainty(term.name, term.positions()).band(1 - ALARM)
     # A smooth curve overshoots beside a sharp peak, so a small dip is no sign.
