@@ -44,6 +44,8 @@ from bayestf.models.transfer import TransferFunction
 from bayestf.results.result import Result
 
 FILE_KEYS = tuple(File.model_fields)
+_COLUMN_KEYS = ("cluster", "weights", "trials", "subject", "related", "times", "anchor", "since")
+"""The keys whose value names a column of the data."""
 
 
 def indexed(table: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
@@ -109,11 +111,10 @@ def forecast(
 ) -> pd.DataFrame:
     """For the times of `rows`, which also hold any covariates."""
     rows = rows.set_index(find_column(rows, data.axis.name, "The new table").name, drop=False)
-    places = (
-        np.arange(len(rows))
-        if data.axis.kind == "label"
-        else data.axis.places(rows.index, "the new table") - data.axis.size
-    )
+    if data.axis.kind == "label":
+        places = np.arange(len(rows))
+    else:
+        places = data.axis.places(rows.index, "the new table") - data.axis.size
     if (places < 0).any():
         raise BayestfError(f"{rows.index[places.argmin()]} is not a step after the fitted ones. fitted.csv has those.")
     c, d = (_columns(rows, part.names, "The new table") if part.names else None for part in (data.c, data.d))
@@ -164,12 +165,9 @@ def _named_columns(spec: Spec | FunctionalSpec, table: pd.DataFrame, by: str | N
     formula, time = Formula.parse(spec.model.formula), getattr(spec.model, "time", None)
     named = [*formula.source.columns(formula.response.node), *formula.covariates, by]
     for section in (spec.model, *getattr(spec, "drivers", ())):
-        named += section.given(
-            "cluster", "weights", "trials", "subject", "related", "times", "anchor", "since"
-        ).values()
-        named += [
-            name for entry in as_list(getattr(section, "by", None) or ()) for name in Modifier.parse(entry).columns
-        ]
+        named += section.given(*_COLUMN_KEYS).values()
+        for entry in as_list(getattr(section, "by", None) or ()):
+            named += Modifier.parse(entry).columns
     named += lagged_columns(formula)
     if "(" in (family := getattr(spec.model, "family", None) or ""):
         named += from_text("family", family, Event).columns
@@ -203,10 +201,8 @@ def build_driver(spec: DriverSpec, folder: Path) -> AnyDriver:
     table = read_rows(spec, folder)
     used = ("date", "dayfirst", "leap_days") if is_joined(spec, folder) else ()
     options = spec.given(but=(*FILE_KEYS, *used, "type", "index", "columns"))
-    if spec.missing is not None:
-        options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or (
-            None if spec.missing else []
-        )
+    if spec.missing:  # the reader has blanked the words
+        options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or None
     if isinstance(spec, MatrixSpec):
         frame = indexed(table, as_list(spec.index), spec.title)
         if spec.columns is not None:

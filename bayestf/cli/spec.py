@@ -320,11 +320,8 @@ def _explain(kind: type[SpecSection], error: Any) -> str:
     if location[0] == "labels" and error["type"] != "extra_forbidden":
         return 'each line of [labels] is a name and its words, as in temp_c = "Temperature (°C)".'
     if location[0] == "drivers" and len(location) > 2:
-        section, place, location = (
-            _DRIVER_SPECS[location[2]],
-            f"driver {location[1] + 1} (a {location[2]})",
-            location[3:],
-        )
+        _, number, driver_type, *location = location
+        section, place = _DRIVER_SPECS[driver_type], f"driver {number + 1} (a {driver_type})"
     elif len(location) > 1 and location[0] != "drivers":
         annotation: Any = kind.model_fields[location[0]].annotation
         section, place = (*typing.get_args(annotation), annotation)[0], f"[{location.pop(0)}]"

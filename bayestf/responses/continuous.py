@@ -141,11 +141,8 @@ class StudentT(ResponseDistribution):
         return (theta[1] + 1) / self._parts(y, eta, theta)[2]
 
     def grad_parameters(self, y: Array, eta: Array, theta: Array) -> list[Derivatives]:
-        (error, width, total), df, derivatives = (
-            self._parts(y, eta, theta),
-            theta[1],
-            np.array(self.derivatives(y, eta, theta)),
-        )
+        error, width, total = self._parts(y, eta, theta)
+        df, derivatives = theta[1], np.array(self.derivatives(y, eta, theta))
         grad_weight = (df + 1) * width * (3 * error**2 - width) / total**3
         grad_width = np.array([0.5 * (derivatives[1] * error - 1), -derivatives[1] * width / total, grad_weight])
         grad_df = grad_width + df / (df + 1) * derivatives

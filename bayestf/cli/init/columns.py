@@ -196,11 +196,8 @@ def why_no_measure(column: pd.Series, sites: pd.Series | None, years: Array | No
     distinct = np.unique(present := values[~np.isnan(values)])
     if len(distinct) < 2 or (distinct % 1).any():
         return None
-    if (
-        words(column.name).endswith(" day")
-        and not is_named(column.name, "per")
-        and 1 <= distinct[0] < distinct[-1] <= 31
-    ):
+    is_named_day = words(column.name).endswith(" day") and not is_named(column.name, "per")
+    if is_named_day and 1 <= distinct[0] < distinct[-1] <= 31:
         return "a part of the date"
     if years is not None and np.nanmedian(abs(values - years)) <= 1:
         return "a year"

@@ -89,10 +89,8 @@ def _of_rings(table: InputTable, request: Request) -> DraftResponses:
         model.put("formula", f"{column} ~ year", f"{column} is the response, and may have a trend in time.")
     model.keys |= {"time": "year"} | ({"series": series} if series else {})
     model.put("ar1", True, _CARRY_OVER)
-    times = request.times([rows["year"]])[0]
-    return DraftResponses(
-        table, DraftSection("[data]", table.keys), model, (column,), ["year"], times, series, is_rings=True
-    )
+    data, times = DraftSection("[data]", table.keys), request.times([rows["year"]])[0]
+    return DraftResponses(table, data, model, (column,), ["year"], times, series, is_rings=True)
 
 
 def _of_table(table: InputTable, request: Request) -> DraftResponses:

@@ -175,16 +175,13 @@ def _long_variables(
 ) -> list[CandidateDriver]:
     rows = source.table.rows
     stations = rows[source.station] if source.station else None
-    return [
-        CandidateDriver(
-            unnamed if unnamed and folded(name) == "value" else str(name),
-            str(name),
-            [source],
-            columns.why_no_measure(column, stations, years),
-        )
-        for name, column in rows.items()
-        if name not in (*time, source.station)
-    ]
+    variables = []
+    for column, values in rows.items():
+        if column not in (*time, source.station):
+            name = unnamed if unnamed and folded(column) == "value" else str(column)
+            reason = columns.why_no_measure(values, stations, years)
+            variables.append(CandidateDriver(name, str(column), [source], reason))
+    return variables
 
 
 def chosen_drivers(

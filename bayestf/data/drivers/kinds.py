@@ -96,9 +96,8 @@ class Driver:
             require_choice("ends", end, ("free", "zero"))
         self._set("ends", tuple(ends))
         require_choice("gaps", self.gaps, ("error", "interpolate", "climatology", "drop"))
-        require_choice(
-            "outside", self.outside, ("drop", "error") if isinstance(self, Matrix) else ("drop", "error", "zero")
-        )
+        outside_choices = ("drop", "error") if isinstance(self, Matrix) else ("drop", "error", "zero")
+        require_choice("outside", self.outside, outside_choices)
         if self.max_gap is not None:
             require_integer("max_gap", self.max_gap, 1, limits.TABLE_ROWS)
         require_flag("shrink", self.shrink)
@@ -153,10 +152,9 @@ class Driver:
 
     def without_modifier(self, driver: str) -> Self:
         """With none that is made from that driver."""
+        kept = tuple(entry for entry in self.by if folded(driver) not in map(folded, Modifier.parse(entry).columns))
         other = copy.copy(self)
-        other._set(
-            "by", tuple(own for own in self.by if folded(driver) not in map(folded, Modifier.parse(own).columns))
-        )
+        other._set("by", kept)
         return other
 
     def _check_variation(self) -> None:

@@ -164,12 +164,8 @@ def _axis(distinct: Array, step: str) -> tuple[Array, Index]:
         place = week_numbers(distinct)
         return np.round(np.interp(np.arange(place[-1] + 1), place, distinct)).astype(int), place
     ticks = _ticks(distinct, step)
-    limits.require_at_most(
-        "Steps from the driver's first time to its last",
-        int(ticks[-1] - ticks[0]),
-        limits.TABLE_ROWS,
-        "Look for a mistyped date.",
-    )
+    steps, remedy = int(ticks[-1] - ticks[0]), "Look for a mistyped date."
+    limits.require_at_most("Steps from the driver's first time to its last", steps, limits.TABLE_ROWS, remedy)
     axis = np.arange(ticks[0], ticks[-1] + 1)
     if step in ("month", "year"):
         axis = (axis if step == "month" else (axis - 1970) * 12).astype("datetime64[M]").astype("datetime64[D]")

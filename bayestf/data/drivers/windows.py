@@ -88,9 +88,8 @@ def cut_windows(driver: AnyDriver, record: Record, rows: Rows, used: Index) -> C
         key, anchor = _matrix_rows(record, rows)[used], np.zeros(len(used), int)
         if not record.states.any() and key.min() >= 0:
             whole = np.broadcast_to(True, record.values.shape)
-            return Cut(
-                driver, record, record.values, key, np.zeros(len(used), np.int8), np.zeros(len(used), bool), whole
-            )
+            worst, is_shortened = np.zeros(len(used), np.int8), np.zeros(len(used), bool)
+            return Cut(driver, record, record.values, key, worst, is_shortened, whole)
     else:
         key, anchor = series_keys(driver, record, rows, used), anchors_of(driver, record, rows, used)
     ends, usual = np.full(len(used), np.iinfo(int).max), None
@@ -302,10 +301,8 @@ def resolved_example(driver: AnyDriver, rows: Rows, row: int) -> str:
     """One row's window in full dates, since a window in the wrong year is the easiest mistake to make."""
     if isinstance(driver, Matrix):
         return f"columns {driver.labels[0]} to {driver.labels[-1]}"
-    anchor, record = (
-        anchors_of(driver, driver.record, rows, np.array([row])),
-        replace(driver.record, keys=("",)),
-    )
+    anchor = anchors_of(driver, driver.record, rows, np.array([row]))
+    record = replace(driver.record, keys=("",))
     if isinstance(driver, Window):
         first, last = calendar_dates(anchor, np.array([driver.calendar.first, driver.calendar.last]))
         return f"{anchor[0]}: {first} to {last}"

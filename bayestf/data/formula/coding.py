@@ -191,12 +191,9 @@ class Coding:
         if factor.name not in self._learned:
             if len(np.unique(x)) <= degree.value:
                 raise BayestfError(f"{factor.name} needs more than {degree.value} distinct values.")
-            triangle = np.linalg.qr(np.vander((x - x.mean()) / np.ptp(x), degree.value + 1, True)).R
-            self._learned[factor.name] = (
-                x.mean(),
-                np.ptp(x),
-                np.linalg.inv(triangle) * np.sign(triangle.diagonal()),
-            )
+            centre, span = x.mean(), np.ptp(x)
+            triangle = np.linalg.qr(np.vander((x - centre) / span, degree.value + 1, True)).R
+            self._learned[factor.name] = centre, span, np.linalg.inv(triangle) * np.sign(triangle.diagonal())
         centre, span, rotation = self._learned[factor.name]
         return np.vander((x - centre) / span, degree.value + 1, True) @ rotation
 
@@ -285,7 +282,5 @@ class EffectsCoding:
         names, columns, _ = self._coding.columns(column, rows)
         if term.effects.intercept:
             names, columns = ["Intercept", *names], np.column_stack([np.ones(len(rows)), columns])
-        level = places(labels, self.labels)[level]
-        return EffectsBlock(
-            term.name, ":".join(term.groups), self.labels, level, tuple(names), columns, term.correlated
-        )
+        group, level = ":".join(term.groups), places(labels, self.labels)[level]
+        return EffectsBlock(term.name, group, self.labels, level, tuple(names), columns, term.correlated)

@@ -29,13 +29,8 @@ class Modifier:
         smooth = formula.smooths[0] if formula.smooths else None
         factors = smooth.arguments if smooth else sum(formula.terms, ())
         has_more = formula.offsets or formula.lags or (smooth and (smooth.by or smooth.kind != "cr"))
-        if (
-            len(formula.term_names) != 1
-            or len(factors) != 1
-            or has_more
-            or factors[0].call("poly")
-            or factors[0].call("ns")
-        ):
+        is_single = len(formula.term_names) == 1 and len(factors) == 1
+        if not is_single or has_more or factors[0].call("poly") or factors[0].call("ns"):
             raise BayestfError(f"{wanted}, not {entry!r:.80}. Give several as a list.")
         return cls(formula, factors[0], smooth)
 

@@ -89,9 +89,8 @@ def tensor_spline(x: Array, sizes: Sequence[int], *, centred: bool) -> Spline:
         roughness.append(np.pad(penalty / penalty[0], (2, 0)))
     total, across = np.add.outer(*roughness).ravel(), np.tile(roughness[1], sizes[0])
     order = np.argsort(total, kind="stable")[int(centred) :]
-    spline = Spline(
-        "te", knots, centre, np.pad(np.kron(*vectors)[:, order], ((0, 3), (0, 0))), total[order], across[order]
-    )
+    matrix = np.pad(np.kron(*vectors)[:, order], ((0, 3), (0, 0)))
+    spline = Spline("te", knots, centre, matrix, total[order], across[order])
     return spline.zeroed(spline(x).mean(axis=0)) if centred else spline
 
 

@@ -18,9 +18,8 @@ def with_detail(draws: Array, points: Array, knots: Array, rng: np.random.Genera
     roughness = np.sqrt((np.diff(draws, 2) ** 2).sum(axis=1, keepdims=True) / (len(knots) - 2))
     paths = rng.standard_normal(draws.shape).cumsum(axis=1).cumsum(axis=1)
     on_knots = scipy.interpolate.CubicSpline(points, paths, axis=1)(knots)
-    return draws + roughness * (
-        paths - scipy.interpolate.CubicSpline(knots, on_knots, axis=1, bc_type="natural")(points)
-    )
+    smooth = scipy.interpolate.CubicSpline(knots, on_knots, axis=1, bc_type="natural")(points)
+    return draws + roughness * (paths - smooth)
 
 
 def could_be_least(draws: Array, level: float) -> Array:

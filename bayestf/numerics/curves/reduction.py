@@ -73,12 +73,9 @@ def distinct_rows(rows: Index) -> tuple[Index, Index]:
 def reduce_curves(curves: Observed, functions: Array) -> Reduced:
     """`functions` is (positions, functions), and the curves are centred."""
     size, width = len(curves.counts), functions.shape[1]
-    projections, pattern, (rest, logdet), loads = (
-        np.zeros((size, width)),
-        np.zeros(size, int),
-        np.zeros((2, size)),
-        list[Array](),
-    )
+    projections, pattern = np.zeros((size, width)), np.zeros(size, int)
+    rest, logdet = np.zeros((2, size))
+    loads: list[Array] = []
     for members, places, values in curves.batches(width):
         distinct, own = distinct_rows(places)
         design = functions[distinct]

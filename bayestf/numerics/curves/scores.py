@@ -126,9 +126,8 @@ class JointData:
             for piece in in_pieces(members, 2_000_000, work):
                 distinct, own = distinct_rows(pattern[piece])
                 loads = np.zeros((len(distinct), size, width, size, width))
-                for i, (of_curve, of_response) in enumerate(
-                    zip(*np.divmod(distinct.T, len(response.loads)), strict=True)
-                ):
+                for i in range(size):
+                    of_curve, of_response = np.divmod(distinct[:, i], len(response.loads))
                     loads[:, i, :first, i, :first] = curves.loads[of_curve]
                     loads[:, i, first:, i, first:] = response.loads[of_response]
                 seen = np.concatenate([curves.projections[piece], response.projections[piece]], axis=2)

@@ -57,9 +57,8 @@ def with_own_positions(
     squares, member = reduced.rest + (along**2).sum(axis=1), np.eye(group.max() + 1)[group[kept]]
     sums = _Sums(loads.mT @ loads, np.einsum("uij,ui->uj", loads, along), squares, reduced.counts, member)
     most = min(most, len(roughness) - 1)
-    smoothing, count = _chosen(
-        sums.take(slice(None, None, -(-len(kept) // _MOST_VALIDATED))), roughness, min(least, most), most
-    )
+    validated = sums.take(slice(None, None, -(-len(kept) // _MOST_VALIDATED)))
+    smoothing, count = _chosen(validated, roughness, min(least, most), most)
     state = _start(sums, max(count, least))
     for option in (options := smoothings(roughness))[options >= smoothing]:
         state = _improved(sums, state, option, roughness, 60 if option == smoothing else 8)
@@ -125,8 +124,7 @@ def _chosen(sums: _Sums, roughness: Array, least: int, most: int) -> tuple[float
         state = _improved(rest, _start(rest, most), options[0], roughness, 6)
         for loss, smoothing in zip(losses, options, strict=True):
             state = _improved(rest, state, smoothing, roughness, 6)
-            loss += [
-                _expected(held, state.cut(count, rest.counts.mean()))[2] + PRICE * count / FOLDS for count in counts
-            ]
+            for i, count in enumerate(counts):
+                loss[i] += _expected(held, state.cut(count, rest.counts.mean()))[2] + PRICE * count / FOLDS
     option, count = np.unravel_index(losses.argmin(), losses.shape)
     return float(options[option]), counts[count]

@@ -152,9 +152,8 @@ class Split:
 
     def optimum(self, curvature: Array, score: Array, held: Array) -> Array:
         start = self.origin + self.placed @ held
-        return start + self.free @ (
-            inverse(self.free.T @ curvature @ self.free)[0] @ ((score - curvature @ start) @ self.free)
-        )
+        cov = inverse(self.free.T @ curvature @ self.free)[0]
+        return start + self.free @ (cov @ ((score - curvature @ start) @ self.free))
 
 
 def penalized_likelihood(

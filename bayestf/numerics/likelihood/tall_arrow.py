@@ -40,9 +40,8 @@ class TallArrow(Arrow):
         root, crossed = self._root, self.width - self._own
         own = prior_cov.between(weighted_gram(self.dense, weights) if known is None else known, root)
         effects = self._sparse.multiply(weights[:, None]).tocsr().T
-        others = np.hstack(
-            [prior_cov.loaded(effects @ self.dense, root), (effects @ self._sparse[:, :crossed]).toarray()]
-        )
+        with_dense = prior_cov.loaded(effects @ self.dense, root)
+        others = np.hstack([with_dense, (effects @ self._sparse[:, :crossed]).toarray()])
         return np.vstack([np.hstack([own, others[:crossed, : self._own].T]), others[:crossed]]), others[crossed:]
 
     def squares(self, u: Array) -> Array:

@@ -85,10 +85,8 @@ class CrossedSolver:
         entries = self.projected.tocoo()
         level, within = np.divmod(entries.row, basis.width)
         i, j = pairs_within(level, 0)
-        in_blocks, in_matrix = (
-            entries.row[i] * basis.width + within[j],
-            entries.col[i] * np.int64(size) + entries.col[j],
-        )
+        in_blocks = entries.row[i] * basis.width + within[j]
+        in_matrix = entries.col[i] * np.int64(size) + entries.col[j]
         self.linked, link = np.unique(in_matrix, return_inverse=True)
         shape = (len(self.linked), basis.size * basis.width)
         self.pairs = scipy.sparse.csr_array((entries.data[i] * entries.data[j], (link, in_blocks)), shape)
@@ -174,9 +172,8 @@ class CrossedPrecision:
     def _solved_columns(self) -> scipy.sparse.csr_array:
         solver, corrections = self._solver, self._base.corrections
         blocks = scipy.sparse.bsr_array((corrections, np.arange(len(corrections)), np.arange(len(corrections) + 1)))
-        return (
-            solver.columns / self._values.replicate + solver.grouped.basis.matrix @ blocks @ solver.projected
-        ).tocsr()
+        correction = solver.grouped.basis.matrix @ blocks @ solver.projected
+        return (solver.columns / self._values.replicate + correction).tocsr()
 
     def entries(self, i: Index, j: Index) -> Array:
         def taken(i: Index, j: Index) -> Array:

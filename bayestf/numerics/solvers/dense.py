@@ -23,9 +23,8 @@ class CellCovariance:
     def __call__(self, values: ErrorValues) -> Array:
         cov = values.cov[self._series][:, self._series] * (values.serial**self._lags)[self._lag]
         if values.shared_serial is not None:
-            cov += (
-                best_weights(values.cov)[1] * (values.shared_serial**self._lags - values.serial**self._lags)[self._lag]
-            )
+            average_variance = best_weights(values.cov)[1]
+            cov += average_variance * (values.shared_serial**self._lags - values.serial**self._lags)[self._lag]
         return cov
 
     def gradient(self, values: ErrorValues, grad_matrix: Array) -> ErrorValues:
@@ -83,9 +82,8 @@ class DensePrecision:
             name: grouping.columns.T @ (grad_matrix * solver.together[name]) @ grouping.columns
             for name, grouping in solver.groupings.items()
         }
-        return solver.cells.gradient(self._values, grad_matrix)._replace(
-            replicate=grad_matrix.trace(), random=grad_random
-        )
+        grad_cells = solver.cells.gradient(self._values, grad_matrix)
+        return grad_cells._replace(replicate=grad_matrix.trace(), random=grad_random)
 
     def solve(self, columns: Array) -> Array:
         return self._inverse @ columns

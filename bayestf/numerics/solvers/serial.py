@@ -227,9 +227,8 @@ class SerialPrecision:
             return gradient
         noise = (grid - errors)[cells.t, cells.s]
         spread = ((noise @ moment) * noise).sum(axis=1) + self._factor.inverse_entries[cells.on_diagonal]
-        return gradient._replace(
-            replicate=float(self._seen_precision @ spread - cells.seen.sum()) / (2 * self._values.replicate)
-        )
+        grad_replicate = float(self._seen_precision @ spread - cells.seen.sum()) / (2 * self._values.replicate)
+        return gradient._replace(replicate=grad_replicate)
 
 
 def suits(layout: Layout, width: int) -> bool:
@@ -272,12 +271,9 @@ class LongPrecision(GridPrecision):
         solver = self._long
         periods, series = solver.layout.shape
         sums = (solver.sums @ moment.ravel()).reshape(-1, series**2)
-        grad_serials = [
-            -0.5
-            * float(
-                np.concatenate(part.term_slopes) @ sums[1:] @ part.within.ravel() + solver.pairs @ part.logdet_slopes
-            )
-            for part in self._strata.parts
-        ]
+        grad_serials = []
+        for part in self._strata.parts:
+            grad_quadratic = np.concatenate(part.term_slopes) @ sums[1:] @ part.within.ravel()
+            grad_serials.append(-0.5 * float(grad_quadratic + solver.pairs @ part.logdet_slopes))
         scatters = [(weights @ sums).reshape(series, series) for weights in self._weights]
         return self._strata.gradient(scatters, grad_serials, periods)

@@ -70,9 +70,8 @@ class LocalKriging:
         cross, between = cov[:, 1:, 0] * self._there, cov[:, 1:, 1:] * self._there[:, None] * self._there[..., None]
         between += (field_variance(values) + values.replicate) * np.eye(count)
         weights = np.linalg.solve(between, cross[..., None])[..., 0]
-        matrix = scipy.sparse.csr_array(
-            (weights.ravel(), self._near.ravel(), count * np.arange(new + 1)), (new, self._rows)
-        )
+        starts = count * np.arange(new + 1)
+        matrix = scipy.sparse.csr_array((weights.ravel(), self._near.ravel(), starts), (new, self._rows))
         return matrix, np.maximum(field_variance(values) - (cross * weights).sum(axis=1), 0)
 
     def prepared(self, values: ErrorValues, errors: Array) -> Array:

@@ -103,9 +103,8 @@ class BlockPrecision:
         cov, self._pullback = self._blocks.pairs.at(values)
         self._roots, self._logdets = [], []
         for part in np.split(cov, self._blocks.edges[1:-1]):
-            matrix = add_to_diagonal(
-                scipy.spatial.distance.squareform(part, checks=False), field_variance(values) + values.replicate
-            )
+            matrix = scipy.spatial.distance.squareform(part, checks=False)
+            add_to_diagonal(matrix, field_variance(values) + values.replicate)
             factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
             if failed:
                 raise np.linalg.LinAlgError("the covariance is not positive definite")

@@ -53,10 +53,8 @@ def _valid_first(places: Index) -> Index:
 
 def _coarse_to_fine(points: Array) -> Index:
     """An order near to the maximin one: each ever finer grid takes a point from every cell that has none yet."""
-    level, scaled = (
-        np.full(len(points), np.inf),
-        (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() + 1e-300),
-    )
+    level = np.full(len(points), np.inf)
+    scaled = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() + 1e-300)
     for k in range(40):
         places = scaled * 2 ** (k / 2)
         cell = np.floor(places) @ (2.0**21) ** -np.arange(points.shape[1])

@@ -168,9 +168,8 @@ class Subjects:
             known = places(labels, self.labels)[:-1]
             observed, lacking = self.cohort.curves.take(known), known < 0
         else:
-            observed, _, doubts = study.curves.read(
-                curves.table if isinstance(curves, Curves) else curves, study.subject, labels
-            )
+            points = curves.table if isinstance(curves, Curves) else curves
+            observed, _, doubts = study.curves.read(points, study.subject, labels)
             observed, lacking = self._with_correlation(observed), observed.counts == 0
         if lacking.any():
             names = listing(repr(labels[i]) for i in np.flatnonzero(lacking))

@@ -78,17 +78,14 @@ def find_basis(curves: Observed, group: Index, least: int, most: int, *, constan
     most = max(min(most, most_components(curves)), least)
     if has_grid(curves):
         return _orthonormal(points, on_a_grid(curves, group, least, most), most, constant)
-    spline, most = (
-        make_spline("cr", points[:, None], min(len(points), _SPLINES), None, centred=False),
-        min(most, max(MOST_SPARSE, least)),
-    )
+    spline = make_spline("cr", points[:, None], min(len(points), _SPLINES), None, centred=False)
+    most = min(most, max(MOST_SPARSE, least))
     found = with_own_positions(curves, group, spline(points[:, None]), spline.roughness, least, most)
     if len(points) > limits.POSITIONS or curves.filled < 0.3:
         points = np.linspace(points[0], points[-1], _POINTS)
     values = spline(points[:, None])
-    return _orthonormal(
-        points, found._replace(means=found.means @ values.T, factor=values @ found.factor), most, constant
-    )
+    at_points = found._replace(means=found.means @ values.T, factor=values @ found.factor)
+    return _orthonormal(points, at_points, most, constant)
 
 
 def _orthonormal(points: Array, found: Components, most: int, constant: bool) -> Basis:
@@ -99,10 +96,8 @@ def _orthonormal(points: Array, found: Components, most: int, constant: bool) ->
         along, weakest = level.T @ factor, sd[-1]
         vectors, sd, _ = np.linalg.svd(factor - level @ along, full_matrices=False)
         kept = len(sd) - (len(sd) == most or sd[-1] < 0.7 * weakest)
-        vectors, sd = (
-            np.hstack([level, vectors[:, :kept]]),
-            np.append(max(np.linalg.norm(along), 0.1 * weakest), sd[:kept]),
-        )
+        vectors = np.hstack([level, vectors[:, :kept]])
+        sd = np.append(max(np.linalg.norm(along), 0.1 * weakest), sd[:kept])
     functions = vectors / root
     # The sign of the integral, or where that is near zero, of the value at the far end.
     lean = (level.T @ vectors)[0]

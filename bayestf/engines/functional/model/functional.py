@@ -55,12 +55,10 @@ def members_of(cohort: Cohort) -> list[Index]:
 def _data(cohort: Cohort, basis: Basis, response: Basis, kin: float) -> list[JointData]:
     found = []
     for group, own in enumerate(map(cohort.take, members_of(cohort))):
-        design = np.hstack(
-            [own.design[:, :1], (own.design[:, 1:] - own.design[:, 1:].mean(axis=0)) / own.design[:, 1:].std(axis=0)]
-        )
-        found.append(
-            JointData(basis.reduce(own.curves, group), response.reduce(own.response, group), design, own.relatives, kin)
-        )
+        intercept, covariates = np.hsplit(own.design, [1])
+        design = np.hstack([intercept, (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)])
+        curves, responses = basis.reduce(own.curves, group), response.reduce(own.response, group)
+        found.append(JointData(curves, responses, design, own.relatives, kin))
     return found
 
 
@@ -138,9 +136,8 @@ class Group:
     def response_loglik(self, z: Array) -> Array:
         """Of each subject's response, given the curves."""
         values = self.joint.values(z)[0]
-        return (
-            self.data.posterior(values).loglik - self._curves_only.posterior(JointValues.of_curves(*values[:3])).loglik
-        )
+        of_curves = JointValues.of_curves(*values[:3])
+        return self.data.posterior(values).loglik - self._curves_only.posterior(of_curves).loglik
 
 
 class Functional:
@@ -148,14 +145,10 @@ class Functional:
 
     def __init__(self, cohort: Cohort, options: FunctionalOptions, settled: Settled) -> None:
         self.cohort, self.options, self.settled, self.members = cohort, options, settled, members_of(cohort)
-        self.groups = [
-            Group(
-                JointModel(options.name, options.terms, cohort.design[own], settled, options.priors),
-                data,
-                options.smooth,
-            )
-            for own, data in zip(self.members, _data(cohort, *settled[:2], options.kin), strict=True)
-        ]
+        self.groups: list[Group] = []
+        for members, data in zip(self.members, _data(cohort, *settled[:2], options.kin), strict=True):
+            joint = JointModel(options.name, options.terms, cohort.design[members], settled, options.priors)
+            self.groups.append(Group(joint, data, options.smooth))
         self.suffixes = [f"[{label}]" if len(self.groups) > 1 else "" for label in options.groups]
         self.space = HyperSpace(
             replace(hyper, name=name + suffix)

@@ -101,15 +101,13 @@ def _declare(joint: JointModel, suffix: str) -> tuple[dict[str, Any], JointValue
         named[white] = pm.Normal(variable_name(white + suffix), 0, sd, shape=joint.whitened.size)
         beta = named[white].reshape(joint.whitened.shape) * scales
         curve = pt.dot(joint.slope.functions, beta)
-        pm.Deterministic(
-            variable_name(name + suffix), curve[:, 0] if joint.scalar else pt.dot(settled.response.functions, curve.T)
-        )
+        effect = curve[:, 0] if joint.scalar else pt.dot(settled.response.functions, curve.T)
+        pm.Deterministic(variable_name(name + suffix), effect)
 
     def covariance(own: ScoreCovariance) -> Any:
         ratios, *partial = (named[hyper.name] for hyper in own.hypers)
-        root = (correlation_factor(partial[0], len(own.sizes)) if partial else np.eye(1)) * (ratios * own.sizes)[
-            :, None
-        ]
+        factor = correlation_factor(partial[0], len(own.sizes)) if partial else np.eye(1)
+        root = factor * (ratios * own.sizes)[:, None]
         return pt.dot(root, root.T)
 
     rows = [pt.flatten(named[key] / hypers[key].unit) for key in ("level", *joint.terms[1:])]
@@ -163,9 +161,8 @@ class _Points:
         self._name, self._subject, self.dimension = variable_name(name), curves.subject, variable_name(f"{name}_point")
         functions = basis.at(curves.positions, np.column_stack([basis.functions, basis.means[group]]))
         self._columns = columns = np.column_stack([functions[curves.place], curves.values])
-        pm.modelcontext(None).add_coords(
-            {self.dimension: range(len(columns)), f"{self._name}_component": range(basis.size)}
-        )
+        coords = {self.dimension: range(len(columns)), f"{self._name}_component": range(basis.size)}
+        pm.modelcontext(None).add_coords(coords)
         if curves.correlation is not None:
             logdet = 0.0
             for own in np.split(np.arange(len(columns)), curves.starts[1:]):

@@ -60,22 +60,15 @@ class JointModel:
     def __init__(
         self, name: str, terms: Sequence[str], design: Array, settled: Settled, priors: Mapping[str, Prior]
     ) -> None:
-        self.name, self.terms, self.settled, self.slope, self.subjects = (
-            name,
-            terms,
-            settled,
-            settled.slope,
-            len(design),
-        )
+        self.name, self.terms, self.settled = name, terms, settled
+        self.slope, self.subjects = settled.slope, len(design)
         basis, response, self.transfer = settled.basis, settled.response, settled.slope.transfer(settled.basis)
         self.standardizing = np.diag(1 / np.append(1, design[:, 1:].std(axis=0)))
         """The design times this is standardized."""
         self.standardizing[0, 1:] = -design[:, 1:].mean(axis=0) * self.standardizing.diagonal()[1:]
         self.spread, self.scalar, units = np.sqrt(response.variances), not response.noise, settled.residual_sd
-        self.scores, self.residuals = (
-            ScoreCovariance(name, np.sqrt(basis.variances)),
-            ScoreCovariance("residual", units),
-        )
+        self.scores = ScoreCovariance(name, np.sqrt(basis.variances))
+        self.residuals = ScoreCovariance("residual", units)
         hypers = [*self.scores.hypers, _sd(f"{name}_noise", math.sqrt(basis.noise))]
         hypers.append(Hyper(f"{name}_score_means", Normal(0, 5), (-1e6, 1e6), len(terms) * basis.size))
         for term, per in zip(("level", *terms[1:]), self.standardizing.diagonal(), strict=True):

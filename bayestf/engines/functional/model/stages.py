@@ -58,9 +58,8 @@ class Stages:
         left = triangle[:, width:] - triangle[:, :kept] @ coefficients
         cov = left.T @ left / len(self.y) + np.diag(1e-12 * self._spread)
         padding = (0, width - kept)
-        return LeastSquares(
-            np.pad(coefficients, (padding, (0, 0))), cov, np.pad(inverse, padding), np.vdot(inverse, gram)
-        )
+        edf = np.vdot(inverse, gram)
+        return LeastSquares(np.pad(coefficients, (padding, (0, 0))), cov, np.pad(inverse, padding), edf)
 
     @cached_property
     def _noise_share(self) -> Array:
@@ -94,9 +93,8 @@ class Stages:
         white = effects @ np.linalg.inv(root).T
         shares, vectors = np.linalg.eigh(white.T @ self.scores.total_cov() @ white / len(self.y))
         left = root @ vectors * np.sqrt(np.maximum(1 - shares, 0.02))
-        return JointValues(
-            *self.curves[:3], fit.coefficients[: self.first], effects, left @ left.T, self.response_noise
-        )
+        residual_cov = left @ left.T
+        return JointValues(*self.curves[:3], fit.coefficients[: self.first], effects, residual_cov, self.response_noise)
 
 
 def choose_functions(groups: Sequence[Stages]) -> int:

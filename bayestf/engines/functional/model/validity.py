@@ -63,9 +63,8 @@ def _require_names(options: FunctionalOptions, *, scalar: bool) -> None:
     if not options.null:
         kinds[f"{name}_scale"] = "positive"
     own = {*kinds, name, "level", "scores", "chain", "draw", "subject", "group", "component", "response_scores"}
-    if taken := (own & {*options.terms}) | (
-        {name} & {"sigma", "residual", "level", "scores", "chain", "draw", "group"}
-    ):
+    reserved = {"sigma", "residual", "level", "scores", "chain", "draw", "group"}
+    if taken := (own & {*options.terms}) | ({name} & reserved):
         raise BayestfError(
             f"The name {(word := taken.pop())!r} is used twice in the model. Give Curves another with name=, or write "
             f"the term as I({word})."

@@ -79,13 +79,11 @@ class Roots:
         def pullback(grad: Array) -> Array:
             gradient = grad * slopes
             for i, j, size in self._blocks.equal:
-                gradient[[i, j]] = (
-                    2 * self._units[i] * u[[i, j]] / size * [grad[i] + grad[j], (size - 1) * grad[i] - grad[j]]
-                )
+                grad_together, grad_apart = grad[i] + grad[j], (size - 1) * grad[i] - grad[j]
+                gradient[[i, j]] = 2 * self._units[i] * u[[i, j]] / size * [grad_together, grad_apart]
             for (block, lower, sd), factor in zip(self._full, factors, strict=True):
-                gradient[block[lower]] = (sd[:, None] * ((grad[block] + np.diag(grad[block.diagonal()])) @ factor))[
-                    lower
-                ]
+                grad_factor = (grad[block] + np.diag(grad[block.diagonal()])) @ factor
+                gradient[block[lower]] = (sd[:, None] * grad_factor)[lower]
             return gradient
 
         return theta, pullback
@@ -170,11 +168,8 @@ class WithDrivers:
     """Either of the two for the matrices' parameters, followed by the working values of the drivers'."""
 
     def __init__(self, of_matrices: Roots | Working, drivers: HyperSpace) -> None:
-        self._of_matrices, self._hypers, self._first = (
-            of_matrices,
-            list(drivers.hypers.values()),
-            len(of_matrices.bounds),
-        )
+        self._of_matrices, self._first = of_matrices, len(of_matrices.bounds)
+        self._hypers = list(drivers.hypers.values())
         self.bounds = [*of_matrices.bounds, *drivers.bounds]
 
     def __call__(self, u: Array) -> Parameters:

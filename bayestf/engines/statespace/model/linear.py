@@ -156,9 +156,8 @@ class Assembly:
         return tuple([entries[span].reshape(shape) for span, shape in self._pieces])
 
     def _without_inputs(self, theta: Array) -> System:
-        return System._make(
-            (*self._split(self._fixed + self._slopes @ theta[: self._slopes.shape[1]]), *self._start, None)
-        )
+        matrices = self._split(self._fixed + self._slopes @ theta[: self._slopes.shape[1]])
+        return System._make((*matrices, *self._start, None))
 
     def curve_priors(self, theta: Array) -> CurvePriors:
         assert self.forcing is not None

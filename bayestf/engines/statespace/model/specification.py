@@ -139,9 +139,8 @@ def _conforming(key: str, spec: Any, rows: int, columns: int, steps: int) -> Arr
 
 def extended(matrix: Linear, future: Any, known: int, steps: int) -> Linear:
     """A matrix followed by its future values, which may name its parameters."""
-    later = Linear.of(
-        matrix.name, _conforming(matrix.name, future, matrix.fixed.shape[1], matrix.fixed.shape[2], steps)
-    )
+    _, rows, columns = matrix.fixed.shape
+    later = Linear.of(matrix.name, _conforming(matrix.name, future, rows, columns, steps))
     if unknown := set(later.labels) - set(matrix.labels):
         raise BayestfError(f"The fitted {matrix.name} has no {unknown.pop()!r}. {suggestion('', matrix.labels)}")
     order = np.array([[own == other for other in matrix.labels] for own in later.labels], float)

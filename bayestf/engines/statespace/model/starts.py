@@ -26,9 +26,8 @@ def starting_point(model: StateSpace, rng: np.random.Generator | None = None) ->
     }
     if rng is not None:
         targets["Z"] = rng.normal(0, 0.5, (len(y), len(x))) * y[:, None] / x
-        targets["B"] = (
-            np.diag(rng.uniform(-0.3, 1, len(x))) + rng.normal(0, 0.1 / len(x), (len(x),) * 2) * x[:, None] / x
-        )
+        persistence = np.diag(rng.uniform(-0.3, 1, len(x)))
+        targets["B"] = persistence + rng.normal(0, 0.1 / len(x), (len(x),) * 2) * x[:, None] / x
     for key, target in targets.items():
         theta[model.slices[key]] = model.matrices[key].nearest(target)
     places = model.blocks.variances
@@ -92,10 +91,8 @@ def require_identified(model: StateSpace) -> None:
     norms = np.linalg.norm(sized := (np.array(scores) * model.units)[:, ~model.is_smoothing], axis=0)
     _, singular, directions = np.linalg.svd(sized / np.maximum(norms, 1e-3), full_matrices=False)
     names = np.array(model.names)[~model.is_smoothing]
-    tied = [
-        name for name, share in zip(names, (directions[singular < 1e-8] ** 2).sum(axis=0), strict=True) if share > 1e-6
-    ]
-    if tied:
+    in_null_space = (directions[singular < 1e-8] ** 2).sum(axis=0) > 1e-6
+    if tied := list(names[in_null_space]):
         keys = " and ".join(dict.fromkeys(name.partition(".")[0] for name in tied))
         change = "change together" if len(tied) > 1 else "change"
         raise BayestfError(
