@@ -201,8 +201,9 @@ def build_driver(spec: DriverSpec, folder: Path) -> AnyDriver:
     table = read_rows(spec, folder)
     used = ("date", "dayfirst", "leap_days") if is_joined(spec, folder) else ()
     options = spec.given(but=(*FILE_KEYS, *used, "type", "index", "columns"))
-    if spec.missing:  # the reader has blanked the words
-        options["missing"] = [code for code in spec.missing if not isinstance(code, str)] or None
+    if spec.missing is not None:
+        codes = [code for code in spec.missing if not isinstance(code, str)]
+        options["missing"] = None if spec.missing and not codes else codes  # words alone declare no numeric code
     if isinstance(spec, MatrixSpec):
         frame = indexed(table, as_list(spec.index), spec.title)
         if spec.columns is not None:

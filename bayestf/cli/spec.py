@@ -20,11 +20,8 @@ class SpecSection(BaseModel):
 
     def given(self, *names: str, but: tuple[str, ...] = ()) -> dict[str, Any]:
         """The keys that the spec sets, so that all defaults are the Python interface's own."""
-        return {
-            key: getattr(self, key)
-            for key in self.model_fields_set
-            if key in (names or self.model_fields_set) and key not in but
-        }
+        keys = self.model_fields_set.intersection(names) if names else self.model_fields_set
+        return {key: getattr(self, key) for key in keys if key not in but}
 
 
 class File(SpecSection):

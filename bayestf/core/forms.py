@@ -115,8 +115,7 @@ class Adaptive(Form):
     windows: int = 4
 
     def __post_init__(self) -> None:
-        require_integer("Adaptive: windows", self.windows, 1, _MOST_ORDER)
-        object.__setattr__(self, "windows", int(self.windows))
+        _set_whole(self, "windows", _MOST_ORDER, least=1)
 
     def require_suitable(self, name: str, lags: tuple[int, ...], zero_ends: int) -> None:
         _require_positions(self, name, lags)
@@ -263,8 +262,8 @@ class Matern:
         return f"Matern({', '.join([*map(repr, self.columns), *changed])})"
 
 
-def _set_whole(described: object, name: str, most: int | None) -> None:
-    require_integer(f"{type(described).__name__}: {name}", getattr(described, name), 0, most)
+def _set_whole(described: object, name: str, most: int | None, least: int = 0) -> None:
+    require_integer(f"{type(described).__name__}: {name}", getattr(described, name), least, most)
     object.__setattr__(described, name, int(getattr(described, name)))
 
 

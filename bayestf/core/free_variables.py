@@ -1,6 +1,6 @@
 """The free variable that stands for a hyperparameter in a PyMC graph, and the way between their values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,14 +30,12 @@ def free_variable(hyper: Hyper) -> FreeVariable:
     return FreeVariable(name, hyper.value, hyper.working)
 
 
-def free_variables(space: HyperSpace) -> list[tuple[FreeVariable, int | slice | Array]]:
+def free_variables(space: HyperSpace) -> Iterator[tuple[FreeVariable, int | slice | Array]]:
     """Each with its entries of z."""
-    found: list[tuple[FreeVariable, int | slice | Array]] = [
-        (free_variable(hyper), space.index[hyper.name]) for hyper in space.separate
-    ]
+    for hyper in space.separate:
+        yield free_variable(hyper), space.index[hyper.name]
     if space.joint:
-        found.append((FreeVariable(space.joint.variable, np.asarray, np.asarray), space.marking(space.joint.names)))
-    return found
+        yield FreeVariable(space.joint.variable, np.asarray, np.asarray), space.marking(space.joint.names)
 
 
 def free_values(space: HyperSpace, z: Array) -> dict[str, Array]:

@@ -202,15 +202,14 @@ class HyperSpace:
     def pinning(self, z: Array, names: Iterable[str]) -> list[tuple[float, float]]:
         """The bounds, with these hyperparameters held as they are in z."""
         lower, upper = np.transpose(self.bounds)
-        for name in names:
-            lower[self.index[name]] = upper[self.index[name]] = z[self.index[name]]
+        held = self.marking(names)
+        lower[held] = upper[held] = z[held]
         return list(zip(lower, upper, strict=True))
 
     @property
     def identified(self) -> Array:
         """Which entries of z are identified."""
-        hypers = self.hypers.values()
-        return np.array([hyper.identified for hyper in hypers for _ in range(hyper.size or 1)], bool)
+        return self.marking(name for name, hyper in self.hypers.items() if hyper.identified)
 
     def clip(self, z: Array) -> Array:
         """The nearest point within the optimiser's bounds."""

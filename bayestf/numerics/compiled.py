@@ -61,21 +61,14 @@ class _Cache(FunctionCache):
         used = "\n".join(_described([_OPTIONS, self._py_func], set()))
         return *super()._index_key(*arguments), hashlib.sha256(used.encode()).hexdigest()
 
-    def load_overload(self, *arguments: Any) -> Any:
+    @contextlib.contextmanager
+    def _guard_against_spurious_io_errors(self) -> Iterator[None]:
+        """Numba loads and saves inside this. A save writes the index first, which may then point to older code."""
         try:
-            return super().load_overload(*arguments)
-        except Exception:  # unpickling damaged bytes can raise anything
-            return self._forget()
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            super().save_overload(*arguments)
-        except Exception:  # the index is written first, and may now point to older code
-            self._forget()
-
-    def _forget(self) -> None:
-        with contextlib.suppress(OSError):
-            self.flush()
+            yield
+        except Exception:  # both unpickle the index, and damaged bytes can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
 
 
 def _described(value: Any, seen: set[object]) -> Iterator[str]:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.special import digamma, gammaln
 
 from bayestf.core.arrays import Array, Named, Tensor
@@ -45,9 +46,7 @@ class Gamma(ResponseDistribution):
         return [derivatives._replace(loglik=derivatives.loglik + shape * (np.log(shape) - digamma(shape)))]
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.gamma(self.weights * theta[0], scale=np.exp(eta) / (self.weights * theta[0]))
+        return scipy.stats.gamma(self.weights * theta[0], scale=np.exp(eta) / (self.weights * theta[0]))
 
     def simulate(self, eta: Array, theta: Array, rng: np.random.Generator) -> Array:
         """With a small shape, a draw can round to zero."""
@@ -88,9 +87,7 @@ class Gaussian(ResponseDistribution):
         return [Derivatives(-2 * loglik - 1, -2 * score, -2 * weight)]
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.norm(eta, theta[0] / np.sqrt(self.weights))
+        return scipy.stats.norm(eta, theta[0] / np.sqrt(self.weights))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "Normal", {"mu": eta, "sigma": named["scale"] / np.sqrt(self.weights)}
@@ -150,9 +147,7 @@ class StudentT(ResponseDistribution):
         return [Derivatives(*2 * grad_width), Derivatives(*grad_df)]
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.t(theta[1], eta, theta[0] / np.sqrt(self.weights))
+        return scipy.stats.t(theta[1], eta, theta[0] / np.sqrt(self.weights))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "StudentT", {"nu": named["df"], "mu": eta, "sigma": named["scale"] / np.sqrt(self.weights)}

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.special import digamma, expit, gammaln
 
 from bayestf.core.arrays import Array, Named, Tensor
@@ -50,9 +51,7 @@ class Poisson(_CountWithoutParameters):
         return self.weights * np.exp(eta)
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.poisson(np.exp(eta))
+        return scipy.stats.poisson(np.exp(eta))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "Poisson", {"mu": mean_in_graph(eta)}
@@ -90,9 +89,7 @@ class Binomial(_CountWithoutParameters):
         return self.weights * self.mean_slope(eta)
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.binom(np.round(self.trials).astype(int), expit(eta))
+        return scipy.stats.binom(np.round(self.trials).astype(int), self.link.inverse(eta))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "Binomial", {"n": self.trials, "logit_p": eta}
@@ -131,11 +128,6 @@ class Hazard(Binomial):
     def information(self, eta: Array, theta: Array) -> Array:
         rate, _, slope = self._parts(eta)
         return self.trials * rate * slope
-
-    def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.binom(np.round(self.trials).astype(int), self.link.inverse(eta))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         import pytensor.tensor as pt
@@ -180,9 +172,7 @@ class NegativeBinomial(ResponseDistribution):
         return [Derivatives(*(self.weights * part for part in (loglik, weight - size * share, grad_weight)))]
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.nbinom(theta[0], expit(np.log(theta[0]) - eta))
+        return scipy.stats.nbinom(theta[0], expit(np.log(theta[0]) - eta))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "NegativeBinomial", {"mu": mean_in_graph(eta), "alpha": named["theta"]}

@@ -17,16 +17,16 @@ from bayestf.cli.spec import LagsSpec
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, collected_warnings, listing
 from bayestf.data.drivers.filling import climatology
+from bayestf.data.drivers.kinds import DEFAULT_MAX_GAP
 from bayestf.data.drivers.outages import without_outages
 from bayestf.data.drivers.reach import calendar_dates, day_of_year
-from bayestf.data.drivers.record import Record, Status
+from bayestf.data.drivers.record import DAYS_BEFORE_MONTH, Record, Status
 from bayestf.data.formula.parser import quoted
 from bayestf.io.cells import missing_codes
 from bayestf.io.columns import folded, matches, places, to_labels
-from bayestf.io.dates import date_columns, month_day
+from bayestf.io.dates import date_columns, month_day, year_of
 from bayestf.io.table import as_list
 
-_LONGEST_INTERPOLATED = 3
 _LAGS = {"day": 90, "week": 26, "month": 12}
 _LAGS_OF_EVENTS = {"day": 90, "week": 13, "month": 3}
 
@@ -142,7 +142,7 @@ def _stations(section: DraftSection, record: Record, responses: DraftResponses) 
     if named := next((site for site in lone if site in record.keys), None):
         section.put("where", f"{quoted(station)} == {literal(named)}", "this is the responses' site.")
         return None
-    in_years = np.isin(record.times.astype("datetime64[D]").astype("datetime64[Y]").astype(int) + 1970, responses.years)
+    in_years = np.isin(year_of(record.times.astype("datetime64[D]")), responses.years)
     fullest = record.keys[int((record.states[:, in_years] == Status.READ).sum(axis=1).argmax())]
     guess = f"no site is named as a station is, so all have the fullest record among {listing(record.keys)}."
     section.put("where", f"{quoted(station)} == {literal(fullest)}", guess)
@@ -162,7 +162,7 @@ def _season(record: Record) -> tuple[int, int] | None:
     if len(starts) != 1 or (~is_read).mean() < 1 / 12:
         return None
     if record.step == "month":
-        days = np.append(np.flatnonzero(month_day(calendar_dates(2001, np.arange(365)))[1] == 1), 365)
+        days = np.append(DAYS_BEFORE_MONTH, 365)
         return int(days[starts[0]]), int(days[ends[0] + 1] - 1)
     if record.step == "week":  # whose first and last move from year to year
         return 7 * int(starts[0] + 1), 7 * int(ends[0]) - 1
@@ -221,7 +221,7 @@ def _gaps(section: DraftSection, record: Record, known: Record) -> None:
     if not gaps.any():
         if has_outages:
             section.put("gaps", "drop", "responses whose window has a gap are left out.")
-    elif not has_outages and np.isfinite(record.interpolation(_LONGEST_INTERPOLATED)[gaps]).all():
+    elif not has_outages and np.isfinite(record.interpolation(DEFAULT_MAX_GAP)[gaps]).all():
         section.put("gaps", "interpolate", "missing readings are filled by a straight line.")
     elif np.isfinite(climatology(record, record)[gaps]).all():
         section.put("gaps", "climatology", "missing readings are filled by the date's mean in other years.")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, suggestion
-from bayestf.data.drivers.filling import with_own_climatology
+from bayestf.data.drivers.filling import climatology
 from bayestf.data.drivers.kinds import AnyDriver, Matrix
 from bayestf.data.drivers.record import Record, Status
 from bayestf.data.drivers.transform import BLANKS, Transform
@@ -89,7 +89,8 @@ def changed_record(driver: AnyDriver, changes: Sequence[Change], others: Sequenc
     values, was_read = values.reshape(record.values.shape), np.isin(record.states, (Status.READ, Status.UNDEFINED))
     states = np.where(was_read, np.where(np.isfinite(values), Status.READ, Status.UNDEFINED), record.states)
     changed = replace(record, values=np.where(states == Status.READ, values, np.nan), states=states.astype(np.int8))
-    return with_own_climatology(driver, changed)
+    # Its gaps are filled from the changed readings, and not from the driver's own.
+    return changed.filled(climatology(changed, changed)) if driver.gaps == "climatology" else changed
 
 
 def _inputs(driver: AnyDriver) -> dict[str, Array]:

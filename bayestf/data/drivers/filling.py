@@ -34,11 +34,6 @@ def with_gaps_filled(driver: AnyDriver, record: Record) -> Record:
     return record.filled(climatology(own, record)) if driver.gaps == "climatology" else record
 
 
-def with_own_climatology(driver: AnyDriver, record: Record) -> Record:
-    """A changed copy of the driver's record, whose gaps are filled from its own readings."""
-    return record.filled(climatology(record, record)) if driver.gaps == "climatology" else record
-
-
 def climatology(own: Record, record: Record) -> Array:
     """The mean of `own` over the years, series by series, at each step of `record`."""
 

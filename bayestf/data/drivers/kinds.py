@@ -25,7 +25,7 @@ from bayestf.io.dates import DateColumns
 from bayestf.io.table import as_list
 
 VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general", "multiplicative", "loading")
-_MAX_GAP = 3
+DEFAULT_MAX_GAP = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,7 +126,7 @@ class Driver:
 
     @property
     def longest_interpolated(self) -> int:
-        return self.max_gap or _MAX_GAP
+        return self.max_gap or DEFAULT_MAX_GAP
 
     def _check_sampling(self) -> None:
         is_sampled = isinstance(self.form, Adaptive | Weights)
@@ -140,7 +140,7 @@ class Driver:
 
     def _check_parts(self) -> None:
         self._set("by", () if self.by is None else tuple(as_list(self.by)))
-        names = [Modifier.parse(entry).name for entry in self.by]
+        names = [modifier.name for modifier in self.modifiers]
         if twice := [name for name in names if names.count(name) > 1]:
             raise BayestfError(f"by= has {twice[0]!r} twice.")
         if isinstance(self.form, Surface) and self.times:

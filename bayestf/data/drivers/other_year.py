@@ -17,10 +17,10 @@ LEAST_GAIN = 5.0
 def of_other_year(record: Record, years: int) -> Record | None:
     """With the readings of so many years later at each time. None if its times are no years or dates."""
     if record.step == "position":
-        times, rest = zip(*((time, mark + own) for time, mark, own in map(_parts, record.keys)), strict=True)
+        times = [key.partition(KEY_SEPARATOR)[0] for key in record.keys]
         if not all(time.isdecimal() and len(time) == 4 for time in times) or not _are_years(np.array(times, int)):
             return None
-        return replace(record, keys=tuple(f"{int(time) - years}{own}" for time, own in zip(times, rest, strict=True)))
+        return replace(record, keys=tuple(f"{int(key[:4]) - years}{key[4:]}" for key in record.keys))
     if record.step in ("day", "week"):
         months = (dates := record.times.astype("datetime64[D]")).astype("datetime64[M]")
         later = (months + 12 * years + (dates - months)).astype(int)
@@ -32,10 +32,6 @@ def of_other_year(record: Record, years: int) -> Record | None:
     place = np.clip(source, 0, len(record.times) - 1)
     states = np.where(place == source, record.states[:, place], np.int8(Status.OUTSIDE))
     return replace(record, values=np.where(place == source, record.values[:, place], np.nan), states=states, inputs={})
-
-
-def _parts(key: str) -> tuple[str, str, str]:
-    return key.partition(KEY_SEPARATOR)
 
 
 def _are_years(times: Array) -> bool:

@@ -87,20 +87,17 @@ class Calendar:
 
     def notes(self, record: Record) -> list[str]:
         """Where the positions are not quite what the window asks."""
-        if 58 in np.arange(self.first, self.last + 1) % 365 and not record.has_leap_days:
-            return [*self._bin_notes(), "the record has no 29 February, so the 28th stands alone"]
-        return self._bin_notes()
-
-    def _bin_notes(self) -> list[str]:
-        length = self.last - self.first + 1
+        notes, length = [], self.last - self.first + 1
         if self.step == "week" and length % 7 and length > 7:
             fate = "it is kept as it is" if self.binned else "it is left out"
-            return [f"the last week of the window is partial ({count(length % 7, 'day')}); {fate}"]
+            notes.append(f"the last week of the window is partial ({count(length % 7, 'day')}); {fate}")
         whole = self.first % 365 in DAYS_BEFORE_MONTH and (self.last + 1) % 365 in DAYS_BEFORE_MONTH
         if self.step == "month" and not whole:
             fate = "so that month is partial" if self.binned else "but its monthly reading is used whole"
-            return [f"the window begins or ends within a month, {fate}"]
-        return []
+            notes.append(f"the window begins or ends within a month, {fate}")
+        if 58 in np.arange(self.first, self.last + 1) % 365 and not record.has_leap_days:
+            notes.append("the record has no 29 February, so the 28th stands alone")
+        return notes
 
     def reach(self, record: Record, years: Array) -> Reach:
         starts = self.starts

@@ -76,7 +76,7 @@ class Values:
     def _cleaned(self, values: Array, column: str, where: Callable[[Array], str]) -> Array:
         if self.missing:
             values = np.where(is_code(values, self.missing), np.nan, values)
-        if np.isinf(values).any() or (values > 1e30).any() or (values < -1e30).any():
+        if (values > 1e30).any() or (values < -1e30).any():
             raise BayestfError(f"The driver {self.name!r} is infinite, or as good as, at {where(abs(values) > 1e30)}.")
         if self.missing != () and (codes := missing_codes(values)):
             found, shown = is_code(values, codes), listing(f"{code:g}" for code in codes)

@@ -121,14 +121,12 @@ def _knots(kind: str, distinct: Array, size: int, period: float | None) -> Array
 
 
 def _functions(kind: str, knots: Array) -> "scipy.interpolate.PPoly":
-    from scipy.interpolate import BSpline, CubicSpline  # slow to import, and few models need it
-
     if kind == "ps":
-        return BSpline(knots, np.eye(len(knots) - 4), 3)
+        return scipy.interpolate.BSpline(knots, np.eye(len(knots) - 4), 3)
     if kind == "cr":
-        return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        return scipy.interpolate.CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
     values = np.eye(len(knots) - 1)
-    return CubicSpline(knots, np.vstack([values, values[0]]), bc_type="periodic")
+    return scipy.interpolate.CubicSpline(knots, np.vstack([values, values[0]]), bc_type="periodic")
 
 
 def _penalty(kind: str, knots: Array) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
@@ -49,9 +50,7 @@ class Basis:
         """Columns of values at the points, at other positions. Beyond the ends they stay level."""
         if np.array_equal(positions, self.points):
             return columns
-        from scipy.interpolate import CubicSpline
-
-        return CubicSpline(self.points, columns)(np.clip(positions, self.points[0], self.points[-1]))
+        return scipy.interpolate.CubicSpline(self.points, columns)(np.clip(positions, self.points[0], self.points[-1]))
 
     def reduce(self, curves: Observed, group: int) -> Reduced:
         centred = curves.less(self.at(curves.positions, self.means[group]))

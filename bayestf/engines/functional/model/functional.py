@@ -1,7 +1,6 @@
 """A functional regression with its data. Groups share the basis, and nothing else."""
 
 import copy
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -99,9 +98,6 @@ class Group:
     def __init__(self, joint: JointModel, data: JointData, smooth: bool) -> None:
         self.joint, self.data, self.smooth = joint, data, smooth
 
-    def with_data(self, data: JointData) -> "Group":
-        return Group(self.joint, data, self.smooth)
-
     @cached_property
     def stages(self) -> Stages:
         return Stages(self.data, *self.joint.settled[:3])
@@ -160,7 +156,7 @@ class Functional:
 
     def with_data(self, data: Sequence[JointData]) -> "Functional":
         other = copy.copy(self)
-        other.groups = list(itertools.starmap(Group.with_data, zip(self.groups, data, strict=True)))
+        other.groups = [Group(group.joint, new, group.smooth) for group, new in zip(self.groups, data, strict=True)]
         return other
 
     def each(self, z: Array) -> list[tuple[Group, Array]]:

@@ -80,7 +80,6 @@ class JointModel:
             hypers.append(Hyper(f"{name}_scale", SCALE_PRIOR, (LOG_SCALES[0] - 5, LOG_SCALES[-1] + 10)))
         hypers += [] if self.scalar else self.residuals.hypers
         hypers.append(_sd("sigma", self.spread[0] if self.scalar else math.sqrt(response.noise)))
-        self.names = [hyper.name for hyper in hypers]
         self.space = HyperSpace(hyper.overridden(priors) for hyper in hypers)
         sizes = [self.scores.count, 1, len(terms) * basis.size, len(terms) * response.size]
         sizes += [
