@@ -1,17 +1,19 @@
-"""Named hyperparameters, laid out in one vector z on their working scales."""
+"""Named hyperparameters: their layout in one vector z, and the free variable of each in a PyMC graph."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
+from bayestf.core import priors
 from bayestf.core.arrays import Array, Named
 from bayestf.core.errors import BayestfError
+from bayestf.core.names import variable_name
 from bayestf.core.priors import LKJ, PRIORS, HalfStudentT, LogUniform, Prior, logit_beta
 
 CORRELATION_LIMITS = (-16.0, 16.0)
@@ -251,3 +253,43 @@ def _density_in_fit(hyper: Hyper) -> Callable[[Any], tuple[Any, Any]]:
 
 def _determinant_power(z: Array, power: float) -> tuple[Array, Array]:
     return -2 * power * np.log(np.cosh(z / 2)), -power * np.tanh(z / 2)
+
+
+class FreeVariable(NamedTuple):
+    name: str
+    from_working: Callable[[Array], Array]
+    to_working: Callable[[Array], Array]
+
+
+def free_variable(hyper: Hyper) -> FreeVariable:
+    name = variable_name(hyper.name)
+    match hyper.prior:
+        case priors.SquaredHalfStudentT():
+            return FreeVariable(f"{name}_sd", lambda z: np.exp(z / 2), lambda sd: 2 * np.log(sd))
+        case priors.LogUniform():
+            return FreeVariable(f"{name}_logarithm", np.asarray, np.asarray)
+        case priors.LKJ() | priors.Beta():
+            return FreeVariable(f"{name}_partial" if hyper.size else f"{name}_place", expit, logit)
+    return FreeVariable(name, hyper.value, hyper.working)
+
+
+def free_variables(space: HyperSpace) -> Iterator[tuple[FreeVariable, int | slice | Array]]:
+    """Each with its entries of z."""
+    for hyper in space.separate:
+        yield free_variable(hyper), space.index[hyper.name]
+    if space.joint:
+        yield FreeVariable(space.joint.variable, np.asarray, np.asarray), space.marking(space.joint.names)
+
+
+def free_values(space: HyperSpace, z: Array) -> dict[str, Array]:
+    """For draws z of shape (chain, draw, size)."""
+    return {variable.name: variable.from_working(z[..., where]) for variable, where in free_variables(space)}
+
+
+def working_values(space: HyperSpace, shape: tuple[int, ...], values: Callable[[str], Array | None]) -> Array:
+    """The inverse of `free_values`. A variable whose `values` are None is left at zero."""
+    z = np.zeros((*shape, space.size))
+    for variable, where in free_variables(space):
+        if (own := values(variable.name)) is not None:
+            z[..., where] = variable.to_working(own)
+    return z

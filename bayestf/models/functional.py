@@ -27,8 +27,8 @@ import pandas as pd
 from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, suggestion, warn
-from bayestf.core.free_variables import working_values
 from bayestf.core.graph_options import GraphOptions
+from bayestf.core.hyper import working_values
 from bayestf.core.priors import Prior, checked_priors
 from bayestf.data.formula.parser import Formula
 from bayestf.engines.functional.data.curves import Curves

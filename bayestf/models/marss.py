@@ -26,10 +26,10 @@ from bayestf.engines.statespace.inference import gibbs
 from bayestf.engines.statespace.inference.drivers import with_degrees
 from bayestf.engines.statespace.inference.estimate import StateEstimate, at, default_starts, estimate, starting_points
 from bayestf.engines.statespace.inference.fitted import StateFitted
+from bayestf.engines.statespace.model.coordinates import semidefinite
 from bayestf.engines.statespace.model.specification import VARIANCES
 from bayestf.engines.statespace.model.starts import require_identified, starting_point
 from bayestf.engines.statespace.model.statespace import CollapsedStateSpace, StateSpace
-from bayestf.engines.statespace.model.variances import semidefinite
 from bayestf.engines.statespace.model.written import Written
 from bayestf.engines.statespace.reporting import text
 from bayestf.inference import nuts

@@ -1,4 +1,7 @@
-"""Cholesky routines straight from LAPACK: at these sizes SciPy's checks cost more than the work."""
+"""Dense linear algebra: factors, inverses and rotations.
+
+The Cholesky routines call LAPACK directly: at these sizes SciPy's checks cost more than the work.
+"""
 
 import math
 from contextlib import AbstractContextManager
@@ -96,3 +99,28 @@ def _to_limit(but: str | None) -> ThreadpoolController:
     other = "scipy" if but == "numpy" else "numpy"
     paths = [Path(library.filepath) for library in found.lib_controllers]
     return found.select(filepath=[str(path) for path in paths if {other, f"{other}.libs"} & {*path.parts[-3:-1]}])
+
+
+def nearest_rotation(loadings: Array, target: Array) -> Array:
+    """The orthogonal H that brings loadings·H nearest to the target."""
+    left, _, right = np.linalg.svd(loadings.T @ target)
+    return left @ right
+
+
+def varimax(loadings: Array) -> Array:
+    """The H that maximises the variance of the squares in each column of loadings·H, with Kaiser's unit rows."""
+    rows, rotation = loadings / (np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300), np.eye(loadings.shape[1])
+    for _ in range(1000 * (len(rotation) > 1)):
+        turned, before = rows @ rotation, rotation
+        rotation = nearest_rotation(rows, turned**3 - turned * (turned**2).mean(axis=0))
+        if np.abs(rotation - before).max() < 1e-10:
+            break
+    return rotation
+
+
+def scores_given(matrix: Array, values: Array, rng: np.random.Generator) -> Array:
+    """A draw of s ~ N(0, I) given matrix·s = values, for the shapes (..., rows, scores) and (..., rows)."""
+    prior = rng.standard_normal((*np.broadcast_shapes(matrix.shape[:-2], values.shape[:-1]), matrix.shape[-1], 1))
+    sizes = np.linalg.norm(matrix, axis=-1, keepdims=True)
+    sizes[sizes == 0] = np.inf
+    return (prior + np.linalg.pinv(matrix / sizes, 1e-11) @ ((values[..., None] - matrix @ prior) / sizes))[..., 0]

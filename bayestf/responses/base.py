@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, roots_hermitenorm
 
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
@@ -188,3 +188,28 @@ class ResponseDistribution(ABC):
     def deviance(self, y: Array, eta: Array, theta: Array) -> float:
         best = self.derivatives(y, self.linked(y, 1e-12), theta).loglik
         return 2 * float((best - self.derivatives(y, eta, theta).loglik).sum())
+
+
+def averaged_mean(
+    distribution: ResponseDistribution, eta: Array, variance: Array | float, *, slope: bool = False
+) -> Array:
+    """The mean of a response whose linear predictor is N(η, variance); or with `slope`, its derivative in η."""
+    function = distribution.mean_slope if slope else distribution.mean
+    if distribution.link == IDENTITY or not np.any(variance):
+        return function(eta)
+    if distribution.link == LOG:
+        return function(eta + variance / 2)
+    scores, weights = roots_hermitenorm(32)
+    terms = (weight * function(eta + score * np.sqrt(variance)) for score, weight in zip(scores, weights, strict=True))
+    return sum(terms, np.zeros(1)) / weights.sum()
+
+
+def averaged_means(distribution: ResponseDistribution, eta: Array, variances: Array) -> Array:
+    """The same for many draws (draws, rows), of rows that have few distinct variances. It integrates on a table."""
+    if distribution.link == LOG or not variances.any():
+        return averaged_mean(distribution, eta, variances)
+    table, means = np.linspace(max(eta.min() - 1, -40), min(eta.max() + 1, 40), 2001), np.empty_like(eta)
+    for variance in np.unique(variances):
+        rows = variances == variance
+        means[:, rows] = np.interp(eta[:, rows], table, averaged_mean(type(distribution)(), table, variance))
+    return distribution.trials * means

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import bayestf as bt
-from bayestf.numerics.likelihood.tweedie import CompoundPoisson
+from bayestf.responses.tweedie import CompoundPoisson
 from validation.harness import Study, Unavailable, covered, mean_and_error, percent, print_table
 from validation.studies.adaptive_prediction import FOLDER
 

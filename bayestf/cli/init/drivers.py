@@ -18,9 +18,8 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, collected_warnings, listing
 from bayestf.data.drivers.filling import climatology
 from bayestf.data.drivers.kinds import DEFAULT_MAX_GAP
-from bayestf.data.drivers.outages import without_outages
 from bayestf.data.drivers.reach import calendar_dates, day_of_year
-from bayestf.data.drivers.record import DAYS_BEFORE_MONTH, Record, Status
+from bayestf.data.drivers.record import DAYS_BEFORE_MONTH, Record, Status, without_outages
 from bayestf.data.formula.parser import quoted
 from bayestf.io.cells import missing_codes
 from bayestf.io.columns import folded, matches, places, to_labels

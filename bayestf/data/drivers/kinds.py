@@ -14,10 +14,9 @@ from bayestf.core import limits
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
 from bayestf.core.forms import Adaptive, Form, Surface, Weights, from_text
 from bayestf.core.wording import worded
-from bayestf.data.drivers.outages import without_outages
 from bayestf.data.drivers.reach import Calendar, day_of_year, resolved_step
 from bayestf.data.drivers.readings import Values, read_dated, read_matrix
-from bayestf.data.drivers.record import Record
+from bayestf.data.drivers.record import Record, without_outages
 from bayestf.data.formula.expression import Source
 from bayestf.data.formula.modifier import Modifier
 from bayestf.io.columns import folded

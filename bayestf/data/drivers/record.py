@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, listing
 from bayestf.io.dates import month_day, year_of
 
 DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
@@ -200,3 +200,21 @@ def build_record(name: str, times: Array, dated: bool, key: Index, keys: tuple[s
     record = Record(step, axis, keys, grid, states, inputs=input_grids)
     repeats = [record.name(*divmod(cell, len(axis))) for cell in np.unique(twice)[:7].tolist()]
     return replace(record, repeats=tuple(repeats))
+
+
+def without_outages(record: Record, name: str, longest: int) -> Record:
+    """With gaps of more steps marked as outside the record, so that the responses which need them are left out.
+
+    A response whose weather is all climatology says nothing about that weather.
+    """
+    edges = np.diff(np.pad(record.gaps, ((0, 0), (1, 1))).astype(np.int8))
+    (keys, starts), stops = np.nonzero(edges > 0), np.nonzero(edges < 0)[1]
+    is_long = stops - starts > longest
+    if not is_long.any():
+        return record
+    states, spans = record.states.copy(), []
+    for key, start, stop in zip(keys[is_long], starts[is_long], stops[is_long], strict=True):
+        states[key, start:stop] = Status.OUTSIDE
+        spans.append(f"{record.name(key, start)} to {record.name(key, stop - 1)}")
+    note = f"{name}: these gaps are too long to fill: {listing(spans, 3)}."
+    return replace(record, states=states, notes=(*record.notes, note))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index
 from bayestf.core.errors import BayestfError, count, require_choice, warn
-from bayestf.core.free_variables import free_values
+from bayestf.core.hyper import free_values
 from bayestf.core.records import Sample, TestResult
 from bayestf.core.wording import worded
 from bayestf.engines.base import EffectCurves, resampled

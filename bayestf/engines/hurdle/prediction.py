@@ -23,7 +23,7 @@ from bayestf.engines.regression.inference.crossval import RegressionHoldout, Tar
 from bayestf.inference.crossval import Holdout
 from bayestf.inference.uncertainty import Band, fixed_rng
 from bayestf.reporting.curves import on_scale
-from bayestf.responses.averages import averaged_mean
+from bayestf.responses.base import averaged_mean
 from bayestf.responses.registry import RESPONSES
 
 PARTS = ("presence", "positive")

@@ -12,7 +12,7 @@ from bayestf.engines.regression.inference import diagnostics, nearby
 from bayestf.inference import optimise
 from bayestf.numerics.likelihood import wide_block
 from bayestf.numerics.likelihood.arrow import ArrowFactor, WideLevels
-from bayestf.numerics.solvers.compound_serial import CompoundSerialSolver
+from bayestf.numerics.solvers.compound import CompoundSerialSolver
 from bayestf.numerics.solvers.crossed import CrossedSolver
 from bayestf.numerics.solvers.grid import GridSolver
 from bayestf.numerics.solvers.serial import SerialCells

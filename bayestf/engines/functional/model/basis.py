@@ -14,9 +14,8 @@ from bayestf.core.arrays import Array, Index
 from bayestf.core.curves import Observed
 from bayestf.core.errors import BayestfError
 from bayestf.data.formula.splines import make_spline
-from bayestf.numerics.curves.eigenfunctions import Components, bends, on_a_grid, trapezoid
+from bayestf.numerics.curves.eigenfunctions import Components, bends, on_a_grid, trapezoid, with_own_positions
 from bayestf.numerics.curves.reduction import Reduced, reduce_curves
-from bayestf.numerics.curves.sparse_eigenfunctions import with_own_positions
 
 MOST_SPARSE = 10
 _SPLINES, _POINTS = 20, 101

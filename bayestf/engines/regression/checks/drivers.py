@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayestf.core.errors import count, listing
+from bayestf.data.drivers.changes import LEAST_GAIN, SHIFTS, of_other_year, wrong_year_words
 from bayestf.data.drivers.kinds import Lags, Matrix
-from bayestf.data.drivers.other_year import LEAST_GAIN, SHIFTS, of_other_year, wrong_year_words
 from bayestf.data.drivers.reach import calendar_dates
 from bayestf.data.drivers.windows import anchor_dates, window_ends
 from bayestf.engines.regression.checks.remedies import either

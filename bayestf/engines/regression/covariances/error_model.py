@@ -23,8 +23,7 @@ from bayestf.numerics.solvers import serial
 from bayestf.numerics.solvers.added import GappedSolver
 from bayestf.numerics.solvers.arma import ArmaSolver, Process
 from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, ScaledSolver, best_weights
-from bayestf.numerics.solvers.compound import CompoundSolver
-from bayestf.numerics.solvers.compound_serial import CompoundSerialSolver
+from bayestf.numerics.solvers.compound import CompoundSerialSolver, CompoundSolver
 from bayestf.numerics.solvers.grid import GridSolver, PatternCells
 from bayestf.numerics.solvers.serial import SerialCells, uncertain_cells
 from bayestf.numerics.solvers.simulation import simulate_errors

@@ -21,8 +21,7 @@ from bayestf.engines.regression.generalized.laplace import WorkingFit
 from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.model.variables import loading_variables
 from bayestf.inference.uncertainty import Band, mixture_band
-from bayestf.responses.averages import averaged_mean
-from bayestf.responses.base import IDENTITY, LOG, ResponseDistribution
+from bayestf.responses.base import IDENTITY, LOG, ResponseDistribution, averaged_mean
 from bayestf.terms.base import outside_range
 from bayestf.terms.design import Design
 

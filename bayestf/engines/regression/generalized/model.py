@@ -46,8 +46,7 @@ from bayestf.numerics.linalg import LOG_2PI
 from bayestf.numerics.solvers.base import ErrorValues, Layout
 from bayestf.numerics.spatial.kriging import ExactKriging
 from bayestf.numerics.spatial.solvers import Blocks
-from bayestf.responses.averages import averaged_mean
-from bayestf.responses.base import IDENTITY, ResponseDistribution
+from bayestf.responses.base import IDENTITY, ResponseDistribution, averaged_mean
 from bayestf.responses.counts import Binomial
 from bayestf.responses.registry import RESPONSES
 

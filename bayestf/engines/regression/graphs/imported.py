@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from bayestf.core.arrays import Array
-from bayestf.core.free_variables import working_values
+from bayestf.core.hyper import working_values
 from bayestf.engines.imported import Imported
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.generalized.model import Generalized

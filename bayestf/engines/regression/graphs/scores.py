@@ -8,7 +8,7 @@ import scipy.linalg
 from scipy.spatial.distance import pdist
 
 from bayestf.core.arrays import Array
-from bayestf.core.free_variables import free_values
+from bayestf.core.hyper import free_values
 from bayestf.core.names import variable_name
 from bayestf.core.records import Sample, is_explicit
 from bayestf.engines.regression.covariances.spatial import SpatialErrors

@@ -13,7 +13,7 @@ from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.inference.uncertainty import harmonic_mean
 from bayestf.numerics.likelihood import prior_cov
-from bayestf.numerics.likelihood.smoothing_mixture import Mixture, Noise, smoothing_mixture
+from bayestf.numerics.likelihood.smoothing import Mixture, Noise, smoothing_mixture
 from bayestf.numerics.linalg import inverse
 
 _STEPS = np.arange(-24.0, 24.0, 0.5)

@@ -16,7 +16,7 @@ from bayestf.engines.regression.model.normal import NormalRegression
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.inference.optimise import Objective, Optimum, maximise
 from bayestf.numerics.likelihood import prior_cov
-from bayestf.numerics.likelihood.smoothing_path import SmoothingPath, minimise_on_grid
+from bayestf.numerics.likelihood.smoothing import SmoothingPath, minimise_on_grid
 from bayestf.numerics.linalg import inverse_root
 from bayestf.numerics.solvers.base import ErrorValues, Precision
 from bayestf.terms.penalties import SNR_LIMITS

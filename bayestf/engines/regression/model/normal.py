@@ -31,10 +31,9 @@ from bayestf.numerics.likelihood.marginal import (
     Split,
     penalized_likelihood,
     restricted_likelihood,
+    shared_draws,
 )
-from bayestf.numerics.likelihood.shared_draws import shared_draws
-from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, Precision
-from bayestf.numerics.solvers.remembering import RememberingSolver
+from bayestf.numerics.solvers.base import CovarianceSolver, ErrorValues, Layout, Precision, RememberingSolver
 from bayestf.numerics.solvers.simulation import simulate_effects
 from bayestf.numerics.spatial.kriging import ExactKriging, LocalKriging
 from bayestf.terms.design import Design

@@ -8,7 +8,7 @@ from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.prediction import random_parts
 from bayestf.engines.regression.fitted.residuals import spatial_errors
 from bayestf.engines.regression.generalized.laplace import WorkingFit
-from bayestf.numerics.spatial.spectral import RandomField
+from bayestf.numerics.spatial.kriging import RandomField
 
 _GROUPS = 16
 """The draws of a group share their frequencies; and in a posterior, the field's variance and range."""

@@ -26,8 +26,7 @@ from bayestf.engines.regression.fitted.prediction import (
 from bayestf.engines.regression.scenarios.field import FieldDraws, pieces
 from bayestf.engines.regression.scenarios.new_levels import NewLevels
 from bayestf.numerics.linalg import blas_threads
-from bayestf.responses.averages import averaged_mean, averaged_means
-from bayestf.responses.base import IDENTITY
+from bayestf.responses.base import IDENTITY, averaged_mean, averaged_means
 from bayestf.terms.design import Design
 
 

@@ -8,7 +8,7 @@ from scipy.special import stdtr
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, count, listing
-from bayestf.data.drivers.other_year import LEAST_GAIN, SHIFTS, of_other_year, wrong_year_words
+from bayestf.data.drivers.changes import LEAST_GAIN, SHIFTS, of_other_year, wrong_year_words
 from bayestf.engines.statespace.data.weather import covered_windows
 from bayestf.engines.statespace.inference.estimate import estimate, starting_points
 from bayestf.engines.statespace.inference.fitted import StateFitted

@@ -16,8 +16,7 @@ from bayestf.engines.statespace.model.written import Written
 from bayestf.inference.uncertainty import Band, fixed_rng, mixture_band
 from bayestf.io.columns import folded, label
 from bayestf.numerics.kalman.filter import Moments
-from bayestf.numerics.linalg import blas_threads
-from bayestf.numerics.rotation import nearest_rotation, varimax
+from bayestf.numerics.linalg import blas_threads, nearest_rotation, varimax
 from bayestf.reporting.words import band_name
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bayestf.core.arrays import Array
-from bayestf.core.free_variables import free_values, working_values
+from bayestf.core.hyper import free_values, working_values
 from bayestf.core.names import variable_name
 from bayestf.core.records import Sample
 from bayestf.engines.imported import Imported
@@ -16,7 +16,7 @@ from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import States, StateSpace
 from bayestf.inference.runs import each_draw
 from bayestf.numerics.kalman.filter import Kalman, along
-from bayestf.numerics.scores import scores_given
+from bayestf.numerics.linalg import scores_given
 from bayestf.terms.scores import effect_scores
 
 

@@ -14,14 +14,13 @@ from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.hyper import HyperSpace
 from bayestf.core.priors import Prior
 from bayestf.engines.statespace.data.multiseries import Observations
-from bayestf.engines.statespace.model.coordinates import Roots, Scales, WithDrivers, Working
+from bayestf.engines.statespace.model.coordinates import Roots, Scales, VarianceBlocks, WithDrivers, Working
 from bayestf.engines.statespace.model.diffuse import DiffuseStart
 from bayestf.engines.statespace.model.forcing import Forcing
 from bayestf.engines.statespace.model.linear import Assembly, Linear
 from bayestf.engines.statespace.model.specification import (
     VARIANCES,
 )
-from bayestf.engines.statespace.model.variances import VarianceBlocks
 from bayestf.numerics.kalman.filter import Kalman
 from bayestf.terms.sampled import require_integrable
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayestf as bt
-from bayestf.numerics.likelihood.tweedie import CompoundPoisson, log_series
+from bayestf.responses.tweedie import CompoundPoisson, log_series
 from tests.support import FIXTURES
 
 DATA = pd.read_csv(FIXTURES / "simulated_tweedie.csv")
