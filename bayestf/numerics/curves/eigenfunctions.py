@@ -252,5 +252,5 @@ def _cross_validate_sparse(sums: _Sums, roughness: Array, least: int, most: int)
             state = _improved(rest, state, smoothing, roughness, 6)
             for i, count in enumerate(counts):
                 loss[i] += _expected(held, state.cut(count, rest.counts.mean()))[2] + PRICE * count / FOLDS
-    option, count = np.unravel_index(losses.argmin(), losses.shape)
-    return float(options[option]), counts[count]
+    option, best = np.unravel_index(losses.argmin(), losses.shape)
+    return float(options[option]), counts[best]
