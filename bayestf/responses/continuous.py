@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.special import digamma, gammaln
 
 from bayestf.core.arrays import Array, Named, Tensor
@@ -45,9 +46,7 @@ class Gamma(ResponseDistribution):
         return [derivatives._replace(loglik=derivatives.loglik + shape * (np.log(shape) - digamma(shape)))]
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.gamma(self.weights * theta[0], scale=np.exp(eta) / (self.weights * theta[0]))
+        return scipy.stats.gamma(self.weights * theta[0], scale=np.exp(eta) / (self.weights * theta[0]))
 
     def simulate(self, eta: Array, theta: Array, rng: np.random.Generator) -> Array:
         """With a small shape, a draw can round to zero."""
@@ -88,9 +87,7 @@ class Gaussian(ResponseDistribution):
         return [Derivatives(-2 * loglik - 1, -2 * score, -2 * weight)]
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.norm(eta, theta[0] / np.sqrt(self.weights))
+        return scipy.stats.norm(eta, theta[0] / np.sqrt(self.weights))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "Normal", {"mu": eta, "sigma": named["scale"] / np.sqrt(self.weights)}
@@ -141,11 +138,8 @@ class StudentT(ResponseDistribution):
         return (theta[1] + 1) / self._parts(y, eta, theta)[2]
 
     def grad_parameters(self, y: Array, eta: Array, theta: Array) -> list[Derivatives]:
-        (error, width, total), df, derivatives = (
-            self._parts(y, eta, theta),
-            theta[1],
-            np.array(self.derivatives(y, eta, theta)),
-        )
+        error, width, total = self._parts(y, eta, theta)
+        df, derivatives = theta[1], np.array(self.derivatives(y, eta, theta))
         grad_weight = (df + 1) * width * (3 * error**2 - width) / total**3
         grad_width = np.array([0.5 * (derivatives[1] * error - 1), -derivatives[1] * width / total, grad_weight])
         grad_df = grad_width + df / (df + 1) * derivatives
@@ -153,9 +147,7 @@ class StudentT(ResponseDistribution):
         return [Derivatives(*2 * grad_width), Derivatives(*grad_df)]
 
     def scipy_distribution(self, eta: Array, theta: Any) -> Any:
-        from scipy import stats
-
-        return stats.t(theta[1], eta, theta[0] / np.sqrt(self.weights))
+        return scipy.stats.t(theta[1], eta, theta[0] / np.sqrt(self.weights))
 
     def graph(self, eta: Tensor, named: Named) -> tuple[str, dict[str, Tensor]]:
         return "StudentT", {"nu": named["df"], "mu": eta, "sigma": named["scale"] / np.sqrt(self.weights)}

@@ -14,10 +14,9 @@ from bayestf.core import limits
 from bayestf.core.errors import BayestfError, require_choice, require_flag, require_integer, warn
 from bayestf.core.forms import Adaptive, Form, Surface, Weights, from_text
 from bayestf.core.wording import worded
-from bayestf.data.drivers.outages import without_outages
 from bayestf.data.drivers.reach import Calendar, day_of_year, resolved_step
 from bayestf.data.drivers.readings import Values, read_dated, read_matrix
-from bayestf.data.drivers.record import Record
+from bayestf.data.drivers.record import Record, without_outages
 from bayestf.data.formula.expression import Source
 from bayestf.data.formula.modifier import Modifier
 from bayestf.io.columns import folded
@@ -25,7 +24,7 @@ from bayestf.io.dates import DateColumns
 from bayestf.io.table import as_list
 
 VARIATIONS = ("smooth", "identity", "diagonal", "ar1", "general", "multiplicative", "loading")
-_MAX_GAP = 3
+DEFAULT_MAX_GAP = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,9 +95,8 @@ class Driver:
             require_choice("ends", end, ("free", "zero"))
         self._set("ends", tuple(ends))
         require_choice("gaps", self.gaps, ("error", "interpolate", "climatology", "drop"))
-        require_choice(
-            "outside", self.outside, ("drop", "error") if isinstance(self, Matrix) else ("drop", "error", "zero")
-        )
+        outside_choices = ("drop", "error") if isinstance(self, Matrix) else ("drop", "error", "zero")
+        require_choice("outside", self.outside, outside_choices)
         if self.max_gap is not None:
             require_integer("max_gap", self.max_gap, 1, limits.TABLE_ROWS)
         require_flag("shrink", self.shrink)
@@ -127,7 +125,7 @@ class Driver:
 
     @property
     def longest_interpolated(self) -> int:
-        return self.max_gap or _MAX_GAP
+        return self.max_gap or DEFAULT_MAX_GAP
 
     def _check_sampling(self) -> None:
         is_sampled = isinstance(self.form, Adaptive | Weights)
@@ -141,7 +139,7 @@ class Driver:
 
     def _check_parts(self) -> None:
         self._set("by", () if self.by is None else tuple(as_list(self.by)))
-        names = [Modifier.parse(entry).name for entry in self.by]
+        names = [modifier.name for modifier in self.modifiers]
         if twice := [name for name in names if names.count(name) > 1]:
             raise BayestfError(f"by= has {twice[0]!r} twice.")
         if isinstance(self.form, Surface) and self.times:
@@ -153,10 +151,9 @@ class Driver:
 
     def without_modifier(self, driver: str) -> Self:
         """With none that is made from that driver."""
+        kept = tuple(entry for entry in self.by if folded(driver) not in map(folded, Modifier.parse(entry).columns))
         other = copy.copy(self)
-        other._set(
-            "by", tuple(own for own in self.by if folded(driver) not in map(folded, Modifier.parse(own).columns))
-        )
+        other._set("by", kept)
         return other
 
     def _check_variation(self) -> None:

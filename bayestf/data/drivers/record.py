@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError
+from bayestf.core.errors import BayestfError, listing
 from bayestf.io.dates import month_day, year_of
 
 DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
@@ -164,12 +164,8 @@ def _axis(distinct: Array, step: str) -> tuple[Array, Index]:
         place = week_numbers(distinct)
         return np.round(np.interp(np.arange(place[-1] + 1), place, distinct)).astype(int), place
     ticks = _ticks(distinct, step)
-    limits.require_at_most(
-        "Steps from the driver's first time to its last",
-        int(ticks[-1] - ticks[0]),
-        limits.TABLE_ROWS,
-        "Look for a mistyped date.",
-    )
+    steps, remedy = int(ticks[-1] - ticks[0]), "Look for a mistyped date."
+    limits.require_at_most("Steps from the driver's first time to its last", steps, limits.TABLE_ROWS, remedy)
     axis = np.arange(ticks[0], ticks[-1] + 1)
     if step in ("month", "year"):
         axis = (axis if step == "month" else (axis - 1970) * 12).astype("datetime64[M]").astype("datetime64[D]")
@@ -204,3 +200,21 @@ def build_record(name: str, times: Array, dated: bool, key: Index, keys: tuple[s
     record = Record(step, axis, keys, grid, states, inputs=input_grids)
     repeats = [record.name(*divmod(cell, len(axis))) for cell in np.unique(twice)[:7].tolist()]
     return replace(record, repeats=tuple(repeats))
+
+
+def without_outages(record: Record, name: str, longest: int) -> Record:
+    """With gaps of more steps marked as outside the record, so that the responses which need them are left out.
+
+    A response whose weather is all climatology says nothing about that weather.
+    """
+    edges = np.diff(np.pad(record.gaps, ((0, 0), (1, 1))).astype(np.int8))
+    (keys, starts), stops = np.nonzero(edges > 0), np.nonzero(edges < 0)[1]
+    is_long = stops - starts > longest
+    if not is_long.any():
+        return record
+    states, spans = record.states.copy(), []
+    for key, start, stop in zip(keys[is_long], starts[is_long], stops[is_long], strict=True):
+        states[key, start:stop] = Status.OUTSIDE
+        spans.append(f"{record.name(key, start)} to {record.name(key, stop - 1)}")
+    note = f"{name}: these gaps are too long to fill: {listing(spans, 3)}."
+    return replace(record, states=states, notes=(*record.notes, note))

@@ -89,9 +89,8 @@ def tensor_spline(x: Array, sizes: Sequence[int], *, centred: bool) -> Spline:
         roughness.append(np.pad(penalty / penalty[0], (2, 0)))
     total, across = np.add.outer(*roughness).ravel(), np.tile(roughness[1], sizes[0])
     order = np.argsort(total, kind="stable")[int(centred) :]
-    spline = Spline(
-        "te", knots, centre, np.pad(np.kron(*vectors)[:, order], ((0, 3), (0, 0))), total[order], across[order]
-    )
+    matrix = np.pad(np.kron(*vectors)[:, order], ((0, 3), (0, 0)))
+    spline = Spline("te", knots, centre, matrix, total[order], across[order])
     return spline.zeroed(spline(x).mean(axis=0)) if centred else spline
 
 
@@ -122,14 +121,12 @@ def _knots(kind: str, distinct: Array, size: int, period: float | None) -> Array
 
 
 def _functions(kind: str, knots: Array) -> "scipy.interpolate.PPoly":
-    from scipy.interpolate import BSpline, CubicSpline  # slow to import, and few models need it
-
     if kind == "ps":
-        return BSpline(knots, np.eye(len(knots) - 4), 3)
+        return scipy.interpolate.BSpline(knots, np.eye(len(knots) - 4), 3)
     if kind == "cr":
-        return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        return scipy.interpolate.CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
     values = np.eye(len(knots) - 1)
-    return CubicSpline(knots, np.vstack([values, values[0]]), bc_type="periodic")
+    return scipy.interpolate.CubicSpline(knots, np.vstack([values, values[0]]), bc_type="periodic")
 
 
 def _penalty(kind: str, knots: Array) -> Array:

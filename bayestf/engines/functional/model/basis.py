@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
 from bayestf.core.curves import Observed
 from bayestf.core.errors import BayestfError
 from bayestf.data.formula.splines import make_spline
-from bayestf.numerics.curves.eigenfunctions import Components, bends, on_a_grid, trapezoid
+from bayestf.numerics.curves.eigenfunctions import Components, bends, on_a_grid, trapezoid, with_own_positions
 from bayestf.numerics.curves.reduction import Reduced, reduce_curves
-from bayestf.numerics.curves.sparse_eigenfunctions import with_own_positions
 
 MOST_SPARSE = 10
 _SPLINES, _POINTS = 20, 101
@@ -49,9 +49,7 @@ class Basis:
         """Columns of values at the points, at other positions. Beyond the ends they stay level."""
         if np.array_equal(positions, self.points):
             return columns
-        from scipy.interpolate import CubicSpline
-
-        return CubicSpline(self.points, columns)(np.clip(positions, self.points[0], self.points[-1]))
+        return scipy.interpolate.CubicSpline(self.points, columns)(np.clip(positions, self.points[0], self.points[-1]))
 
     def reduce(self, curves: Observed, group: int) -> Reduced:
         centred = curves.less(self.at(curves.positions, self.means[group]))
@@ -78,17 +76,14 @@ def find_basis(curves: Observed, group: Index, least: int, most: int, *, constan
     most = max(min(most, most_components(curves)), least)
     if has_grid(curves):
         return _orthonormal(points, on_a_grid(curves, group, least, most), most, constant)
-    spline, most = (
-        make_spline("cr", points[:, None], min(len(points), _SPLINES), None, centred=False),
-        min(most, max(MOST_SPARSE, least)),
-    )
+    spline = make_spline("cr", points[:, None], min(len(points), _SPLINES), None, centred=False)
+    most = min(most, max(MOST_SPARSE, least))
     found = with_own_positions(curves, group, spline(points[:, None]), spline.roughness, least, most)
     if len(points) > limits.POSITIONS or curves.filled < 0.3:
         points = np.linspace(points[0], points[-1], _POINTS)
     values = spline(points[:, None])
-    return _orthonormal(
-        points, found._replace(means=found.means @ values.T, factor=values @ found.factor), most, constant
-    )
+    at_points = found._replace(means=found.means @ values.T, factor=values @ found.factor)
+    return _orthonormal(points, at_points, most, constant)
 
 
 def _orthonormal(points: Array, found: Components, most: int, constant: bool) -> Basis:
@@ -99,10 +94,8 @@ def _orthonormal(points: Array, found: Components, most: int, constant: bool) ->
         along, weakest = level.T @ factor, sd[-1]
         vectors, sd, _ = np.linalg.svd(factor - level @ along, full_matrices=False)
         kept = len(sd) - (len(sd) == most or sd[-1] < 0.7 * weakest)
-        vectors, sd = (
-            np.hstack([level, vectors[:, :kept]]),
-            np.append(max(np.linalg.norm(along), 0.1 * weakest), sd[:kept]),
-        )
+        vectors = np.hstack([level, vectors[:, :kept]])
+        sd = np.append(max(np.linalg.norm(along), 0.1 * weakest), sd[:kept])
     functions = vectors / root
     # The sign of the integral, or where that is near zero, of the value at the far end.
     lean = (level.T @ vectors)[0]

@@ -30,8 +30,7 @@ from bayestf.engines.regression.prediction.rows import Rows, rows_of
 from bayestf.engines.requests import PredictOptions
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
 from bayestf.numerics.linalg import blas_threads
-from bayestf.responses.averages import averaged_mean, averaged_means
-from bayestf.responses.base import IDENTITY, LOG
+from bayestf.responses.base import IDENTITY, LOG, averaged_mean, averaged_means
 from bayestf.terms.design import Design
 
 
