@@ -28,6 +28,11 @@ WIDE = 2.5
 OwnTerm = Callable[[pd.DataFrame], Tensor]
 
 
+def variable_name(name: str) -> str:
+    """netCDF takes a slash for a folder, and PyMC a double colon for a nested model."""
+    return name.replace("/", "÷").replace("::", ":")
+
+
 @dataclass(frozen=True, kw_only=True)
 class GraphOptions:
     collapsed: bool = False

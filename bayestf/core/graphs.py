@@ -20,9 +20,8 @@ from pytensor.tensor.rewriting.basic import register_canonicalize
 from bayestf.core import priors
 from bayestf.core.arrays import Array, Tensor
 from bayestf.core.errors import BayestfError
-from bayestf.core.graph_options import ADDED, DEPENDENT, KEY, PREDICTOR, PROPER
+from bayestf.core.graph_options import ADDED, DEPENDENT, KEY, PREDICTOR, PROPER, variable_name
 from bayestf.core.hyper import Hyper, free_variable
-from bayestf.core.names import variable_name
 
 
 class WithGradient(Op):

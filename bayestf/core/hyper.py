@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 from bayestf.core import priors
 from bayestf.core.arrays import Array, Named
 from bayestf.core.errors import BayestfError
-from bayestf.core.names import variable_name
+from bayestf.core.graph_options import variable_name
 from bayestf.core.priors import LKJ, PRIORS, HalfStudentT, LogUniform, Prior, logit_beta
 
 CORRELATION_LIMITS = (-16.0, 16.0)

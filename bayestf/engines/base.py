@@ -1,4 +1,4 @@
-"""`Engine`: what one kind of model supplies to `Fit` and `Draws`."""
+"""`Engine`: what one kind of model supplies to `Fit` and `Draws`, from its model and its `Posterior`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,7 +14,6 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, warn
 from bayestf.core.records import Sample
 from bayestf.data.drivers.kinds import AnyDriver
-from bayestf.engines.fitted import FittedModel
 from bayestf.engines.requests import PlotOptions, View
 from bayestf.inference.bootstrap import Resampler, bootstrap
 from bayestf.inference.crossval import CrossValidation, Holdout, cross_validate
@@ -22,6 +21,35 @@ from bayestf.inference.posterior import Posterior
 from bayestf.inference.runs import SERIAL, Run
 from bayestf.reporting.curves import Curve
 from bayestf.reporting.findings import Finding, Findings, reading_findings, sampling_findings
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """Each engine adds its model, and caches what it works out from the two."""
+
+    posterior: Posterior
+
+    @property
+    def sample(self) -> Sample | None:
+        return self.posterior.sample
+
+    @property
+    def is_posterior(self) -> bool:
+        """Whether its draws are a sampler's, and not a bootstrap's."""
+        return self.sample is not None and self.sample.is_posterior
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether its intervals are quantiles of draws, as some fits' are too."""
+        return self.sample is not None or self.posterior.draws is not None
+
+    def with_posterior(self, **changes: Any) -> Self:
+        return replace(self, posterior=replace(self.posterior, **changes))
+
+    def point_fit(self) -> Self:
+        """The fit that its draws started from."""
+        return self.with_posterior(sample=None, extension=None)
+
 
 T = TypeVar("T")
 F = TypeVar("F", bound=FittedModel)

@@ -13,7 +13,10 @@ import xarray as xr
 from bayestf.core import priors
 from bayestf.core.priors import Prior
 from bayestf.core.records import Sample
+from bayestf.data.drivers.kinds import DRIVERS, AnyDriver, Lags, Matrix
+from bayestf.data.drivers.record import Record
 from bayestf.inference.posterior import LatentFit, Posterior
+from bayestf.io.netcdf import as_plain
 
 
 class Stored(NamedTuple):
@@ -109,3 +112,54 @@ def _unpack_sample(stored: Stored, latent_names: Sequence[str], is_through_link:
             "ess": arrays["ess"].to_numpy(),
         }
     return Sample(hyper=hyper, latent=np.concatenate([np.empty((*hyper.shape[:2], 0)), *parts], axis=2), **options)
+
+
+def pack_drivers(drivers: Sequence[AnyDriver]) -> Stored:
+    groups = {}
+    for i, driver in enumerate(drivers):
+        record = driver.record
+        arrays = {"values": (("key", "step"), record.values), "states": (("key", "step"), record.states)}
+        arrays |= {f"input_{k}": (("key", "step"), grid) for k, grid in enumerate(record.inputs.values())}
+        groups[f"bayestf_driver_{i}"] = xr.Dataset(
+            arrays if isinstance(driver, Matrix) else arrays | {"times": ("step", record.times)}
+        )
+    return Stored({"drivers": [_pack_driver(driver) for driver in drivers]}, groups)
+
+
+def unpack_drivers(plain: dict[str, Any], groups: dict[str, xr.Dataset]) -> tuple[AnyDriver, ...]:
+    return tuple(
+        _unpack_driver(entry, groups[f"bayestf_driver_{i}"]) for i, entry in enumerate(plain.get("drivers", ()))
+    )
+
+
+def _pack_driver(driver: AnyDriver) -> dict[str, Any]:
+    options, record = driver.options(), driver.record
+    if isinstance(driver, Lags):
+        options["lags"] = list(driver.span)
+    return {
+        "kind": next(kind for kind, option in DRIVERS.items() if isinstance(driver, option)),
+        "options": {name: as_plain(value) for name, value in options.items()},
+        "step": record.step,
+        "keys": record.keys,
+        "inputs": list(record.inputs),
+        "notes": record.notes,
+        "doubts": record.doubts,
+        "positions": as_plain(record.times) if isinstance(driver, Matrix) else None,
+    }
+
+
+def _unpack_driver(entry: dict[str, Any], arrays: xr.Dataset) -> AnyDriver:
+    kind: Any = DRIVERS[entry["kind"]]
+    times = np.array(entry["positions"], dtype=object) if kind is Matrix else arrays["times"].to_numpy()
+    inputs = {name: arrays[f"input_{k}"].to_numpy() for k, name in enumerate(entry.get("inputs", ()))}
+    record = Record(
+        entry["step"],
+        times,
+        tuple(entry["keys"]),
+        arrays["values"].to_numpy(),
+        arrays["states"].to_numpy(),
+        notes=tuple(entry.get("notes", ())),
+        doubts=tuple(entry.get("doubts", ())),
+        inputs=inputs,
+    )
+    return kind(**{"frame" if kind is Matrix else "table": record}, **entry["options"])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, require_level, suggestion
+from bayestf.core.errors import BayestfError, suggestion
 from bayestf.inference.uncertainty import SampledUncertainty
 
 
@@ -33,7 +33,6 @@ def derive(
     plug_in: bool,
 ) -> pd.DataFrame:
     """`quantities` are those at the estimate, and then at each draw. Without `plug_in`, the estimate is their mean."""
-    require_level(level)
     if not callable(function):
         raise BayestfError('derive needs a function of the quantities by name, such as lambda p: p["temp"].sum().')
     at_estimate = function(next(quantities))

@@ -1,4 +1,4 @@
-"""When a curve acts, from draws of it: each position's probability, the windows' dates, and a distribution's parts."""
+"""When a curve acts: the features that its band sets apart from zero, and from its draws, probabilities and dates."""
 
 import itertools
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayestf.core.arrays import Array, Index
+from bayestf.inference.uncertainty import Band
 
 _EFFECT = 0.1
 """The share of a curve's largest value from which a position has an effect."""
@@ -13,6 +14,45 @@ _REACH = 0.25
 """A window reaches as far as the curve keeps this share of its peak."""
 LIKELY = 0.8
 """A window beyond the first is listed if some position of it has this probability."""
+
+
+def _signs(band: Band) -> Array:
+    return (band.lower > 0).astype(int) - (band.upper < 0)
+
+
+def stretches(band: Band) -> list[slice]:
+    """The runs of positions where the band lies on one side of zero."""
+    return runs(_signs(band))
+
+
+def runs(signs: Array) -> list[slice]:
+    """Of equal signs, other than zero."""
+    edges = [0, *(np.flatnonzero(np.diff(signs)) + 1), len(signs)]
+    return [slice(int(first), int(last)) for first, last in itertools.pairwise(edges) if signs[first]]
+
+
+def modes(band: Band) -> list[int]:
+    """The peaks above zero and the troughs below it, where the band excludes zero."""
+    signs, curve = _signs(band), band.estimate
+    higher_than_before = np.append(True, signs[1:] * np.diff(curve) > 0)
+    not_lower_than_next = np.append(signs[:-1] * np.diff(curve) <= 0, True)
+    return np.flatnonzero((signs != 0) & higher_than_before & not_lower_than_next).tolist()
+
+
+def carrying(curve: Array, sign: int, within: slice | None = None) -> slice:
+    """The shortest stretch that holds nine tenths of the largest sum that any stretch has, of this sign."""
+    first, last, _ = (within or slice(None)).indices(len(curve))
+    sums = np.append(0, np.cumsum(sign * curve[first:last]))
+    gains = np.triu(sums - sums[:, None])
+    starts, stops = np.nonzero(gains >= 0.9 * gains.max())
+    best = np.lexsort((-gains[starts, stops], stops - starts))[0]
+    return slice(first + int(starts[best]), first + int(stops[best]))
+
+
+def run_around(curve: Array, place: int) -> slice:
+    """The positions around this one at which the curve keeps its sign."""
+    others = np.flatnonzero(np.sign(curve) != np.sign(curve[place]))
+    return slice(int(others[others < place].max(initial=-1)) + 1, int(others[others > place].min(initial=len(curve))))
 
 
 class Place(NamedTuple):

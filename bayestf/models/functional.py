@@ -34,8 +34,13 @@ from bayestf.data.formula.parser import Formula
 from bayestf.engines.functional.data.curves import Curves
 from bayestf.engines.functional.data.subjects import Study, Subjects
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
-from bayestf.engines.functional.model.functional import Functional, FunctionalOptions, settle
-from bayestf.engines.functional.model.validity import require_identified, require_informed
+from bayestf.engines.functional.model.functional import (
+    Functional,
+    FunctionalOptions,
+    require_identified,
+    require_informed,
+    settle,
+)
 from bayestf.engines.functional.reporting import text
 from bayestf.inference import nuts
 from bayestf.inference.runs import Run, each_draw

@@ -21,9 +21,14 @@ from bayestf.core.wording import checked_labels
 from bayestf.data.drivers.kinds import AnyDriver, checked_drivers, names_of
 from bayestf.engines.statespace.data.multiseries import Observations
 from bayestf.engines.statespace.engine import StateEngine
-from bayestf.engines.statespace.inference import posteriors
 from bayestf.engines.statespace.inference.drivers import with_degrees
-from bayestf.engines.statespace.inference.estimate import at, default_starts, starting_points
+from bayestf.engines.statespace.inference.estimate import (
+    at,
+    default_starts,
+    fit_posterior,
+    sample_posterior,
+    starting_points,
+)
 from bayestf.engines.statespace.inference.fitted import StateFitted
 from bayestf.engines.statespace.model.coordinates import semidefinite
 from bayestf.engines.statespace.model.specification import VARIANCES
@@ -242,7 +247,7 @@ class MARSS(Model):
         if start is not None:
             first = model.inside(self._theta(start, starting_point(model)))
             points = itertools.chain([first], itertools.islice(points, starts - 1))
-        return posteriors.fit(model, self._settled.twin().model, points)
+        return fit_posterior(model, self._settled.twin().model, points)
 
     def at(self, values: Mapping[str, float]) -> Fit:
         """Take the model at given parameters, such as those of a fit in R.
@@ -273,7 +278,7 @@ class MARSS(Model):
         if not self._model.names:
             raise BayestfError("The model has no parameter to sample. fit().states() is its exact posterior.")
         best = self._estimate()
-        sample = posteriors.sample(self._settled, best, options, seed, run)
+        sample = sample_posterior(self._settled, best, options, seed, run)
         return StateEngine(StateFitted(replace(best, sample=sample), self._settled))
 
     def _graph(self, at: Any, options: GraphOptions) -> "pm.Model":

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayestf.core.errors import BayestfError
 from bayestf.core.wording import Wording, printable
-from bayestf.inference import features
+from bayestf.inference import timing
 from bayestf.inference.uncertainty import SkewedUncertainty
 from bayestf.reporting.curves import Curve, NamedBand
 from bayestf.reporting.words import table_text
@@ -45,10 +45,10 @@ def bands_table(bands: list[NamedBand]) -> pd.DataFrame:
             total = curve.total(None, None, 0.95)
             row |= {"total": total["estimate"].item(), "total_se": total["se"].item()}
         for column, band in (("windows", simultaneous), ("pointwise_windows", pointwise)):
-            stretches = curve.flagged(0.95, True) if curve.is_never_zero else features.stretches(band)
+            stretches = curve.flagged(0.95, True) if curve.is_never_zero else timing.stretches(band)
             row[column] = _flagged(stretches, curve.positions)
         is_rippled = isinstance(curve.uncertainty, SkewedUncertainty)
-        row["modes"] = curve.modes(0.95, True) if is_rippled else len(features.modes(simultaneous))
+        row["modes"] = curve.modes(0.95, True) if is_rippled else len(timing.modes(simultaneous))
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("band")
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing, require_choice, require_level, warn
 from bayestf.core.wording import worded, wording_in_use
-from bayestf.inference import features, timing
+from bayestf.inference import timing
 from bayestf.inference.uncertainty import Band, SkewedUncertainty
 
 if TYPE_CHECKING:
@@ -133,8 +133,8 @@ class Curve(ABC):
     def flagged(self, level: float, simultaneous: bool, fdr: float | None = None) -> list[slice]:
         """Where the band excludes zero, or by `fdr`."""
         if fdr is None and not self.is_never_zero:
-            return features.stretches(self.line(level, simultaneous))
-        return features.runs(timing.discoveries(timing.probabilities(self.draws), 1 - level if fdr is None else fdr))
+            return timing.stretches(self.line(level, simultaneous))
+        return timing.runs(timing.discoveries(timing.probabilities(self.draws), 1 - level if fdr is None else fdr))
 
     @property
     def known(self) -> Array:
@@ -152,7 +152,7 @@ class Curve(ABC):
     def modes(self, level: float, simultaneous: bool) -> int:
         """The mean of sampled windows or weights has ripples, so theirs are the windows that are flagged."""
         if not isinstance(self.uncertainty, SkewedUncertainty):
-            return len(features.modes(self.line(level, simultaneous)))
+            return len(timing.modes(self.line(level, simultaneous)))
         flagged = self.flagged(level, simultaneous)
         return sum(
             any(own.start <= window.end.estimate and window.start.estimate < own.stop for own in flagged)

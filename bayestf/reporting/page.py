@@ -49,7 +49,7 @@ class Picture:
     @cached_property
     def source(self) -> str:
         """With names in other scripts, an SVG whose text the reader's browser sets in its own fonts."""
-        from bayestf.reporting.plots.scripts import texts_in_other_scripts
+        from bayestf.reporting.plots.style import texts_in_other_scripts
 
         with self._drawn() as figure:
             kind, media = ("svg", "svg+xml") if texts_in_other_scripts(figure) else ("png", "png")
@@ -64,7 +64,7 @@ def _saved(figure: "Figure", kind: str, dpi: int) -> bytes:
     """Text stays text, so that it can be edited; and the same figure gives the same bytes."""
     import matplotlib
 
-    from bayestf.reporting.plots.scripts import use_installed_fonts
+    from bayestf.reporting.plots.style import use_installed_fonts
 
     use_installed_fonts(figure)
     buffer, undated = io.BytesIO(), {"png": "Software", "svg": "Date", "pdf": "CreationDate"}[kind]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayestf.core.errors import BayestfError, require_level
+from bayestf.core.errors import BayestfError
 from bayestf.inference import timing
 from bayestf.inference.timing import Place
 from bayestf.reporting.curves import Curve
@@ -37,7 +37,6 @@ def probability_table(curve: Curve) -> pd.DataFrame:
 
 
 def quantiles_table(curve: Curve, q: Any, level: float) -> pd.DataFrame:
-    require_level(level)
     shares = list(q) if isinstance(q, Iterable) else [q]
     if not all(isinstance(share, numbers.Real) and 0 < float(share) < 1 for share in shares):
         raise BayestfError(f"q must be numbers between 0 and 1, such as 0.5 for the median, not {q!r}.")
@@ -53,7 +52,6 @@ def peaks_of(curve: Curve) -> list[tuple[int, slice]]:
 
 
 def shares_table(curve: Curve, level: float) -> pd.DataFrame:
-    require_level(level)
     weights, places = curve.as_weights(), np.arange(len(curve.positions))
     peaks = peaks_of(curve)
     inside = np.array([(own.start <= places) & (places < own.stop) for _, own in peaks], float)

@@ -17,12 +17,12 @@ from bayestf.core.records import Sample
 from bayestf.core.wording import Wording, printable
 from bayestf.engines.base import resampled
 from bayestf.engines.hurdle.engine import HurdleEngine, two_seeds
-from bayestf.engines.regression.inference.calibration import calibrated
+from bayestf.engines.regression.inference.bootstrap import calibrated
 from bayestf.inference.runs import Folder, Run
 from bayestf.reporting.drivers.view import DriverView
 from bayestf.reporting.page import FIGURE_FORMATS
 from bayestf.results.calls.base import public
-from bayestf.results.calls.curves import CurveCalls
+from bayestf.results.calls.curves import CurveCalls, TimingCalls
 from bayestf.results.calls.estimates import EstimateCalls
 from bayestf.results.calls.plots import PlotCalls
 from bayestf.results.calls.scenarios import ScenarioCalls
@@ -30,7 +30,6 @@ from bayestf.results.calls.states import StateCalls
 from bayestf.results.calls.statistics import FitStatistics
 from bayestf.results.calls.surfaces import SurfaceCalls
 from bayestf.results.calls.tests import FitTests
-from bayestf.results.calls.timing import TimingCalls
 from bayestf.results.report import report_of, with_index, with_scenarios
 from bayestf.results.support import AnyEngine
 

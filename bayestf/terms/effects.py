@@ -9,8 +9,8 @@ import numpy as np
 
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
+from bayestf.core.graph_options import variable_name
 from bayestf.core.hyper import CORRELATION_LIMITS, Bounded, Hyper, sd_hyper, total_size
-from bayestf.core.names import variable_name
 from bayestf.core.priors import LKJ
 from bayestf.data.formula.coding import EffectsBlock
 from bayestf.numerics.correlation import PartialCorrelations

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
-from bayestf.core.names import variable_name
+from bayestf.core.graph_options import variable_name
 from bayestf.core.priors import HalfStudentT
 from bayestf.terms.random_curves import Departures
 

@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from bayestf.core.arrays import Array, Named, Pullback, Tensor
+from bayestf.core.graph_options import variable_name
 from bayestf.core.hyper import Hyper
-from bayestf.core.names import variable_name
 from bayestf.core.priors import LogNormal, LogUniform, Prior
 from bayestf.numerics.roughness import shrunk_variances
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayestf.core.arrays import Array, Index, Named, Pullback, Tensor
-from bayestf.core.names import variable_name
+from bayestf.core.graph_options import variable_name
 from bayestf.numerics.likelihood import prior_cov
 from bayestf.numerics.roughness import CurveBasis
 from bayestf.terms.base import Chosen, Term

@@ -13,8 +13,8 @@ import numpy as np
 
 from bayestf.core.arrays import Array, Index, Named, Pullback, Tensor
 from bayestf.core.errors import BayestfError
+from bayestf.core.graph_options import variable_name
 from bayestf.core.hyper import Hyper, sd_hyper, split_among
-from bayestf.core.names import variable_name
 from bayestf.core.priors import Beta, HalfNormal, LogNormal, Normal
 from bayestf.numerics.grouping import Grouping
 from bayestf.terms.base import Chosen, Term

@@ -12,7 +12,7 @@ import numpy as np
 from bayestf.core.arrays import Array, Tensor
 from bayestf.core.errors import BayestfError
 from bayestf.core.forms import Adaptive
-from bayestf.core.names import variable_name
+from bayestf.core.graph_options import variable_name
 from bayestf.numerics.roughness import CurveBasis, coarse_basis, shrunk_variances
 from bayestf.numerics.windows import shapes
 from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, WeightsPrior, weights_prior

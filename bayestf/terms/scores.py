@@ -7,8 +7,8 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayestf.core.arrays import Array
+from bayestf.core.graph_options import variable_name
 from bayestf.core.hyper import HyperSpace
-from bayestf.core.names import variable_name
 from bayestf.terms.effects import RandomTerm
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayestf as bt
-from bayestf.inference import features
+from bayestf.inference import timing
 from bayestf.inference.uncertainty import Band, NormalUncertainty
 from tests.support import daily, rainfall_model, small_model, small_tables, spring_model, yearly
 from validation.simulators.panels import PAPER, model_of
@@ -59,8 +59,8 @@ def test_simultaneous_band_of_independent_positions_is_sidaks():
 def test_windows_and_modes():
     curve = np.array([3, 2, 0.5, 2, 4, 3, 5, 2, -2, -3, -2, 0.9, 0.2])
     band = Band(curve, np.ones(13), curve - 1, curve + 1)
-    assert features.stretches(band) == [slice(0, 2), slice(3, 8), slice(8, 11)]
-    assert features.modes(band) == [0, 4, 6, 9]
+    assert timing.stretches(band) == [slice(0, 2), slice(3, 8), slice(8, 11)]
+    assert timing.modes(band) == [0, 4, 6, 9]
     fit = model_of(*PAPER.simulate(np.random.default_rng(0))).fit()
     windows = fit.windows()
     assert (fit.modes(), list(windows["sign"])) == (2, [1, 1])

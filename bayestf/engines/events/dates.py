@@ -18,7 +18,7 @@ from bayestf.engines.events.outlook import Outlook, Stretch
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import estimate_and_draws
 from bayestf.engines.regression.prediction.linear import random_parts
-from bayestf.engines.regression.prediction.new_levels import NewLevels
+from bayestf.engines.regression.prediction.random_draws import NewLevels
 from bayestf.inference.uncertainty import Band, SampledUncertainty
 from bayestf.terms.design import Design
 

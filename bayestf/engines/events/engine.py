@@ -17,9 +17,9 @@ from bayestf.data.formula.parser import quoted
 from bayestf.engines.events import prediction
 from bayestf.engines.events.alignment import HazardAlignment
 from bayestf.engines.events.checks import CHECKS
+from bayestf.engines.events.prediction import r_squared, residuals_table
 from bayestf.engines.events.reporting import text
 from bayestf.engines.events.resampling import EventHoldout, Years
-from bayestf.engines.events.residuals import r_squared, residuals_table
 from bayestf.engines.regression.engine import RegressionEngine
 from bayestf.engines.regression.inference.significance import curve_is_zero
 from bayestf.engines.regression.prediction.rows import Rows

@@ -1,4 +1,4 @@
-"""The predicted, summed and simulated days of events."""
+"""The predicted, summed and simulated days of events, and the fitted ones beside the observed."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,15 +9,18 @@ import scipy.sparse
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import distinct_warnings, warn
+from bayestf.core.errors import collected_warnings, distinct_warnings, warn
 from bayestf.engines.events.alignment import HazardAlignment
 from bayestf.engines.events.dates import Dates, HazardPredictor, pieces
 from bayestf.engines.events.outlook import Outlook
+from bayestf.engines.events.table import Events
 from bayestf.engines.regression.fitted.base import Fitted
+from bayestf.engines.regression.fitted.predictive import normal_scores
+from bayestf.engines.regression.fitted.residuals import rows_table
 from bayestf.engines.regression.prediction.linear import warn_of_extrapolation
 from bayestf.engines.regression.prediction.rows import Rows, rows_of
 from bayestf.engines.requests import PredictOptions
-from bayestf.inference.uncertainty import Band, SampledUncertainty
+from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
 from bayestf.io.columns import find_column
 
 _DOUBTFUL = 0.05
@@ -125,3 +128,23 @@ def simulated_days(fitted: Fitted, size: int, seed: int | None) -> pd.DataFrame:
             waits = (sums[:, None] < thresholds[:, of_row == stratum, None]).sum(axis=2)
             days[:, of_row == stratum] = outlook.first[stratum] + start + waits
     return pd.DataFrame(days.T, new.index, pd.RangeIndex(1, size + 1, name="simulation"))
+
+
+def residuals_table(fitted: Fitted) -> pd.DataFrame:
+    """A standardized residual places the day among those of a new event."""
+    with collected_warnings():
+        (dates,) = dates_of(fitted, [Rows(rows_of(fitted))], size=200)
+    events, of_row = dates.outlook.alignment.events, dates.outlook.strata.of_row
+    before = dates.chance_after(events.absent, of_row)
+    after = np.where(events.censored, 0, dates.chance_after(events.seen, of_row))
+    scores = -normal_scores(after + fixed_rng().random(len(of_row)) * (before - after))
+    days = dates.means[0, of_row]
+    columns = {"observed": events.observed, "fitted": days, "residual": events.observed - days, "standardized": scores}
+    return rows_table(fitted, columns)
+
+
+def r_squared(events: Events, residuals: pd.DataFrame) -> float:
+    """The share of the days' variance within series that the fit explains, without the years' own effects."""
+    observed = residuals["observed"]
+    within = observed - observed.groupby(events.rows.series_labels[0][events.used]).transform("mean")
+    return float(1 - (events.counts * residuals["residual"] ** 2).sum() / (events.counts * within**2).sum())

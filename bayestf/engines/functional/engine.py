@@ -71,7 +71,7 @@ class FunctionalEngine(Engine[FunctionalFitted]):
         return self.by_group(self.curves(None), lambda slope: slope.windows(level, True))
 
     def groups(self) -> dict[str, "xr.Dataset"]:
-        from bayestf.engines.functional.reporting.datasets import arviz_groups
+        from bayestf.engines.functional.storage import arviz_groups
 
         return arviz_groups(self.fitted)
 

@@ -1,4 +1,4 @@
-"""A functional regression's result to and from plain values. Its eigenfunctions are kept, and not found again."""
+"""A functional regression's result as ArviZ's groups, and to and from a file. That keeps its eigenfunctions."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,10 +7,13 @@ import numpy as np
 import xarray as xr
 
 from bayestf.core.curves import Observed
+from bayestf.core.graph_options import variable_name
 from bayestf.data.formula.parser import Formula
+from bayestf.engines.datasets import DRAWS, sample_groups
 from bayestf.engines.functional.data.curves import Curves
 from bayestf.engines.functional.data.subjects import Study, Subjects
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
+from bayestf.engines.functional.inference.tables import coefficients
 from bayestf.engines.functional.model.basis import Basis, Slope
 from bayestf.engines.functional.model.functional import Functional, FunctionalOptions
 from bayestf.engines.functional.model.joint import Settled
@@ -22,6 +25,31 @@ _CURVES = ("column", "at", "name", "transform")
 _OPTIONS = ("components", "constant", "smooth", "response_components", "kin", "null")
 _OBSERVED = ("positions", "counts", "place", "values", "correlation")
 _BASIS = ("points", "means", "functions", "variances", "noise", "smoothing")
+
+
+def arviz_groups(fitted: FunctionalFitted) -> dict[str, xr.Dataset]:
+    """A surface is too large to keep for each draw, so it is there as its coefficients."""
+    model, sample, subjects = fitted.model, fitted.sample, fitted.subjects
+    response, points = variable_name(fitted.response), model.cohort.response
+    if response in ("row", "unit", *DRAWS):
+        response += "_observed"
+    found = {"observed_data": xr.Dataset({response: ("row", points.values + subjects.offset[points.subject])})}
+    if sample is None:
+        return found
+    shape = sample.hyper.shape[:2]
+    names, places, shifts = coefficients(fitted)
+    named = {name: sample.latent[..., place] + shift for name, place, shift in zip(names, places, shifts, strict=True)}
+    named |= fitted.reported_draws
+    posterior = xr.Dataset({variable_name(name): (DRAWS, values) for name, values in named.items()})
+    own = sample.latent.reshape(*shape, *model.shape)[:, :, :, len(model.options.terms) :]
+    for g, suffix in enumerate(() if model.options.null else model.suffixes):
+        name, position = variable_name(fitted.name + suffix), f"{variable_name(fitted.name)}_position"
+        if fitted.scalar:
+            posterior[name] = ((*DRAWS, position), own[:, :, g, :, 0] @ model.settled.slope.functions.T)
+            posterior.coords[position] = fitted.curve_axis.to_numpy()
+        else:
+            posterior[name] = ((*DRAWS, "function", "response_component"), own[:, :, g])
+    return found | sample_groups(sample, posterior, response, "unit", subjects.units)
 
 
 def _arrays(values: dict[str, Any]) -> xr.Dataset:

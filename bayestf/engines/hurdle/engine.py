@@ -12,8 +12,15 @@ from scipy.special import chdtrc
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, collected_warnings
 from bayestf.core.records import TestResult
-from bayestf.engines.hurdle.curves import OnTheMean, overall_curve
-from bayestf.engines.hurdle.prediction import HurdleHoldout, Parts, overall_field, overall_prediction, overall_residuals
+from bayestf.engines.hurdle.prediction import (
+    HurdleHoldout,
+    OnTheMean,
+    Parts,
+    overall_curve,
+    overall_field,
+    overall_prediction,
+    overall_residuals,
+)
 from bayestf.engines.regression.engine import RegressionEngine
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import derive_from

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from bayestf.core.wording import worded
 from bayestf.engines.regression.reporting.parts import DriverParts
 from bayestf.inference.timing import LIKELY
-from bayestf.reporting.drivers.dates import stretch_words
-from bayestf.reporting.drivers.prose import dates_words
+from bayestf.reporting.drivers.prose import dates_words, stretch_words
 from bayestf.reporting.drivers.sections import driver_section
 from bayestf.reporting.drivers.view import DriverView
 from bayestf.reporting.page import Block, Contents, Report, Section

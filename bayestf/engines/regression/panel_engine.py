@@ -20,8 +20,14 @@ from bayestf.engines.regression.fitted.comparison import same_rows, units_in_dat
 from bayestf.engines.regression.fitted.residuals import rows_table
 from bayestf.engines.regression.prediction.attribution import Combine, attributable_table, why_not_attributable
 from bayestf.engines.regression.prediction.means import mean_draws, predictors_of, summed_means
-from bayestf.engines.regression.prediction.rows import Rows, groups_of, in_every_period, rows_of, weights_of
-from bayestf.engines.regression.prediction.scenario import changed_rows
+from bayestf.engines.regression.prediction.rows import (
+    Rows,
+    changed_rows,
+    groups_of,
+    in_every_period,
+    rows_of,
+    weights_of,
+)
 from bayestf.engines.regression.reporting import tables
 from bayestf.engines.regression.reporting.parts import DriverParts
 from bayestf.engines.regression.reporting.surfaces import SurfaceView, surface_of

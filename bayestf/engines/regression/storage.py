@@ -9,7 +9,6 @@ from bayestf.core.forms import ARMA, Matern, from_text
 from bayestf.data.event import Event
 from bayestf.data.formula.parser import Formula
 from bayestf.data.formula.splines import Spline
-from bayestf.engines.driver_storage import pack_drivers, unpack_drivers
 from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.data.description import Description
 from bayestf.engines.regression.fitted.base import Fitted
@@ -17,7 +16,16 @@ from bayestf.engines.regression.inference.posteriors import completed
 from bayestf.engines.regression.model.settings import Settings
 from bayestf.engines.regression.model.variables import LATENT_ERROR, latent_variables
 from bayestf.engines.regression.specification import Specification
-from bayestf.engines.storage import Stored, pack_posterior, pack_priors, picked, unpack_posterior, unpack_priors
+from bayestf.engines.storage import (
+    Stored,
+    pack_drivers,
+    pack_posterior,
+    pack_priors,
+    picked,
+    unpack_drivers,
+    unpack_posterior,
+    unpack_priors,
+)
 from bayestf.io.netcdf import as_plain, pack_table, unpack_table
 
 _DESCRIPTION = (

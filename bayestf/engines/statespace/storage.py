@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayestf.core.names import variable_name
-from bayestf.engines.driver_storage import pack_drivers, unpack_drivers
+from bayestf.core.graph_options import variable_name
 from bayestf.engines.statespace.data.axis import TimeAxis
 from bayestf.engines.statespace.data.multiseries import Covariates, Observations
 from bayestf.engines.statespace.inference.fitted import StateFitted
 from bayestf.engines.statespace.model.written import Written
-from bayestf.engines.storage import Stored, pack_posterior, pack_priors, picked, unpack_posterior, unpack_priors
+from bayestf.engines.storage import (
+    Stored,
+    pack_drivers,
+    pack_posterior,
+    pack_priors,
+    picked,
+    unpack_drivers,
+    unpack_posterior,
+    unpack_priors,
+)
 
 _AXIS = ("name", "kind", "origin", "step", "size", "labels")
 _ARRAYS = {"theta": ("hyperparameter",), "optima": ("optimum", "entry"), "draws": ("fit_draw", "hyperparameter")}

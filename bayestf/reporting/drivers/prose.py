@@ -1,5 +1,6 @@
 """What a driver's curve shows, in sentences. The first stands alone."""
 
+import calendar
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,14 +8,46 @@ import numpy as np
 from bayestf.core.errors import joined
 from bayestf.core.records import TestResult
 from bayestf.core.wording import worded
-from bayestf.data.drivers.kinds import step_word, subject_words
-from bayestf.inference import features
+from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word, subject_words
+from bayestf.data.drivers.reach import calendar_dates
+from bayestf.inference import timing
 from bayestf.inference.timing import LIKELY, DatedWindow, Place, quantile_places
 from bayestf.inference.uncertainty import Band
-from bayestf.reporting.drivers.dates import position_words, stretch_words
 from bayestf.reporting.drivers.view import DriverView
 from bayestf.reporting.timing import peaks_of, shares_table
-from bayestf.reporting.words import chance_words
+from bayestf.reporting.words import chance_words, year_words
+
+
+def _date(day: int, *, whole_months: bool, with_year: bool) -> str:
+    month, day_of_month = map(int, str(calendar_dates(2001, np.array(day % 365)))[5:].split("-"))
+    text = calendar.month_name[month] if whole_months else f"{day_of_month} {calendar.month_name[month]}"
+    return f"{text} of {year_words(day // 365)}" if with_year else text
+
+
+def stretch_words(driver: AnyDriver, stretch: slice) -> str:
+    """Such as "from June to November of the same year", or "at lags 0 to 3 (days)"."""
+    labels = driver.labels[stretch]
+    if not isinstance(driver, Window):
+        span = f" {labels[0]}" if len(labels) == 1 else f"s {labels[0]} to {labels[-1]}"
+        return f"at lag{span} ({step_word(driver)}s)" if isinstance(driver, Lags) else f"at position{span}"
+    window = driver.calendar
+    first, last = window.starts[stretch.start], window.ends[stretch.stop - 1]
+    months, dated = window.step == "month", window.first < 0 or window.last >= 365
+    end = _date(last, whole_months=months, with_year=dated)
+    if len(labels) == 1 and window.step != "week":
+        return f"{'in' if months else 'on'} {end}"
+    return f"from {_date(first, whole_months=months, with_year=first // 365 != last // 365)} to {end}"
+
+
+def position_words(driver: AnyDriver, place: int) -> str:
+    """Such as "3 May", "the week of 3 May" or "lag 4"."""
+    if not isinstance(driver, Window):
+        return f"{'lag' if isinstance(driver, Lags) else 'position'} {driver.labels[place]}"
+    window = driver.calendar
+    date = _date(
+        window.starts[place], whole_months=window.step == "month", with_year=not 0 <= window.starts[place] < 365
+    )
+    return f"the week of {date}" if window.step == "week" else date
 
 
 def driver_finding(curve: DriverView, test: TestResult | None) -> list[str]:
@@ -49,7 +82,7 @@ def _without_dates(curve: DriverView, is_related: bool) -> str:
 def _banded_finding(curve: DriverView, is_related: bool) -> list[str]:
     """The overall effect and the stretches that carry it; then where it is clearest, and how sure that is."""
     band = curve.band(0.95, True)
-    sure = bool(features.stretches(band))
+    sure = bool(timing.stretches(band))
     if not sure and is_related:
         band = curve.band(0.95)
     overall = f"the whole window, {curve.more} goes with {curve.effect_words(slice(None))}."
@@ -69,7 +102,7 @@ def _banded_finding(curve: DriverView, is_related: bool) -> list[str]:
         sentences.append(
             f"The timing is uncertain: no {step_word(curve.driver)} stands out under the simultaneous band."
         )
-    elif (clearest := features.stretches(band)) != sorted(carried, key=lambda stretch: stretch.start):
+    elif (clearest := timing.stretches(band)) != sorted(carried, key=lambda stretch: stretch.start):
         sentences.append(f"The evidence is clearest {joined([stretch_words(curve.driver, own) for own in clearest])}.")
 
     return sentences
@@ -79,8 +112,8 @@ def _carrying(curve: DriverView, band: Band) -> list[slice]:
     """The whole stretches around those that the band sets apart from zero. That of a clear total comes first."""
     values, total = np.where(curve.uninformed, 0, band.estimate), curve.summed(slice(None), 0.95)
     found: list[slice] = []
-    for clear in features.stretches(band):
-        own = features.carrying(values, np.sign(values[clear.start]), features.run_around(values, clear.start))
+    for clear in timing.stretches(band):
+        own = timing.carrying(values, np.sign(values[clear.start]), timing.run_around(values, clear.start))
         own = slice(min(own.start, clear.start), max(own.stop, clear.stop))
         if found and own.start < found[-1].stop:
             earlier = found.pop()
@@ -88,7 +121,7 @@ def _carrying(curve: DriverView, band: Band) -> list[slice]:
         found.append(own)
     sign = int(total.lower[0] > 0) - int(total.upper[0] < 0)
     if sign and not any(sign * values[own].sum() > 0 for own in found):
-        found.append(features.carrying(values, sign))
+        found.append(timing.carrying(values, sign))
     return sorted(found, key=lambda own: (sign * values[own].sum() < 0, -abs(values[own].sum())))
 
 

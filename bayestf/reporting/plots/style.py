@@ -1,21 +1,54 @@
 """What all figures share: colours, grids of panels, and legends."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 import matplotlib
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from bayestf.core.errors import BayestfError
-from bayestf.reporting.plots.scripts import use_installed_fonts
 
+_FIRST_OTHER, _FIRST_SYMBOL, _LAST_SYMBOL = 0x0590, 0x1D00, 0x2BFF
+"""Latin, Greek and Cyrillic come before the first; accented letters and symbols lie between the other two."""
 BLUE, ORANGE, GREY = "#0b5c99", "#c85200", "#666666"
 MOST_PANELS = 12
+
+
+def _other_letters(text: str) -> frozenset[str]:
+    return frozenset(c for c in text if ord(c) >= _FIRST_OTHER and not _FIRST_SYMBOL <= ord(c) <= _LAST_SYMBOL)
+
+
+def texts_in_other_scripts(figure: Figure) -> list[Text]:
+    return [text for text in figure.findobj(Text) if _other_letters(text.get_text())]
+
+
+def use_installed_fonts(figure: Figure) -> None:
+    """Where no font of this machine has a letter, Matplotlib warns of it."""
+    for text in texts_in_other_scripts(figure):
+        text.set_fontfamily([*text.get_fontfamily(), *_families_with(_other_letters(text.get_text()))])
+
+
+def _families_with(letters: frozenset[str]) -> Iterator[str]:
+    for font in font_manager.fontManager.ttflist:
+        if letters and "Last" not in font.name and (found := letters & _letters_of(font.fname)):
+            letters -= found
+            yield font.name
+
+
+@cache
+def _letters_of(path: str) -> frozenset[str]:
+    with contextlib.suppress(OSError, RuntimeError):  # a font that was removed, or has no outlines
+        return frozenset(map(chr, font_manager.get_font(path).get_charmap()))
+    return frozenset()
 
 
 def style() -> AbstractContextManager[Any]:

@@ -9,8 +9,7 @@ from bayestf.engines.functional.engine import FunctionalEngine
 from bayestf.engines.functional.inference import tables as subject_tables
 from bayestf.engines.regression.engine import RegressionEngine
 from bayestf.engines.regression.fitted.parameters import variation_table
-from bayestf.engines.regression.fitted.residuals import ljung_box_table, weights_table
-from bayestf.engines.regression.fitted.variograms import variogram_table
+from bayestf.engines.regression.fitted.residuals import ljung_box_table, variogram_table, weights_table
 from bayestf.engines.regression.generalized.laplace import WorkingFit
 from bayestf.engines.statespace.engine import StateEngine
 from bayestf.engines.statespace.inference import tables as state_tables

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import bayestf as bt
-from bayestf.engines.events import spells
+from bayestf.engines.events import alignment
 from bayestf.engines.regression.inference.significance import curve_is_zero
 from tests.engines.events.cases import fitted, model, tables, weekly
 from tests.support import FIXTURES
@@ -132,7 +132,7 @@ def test_the_individuals_of_a_year_are_not_independent_weather():
 
 
 def test_sampled_days_stand_for_all(monkeypatch):
-    monkeypatch.setattr(spells, "MOST_DAYS", 450)
+    monkeypatch.setattr(alignment, "MOST_DAYS", 450)
     thin, whole = model().fit(), fitted().total()
     assert "Days without an event are sampled" in thin.summary()
     assert len(thin._engine.fitted.model.panel.y) < 0.6 * len(fitted()._engine.fitted.model.panel.y)

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 import bayestf as bt
-from bayestf.inference.features import carrying
+from bayestf.inference.timing import carrying
 from bayestf.reporting.drivers.prose import driver_finding
 from tests.support import DATA, SMALL, daily, small_model, small_tables, spring_model, survey_table
 from validation.simulators.panels import model_of

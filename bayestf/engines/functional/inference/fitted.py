@@ -9,7 +9,7 @@ import scipy.linalg
 
 from bayestf.core.arrays import Array, Index, thinned
 from bayestf.core.errors import BayestfError, suggestion
-from bayestf.engines.fitted import FittedModel
+from bayestf.engines.base import FittedModel
 from bayestf.engines.functional.data.subjects import Subjects
 from bayestf.engines.functional.inference.estimate import hyper_cov
 from bayestf.engines.functional.model.functional import Functional

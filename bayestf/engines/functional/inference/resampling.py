@@ -10,9 +10,8 @@ from bayestf.core.errors import BayestfError, require_choice
 from bayestf.engines.functional.inference.estimate import estimate, hyper_normals
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
 from bayestf.engines.functional.inference.prediction import expected
-from bayestf.engines.functional.model.functional import Functional, Group, settle
+from bayestf.engines.functional.model.functional import Functional, Group, require_informed, settle
 from bayestf.engines.functional.model.stages import choose_functions
-from bayestf.engines.functional.model.validity import require_informed
 from bayestf.inference.bootstrap import BOOTSTRAP_KINDS, Resampler
 from bayestf.inference.crossval import Holdout, count_folds
 from bayestf.inference.posterior import Posterior

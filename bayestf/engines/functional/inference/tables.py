@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array, Index
-from bayestf.core.errors import BayestfError, require_level, suggestion
+from bayestf.core.errors import BayestfError, suggestion
 from bayestf.engines.functional.inference.estimate import hyper_normals
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
 from bayestf.engines.functional.inference.prediction import expected, points_table
@@ -32,7 +32,6 @@ def coefficients(fitted: FunctionalFitted) -> tuple[list[str], Array, Array]:
 
 
 def params_table(fitted: FunctionalFitted, level: float) -> pd.DataFrame:
-    require_level(level)
     model = fitted.model
     names, places, shifts = coefficients(fitted)
     first = fitted.uncertainty().of_combinations(np.eye(int(np.prod(model.shape)))[places], level)
@@ -113,7 +112,6 @@ def scores_table(fitted: FunctionalFitted) -> pd.DataFrame:
 
 
 def denoised_table(fitted: FunctionalFitted, wanted: object, level: float) -> pd.DataFrame:
-    require_level(level)
     known, basis = fitted.subjects.labels, fitted.model.settled.basis
     labels = known if wanted is None else tuple(map(label, as_list(wanted)))
     if ((chosen := places(labels, known)[:-1]) < 0).any():

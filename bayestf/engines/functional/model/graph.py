@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from bayestf.core.arrays import Array, Tensor
 from bayestf.core.curves import Observed
 from bayestf.core.errors import BayestfError
-from bayestf.core.graph_options import OwnTerm, model_key
+from bayestf.core.graph_options import OwnTerm, model_key, variable_name
 from bayestf.core.graphs import (
     WithGradient,
     correlation_factor,
@@ -23,7 +23,6 @@ from bayestf.core.graphs import (
     one_by_one,
     working,
 )
-from bayestf.core.names import variable_name
 from bayestf.engines.functional.model.basis import WIDEST, Basis
 from bayestf.engines.functional.model.functional import Functional
 from bayestf.engines.functional.model.joint import JointModel, ScoreCovariance

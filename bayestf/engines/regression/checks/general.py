@@ -10,8 +10,7 @@ from bayestf.engines.regression.checks.remedies import autocorrelated, either, s
 from bayestf.engines.regression.checks.responses import family_findings
 from bayestf.engines.regression.checks.shape import shape_findings
 from bayestf.engines.regression.checks.spatial import additive_findings
-from bayestf.engines.regression.checks.structure import structure_findings
-from bayestf.engines.regression.checks.weights import weight_findings
+from bayestf.engines.regression.checks.structure import structure_findings, weight_findings
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.residuals import DOMINANT, weights_table
 from bayestf.engines.regression.fitted.separation import separation_findings

@@ -8,8 +8,13 @@ from bayestf.engines.regression.checks.remedies import alike_within_periods, eit
 from bayestf.engines.regression.covariances.spatial import NU_LIMITS, SpatialErrors
 from bayestf.engines.regression.data.sites import is_in_degrees
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.fitted.residuals import field_names, ljung_box_table, practical_range
-from bayestf.engines.regression.fitted.variograms import coordinate_names, neighbour_correlation
+from bayestf.engines.regression.fitted.residuals import (
+    coordinate_names,
+    field_names,
+    ljung_box_table,
+    neighbour_correlation,
+    practical_range,
+)
 from bayestf.engines.regression.inference import diagnostics
 from bayestf.reporting.findings import ALARM, Finding
 

@@ -1,4 +1,4 @@
-"""Where a model asks more than its data can tell: random terms, rational lags and ARMA errors."""
+"""Where a model asks more than its data can tell: random terms, rational lags, ARMA errors, weights and loadings."""
 
 from collections.abc import Iterator
 
@@ -9,8 +9,11 @@ from bayestf.core.errors import count, listing
 from bayestf.engines.regression.checks.remedies import either, sampling
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.parameters import params_table
+from bayestf.engines.regression.inference.estimate import estimate
+from bayestf.engines.regression.model.variables import loading_variables
 from bayestf.io.columns import same_partition
-from bayestf.reporting.findings import Finding
+from bayestf.reporting.findings import ALARM, Finding
+from bayestf.terms.driver_curve import DriverCurve
 from bayestf.terms.effects import FormulaEffects
 from bayestf.terms.random_curves import General, Multiplicative, PerPosition, RandomCurve
 from bayestf.terms.rational import RationalLag
@@ -123,4 +126,35 @@ def _rational(fit: Fitted, lag: RationalLag) -> Iterator[Finding]:
             "edge",
             f"The rational lag of {lag.name!r} has not died away by its last lag: {share:.0%} of it lies beyond.",
             "Give the driver more lags.",
+        )
+
+
+def weight_findings(fitted: Fitted) -> Iterator[Finding]:
+    if weighted := [term for term in fitted.model.panel.design.drivers.values() if term.is_weights]:
+        twin = fitted.model.twin()
+        smooth = Fitted(estimate(twin, "reml"), fitted.alignment, twin)
+        for term in weighted:
+            yield from _opposite_signs(fitted, smooth, term)
+    for name, (_, sd) in loading_variables(fitted.model).items():
+        if np.median(fitted.draws[:, sd.where]) > 2:
+            yield Finding(
+                "large-variation",
+                f"The series' effects of {name!r} all but cancel. A loading is a ratio to their mean, so the loadings "
+                "and the mean curve say little.",
+                'Read each series\' own curve, with curve(series=...), or use vary="smooth".',
+            )
+
+
+def _opposite_signs(fitted: Fitted, smooth: Fitted, term: DriverCurve) -> Iterator[Finding]:
+    sign = np.sign(fitted.latent.mean[fitted.model.panel.design.slices[term.name]].sum())
+    band = smooth.curve_uncertainty(term.name, term.positions()).band(1 - ALARM)
+    # A smooth curve overshoots beside a sharp peak, so a small dip is no sign.
+    is_large = np.abs(band.estimate) > 0.25 * np.abs(band.estimate).max()
+    opposite = (np.maximum(sign * band.lower, sign * band.upper) < 0) & is_large & ~term.uninformed
+    if opposite.any():
+        yield Finding(
+            "opposite-signs",
+            f"Weights give {term.name!r} one sign throughout, but a smooth curve has the other sign around "
+            f"{term.labels[np.abs(band.estimate * opposite).argmax()]}.",
+            "Use form=bt.Adaptive(), which allows both signs.",
         )

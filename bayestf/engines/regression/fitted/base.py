@@ -15,13 +15,12 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice, suggestion
 from bayestf.data.drivers.kinds import AnyDriver
 from bayestf.data.formula.modifier import Modifier
-from bayestf.engines.fitted import FittedModel
+from bayestf.engines.base import FittedModel
 from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.fitted.given import Given, require_known
-from bayestf.engines.regression.inference.averaging import averaged, averaged_curves
+from bayestf.engines.regression.inference.averaging import averaged, averaged_curves, carried_cov, hyper_slopes, widens
 from bayestf.engines.regression.inference.estimate import hyper_cov
 from bayestf.engines.regression.inference.nearby import Nearby, is_worthwhile
-from bayestf.engines.regression.inference.widening import carried_cov, hyper_slopes, widens
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import loading_variables, random_variables, split_draws

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayestf.core.arrays import Array, in_pieces
-from bayestf.core.errors import BayestfError, require_level, suggestion
+from bayestf.core.errors import BayestfError, suggestion
 from bayestf.core.hyper import Bounded, Signed
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.model.variables import loading_variables
@@ -16,7 +16,6 @@ from bayestf.reporting.curves import on_scale
 
 
 def params_table(fitted: Fitted, level: float, scale: str = "link") -> pd.DataFrame:
-    require_level(level)
     names = fitted.model.panel.design.fixed_names
     coefficients = fitted.uncertainty().select(slice(0, len(names))).band(level).table(pd.Index(names))
     coefficients, draws = on_scale(coefficients, scale, bool(fitted.link.ratio_words)), fitted.reported_draws
@@ -70,7 +69,6 @@ def _delta_method(fitted: Fitted, level: float) -> Band:
 
 
 def effects_table(fitted: Fitted, group: str | None, level: float) -> pd.DataFrame:
-    require_level(level)
     groups = list(dict.fromkeys(term.group for term in fitted.model.effects))
     if not groups:
         raise BayestfError("The formula has no random effects. A series' own curve is curve(name, series=...).")

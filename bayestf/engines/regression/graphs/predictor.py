@@ -12,9 +12,8 @@ import pytensor.tensor as pt
 
 from bayestf.core.arrays import Array, Named, Tensor
 from bayestf.core.errors import BayestfError
-from bayestf.core.graph_options import WIDE, GraphOptions
+from bayestf.core.graph_options import WIDE, GraphOptions, variable_name
 from bayestf.core.graphs import Shifted, Whitened, dims, no_prior_draws, one_by_one
-from bayestf.core.names import variable_name
 from bayestf.core.priors import Normal
 from bayestf.engines.regression.graphs.rows import GraphRows
 from bayestf.engines.regression.model.columns import PlacedTerm

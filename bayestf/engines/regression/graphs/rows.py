@@ -8,9 +8,8 @@ import pandas as pd
 
 from bayestf.core.arrays import Array, Index, Tensor
 from bayestf.core.errors import BayestfError
-from bayestf.core.graph_options import GraphOptions
+from bayestf.core.graph_options import GraphOptions, variable_name
 from bayestf.core.graphs import data
-from bayestf.core.names import variable_name
 from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import latent_variables

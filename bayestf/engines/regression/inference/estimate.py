@@ -13,8 +13,9 @@ from bayestf.core.priors import LKJ, LogNormal
 from bayestf.engines.regression.generalized.laplace import WorkingFit
 from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.inference import gcv
-from bayestf.engines.regression.inference.averaging import averaged, averaged_curves
-from bayestf.engines.regression.inference.widening import (
+from bayestf.engines.regression.inference.averaging import (
+    averaged,
+    averaged_curves,
     carried_cov,
     carried_entries,
     degrees_of_freedom,

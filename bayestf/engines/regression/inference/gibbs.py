@@ -6,6 +6,7 @@ family the curves see the working model around a first estimate, and the rest ha
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -16,21 +17,75 @@ from bayestf.core.arrays import Array
 from bayestf.core.records import Sample
 from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.generalized.posterior import JointPosterior
-from bayestf.engines.regression.inference.curve_likelihood import (
-    curve_likelihood,
-    freed,
-    log_noise_of,
-    residual_scores,
-    sampler_of,
-)
-from bayestf.engines.regression.model.conditional import Conditional
+from bayestf.engines.regression.model.conditional import Conditional, Freed
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import at_mean_of
 from bayestf.inference import gibbs, nuts
+from bayestf.inference.curve_sampler import CurveLikelihood, CurveSampler
 from bayestf.inference.runs import Run
 from bayestf.inference.target import Target
 from bayestf.numerics.windows.blocks import acceptance_of
+from bayestf.responses.base import LOGIT
 from bayestf.terms.loadings import SD_PRIOR
+
+
+def sampler_of(model: Regression, log_noise: float) -> CurveSampler:
+    return CurveSampler({name: own.prior for name, own in model.sampled.items()}, log_noise)
+
+
+def curve_likelihood(
+    model: Regression, fit: Conditional, of_series: Mapping[str, Array]
+) -> tuple[CurveLikelihood, Array]:
+    """With the matrix (rows, rank) from the response to t. `fit` may be given any curves; `of_series` has loadings."""
+    basis = np.hstack(
+        [
+            own.basis_given(of_series[name][model.panel.design.series]) if name in of_series else own.basis
+            for name, own in model.sampled.items()
+        ]
+    )
+    solved = fit.marginal_solve(basis)
+    score = residual_scores(fit) @ basis + fit.columns.signal @ solved
+    likelihood = CurveLikelihood.of(
+        basis.T @ solved, score, {name: own.loadings for name, own in model.sampled.items()}
+    )
+    return likelihood, solved @ likelihood.whitening
+
+
+def residual_scores(fit: Conditional) -> Array:
+    """Π times the response, less the curves that the fit is given."""
+    return fit.precision.solve(fit.residuals[:, None])[:, 0]
+
+
+def log_noise_of(model: Regression, z: Array) -> float:
+    """Of the variance that signal-to-noise ratios refer to."""
+    return math.log(model.errors.best_average(model.errors.values(z)[0])[1])
+
+
+def attenuation(model: Regression, covariances: Mapping[str, Array]) -> float:
+    """By how much to shrink first estimates of the curves, with these covariances, before a working model is made.
+
+    A curve that all but separates 0/1 outcomes is very uncertain, and the rows say nothing around it. The factor is
+    that by which a normal error flattens the logistic curve (Zeger, Liang and Albert, 1988).
+    """
+    if model.distribution is None or model.distribution.link != LOGIT:
+        return 1.0
+    variance = 0.0
+    for name, cov in covariances.items():
+        own = model.sampled[name]
+        variance += np.vdot(np.atleast_2d(np.cov(own.basis.T)), own.loadings @ cov @ own.loadings.T)
+    return 1 / math.sqrt(1 + 0.346 * variance)
+
+
+def freed(sampler: CurveSampler, scores: Array) -> Freed | None:
+    """The adaptive curves' heights, which can be integrated out again. `scores` lead from the response to t."""
+    if (adaptive := sampler.adaptive()) is None:
+        return None
+    precision, seen = adaptive
+    values, vectors = np.linalg.eigh(precision)
+    return Freed(
+        scores @ (vectors * np.sqrt(np.maximum(1 - values, 0))),
+        scores @ (sampler.left_by(list(sampler.curves)) - precision @ seen),
+    )
 
 
 class RegressionChain(gibbs.PosteriorChain):

@@ -12,19 +12,18 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.engines.regression.inference.curve_likelihood import (
+from bayestf.engines.regression.inference.estimate import estimate, objective
+from bayestf.engines.regression.inference.gibbs import (
+    RegressionChain,
     attenuation,
     curve_likelihood,
     log_noise_of,
     sampler_of,
 )
-from bayestf.engines.regression.inference.estimate import estimate, objective
-from bayestf.engines.regression.inference.gibbs import RegressionChain
 from bayestf.engines.regression.model.conditional import Conditional
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import at_mean_of, split_draws
-from bayestf.inference.curve_likelihood import CurveLikelihood
-from bayestf.inference.curve_sampler import CurveSampler, chains_agree
+from bayestf.inference.curve_sampler import CurveLikelihood, CurveSampler, chains_agree
 from bayestf.inference.gibbs import SHORT_CHAINS, Chain
 from bayestf.inference.optimise import UNWORKABLE, maximise
 from bayestf.inference.posterior import LatentFit, Posterior

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.core.names import variable_name
+from bayestf.core.graph_options import variable_name
 from bayestf.core.records import Sample
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.inference.runs import each_draw

@@ -19,7 +19,7 @@ from bayestf.data.drivers.windows import cut_windows
 from bayestf.data.formula.splines import row_products
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import affordable_draws, estimate_and_draws
-from bayestf.engines.regression.prediction.field import pieces
+from bayestf.engines.regression.prediction.random_draws import pieces
 from bayestf.inference.uncertainty import SampledUncertainty, Uncertainty, fixed_rng
 from bayestf.io.columns import logged_column
 from bayestf.numerics.grouping import Grouping

@@ -17,7 +17,6 @@ from bayestf.core.errors import BayestfError, distinct_warnings, listing, warn
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import affordable_draws, estimate_and_draws
 from bayestf.engines.regression.fitted.separation import separation_findings
-from bayestf.engines.regression.prediction.field import FieldDraws, pieces
 from bayestf.engines.regression.prediction.linear import (
     LinearPredictor,
     field_band,
@@ -25,7 +24,7 @@ from bayestf.engines.regression.prediction.linear import (
     noise_variances,
     random_parts,
 )
-from bayestf.engines.regression.prediction.new_levels import NewLevels
+from bayestf.engines.regression.prediction.random_draws import FieldDraws, NewLevels, pieces
 from bayestf.engines.regression.prediction.rows import Rows, rows_of
 from bayestf.engines.requests import PredictOptions
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bayestf.core.names import variable_name
+from bayestf.core.graph_options import variable_name
 from bayestf.engines.datasets import DRAWS, sample_groups
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.generalized.model import Generalized

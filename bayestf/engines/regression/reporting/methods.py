@@ -14,7 +14,7 @@ from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.reporting.text import approximation_words, criterion_name, hyper_priors, matern_words
 from bayestf.inference.crossval import CrossValidation
-from bayestf.reporting.drivers.dates import stretch_words
+from bayestf.reporting.drivers.prose import stretch_words
 from bayestf.reporting.words import band_name
 
 _CRITERIA = {

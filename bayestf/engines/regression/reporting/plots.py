@@ -18,8 +18,13 @@ from bayestf.engines.regression.data.alignment import Alignment
 from bayestf.engines.regression.data.sites import is_in_degrees
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.draws import replicates
-from bayestf.engines.regression.fitted.residuals import spatial_errors, standardized
-from bayestf.engines.regression.fitted.variograms import coordinate_names, semivariance, variogram_table
+from bayestf.engines.regression.fitted.residuals import (
+    coordinate_names,
+    semivariance,
+    spatial_errors,
+    standardized,
+    variogram_table,
+)
 from bayestf.engines.regression.prediction.means import predict
 from bayestf.engines.regression.reporting.curves import view_of
 from bayestf.engines.requests import PlotOptions, PredictOptions

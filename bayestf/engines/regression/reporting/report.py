@@ -1,12 +1,16 @@
-"""What a regression has to say in its report."""
+"""What a regression has to say in its report. The first sentence of each finding stands alone."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
 
+import numpy as np
+
 from bayestf.core.records import TestResult
 from bayestf.core.wording import worded
 from bayestf.engines.regression.fitted.base import Fitted
-from bayestf.engines.regression.reporting import plots, prose
+from bayestf.engines.regression.fitted.parameters import params_table
+from bayestf.engines.regression.fitted.residuals import field_names, practical_range, spatial_errors
+from bayestf.engines.regression.reporting import plots
 from bayestf.engines.regression.reporting.curves import driver_view, series_totals, view_of
 from bayestf.engines.regression.reporting.parts import DriverParts
 from bayestf.engines.regression.reporting.text import dominance_words, unequal_weights
@@ -16,6 +20,8 @@ from bayestf.reporting.drivers.sections import driver_section
 from bayestf.reporting.findings import Findings
 from bayestf.reporting.page import Block, Picture, Section, Table
 from bayestf.reporting.plots.curves import draw_curves
+from bayestf.reporting.words import pvalue_words
+from bayestf.responses.base import IDENTITY
 
 _SERIES_NOTE = (
     "The effect summed over the whole window, with 95% intervals. Each curve borrows from the others, so a series "
@@ -38,15 +44,15 @@ def findings(
     paragraphs = []
     for name in fitted.drivers:
         own = driver_finding(driver_view(fitted, name), zero[name]) + dominance_words(fitted)
-        own += prose.variation_finding(fitted, name, common[name]) if name in common else []
+        own += variation_finding(fitted, name, common[name]) if name in common else []
         of_parts = parts[name].findings(zero) if name in parts else []
         # Where the effect bends or changes, the plain curve is only an average, and comes second.
         if any(zero[part.name].pvalue < 0.05 for part in fitted.model.panel.design.parts if part.driver == name):
             paragraphs += [*of_parts, [f"On average over the data: {own[0]}", *own[1:]]]
         else:
             paragraphs += [own, *of_parts]
-    paragraphs += [prose.smooth_finding(fitted, name, zero[name]) for name in fitted.smooths if name in zero]
-    return [*paragraphs, prose.spatial_finding(fitted)] if fitted.model.spatial else paragraphs
+    paragraphs += [smooth_finding(fitted, name, zero[name]) for name in fitted.smooths if name in zero]
+    return [*paragraphs, spatial_finding(fitted)] if fitted.model.spatial else paragraphs
 
 
 def sections(fitted: Fitted, parts: Mapping[str, DriverParts]) -> Iterator[Section]:
@@ -89,3 +95,53 @@ def details(fitted: Fitted) -> list[Block]:
         return []
     note = "The weight of each series in a curve that they share, which follows from the error covariance:"
     return [note, Table(weights.reset_index())]
+
+
+def variation_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Whether the series' curves differ, and between which extremes."""
+    if test.pvalue >= 0.05:
+        return [
+            f"That is the mean curve. The series' own curves differ no more than chance allows ({pvalue_words(test)})."
+        ]
+    totals = series_totals(fitted, name, 0.95)["estimate"]
+    extremes = (totals.idxmin(), totals.idxmax())
+    ends = [f"{driver_view(fitted.of_series(own), name).effect_words(slice(None))} in {own}" for own in extremes]
+    return [
+        f"That is the mean curve, and the series' own curves differ from it ({pvalue_words(test)}).",
+        f"Over the whole window, the effect of one unit more runs from {ends[0]} to {ends[1]}.",
+    ]
+
+
+def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
+    """Whether the response changes with a smooth's covariates, and between which extremes."""
+    smooth, points = fitted.smooths[name], fitted.term(name).positions()
+    subject = " and ".join(map(worded, smooth.covariates)) + (f" ({name})" if ":" in name.rpartition(")")[2] else "")
+    if test.pvalue >= 0.05:
+        return [f"These data show no clear change in {worded(fitted.response)} with {subject} ({pvalue_words(test)})."]
+    uncertainty, edf = fitted.curve_uncertainty(name, points), fitted.latent.term_edf[name]
+    top, bottom = int(uncertainty.mean.argmax()), int(uncertainty.mean.argmin())
+    span = uncertainty.of_combinations(np.eye(1, len(points), top) - np.eye(1, len(points), bottom), 0.95)
+    high, low = (", ".join(f"{value:.4g}" for value in np.atleast_1d(points[i])) for i in (top, bottom))
+    turns = points.nlevels > 1 or np.abs(np.diff(uncertainty.mean)).sum() > 1.05 * np.ptp(uncertainty.mean)
+    scale = f" on the {fitted.link.name} scale" if fitted.link != IDENTITY else ""
+    verb = "changes" if turns else "rises" if top > bottom else "falls"
+    return [
+        f"{worded(fitted.response)} {verb} with {subject}.",
+        f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g}{scale} "
+        f"(95% interval {span.lower[0]:.3g} to {span.upper[0]:.3g}).",
+        f"It uses {edf:.1f} degrees of freedom, and is hard to put down to chance ({pvalue_words(test)}).",
+    ]
+
+
+def spatial_finding(fitted: Fitted) -> list[str]:
+    named = params_table(fitted, 0.95)["estimate"]
+    total = named["sigma2"] + named["nugget"] + named.get("sigma2_persistent", 0)
+    matern = spatial_errors(fitted).matern
+    unit = "km" if matern.lonlat else f"(in the units of {matern.x})"
+    sentences = ["Errors are allowed to be correlated in space."]
+    for suffix, field in field_names(matern).items():
+        sentences.append(
+            f"The {field} holds {named[f'sigma2{suffix}'] / total:.0%} of their variance, and its correlation falls to "
+            f"0.05 at a distance of {practical_range(named[f'range{suffix}'], named['nu']):.3g} {unit}."
+        )
+    return sentences

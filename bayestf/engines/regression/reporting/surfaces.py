@@ -10,7 +10,7 @@ import scipy
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, checked_number, require_choice, require_integer, require_level, warn
+from bayestf.core.errors import BayestfError, checked_number, require_choice, require_integer, warn
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.given import warn_beyond
 from bayestf.engines.regression.prediction.attribution import Combine
@@ -54,13 +54,11 @@ class SurfaceView:
         return self.effects(values, weights)
 
     def exposure(self, values: Any, start: Any, end: Any, level: float, simultaneous: bool = False) -> pd.DataFrame:
-        require_level(level)
         stretch = self.slopes.stretch(start, end)
         index = self.values(values, 100, stretch)
         return self.summed(index.to_numpy(), stretch).band(level, simultaneous=simultaneous).table(index)
 
     def slice_at(self, value: float, level: float) -> Band:
-        require_level(level)
         estimate, *spread = self.effects(np.array([value]), np.eye(len(self.slopes.positions))).band(level)
         return Band(estimate, *(np.where(self.slopes.known, own, np.nan) for own in spread))
 
@@ -76,7 +74,6 @@ class SurfaceView:
     def optimum(self, kind: str, level: float, stretch: slice = slice(None)) -> Band:
         """The interval spans the values at which the data allow it. `se` is that of the draws' own optima."""
         require_choice("kind", kind, ("min", "max"))
-        require_level(level)
         grid, sign = self.searched(stretch), 1 if kind == "min" else -1
         estimate = grid[[(sign * self.summed(grid, stretch).mean).argmin()]]
 

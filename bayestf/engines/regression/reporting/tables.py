@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.parameters import effects_table
-from bayestf.engines.regression.fitted.variograms import variogram_table
+from bayestf.engines.regression.fitted.residuals import variogram_table
 from bayestf.engines.regression.reporting.curves import driver_view, view_of
 from bayestf.reporting.bands import bands_table, gather_bands
 from bayestf.reporting.curves import Curve

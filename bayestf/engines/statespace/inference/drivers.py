@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.linalg
 
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, require_choice, require_level, suggestion, warn
+from bayestf.core.errors import BayestfError, require_choice, suggestion, warn
 from bayestf.core.records import TestResult
 from bayestf.data.drivers.changes import Change, changed_record, columns_read
 from bayestf.engines.statespace.data.weather import windows_of
@@ -128,7 +128,6 @@ def _information(null: StateSpace, theta: Array, columns: Array) -> tuple[Array,
 
 def scenario_table(fitted: StateFitted, changes: Any, by: Any, level: float) -> pd.DataFrame:
     """The change enters the states from the first step on, and B carries it forward."""
-    require_level(level)
     model, data = fitted.model, fitted.model.data
     changed, (thetas, latent) = _changed_windows(fitted, Change.listed(changes)), fitted.latent_draws
     if not fitted.has_draws:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array, thinned
-from bayestf.core.errors import BayestfError, require_flag, require_level, suggestion
-from bayestf.engines.fitted import FittedModel
+from bayestf.core.errors import BayestfError, require_flag, suggestion
+from bayestf.engines.base import FittedModel
 from bayestf.engines.statespace.inference.estimate import NormalApproximation
 from bayestf.engines.statespace.model.statespace import States, StateSpace
 from bayestf.engines.statespace.model.written import Written
@@ -89,7 +89,6 @@ class StateFitted(FittedModel):
 
     def band(self, moments: Callable[[Array], Moments], level: float, uncertain: bool) -> Band:
         """Flat, column after column. A fit keeps its own estimate, and adds how far other θ would move it."""
-        require_level(level)
         self.require_can_leave_out(uncertain)
         mean, variance = (part.T.ravel() for part in moments(self.posterior.hyper))
         if self.band_name(uncertain) != "plug-in":

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from bayestf.core.arrays import Array
+from bayestf.core.graph_options import variable_name
 from bayestf.core.hyper import free_values, working_values
-from bayestf.core.names import variable_name
 from bayestf.core.records import Sample
 from bayestf.engines.imported import Imported
 from bayestf.engines.statespace.inference.fitted import StateFitted

@@ -11,8 +11,7 @@ import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice
-from bayestf.engines.statespace.inference.estimate import NormalApproximation, estimate
-from bayestf.engines.statespace.inference.posteriors import fit
+from bayestf.engines.statespace.inference.estimate import NormalApproximation, estimate, fit_posterior
 from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import States, StateSpace
 from bayestf.engines.statespace.model.written import Written
@@ -91,7 +90,7 @@ class StateHoldout(Holdout):
     def predict(self, fold: int) -> tuple[Array, Array]:
         y = np.where((self._fold_of_step == fold)[:, None], np.nan, self._model.data.y)
         rest = self._model.with_y(y)
-        found = fit(
+        found = fit_posterior(
             rest, self._twin.with_y(y), [self._model.inside(self._theta), starting_point(self._model)], share=0.3
         )
         step, series = self._step[self.fold == fold], self._series[self.fold == fold]

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from bayestf.core import limits
 from bayestf.core.arrays import Array
-from bayestf.core.errors import BayestfError, listing, require_choice, require_level
+from bayestf.core.errors import BayestfError, listing, require_choice
 from bayestf.engines.statespace.inference.fitted import StateFitted
 from bayestf.engines.statespace.inference.future import Future
 from bayestf.engines.statespace.model.statespace import StateSpace
@@ -22,7 +22,6 @@ _INTERVALS = ("confidence", "prediction")
 
 def params_table(fitted: StateFitted, level: float) -> pd.DataFrame:
     """A fit's intervals are normal; those of variances on the scale of their roots, and so never negative."""
-    require_level(level)
     model, theta, index = fitted.model, fitted.posterior.hyper, pd.Index(fitted.model.names, name="parameter")
     if fitted.has_draws:
         draws = fitted.thetas(_ALL)[:, : len(index)]
@@ -96,7 +95,6 @@ def states_table(fitted: StateFitted, kind: str, level: float, uncertain: bool, 
 
 
 def _of_drawn_states(fitted: StateFitted, kind: str, level: float, rotate: bool) -> Band:
-    require_level(level)
     if kind == "filtered":
         raise BayestfError('states(kind="filtered") would leave out your extension of the graph, and so be wrong.')
     turns = np.array([fitted.rotation(theta, rotate) for theta in fitted.latent_draws[0]])
@@ -140,7 +138,6 @@ def forecast_table(
     kind, names = ("state", fitted.model.states) if of == "states" else ("series", data.names)
     if future.windows is not None:
         return _long(fitted.band(moments, level, uncertain), kind, names, future.index, said)
-    require_level(level)
     if not uncertain:
         raise BayestfError("A forecast in past weather always includes the parameters' uncertainty.")
     rng, which = fixed_rng(), 0 if of == "states" else 1 + (interval == "prediction")
@@ -169,7 +166,6 @@ def residuals_frame(fitted: StateFitted, kind: str, standardized: bool) -> pd.Da
 
 
 def loadings_table(fitted: StateFitted, rotate: bool, level: float) -> pd.DataFrame:
-    require_level(level)
 
     def turned(theta: Array) -> Array:
         return (fitted.loadings(theta) @ fitted.rotation(theta, rotate)).T.ravel()

@@ -11,9 +11,8 @@ import pytensor.tensor as pt
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
-from bayestf.core.graph_options import GraphOptions, model_key
+from bayestf.core.graph_options import GraphOptions, model_key, variable_name
 from bayestf.core.graphs import WithGradient, correlation_factor, data, hyper_variable, mark, named_predictor
-from bayestf.core.names import variable_name
 from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import StateSpace
 

@@ -14,8 +14,7 @@ from bayestf.data.drivers.kinds import AnyDriver, Window
 from bayestf.engines.statespace.data.multiseries import Observations
 from bayestf.engines.statespace.data.weather import require_suits_states, windows_of
 from bayestf.engines.statespace.model.diffuse import DiffuseStart
-from bayestf.engines.statespace.model.driven_term import DrivenTerm
-from bayestf.engines.statespace.model.forcing import Forcing
+from bayestf.engines.statespace.model.forcing import DrivenTerm, Forcing
 from bayestf.engines.statespace.model.specification import (
     DEFAULTS,
     as_cells,
