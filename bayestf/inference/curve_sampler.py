@@ -12,7 +12,6 @@ import numpy as np
 from bayestf.core.arrays import Array
 from bayestf.core.graph_options import variable_name
 from bayestf.inference.convergence import rhat
-from bayestf.numerics.windows.blocks import AdaptiveBlock, Block, WeightsBlock
 from bayestf.numerics.windows.priors import AdaptivePrior, WeightsPrior
 
 _MOST_RHAT = 1.15
@@ -47,6 +46,8 @@ class CurveSampler:
     """One chain's curves. The adaptive ones move together, and each curve of weights on its own."""
 
     def __init__(self, priors: Mapping[str, AdaptivePrior | WeightsPrior], log_noise: float) -> None:
+        from bayestf.numerics.windows.blocks import AdaptiveBlock, Block, WeightsBlock
+
         self.curves = {name: np.zeros(prior.size) for name, prior in priors.items()}
         self._blocks: list[tuple[list[str], Block]] = [
             ([name], WeightsBlock(prior, log_noise))
@@ -103,6 +104,8 @@ class CurveSampler:
 
     def adaptive(self) -> tuple[Array, Array] | None:
         """t's precision with the adaptive curves' heights integrated out; and t, less the other curves."""
+        from bayestf.numerics.windows.blocks import AdaptiveBlock
+
         names, block = self._blocks[-1]
         if not isinstance(block, AdaptiveBlock):
             return None

@@ -18,7 +18,7 @@ from bayestf.inference.nuts import Options
 from bayestf.inference.optimise import Objective
 from bayestf.inference.runs import Piece, Run, ticker
 from bayestf.inference.target import Target
-from bayestf.numerics.windows.blocks import StepSize, acceptance_of
+from bayestf.numerics.metropolis import StepSize, acceptance_of
 
 T = TypeVar("T")
 STATS = ("diverging", "energy", "n_steps", "step_size", "acceptance_rate", "lp")

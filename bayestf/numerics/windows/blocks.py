@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayestf.core.arrays import Array
+from bayestf.numerics.metropolis import StepSize, acceptance_of
 from bayestf.numerics.windows import adaptive_kernel as adaptive
 from bayestf.numerics.windows import shapes, weights_kernel
 from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, WeightsPrior
@@ -19,24 +20,6 @@ from bayestf.numerics.windows.priors import WINDOW_CHANCE, AdaptivePrior, Weight
 _SHAPES = adaptive.Shapes(
     shapes.TABLES, shapes.SUPPORTS, shapes.SHAPE_CHANCES.cumsum(), float(shapes.REACH), float(shapes.CELLS_PER_UNIT)
 )
-
-
-class StepSize:
-    """Of Hamiltonian steps. While it is tuned, it moves towards where four in five are accepted."""
-
-    def __init__(self, size: float, target: float = 0.8) -> None:
-        self.size, self._target, self._updates = size, target, 0
-
-    def jittered(self, rng: np.random.Generator) -> float:
-        return self.size * (0.5 + 0.7 * rng.random())
-
-    def tune(self, acceptance: float) -> None:
-        self._updates += 1
-        self.size = min(self.size * math.exp(2 * (acceptance - self._target) / self._updates**0.6), 1.5)
-
-
-def acceptance_of(log_ratio: float) -> float:
-    return math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
 
 
 class Block(ABC):

@@ -24,7 +24,7 @@ from bayestf.inference import gibbs, nuts
 from bayestf.inference.curve_sampler import CurveLikelihood, CurveSampler
 from bayestf.inference.runs import Run
 from bayestf.inference.target import Target
-from bayestf.numerics.windows.blocks import acceptance_of
+from bayestf.numerics.metropolis import acceptance_of
 from bayestf.responses.base import LOGIT
 from bayestf.terms.loadings import SD_PRIOR
 

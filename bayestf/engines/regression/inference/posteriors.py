@@ -6,7 +6,9 @@ from functools import partial
 from bayestf.core.records import Sample
 from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.generalized.posterior import JointPosterior
+from bayestf.engines.regression.inference import gibbs
 from bayestf.engines.regression.inference.estimate import estimate
+from bayestf.engines.regression.inference.sampled_fit import sampled_estimate
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.model.variables import at_mean_of
 from bayestf.inference import nuts
@@ -20,8 +22,6 @@ def fit(
     """With the model that its results read. A `rough` fit by short chains has a third of their draws."""
     if not model.sampled_terms:
         return estimate(model, criterion, covariance), model
-    from bayestf.engines.regression.inference.sampled_fit import sampled_estimate
-
     posterior = sampled_estimate(model, rough=rough)
     return posterior, completed(model, posterior)
 
@@ -34,8 +34,6 @@ def completed(model: Regression, posterior: Posterior) -> Regression:
 def sample(model: Regression, best: Posterior, options: nuts.Options, seed: int | None, run: Run) -> Sample:
     """`best` is the model's fit."""
     if best.draws is not None:
-        from bayestf.engines.regression.inference import gibbs
-
         return gibbs.sample(model, best.draws, options, seed, run)
     joint = partial(JointPosterior, model) if isinstance(model, Generalized) else None
     moved = model.for_sampling()

@@ -28,7 +28,7 @@ from bayestf.inference.gibbs import SHORT_CHAINS, Chain
 from bayestf.inference.optimise import UNWORKABLE, maximise
 from bayestf.inference.posterior import LatentFit, Posterior
 from bayestf.inference.target import Target
-from bayestf.numerics.windows.blocks import acceptance_of
+from bayestf.numerics.metropolis import acceptance_of
 
 _TURNS_PER_MOVE = 4
 """Of the curves, for each of the hyperparameters, which costs far more."""
