@@ -144,10 +144,10 @@ def predict(
     sheet: Annotated[str | None, typer.Option(help="The sheet of NEW, if it is a workbook.")] = None,
 ) -> None:
     """Predict new rows from a saved result, or forecast their times from a MARSS one."""
-    options = dict(locals())
     from bayestf.cli.tables import predict_rows
 
-    predict_rows(**options)
+    asked = {"interval": interval, "level": level, "part": part, "scale": scale, "after": after}
+    predict_rows(result, new, driver or [], curves, out, asked, decimal=decimal, sheet=sheet)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -47,39 +48,35 @@ def _put(table: pd.DataFrame, out: Path | None) -> None:
 def predict_rows(
     result: Path,
     new: Path,
-    *,
-    driver: list[str] | None,
+    driver: list[str],
     curves: Path | None,
-    interval: str,
-    level: float,
-    part: str,
-    scale: str,
-    after: str | None,
     out: Path | None,
+    asked: dict[str, Any],
+    *,
     decimal: str | None,
     sheet: str | None,
 ) -> None:
-    inputs = [result, new, *filter(None, [curves]), *(Path(entry.partition("=")[2]) for entry in driver or ())]
+    """`asked` has the options of `predict`."""
+    inputs = [result, new, *filter(None, [curves]), *(Path(entry.partition("=")[2]) for entry in driver)]
     _require_new_csv(out, inputs)
     loaded, rows = load(result), read_table(new, decimal=decimal, sheet=sheet)
     engine = loaded._engine
     own_drivers = {own.name: own for own in engine.drivers}
-    if ((driver and not own_drivers) or part != "total" or scale != "response") and not isinstance(engine, PanelEngine):
+    needs_regression = (driver and not own_drivers) or asked["part"] != "total" or asked["scale"] != "response"
+    if needs_regression and not isinstance(engine, PanelEngine):
         raise BayestfError(
             "This model has no drivers, parts or link. Covariates are columns of NEW, and curves go in --curves."
         )
-    if after is not None and not isinstance(engine, EventEngine):
+    if asked["after"] is not None and not isinstance(engine, EventEngine):
         raise BayestfError("--after belongs to a model of events.")
     if curves and not isinstance(engine, FunctionalEngine):
         raise BayestfError("--curves belongs to a functional regression. This model may take --driver.")
-    drivers = _driver_tables(own_drivers, driver or [], decimal) or None
+    drivers = _driver_tables(own_drivers, driver, decimal) or None
     if isinstance(engine, StateEngine):
-        predicted = build.forecast(loaded, engine.fitted.model.data, rows, drivers, interval, level)
+        predicted = build.forecast(loaded, engine.fitted.model.data, rows, drivers, asked["interval"], asked["level"])
     else:
         long = None if curves is None else read_table(curves, decimal=decimal)
-        predicted = loaded.predict(
-            rows, drivers, interval, level=level, part=part, scale=scale, curves=long, after=after
-        )
+        predicted = loaded.predict(rows, drivers, curves=long, **asked)
     if predicted.index.nlevels > 1:
         table = predicted.reset_index(allow_duplicates=True)
     else:

@@ -1,4 +1,4 @@
-"""What a model family supplies, so that optimising and sampling are written once.
+"""What an engine's model supplies, so that optimising and sampling are written once.
 
 z is the vector of hyperparameters on their working scales. The latent part is everything that is
 integrated out given z: coefficients, curves, fields, states.

@@ -1,6 +1,6 @@
 """The user's own words for columns and drivers, and text that any console can print.
 
-Names run through every sentence and axis of every family. So a model's labels hold for the length of a public call,
+Names run through every sentence and axis of every engine. So a model's labels hold for the length of a public call,
 and whatever shows a name to a reader passes it through `worded`. Tables and messages keep the names themselves.
 """
 

@@ -67,8 +67,8 @@ class Engine(ABC, Generic[F]):
     public calls ask of it. docs/architecture.md describes those members.
     """
 
-    family: ClassVar[str]
-    """Results compare only within one."""
+    compares_as: ClassVar[str]
+    """Results compare only where this is the same."""
     words: ClassVar[str]
     """Such as "a MARSS model"."""
     criteria: ClassVar[tuple[str, ...]]

@@ -1,4 +1,4 @@
-"""The ArviZ groups that the draws of every family have, and all that differs between ArviZ's two generations."""
+"""The ArviZ groups that the draws of every engine have, and all that differs between ArviZ's two generations."""
 
 import warnings
 from collections.abc import Iterable

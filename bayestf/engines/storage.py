@@ -1,4 +1,4 @@
-"""What every family's saved result shares. docs/reference/saving.md describes the format.
+"""What every engine's saved result shares. docs/reference/saving.md describes the format.
 
 Every key of a saved file is a literal in a `storage` module, so that renaming a field cannot change the format.
 """

@@ -1,4 +1,4 @@
-"""`Model`: what the models of every family can do."""
+"""`Model`: what every model can do."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

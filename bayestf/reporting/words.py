@@ -1,4 +1,4 @@
-"""Words and plain-text layouts that all families share."""
+"""Words and plain-text layouts that all engines share."""
 
 import textwrap
 from collections.abc import Iterable, Sequence

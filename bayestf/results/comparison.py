@@ -1,5 +1,6 @@
 """`compare` and `compare_bands`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,10 +12,11 @@ from bayestf.core.graph_options import IN_LOGLIK
 from bayestf.core.progress import in_progress
 from bayestf.reporting.bands import BandComparison, bands_table, gather_bands
 from bayestf.results.extended import CAVEAT
-from bayestf.results.result import Draws, Fit, of_one_family
+from bayestf.results.result import Draws, Fit, of_one_kind
 from bayestf.results.support import AnyEngine, extension_names, refusal
 
 _HIGHER_IS_BETTER = ("elpd_loo", "evidence", "laplace")
+_FEWEST_DRAWS = 25
 
 
 @in_progress("Comparing")
@@ -47,7 +49,7 @@ def compare(results: Mapping[str, Fit | Draws], *, by: str | None = None) -> pd.
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise BayestfError('compare needs two or more results by label, as in {"with": a, "without": b}.')
-    engines: dict[str, Any] = dict(zip(results, of_one_family(results.values()), strict=True))
+    engines: dict[str, Any] = dict(zip(results, of_one_kind(results.values()), strict=True))
     (first_label, first), *rest = engines.items()
     if by is not None:
         require_choice("by", by, ("loo", *first.criteria))
@@ -79,6 +81,10 @@ def _loo_table(draws: Mapping[str, AnyEngine]) -> pd.DataFrame:
             raise BayestfError(
                 f"{label!r} has no log-likelihood that allows for its extension. Use pm.stats.compute_log_likelihood "
                 "and az.loo on your graph."
+            )
+        if (size := math.prod(one.posterior.sample.latent.shape[:2])) < _FEWEST_DRAWS:
+            raise BayestfError(
+                f"LOO needs at least {_FEWEST_DRAWS} draws to smooth its weights, and {label!r} has {size}."
             )
     partitions = [partition for _, partition in units.values()]
     if not all(np.array_equal(partitions[0], other) for other in partitions):
@@ -133,7 +139,7 @@ def compare_bands(
     """
     if not results:
         raise BayestfError("compare_bands needs one or more results, as in compare_bands(fit, boot, post).")
-    engines = of_one_family(results)
+    engines = of_one_kind(results)
     for reason in filter(None, (refusal(one, "compare_bands") for one in engines)):
         raise BayestfError(reason)
     with (wording := results[0]._wording).in_use():

@@ -109,7 +109,7 @@ class Result(CurveCalls, PlotCalls, TimingCalls, SurfaceCalls, EstimateCalls, Sc
         -------
         Path
         """
-        _, *others = of_one_family([self, *beside])
+        _, *others = of_one_kind([self, *beside])
         if any(other.parts.keys() != self._engine.parts.keys() for other in others):
             raise BayestfError("These results are of different kinds of model, and do not compare.")
         if figures is not None:
@@ -267,12 +267,12 @@ class Fit(Result, FitStatistics, FitTests):
         return Draws(self.model, drawn(self._engine, seed))
 
 
-def of_one_family(results: Iterable[object]) -> list[AnyEngine]:
+def of_one_kind(results: Iterable[object]) -> list[AnyEngine]:
     found = []
     for result in results:
         if not isinstance(result, Result):
             raise BayestfError(f"Results of fit(), sample() or bootstrap() are needed, not {type(result).__name__}.")
         found.append(result._engine)
-    if len({engine.family for engine in found}) > 1:
+    if len({engine.compares_as for engine in found}) > 1:
         raise BayestfError("These results are of different kinds of model, and do not compare.")
     return found

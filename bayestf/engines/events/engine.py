@@ -22,7 +22,7 @@ from bayestf.engines.events.reporting import text
 from bayestf.engines.events.resampling import EventHoldout, Years
 from bayestf.engines.regression.engine import RegressionEngine
 from bayestf.engines.regression.inference.significance import curve_is_zero
-from bayestf.engines.regression.prediction.rows import Rows
+from bayestf.engines.regression.prediction.rows import NewRows
 from bayestf.engines.regression.reporting import text as regression_text
 from bayestf.engines.regression.reporting.methods import methods
 from bayestf.engines.regression.reporting.parts import DriverParts
@@ -104,11 +104,11 @@ class EventEngine(RegressionEngine):
     def predict(self, asked: PredictOptions) -> pd.DataFrame:
         return prediction.predict_dates(self.fitted, asked)
 
-    def joint_draws(self, rows: Rows, size: int, seed: int | None) -> Array:
+    def joint_draws(self, rows: NewRows, size: int, seed: int | None) -> Array:
         (dates,) = prediction.dates_of(self.fitted, [rows], size=size, seed=seed)
         return dates.means[1:, dates.outlook.strata.of_row]
 
-    def summed(self, variants: Sequence[Rows], sums: scipy.sparse.csc_array, level: float) -> Band:
+    def summed(self, variants: Sequence[NewRows], sums: scipy.sparse.csc_array, level: float) -> Band:
         return prediction.summed_days(self.fitted, variants, sums, level)
 
     def simulate(self, asked: SimulateOptions) -> pd.DataFrame:

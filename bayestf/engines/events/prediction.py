@@ -18,7 +18,7 @@ from bayestf.engines.regression.fitted.base import Fitted
 from bayestf.engines.regression.fitted.predictive import normal_scores
 from bayestf.engines.regression.fitted.residuals import rows_table
 from bayestf.engines.regression.prediction.linear import warn_of_extrapolation
-from bayestf.engines.regression.prediction.rows import Rows, rows_of
+from bayestf.engines.regression.prediction.rows import NewRows, rows_of
 from bayestf.engines.requests import PredictOptions
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
 from bayestf.io.columns import find_column
@@ -33,7 +33,7 @@ def hazard_of(fitted: Fitted) -> HazardAlignment:
 
 
 def dates_of(
-    fitted: Fitted, variants: Sequence[Rows], after: object = None, size: int | None = None, seed: int | None = 0
+    fitted: Fitted, variants: Sequence[NewRows], after: object = None, size: int | None = None, seed: int | None = 0
 ) -> list[Dates]:
     """All from the same draws. It warns of what is doubtful about them."""
     found, seeds = [], np.random.SeedSequence(seed)
@@ -76,7 +76,7 @@ def _rests_on(dates: Dates, days: Index) -> Array:
 
 def predict_dates(fitted: Fitted, asked: PredictOptions) -> pd.DataFrame:
     new, interval, level = rows_of(fitted, asked.new), asked.interval, asked.level
-    (dates,) = dates_of(fitted, [Rows(new, asked.drivers)], asked.after)
+    (dates,) = dates_of(fitted, [NewRows(new, asked.drivers)], asked.after)
     outlook, of_row = dates.outlook, dates.outlook.strata.of_row
     band = dates.of_mean(level) if interval == "confidence" else dates.of_new_event(level)
     table = Band(*(part[of_row] for part in band)).table(new.index)
@@ -94,7 +94,7 @@ def predict_dates(fitted: Fitted, asked: PredictOptions) -> pd.DataFrame:
     return table
 
 
-def summed_days(fitted: Fitted, variants: Sequence[Rows], sums: scipy.sparse.csc_array, level: float) -> Band:
+def summed_days(fitted: Fitted, variants: Sequence[NewRows], sums: scipy.sparse.csc_array, level: float) -> Band:
     """`sums` (groups, rows) times the first variant's mean days, less any second one's."""
     totals, entries = [], sums.tocoo()
     for dates in dates_of(fitted, variants):
@@ -133,7 +133,7 @@ def simulated_days(fitted: Fitted, size: int, seed: int | None) -> pd.DataFrame:
 def residuals_table(fitted: Fitted) -> pd.DataFrame:
     """A standardized residual places the day among those of a new event."""
     with collected_warnings():
-        (dates,) = dates_of(fitted, [Rows(rows_of(fitted))], size=200)
+        (dates,) = dates_of(fitted, [NewRows(rows_of(fitted))], size=200)
     events, of_row = dates.outlook.alignment.events, dates.outlook.strata.of_row
     before = dates.chance_after(events.absent, of_row)
     after = np.where(events.censored, 0, dates.chance_after(events.seen, of_row))

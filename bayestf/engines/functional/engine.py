@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 
 class FunctionalEngine(Engine[FunctionalFitted]):
-    kind = family = "functional"
+    kind = compares_as = "functional"
     words = "a functional regression"
     criteria = ("aicc",)
     band_caveat = (

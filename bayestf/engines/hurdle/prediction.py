@@ -18,7 +18,7 @@ from bayestf.engines.regression.fitted.residuals import rows_table
 from bayestf.engines.regression.inference.crossval import RegressionHoldout, Targets
 from bayestf.engines.regression.prediction.linear import LinearPredictor, field_band
 from bayestf.engines.regression.prediction.means import warn_of_unbounded
-from bayestf.engines.regression.prediction.rows import Rows, rows_of
+from bayestf.engines.regression.prediction.rows import NewRows, rows_of
 from bayestf.engines.regression.reporting.curves import SmoothView, effect_label, outcome_of, view_of
 from bayestf.engines.requests import PredictOptions
 from bayestf.inference.crossval import Holdout
@@ -64,7 +64,7 @@ def overall_prediction(parts: Parts, asked: PredictOptions) -> pd.DataFrame:
     """A confidence interval adds the squares of the parts' half-widths, on the log scale."""
     require_choice("part", asked.part, ("total", "smooth"))
     new, interval, level, scale = rows_of(parts.presence, asked.new), asked.interval, asked.level, asked.scale
-    presence, positive = (LinearPredictor(own.for_means, Rows(new, asked.drivers), asked.part) for own in parts)
+    presence, positive = (LinearPredictor(own.for_means, NewRows(new, asked.drivers), asked.part) for own in parts)
     odds, size = presence.band(level, asked.noisy), positive.band(level, asked.noisy)
     of_odds, of_size = presence.band_variances(odds, asked.noisy), positive.band_variances(size, asked.noisy)
     log_mean = log_chance(odds.estimate, sum(of_odds)) + size.estimate + sum(of_size) / 2
@@ -192,7 +192,7 @@ class OnTheMean:
         """The log-odds, their latent variances and the log amounts."""
         presence, positive = (part.point_fit() for part in self.parts)
         with collected_warnings():  # that the zeros' rows lie outside the positive part's data is no fault
-            predictor = LinearPredictor(positive, Rows(self.parts.table), "smooth")
+            predictor = LinearPredictor(positive, NewRows(self.parts.table), "smooth")
             amounts = predictor.band(0.95).estimate
         odds, rows = presence.conditional.linear, np.arange(len(amounts))
         if self.sets_level:

@@ -46,7 +46,7 @@ _PART_KINDS = ("exposure", "slices", "surface", "modifiers")
 class PanelEngine(Engine[Fitted]):
     """Its `fitted` is the regression that has all the rows."""
 
-    family = "regression"
+    compares_as = "regression"
     criteria = ("evidence", "laplace", "aicc", "gcv", "cv")
     band_caveat = (
         "The frequentist and bootstrap bands leave out the bias of smoothing, so they are too narrow at sharp "

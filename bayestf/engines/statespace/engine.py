@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 class StateEngine(Engine[StateFitted]):
     """A curve's name is that of a driver, or else of a state. Its `series` is a state."""
 
-    family = "marss"
+    compares_as = "marss"
     words = "a MARSS model"
     criteria = ("aicc", "aic", "aicb")
     band_caveat = (

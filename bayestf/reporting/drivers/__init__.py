@@ -1,1 +1,1 @@
-"""A driver's curve in any family: its view, and what the report says and shows of it."""
+"""A driver's curve in any engine: its view, and what the report says and shows of it."""

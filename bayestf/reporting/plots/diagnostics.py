@@ -1,4 +1,4 @@
-"""The Q-Q plots and traces of every family."""
+"""The Q-Q plots and traces of every engine."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bayestf.core import limits
 from bayestf.core.errors import require_integer
 from bayestf.engines.regression.panel_engine import PanelEngine
-from bayestf.engines.regression.prediction.rows import Rows, rows_of
+from bayestf.engines.regression.prediction.rows import NewRows, rows_of
 from bayestf.engines.statespace.engine import StateEngine
 from bayestf.results.calls.base import Calls, public
 
@@ -119,4 +119,4 @@ class ScenarioCalls(Calls):
         require_integer("n", n, 1, limits.DRAWS)
         rows = rows_of(self._panel.fitted, new)
         limits.require_memory(f"{n:,} draws of {len(rows):,} rows", 9.0 * n * len(rows), "Use aggregate(), or fewer.")
-        return self._panel.joint_draws(Rows(rows, drivers), int(n), seed)
+        return self._panel.joint_draws(NewRows(rows, drivers), int(n), seed)

@@ -20,7 +20,7 @@ from bayestf.engines.regression.fitted.residuals import spatial_errors
 from bayestf.engines.regression.generalized.laplace import WorkingFit
 from bayestf.engines.regression.generalized.model import Generalized
 from bayestf.engines.regression.model.variables import loading_variables
-from bayestf.engines.regression.prediction.rows import Rows
+from bayestf.engines.regression.prediction.rows import NewRows
 from bayestf.inference.uncertainty import Band, mixture_band
 from bayestf.responses.base import ResponseDistribution
 from bayestf.terms.base import outside_range
@@ -43,7 +43,7 @@ class LinkVariances(NamedTuple):
 class LinearPredictor:
     """η = Xβ + Zu + offset + field, for some rows. The ``"smooth"`` part is without the field."""
 
-    def __init__(self, fitted: Fitted, rows: Rows, part: str = "total") -> None:
+    def __init__(self, fitted: Fitted, rows: NewRows, part: str = "total") -> None:
         self.fitted, self.table, self.design = fitted, rows.table, fitted.alignment.new_design(*rows)
         self.places = fitted.alignment.new_places(rows.table) if fitted.model.spatial and part == "total" else None
         """The rows' points and steps, where there is a field to krige."""

@@ -25,7 +25,7 @@ from bayestf.engines.regression.prediction.linear import (
     random_parts,
 )
 from bayestf.engines.regression.prediction.random_draws import FieldDraws, NewLevels, pieces
-from bayestf.engines.regression.prediction.rows import Rows, rows_of
+from bayestf.engines.regression.prediction.rows import NewRows, rows_of
 from bayestf.engines.requests import PredictOptions
 from bayestf.inference.uncertainty import Band, SampledUncertainty, fixed_rng
 from bayestf.numerics.linalg import blas_threads
@@ -39,7 +39,7 @@ def predict(fitted: Fitted, asked: PredictOptions) -> pd.DataFrame:
     if asked.part == "field":
         band = field_band(fitted, new, asked.level)
     else:
-        predictor = LinearPredictor(fitted if on_link else fitted.for_means, Rows(new, asked.drivers), asked.part)
+        predictor = LinearPredictor(fitted if on_link else fitted.for_means, NewRows(new, asked.drivers), asked.part)
         band, design = predictor.band(asked.level, asked.noisy), predictor.design
         if fitted.model.distribution and not on_link:
             band = _of_response(predictor, band, asked.noisy, asked.level)
@@ -103,7 +103,7 @@ def _in_words(fitted: Fitted, design: Design | None, interval: str, part: str, o
     return said
 
 
-def predictors_of(fits: Sequence[Fitted], variants: Sequence[Rows]) -> list[list[LinearPredictor]]:
+def predictors_of(fits: Sequence[Fitted], variants: Sequence[NewRows]) -> list[list[LinearPredictor]]:
     """For each fit, and each variant of the same rows. The first fit has all the data, and says what lies beyond."""
     with distinct_warnings():
         predictors = [[LinearPredictor(fitted.for_means, rows) for rows in variants] for fitted in fits]
@@ -157,7 +157,9 @@ class _Means:
         return means
 
 
-def summed_means(fits: Sequence[Fitted], variants: Sequence[Rows], sums: scipy.sparse.csc_array, level: float) -> Band:
+def summed_means(
+    fits: Sequence[Fitted], variants: Sequence[NewRows], sums: scipy.sparse.csc_array, level: float
+) -> Band:
     """`sums` (groups, rows) times the first variant's means, less any second one's."""
     predictors, fitted, is_change = predictors_of(fits, variants), fits[0], len(variants) > 1
     field_counts = fitted.model.spatial and not is_change

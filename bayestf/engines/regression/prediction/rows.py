@@ -20,7 +20,7 @@ from bayestf.io.columns import find_column, folded, matches, require_table, to_l
 from bayestf.io.table import as_list
 
 
-class Rows(NamedTuple):
+class NewRows(NamedTuple):
     """With new tables or records for some drivers."""
 
     table: pd.DataFrame
@@ -69,7 +69,7 @@ def weights_of(new: pd.DataFrame, weights: Any) -> Array:
     return values
 
 
-def changed_rows(whole: Alignment, changes: list[Change], new: pd.DataFrame | None) -> Rows:
+def changed_rows(whole: Alignment, changes: list[Change], new: pd.DataFrame | None) -> NewRows:
     """Every driver that is made from a changed column follows it, and so does the formula."""
     given = whole.as_given
     description, drivers = given.description, given.description.drivers
@@ -99,7 +99,7 @@ def changed_rows(whole: Alignment, changes: list[Change], new: pd.DataFrame | No
         earlier = replace(given.rows, table=changed(given.table, lagged))
         table = with_lags(formula, rows, earlier, yearly=description.yearly)
     records = {driver.name: own for driver in drivers if (own := changed_record(driver, changes, drivers))}
-    return Rows(table.iloc[np.sort(given.used)] if new is None else table, records)
+    return NewRows(table.iloc[np.sort(given.used)] if new is None else table, records)
 
 
 def _placing(given: OriginalRows) -> list[str]:
