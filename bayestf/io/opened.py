@@ -18,7 +18,7 @@ SHRINK = "Keep only the columns, years and series that you need."
 
 class Opened:
     def __init__(self, path: Path, encoding: str | None = None, sheet: str | None = None) -> None:
-        self.name, self.raw, self._encoding, self._sheet = path.name, _contents(path), encoding, sheet
+        self.path, self.raw, self._encoding, self._sheet = path, _contents(path), encoding, sheet
         if self.kind == "text" and (end := re.search(rb"(?<=[\r\n])\x1a[\x1a\s]*\Z", self.raw[-256:])):
             self.raw = self.raw[: -len(end[0])]  # DOS ends a file with Ctrl-Z
 

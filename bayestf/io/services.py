@@ -18,10 +18,6 @@ class FileLayout:
     """A pattern of the line that names the columns, if that is not the sign."""
     reader: str = "read_weather"
 
-    def header_line(self, head: str) -> int | None:
-        found = re.search(self.header or self.sign, head, re.MULTILINE)
-        return None if found is None else head.count("\n", 0, found.start()) + 1
-
 
 GHCN_CSV = FileLayout("GHCN-Daily or GSOM", rf'^"?STATION{_NEXT}(?=.*\bDATE\b)(?=.*\b(PRCP|TMAX|TMIN|TAVG|SNWD)\b)')
 GHCN_LONG = FileLayout(

@@ -13,21 +13,9 @@ from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.io.cells import FILE_LINE, is_number
 from bayestf.io.dates import from_parts, to_dates
-from bayestf.io.downloads.download import (
-    Download,
-    DownloadOptions,
-    WeatherVariable,
-    by_variable,
-    cells_below_header,
-    column,
-    days_or_months,
-    numbers,
-    rows_of,
-    typed_table,
-    whole_numbers,
-)
+from bayestf.io.downloads.download import Download, WeatherFile, WeatherVariable
+from bayestf.io.downloads.fields import by_variable, column, numbers, whole_numbers
 from bayestf.io.header import Row
-from bayestf.io.opened import Opened
 
 UNITS = {"tenths": ("0.1 °C", "0.1 mm"), "metric": ("°C", "mm"), "standard": ("°F", "inches")}
 _STANDARD = {"TAVG": "tmean", "TMIN": "tmin", "TMAX": "tmax", "PRCP": "precip"}
@@ -44,13 +32,13 @@ def _variable(name: str, values: Array, flagged: Array | bool, units: str) -> We
     return WeatherVariable(name, values, _STANDARD.get(name), UNITS[units][name == "PRCP"], flagged)
 
 
-def read_csv(file: Opened, options: DownloadOptions) -> Download:
-    table = cells_below_header(file, text=["STATION"])
-    dates, is_monthly = days_or_months(column(table, "DATE"), options.dayfirst)
+def read_csv(file: WeatherFile) -> Download:
+    table = file.table(text=["STATION"])
+    dates, is_monthly = file.days_or_months(column(table, "DATE"))
     names = [name for name in table if name not in _OF_STATION and not name.endswith("_ATTRIBUTES")]
     missing = (*_MISSING, 9999) if "STATION_NAME" in table else _MISSING  # as in older orders
     values = {name: numbers(table[name], missing) for name in names}
-    units = options.units or _evident_units(table, values, is_monthly)
+    units = file.units or _evident_units(table, values, is_monthly)
     variables = [_variable(name, values[name], _failed(table, name, is_monthly), units) for name in names]
     notes = [] if _has_flags(table) else ["It has no quality flags, so readings that failed NOAA's checks are kept."]
     product = "GSOM" if is_monthly else "GHCN-Daily"
@@ -109,19 +97,19 @@ def _monthly_units(degrees: Array, rain: Array, is_archive: bool) -> str | None:
     return "metric" if is_metric or is_archive else None
 
 
-def read_long(file: Opened, options: DownloadOptions) -> Download:
+def read_long(file: WeatherFile) -> Download:
     """By station or by year: a line for each reading, with or without a header."""
-    rows, separator = rows_of(file)
+    rows = file.rows()
     first = next(rows)
     has_readings = any(map(is_number, first.cells))
     rows = itertools.chain([Row(0, list(_LONG))], [first] if has_readings else [], rows)
     rows = (row if any(row.cells[len(_LONG) :]) else Row(row.line, row.cells[: len(_LONG)]) for row in rows)
-    table = typed_table(file, rows, separator, 0, ["station", "variable", "quality flag"])
+    table = file.table_below(0, rows, text=["station", "variable", "quality flag"])
     keys = table[["station", "variable"]].assign(date=to_dates([table["date"]], None))
     return _download(keys, numbers(table["value"], _MISSING), table["quality flag"].notna().to_numpy())
 
 
-def read_dly(file: Opened, options: DownloadOptions) -> Download:
+def read_dly(file: WeatherFile) -> Download:
     """A line for each month of an element: 21 characters, then 8 for each of 31 days."""
     lines = pd.Series(file.text.split("\n")).str.rstrip()
     lines = lines.set_axis(pd.RangeIndex(1, len(lines) + 1, name=FILE_LINE))[lambda own: own != ""]

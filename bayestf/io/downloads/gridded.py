@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,9 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing
 from bayestf.io.dates import to_dates
-from bayestf.io.downloads.download import (
-    HOURLY,
-    Download,
-    DownloadOptions,
-    WeatherVariable,
-    by_month,
-    by_variable,
-    cells_below_header,
-    column,
-    days_or_months,
-    numbers,
-    place_in,
-    rows_of,
-    typed_table,
-    variables_with_units,
-)
+from bayestf.io.downloads.download import HOURLY, Download, WeatherFile, WeatherVariable
+from bayestf.io.downloads.fields import by_month, by_variable, column, name_and_unit, numbers
 from bayestf.io.header import Row
-from bayestf.io.opened import Opened
 
 _DAYMET = {"tmin": "tmin", "tmax": "tmax", "prcp": "precip"}
 _POWER = {"T2M": "tmean", "T2M_MIN": "tmin", "T2M_MAX": "tmax"}
@@ -40,21 +25,21 @@ _PRISM = {"tmean": "tmean", "tmin": "tmin", "tmax": "tmax", "ppt": "precip"}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
-def read_daymet(file: Opened, options: DownloadOptions) -> Download:
-    table = cells_below_header(file)
+def read_daymet(file: WeatherFile) -> Download:
+    table = file.table()
     dates = to_dates([column(table, "year"), column(table, "yday")], None)
-    variables = variables_with_units(table, _DAYMET, ["year", "yday"], [-9999])
+    variables = _variables_with_units(table, _DAYMET, ["year", "yday"], [-9999])
     notes = ["Daymet has no 31 December in leap years."]
-    return Download(dates, place_in(file.head), variables, lines=table.index, notes=notes)
+    return Download(dates, _place_in(file.head), variables, lines=table.index, notes=notes)
 
 
-def read_power(file: Opened, options: DownloadOptions) -> Download:
+def read_power(file: WeatherFile) -> Download:
     """Its header gives the missing code, and each parameter's unit."""
-    table, about = cells_below_header(file, text=["PARAMETER", "LAT", "LON"]), file.head.partition("-END HEADER-")[0]
+    table, about = file.table(text=["PARAMETER", "LAT", "LON"]), file.head.partition("-END HEADER-")[0]
     code = re.search(r"(?i)missing.*: *(-[0-9]+(?:\.[0-9]+)?)", about)
     missing = [-999.0, *([float(code[1])] if code else [])]
     units = dict(re.findall(r"(?m)^\W?(\w+) .*\(([^()]*)\)\W*$", about))
-    stations = table["LAT"] + ", " + table["LON"] if {"LAT", "LON"} <= set(table) else place_in(about)
+    stations = table["LAT"] + ", " + table["LON"] if {"LAT", "LON"} <= set(table) else _place_in(about)
     if "HR" in table:
         raise BayestfError(HOURLY)
     if "PARAMETER" in table:
@@ -89,20 +74,19 @@ def _power_months(
     return Download(rows["date"].to_numpy("datetime64[D]"), stations, variables, True, rows.index, notes)
 
 
-def read_open_meteo(file: Opened, options: DownloadOptions) -> Download:
+def read_open_meteo(file: WeatherFile) -> Download:
     """A table of locations, and then one for each step that was asked for."""
-    rows, separator = rows_of(file)
-    header, rows = _daily_table(rows)
-    table = typed_table(file, rows, separator, header, ["location_id"])
+    header, rows = _daily_table(file.rows())
+    table = file.table_below(header, rows, text=["location_id"])
     if pd.api.types.is_numeric_dtype(time := column(table, "time")) and time.max() > 1e8:
         raise BayestfError("Its times are in seconds. Download it with timeformat=iso8601.")
-    dates = to_dates([time], options.dayfirst)
+    dates = to_dates([time], file.dayfirst)
     if len(steps := np.diff(np.unique(dates[~np.isnat(dates)]))) and steps.min() >= np.timedelta64(7, "D"):
         raise BayestfError("Its readings are weekly or monthly. Download the daily ones.")
     place = re.search(r"\n\W?(-?[0-9]+[.,][0-9]+)\W+?(-?[0-9]+[.,][0-9]+)", file.head)
     stations = table["location_id"] if "location_id" in table else f"{place[1]}, {place[2]}" if place else None
     clocks = [name for name in table if name.endswith("(iso8601)")]
-    variables = variables_with_units(table, _OPEN_METEO, ["time", "location_id", *clocks])
+    variables = _variables_with_units(table, _OPEN_METEO, ["time", "location_id", *clocks])
     variables += [WeatherVariable(name.replace("iso8601", "h"), _hour_of_day(table[name])) for name in clocks]
     of_models = [name for name in table if name.startswith(tuple(f"{own}_" for own in _OPEN_METEO))]
     note = f"Not converted, as each is one model's or member's: {listing(of_models)}. A single model's file is."
@@ -132,14 +116,13 @@ def _hour_of_day(cells: pd.Series) -> Array:
     return np.where(np.isnan(hours), 24 * (numbers(cells.where(np.isnan(hours))) % 1), hours)
 
 
-def read_prism(file: Opened, options: DownloadOptions) -> Download:
-    table = cells_below_header(file, text=["Name"])
+def read_prism(file: WeatherFile) -> Download:
+    table = file.table(text=["Name"])
     places = [name for name in table if re.fullmatch(r"Name|Longitude|Latitude|Elevation.*", name)]
-    dates, is_monthly = days_or_months(column(table, "Date"), options.dayfirst)
-    variables = variables_with_units(table, _PRISM, ["Date", *places], [-9999])
-    return Download(
-        dates, _prism_sites(table) if "Name" in table else place_in(file.head), variables, is_monthly, table.index
-    )
+    dates, is_monthly = file.days_or_months(column(table, "Date"))
+    variables = _variables_with_units(table, _PRISM, ["Date", *places], [-9999])
+    stations = _prism_sites(table) if "Name" in table else _place_in(file.head)
+    return Download(dates, stations, variables, is_monthly, table.index)
 
 
 def _prism_sites(table: pd.DataFrame) -> pd.Series:
@@ -151,3 +134,20 @@ def _prism_sites(table: pd.DataFrame) -> pd.Series:
     place = north + ", " + east
     is_shared = place.groupby(name).transform("nunique") > 1
     return name.mask(is_shared, name + " (" + place + ")").mask(name == "", place)
+
+
+def _variables_with_units(
+    table: pd.DataFrame, standard: Mapping[str, str], but: Sequence[str], missing: Sequence[float] = ()
+) -> list[WeatherVariable]:
+    """The columns whose headings end in their units."""
+    found = []
+    for heading in table.columns.difference(list(but), sort=False):
+        name, unit = name_and_unit(heading)
+        found.append(WeatherVariable(heading, numbers(table[heading], missing), standard.get(name), unit))
+    return found
+
+
+def _place_in(head: str) -> str | None:
+    """The latitude and longitude that a header gives."""
+    found = re.search(r"(?i)\blat(?:itude)?:? +(-?[0-9.]+)[, ]+lon(?:gitude)?:? +(-?[0-9.]+)", head)
+    return f"{found[1]}, {found[2]}" if found else None

@@ -12,20 +12,10 @@ from bayestf.core.errors import BayestfError
 from bayestf.io.calendars import Dated, from_360_days, model_dates, without_leap_days
 from bayestf.io.cells import is_number
 from bayestf.io.dates import from_parts, month_day, to_dates
-from bayestf.io.downloads.download import (
-    HOURLY,
-    YEARLY,
-    Download,
-    DownloadOptions,
-    WeatherVariable,
-    by_month,
-    numbers,
-    spaced_rows,
-    table_of,
-)
+from bayestf.io.downloads.download import HOURLY, YEARLY, Download, WeatherFile, WeatherVariable
+from bayestf.io.downloads.fields import by_month, numbers, table_of
 from bayestf.io.downloads.units import USUAL_NAMES, converted
 from bayestf.io.header import Row
-from bayestf.io.opened import Opened
 
 _MONTHS = list(calendar.month_abbr[1:])
 _EXPLORER_MISSING = (-999.9, -999.8, -999, -999.99, -9999, -888.8)
@@ -33,9 +23,9 @@ _DERIVED = re.compile(r"(?im)^#(?!.*::).*(anomal|\bmonthly (max|min|sd|num)\w* o
 """Comments that say that a series is no longer the variable whose name and unit it has."""
 
 
-def read_psl(file: Opened, options: DownloadOptions) -> Download:
+def read_psl(file: WeatherFile) -> Download:
     """The first and the last year; a line for each year; the missing code; and then any notes."""
-    first, *rows = spaced_rows(file)
+    first, *rows = file.spaced_rows()
     years = range(int(first.cells[0]), int(first.cells[1]) + 1)
     for year, row in zip(years, rows, strict=False):
         if row.cells[0] != str(year):
@@ -49,10 +39,10 @@ def read_psl(file: Opened, options: DownloadOptions) -> Download:
     return Download(dates, None, [WeatherVariable("value", values, "value")], True, table.index.repeat(12))
 
 
-def read_climate_explorer(file: Opened, options: DownloadOptions) -> Download:
+def read_climate_explorer(file: WeatherFile) -> Download:
     """Comments; then a line for each year, or a date and a value on each line."""
     # A gap's first step repeats the value before it, for gnuplot.
-    rows = [_without_comment(row) for row in spaced_rows(file) if "repeat last y" not in " ".join(row.cells)]
+    rows = [_without_comment(row) for row in file.spaced_rows() if "repeat last y" not in " ".join(row.cells)]
     rows = [row for row in rows if row.cells]
     width, note = len(rows[0].cells), ""
     if width == 13:

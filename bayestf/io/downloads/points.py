@@ -13,10 +13,9 @@ from bayestf.core import limits
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, listing
 from bayestf.io.columns import label
-from bayestf.io.downloads.download import Download, DownloadOptions, WeatherVariable
+from bayestf.io.downloads.download import Download, WeatherFile, WeatherVariable
 from bayestf.io.downloads.time_axis import NetcdfTimes, time_axis
 from bayestf.io.downloads.units import USUAL_NAMES, is_rate
-from bayestf.io.opened import Opened
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +28,7 @@ _OF_DAMAGE = (OSError, RuntimeError, LookupError, ValueError, TypeError, Overflo
 """What h5py, SciPy, xarray and cftime raise for a damaged file. They have no class of their own for it."""
 
 
-def read_netcdf(file: Opened, options: DownloadOptions) -> Download:
+def read_netcdf(file: WeatherFile) -> Download:
     import xarray as xr
 
     engine = "scipy" if file.raw.startswith(b"CDF") else "h5netcdf"

@@ -1,31 +1,14 @@
 """The station files of ECA&D, the DWD, Environment Canada and the Met Office."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
 from bayestf.core.errors import BayestfError, count
 from bayestf.io.dates import to_dates
-from bayestf.io.downloads.download import (
-    HOURLY,
-    YEARLY,
-    Download,
-    DownloadOptions,
-    WeatherVariable,
-    cells_below_header,
-    column,
-    header_of,
-    name_and_unit,
-    numbers,
-    rows_of,
-    spaced_rows,
-    table_of,
-    typed_table,
-    whole_numbers,
-)
+from bayestf.io.downloads.download import HOURLY, YEARLY, Download, WeatherFile, WeatherVariable
+from bayestf.io.downloads.fields import column, name_and_unit, numbers, table_of, whole_numbers
 from bayestf.io.header import Row
-from bayestf.io.opened import Opened
 
 _ECAD = {"TG": "tmean", "TN": "tmin", "TX": "tmax", "RR": "precip"}
 _DWD = {
@@ -49,9 +32,9 @@ def _metric(standard: str | None) -> str:
     return "mm" if standard == "precip" else "°C"
 
 
-def read_ecad(file: Opened, options: DownloadOptions) -> Download:
+def read_ecad(file: WeatherFile) -> Download:
     """A quality code is 0 for valid, 1 for suspect and 9 for missing."""
-    table = cells_below_header(file, text=["STAID"])
+    table = file.table(text=["STAID"])
     variables = [
         WeatherVariable(
             name,
@@ -65,20 +48,20 @@ def read_ecad(file: Opened, options: DownloadOptions) -> Download:
     ]
     named = re.search(r"STAID: *([0-9]+)", file.head)
     stations = table["STAID"] if "STAID" in table else named[1] if named else None
-    return Download(to_dates([column(table, "DATE")], options.dayfirst), stations, variables, lines=table.index)
+    return Download(to_dates([column(table, "DATE")], file.dayfirst), stations, variables, lines=table.index)
 
 
-def read_dwd(file: Opened, options: DownloadOptions) -> Download:
+def read_dwd(file: WeatherFile) -> Download:
     """Its quality levels say how a reading was checked, and not whether it failed."""
-    (rows, separator), (header, _) = rows_of(file), header_of(file)
-    rows = (_dwd_names(row) if row.line == header else row for row in rows)
-    table = typed_table(file, rows, separator, header, ["STATIONS_ID"])
+    header, _ = file.header
+    rows = (_dwd_names(row) if row.line == header else row for row in file.rows())
+    table = file.table_below(header, rows, text=["STATIONS_ID"])
     is_monthly = "MESS_DATUM_BEGINN" in table
     first = column(table, "MESS_DATUM_BEGINN" if is_monthly else "MESS_DATUM")
     if re.match(r"[0-9]{10}", str(first.iloc[0])):
         raise BayestfError(HOURLY)
-    dates = to_dates([first], options.dayfirst)
-    if is_monthly and (to_dates([column(table, "MESS_DATUM_ENDE")], options.dayfirst) - dates > _MONTH).all():
+    dates = to_dates([first], file.dayfirst)
+    if is_monthly and (to_dates([column(table, "MESS_DATUM_ENDE")], file.dayfirst) - dates > _MONTH).all():
         raise BayestfError(YEARLY)
     variables = [
         WeatherVariable(name, numbers(table[name], [-999]), _DWD.get(name), _metric(_DWD.get(name)))
@@ -94,10 +77,10 @@ def _dwd_names(header: Row) -> Row:
     return Row(header.line, [f"ART {i}" if name == "ART" else name for i, name in enumerate(names)])
 
 
-def read_canada(file: Opened, options: DownloadOptions) -> Download:
-    if re.search(r"(?<!Date/)\bTime\b", header_of(file)[1]):
+def read_canada(file: WeatherFile) -> Download:
+    if re.search(r"(?<!Date/)\bTime\b", file.header[1]):
         raise BayestfError(HOURLY)
-    table = cells_below_header(file, text=["Climate ID"])
+    table = file.table(text=["Climate ID"])
     variables = []
     for heading in table:
         name, unit = name_and_unit(heading)
@@ -113,10 +96,10 @@ def read_canada(file: Opened, options: DownloadOptions) -> Download:
     return Download(to_dates(parts, None), stations, variables, "Day" not in table, table.index)
 
 
-def read_met_office(file: Opened, options: DownloadOptions) -> Download:
+def read_met_office(file: WeatherFile) -> Download:
     """A mark may follow a value, and words a row."""
-    header, names = header_of(file)
-    rows = [row for row in spaced_rows(file) if row.line > header and row.cells[0] != "degC"]
+    header, names = file.header
+    rows = [row for row in file.spaced_rows() if row.line > header and row.cells[0] != "degC"]
     if rows and rows[-1].cells[0].casefold() == "site":  # "Site closed"
         rows.pop()
     lines = file.text.split("\n")
@@ -131,8 +114,8 @@ def read_met_office(file: Opened, options: DownloadOptions) -> Download:
     table = table_of(map(readings, rows), ["yyyy", "mm", *_MET_OFFICE])
     variables = [WeatherVariable(name, numbers(table[name]), own, _metric(own)) for name, own in _MET_OFFICE.items()]
     dates = to_dates([table["yyyy"], table["mm"]], None)
-    download = Download(dates, lines[0].strip() if header > 1 else None, variables, True, table.index)
-    estimates = int(np.sum(["*" in cell for row in rows for cell in row.cells]))
+    station = lines[0].strip() if header > 1 else None
+    estimates = sum("*" in cell for row in rows for cell in row.cells)
     provisional = sum("provisional" in " ".join(row.cells).casefold() for row in rows)
     note = f"Kept: {count(estimates, 'estimated value')} and {count(provisional, 'provisional month')}."
-    return replace(download, notes=[note] if estimates or provisional else [])
+    return Download(dates, station, variables, True, table.index, [note] if estimates or provisional else [])

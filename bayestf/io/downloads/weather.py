@@ -18,14 +18,14 @@ from bayestf.io import services
 from bayestf.io.cells import row_name
 from bayestf.io.columns import label, to_labels
 from bayestf.io.downloads import ghcn, gridded, indices, points, stations
-from bayestf.io.downloads.download import Download, DownloadOptions
+from bayestf.io.downloads.download import Download, WeatherFile
 from bayestf.io.downloads.units import STANDARD, converted
-from bayestf.io.opened import SHRINK, Opened, named_in_errors, require_path
+from bayestf.io.opened import SHRINK, named_in_errors, require_path
 from bayestf.io.table import NOTES, as_list
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
-_READERS: dict[services.FileLayout, Callable[[Opened, DownloadOptions], Download]] = {
+_READERS: dict[services.FileLayout, Callable[[WeatherFile], Download]] = {
     services.GHCN_CSV: ghcn.read_csv,
     services.GHCN_LONG: ghcn.read_long,
     services.GHCN_DLY: ghcn.read_dly,
@@ -83,7 +83,7 @@ def read_weather(
     account, tables, rows = _Account(), [], 0
     for station, own in _files(path):
         with named_in_errors(own):
-            tables.append(_read(own, station, DownloadOptions(units, dayfirst), account))
+            tables.append(_read(WeatherFile(own, units, dayfirst), station, account))
         rows += len(tables[-1])
         limits.require_at_most("Rows in these files", rows, limits.TABLE_ROWS, SHRINK)
     if len(account.steps) > 1:
@@ -108,7 +108,7 @@ def _files(path: object) -> Iterator[tuple[str | None, Path]]:
     for station, paths in named:
         for entry in as_list(paths):
             own = require_path("read_weather", entry)
-            matched = sorted(matching_files([Path(own)]))
+            matched = sorted(matching_files([own]))
             yield from ((None if station is None else label(station), Path(file)) for file in matched or [str(own)])
 
 
@@ -135,8 +135,7 @@ class _Account:
         yield from self.remarks
 
 
-def _read(path: Path, station: str | None, options: DownloadOptions, account: _Account) -> pd.DataFrame:
-    file = Opened(path)
+def _read(file: WeatherFile, station: str | None, account: _Account) -> pd.DataFrame:
     if (layout := file.layout) is None or layout not in _READERS:
         if layout:
             raise BayestfError(f"It is a {layout.name} file. Read it with bt.{layout.reader}.")
@@ -144,17 +143,17 @@ def _read(path: Path, station: str | None, options: DownloadOptions, account: _A
             raise BayestfError(f"It holds {product}. {_KNOWN}")
         line, text = next(((i, own) for i, own in enumerate(file.head.split("\n"), 1) if own.strip()), (1, ""))
         raise BayestfError(f"Line {line} ({text[:60]!r}) begins no weather file that is known. {_KNOWN}")
-    if options.units and layout is not services.GHCN_CSV:
+    if file.units and layout is not services.GHCN_CSV:
         raise BayestfError("units= is for a GHCN CSV with a column for each element. This file states its own.")
     try:
         if file.kind == "workbook" and layout in (services.GHCN_DLY, services.MET_OFFICE, services.PSL):
             raise BayestfError("A spreadsheet has saved it again. Give the file as it was downloaded.")
-        download = _READERS[layout](file, options)
-        table = _tidy(download, path, account)
+        download = _READERS[layout](file)
+        table = _tidy(download, file.path, account)
     except BayestfError as error:
         raise BayestfError(f"{error} It was read as {layout.name}. {_KNOWN}") from error
-    account.files.setdefault(download.product or layout.name, []).append(path.name)
-    account.steps.setdefault(download.is_monthly, path.name)
+    account.files.setdefault(download.product or layout.name, []).append(file.path.name)
+    account.steps.setdefault(download.is_monthly, file.path.name)
     if station is not None and len(held := table["station"].cat.categories) > 1:
         raise BayestfError(f"It holds several stations ({listing(held)}), so it cannot be named {station!r}.")
     return table if station is None else table.assign(station=table["station"].cat.rename_categories([station]))
