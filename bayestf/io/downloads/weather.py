@@ -17,13 +17,20 @@ from bayestf.core.progress import in_progress
 from bayestf.io import services
 from bayestf.io.cells import row_name
 from bayestf.io.columns import label, to_labels
-from bayestf.io.downloads import ghcn, gridded, indices, points, stations
+from bayestf.io.downloads import ghcn, gridded, indices, stations
 from bayestf.io.downloads.download import Download, WeatherFile
 from bayestf.io.downloads.units import STANDARD, converted
 from bayestf.io.opened import SHRINK, named_in_errors, require_path
 from bayestf.io.table import NOTES, as_list
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+def _read_netcdf(file: WeatherFile) -> Download:
+    from bayestf.io.downloads import points  # it imports xarray, which is slow to load
+
+    return points.read_netcdf(file)
+
 
 _READERS: dict[services.FileLayout, Callable[[WeatherFile], Download]] = {
     services.GHCN_CSV: ghcn.read_csv,
@@ -39,7 +46,7 @@ _READERS: dict[services.FileLayout, Callable[[WeatherFile], Download]] = {
     services.PRISM: gridded.read_prism,
     services.PSL: indices.read_psl,
     services.CLIMATE_EXPLORER: indices.read_climate_explorer,
-    services.NETCDF: points.read_netcdf,
+    services.NETCDF: _read_netcdf,
 }
 _KNOWN = f"The layouts known are those of {services.KNOWN_WEATHER}; bt.read_table reads a plain table."
 
