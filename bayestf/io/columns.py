@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -103,8 +103,7 @@ def to_labels(column: pd.Series) -> tuple[Array, tuple[str, ...]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         rank = {label(category): i for i, category in enumerate(column.cat.categories)}
         ordered.sort(key=rank.__getitem__)
-    place = {text: i for i, text in enumerate(ordered)}
-    return np.array([place.get(text, -1) for text in texts] + [-1], dtype=np.int32)[codes], tuple(ordered)
+    return places(texts, ordered).astype(np.int32)[codes], tuple(ordered)
 
 
 def _natural(text: str) -> tuple[float, list[tuple[int, str]], str]:
@@ -118,7 +117,7 @@ def same_partition(a: Array, b: Array) -> bool:
     return np.array_equal(pd.factorize(a)[0], pd.factorize(b)[0])
 
 
-def places(labels: tuple[str, ...], among: tuple[str, ...]) -> Array:
+def places(labels: Sequence[str], among: Sequence[str]) -> Array:
     """Where each label lies among others, or -1. A last entry of -1 serves rows without a label."""
     place = {text: i for i, text in enumerate(among)}
     return np.array([place.get(text, -1) for text in labels] + [-1])

@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
+from datetime import timedelta
 
 import cftime
 import numpy as np
@@ -203,10 +204,6 @@ def _decoded(numbers: Array, attrs: dict) -> Array:
     return xr.coders.CFDatetimeCoder(use_cftime=True).decode(flat).to_numpy().reshape(numbers.shape)
 
 
-def _in_days(spans: Array) -> Array:
-    return np.array([span.total_seconds() / 86_400 for span in spans])
-
-
 def _refusal(days: float) -> BayestfError:
     if days < 1:
         return BayestfError(HOURLY)
@@ -218,7 +215,7 @@ def _refusal(days: float) -> BayestfError:
 def _within_bounds(times: Array, bounds: Array) -> tuple[Array, bool]:
     """The middle of each step, and whether they are months. Some bounds end at the step's last hour or day."""
     lower, upper = bounds.min(axis=1), bounds.max(axis=1)
-    days = float(np.median(_in_days(upper - lower)))
+    days = float(np.median((upper - lower) / timedelta(days=1)))
     is_monthly = 27 <= days <= 31
     if not (is_monthly or 0.5 <= days <= 1.05 or days == 0):
         raise _refusal(days)
@@ -244,7 +241,7 @@ def _is_sampled(dataset: xr.Dataset, units: str, times: Array, is_at_midnight: b
 
 def _is_monthly(dataset: xr.Dataset, units: str, times: Array, is_sampled: bool) -> bool:
     """Without bounds, the step is the least distance between two times, unless the file says that it is a month."""
-    days = float(_in_days(np.diff(np.unique(times))).min(initial=np.inf))
+    days = float((np.diff(np.unique(times)) / timedelta(days=1)).min(initial=np.inf))
     if days < 0.9:
         raise _refusal(days)
     if is_sampled:

@@ -87,24 +87,20 @@ def read_weather(
         require_choice("units", units, tuple(ghcn.UNITS))
     if dayfirst is not None:
         require_flag("dayfirst", dayfirst)
-    account, tables, rows = _Account(), [], 0
+    log, tables, rows = _ReadingLog(), [], 0
     for station, own in _files(path):
         with named_in_errors(own):
-            tables.append(_read(WeatherFile(own, units, dayfirst), station, account))
+            tables.append(_read(WeatherFile(own, units, dayfirst), station, log))
         rows += len(tables[-1])
         limits.require_at_most("Rows in these files", rows, limits.TABLE_ROWS, SHRINK)
-    if len(account.steps) > 1:
-        raise BayestfError(f"{account.steps[True]} is monthly and {account.steps[False]} is not. Read them apart.")
-    table = (
-        _joined(tables, account)
-        if len(tables) > 1
-        else tables.pop().sort_values(["station", "date"], ignore_index=True)
-    )
+    if len(log.steps) > 1:
+        raise BayestfError(f"{log.steps[True]} is monthly and {log.steps[False]} is not. Read them apart.")
+    table = _joined(tables, log)
     first = ["date", "station", *(name for name in STANDARD if name in table)]
     table = table[[*first, *table.columns.difference(first, sort=False)]]
     if table["station"].nunique() == 1 and not isinstance(path, Mapping):
         del table["station"]
-    table.attrs[NOTES] = tuple(account.notes())
+    table.attrs[NOTES] = tuple(log.notes())
     return table
 
 
@@ -120,8 +116,8 @@ def _files(path: object) -> Iterator[tuple[str | None, Path]]:
 
 
 @dataclass
-class _Account:
-    """What was done to all the files, to be said once."""
+class _ReadingLog:
+    """What was done to the files, gathered so that each note appears once."""
 
     files: dict[str, list[str]] = field(default_factory=dict)
     """By service."""
@@ -142,7 +138,7 @@ class _Account:
         yield from self.remarks
 
 
-def _read(file: WeatherFile, station: str | None, account: _Account) -> pd.DataFrame:
+def _read(file: WeatherFile, station: str | None, log: _ReadingLog) -> pd.DataFrame:
     if (layout := file.layout) is None or layout not in _READERS:
         if layout:
             raise BayestfError(f"It is a {layout.name} file. Read it with bt.{layout.reader}.")
@@ -156,17 +152,17 @@ def _read(file: WeatherFile, station: str | None, account: _Account) -> pd.DataF
         if file.kind == "workbook" and layout in (services.GHCN_DLY, services.MET_OFFICE, services.PSL):
             raise BayestfError("A spreadsheet has saved it again. Give the file as it was downloaded.")
         download = _READERS[layout](file)
-        table = _tidy(download, file.path, account)
+        table = _tidy(download, file.path, log)
     except BayestfError as error:
         raise BayestfError(f"{error} It was read as {layout.name}. {_KNOWN}") from error
-    account.files.setdefault(download.product or layout.name, []).append(file.path.name)
-    account.steps.setdefault(download.is_monthly, file.path.name)
+    log.files.setdefault(download.product or layout.name, []).append(file.path.name)
+    log.steps.setdefault(download.is_monthly, file.path.name)
     if station is not None and len(held := table["station"].cat.categories) > 1:
         raise BayestfError(f"It holds several stations ({listing(held)}), so it cannot be named {station!r}.")
     return table if station is None else table.assign(station=table["station"].cat.rename_categories([station]))
 
 
-def _tidy(download: Download, path: Path, account: _Account) -> pd.DataFrame:
+def _tidy(download: Download, path: Path, log: _ReadingLog) -> pd.DataFrame:
     dates, given = download.dates, download.stations
     lines = pd.RangeIndex(len(dates)) if download.lines is None else download.lines
     codes, names = (
@@ -186,11 +182,11 @@ def _tidy(download: Download, path: Path, account: _Account) -> pd.DataFrame:
         if variable.standard is not None and variable.standard not in table:
             own = converted(variable.standard, values, variable.unit, dates, download.is_monthly)
             if own is None:
-                account.remarks[f"{name} is left as it is, since its unit, {variable.unit!r}, is not plain."] = None
+                log.remarks[f"{name} is left as it is, since its unit, {variable.unit!r}, is not plain."] = None
             else:
                 if not np.allclose(own, values, equal_nan=True):
                     unit = "mm in each step" if variable.standard == "precip" else "°C"
-                    account.conversions[f"{name} from {variable.unit} to {unit}"] = None
+                    log.conversions[f"{name} from {variable.unit} to {unit}"] = None
                 name, values = variable.standard, own
         if own is None and name in STANDARD:
             name = f"{name} ({variable.unit})"
@@ -198,16 +194,18 @@ def _tidy(download: Download, path: Path, account: _Account) -> pd.DataFrame:
             raise BayestfError(f"It has two columns for {name!r}.")
         table[name] = values
         if failed.any():
-            account.flagged[name] += int(failed.sum())
-            account.first_flagged.setdefault(name, str(dates[failed][0]))
+            log.flagged[name] += int(failed.sum())
+            log.first_flagged.setdefault(name, str(dates[failed][0]))
     if not download.variables:
         raise BayestfError("It has no column of readings.")
-    account.remarks |= dict.fromkeys(download.notes)
+    log.remarks |= dict.fromkeys(download.notes)
     return table
 
 
-def _joined(tables: list[pd.DataFrame], account: _Account) -> pd.DataFrame:
-    """A station's files may hold other years or other variables. Where they overlap, the first has its say."""
+def _joined(tables: list[pd.DataFrame], log: _ReadingLog) -> pd.DataFrame:
+    """A station's files may hold other years or other variables. Where they overlap, the first file is used."""
+    if len(tables) == 1:
+        return tables.pop().sort_values(["station", "date"], ignore_index=True)
     by_station: dict[str, list[pd.DataFrame]] = {}
     while tables:
         for station, rows in tables.pop(0).groupby("station", observed=True):
@@ -222,7 +220,7 @@ def _joined(tables: list[pd.DataFrame], account: _Account) -> pd.DataFrame:
         merged.append(rows.sort_values("date"))
     if differing:
         note = f"The files differ on {count(differing, 'reading')}. The first file that has a reading gives it."
-        account.remarks[note] = None
+        log.remarks[note] = None
         warn(note)
     table = pd.concat(merged, ignore_index=True)
     table["station"] = pd.Categorical.from_codes(np.repeat(range(len(names)), [len(own) for own in merged]), names)
