@@ -21,7 +21,7 @@ from bayestf.engines.regression.fitted.residuals import rows_table
 from bayestf.engines.regression.prediction.attribution import Combine, attributable_table, why_not_attributable
 from bayestf.engines.regression.prediction.means import mean_draws, predictors_of, summed_means
 from bayestf.engines.regression.prediction.rows import (
-    Rows,
+    NewRows,
     changed_rows,
     groups_of,
     in_every_period,
@@ -201,19 +201,19 @@ class PanelEngine(Engine[Fitted]):
             )
         return found
 
-    def joint_draws(self, rows: Rows, size: int, seed: int | None) -> Array:
+    def joint_draws(self, rows: NewRows, size: int, seed: int | None) -> Array:
         """Of the mean response: (size, rows)."""
         draws = np.empty((size, len(rows.table)))
         for own, (means,) in mean_draws(predictors_of(self.fits, [rows]), size, np.random.default_rng(seed)):
             draws[:, own] = means[1:]
         return draws
 
-    def summed(self, variants: Sequence[Rows], sums: scipy.sparse.csc_array, level: float) -> Band:
+    def summed(self, variants: Sequence[NewRows], sums: scipy.sparse.csc_array, level: float) -> Band:
         """`sums` (groups, rows) times the first variant's mean responses, less any second one's."""
         return summed_means(self.fits, variants, sums, level)
 
     def _sums_table(
-        self, variants: list[Rows], group: Index, index: pd.Index, weights: Array, subject: str, level: float
+        self, variants: list[NewRows], group: Index, index: pd.Index, weights: Array, subject: str, level: float
     ) -> pd.DataFrame:
         last, sums = self.fits[-1], scipy.sparse.csc_array((weights, (group, np.arange(len(group)))))
         table = self.summed(variants, sums, level).table(index)
@@ -227,7 +227,7 @@ class PanelEngine(Engine[Fitted]):
     def aggregate(self, new: Any, weights: Any, by: Any, drivers: Any, level: float) -> pd.DataFrame:
         rows = in_every_period(self.fitted, cells := rows_of(self.fitted, new), by)
         each = np.resize(weights_of(cells, weights), len(rows))
-        table = self._sums_table([Rows(rows, drivers)], *groups_of(rows, by, "total"), each, self.sum_words, level)
+        table = self._sums_table([NewRows(rows, drivers)], *groups_of(rows, by, "total"), each, self.sum_words, level)
         weighted = f" with the weights {weights}" if isinstance(weights, str) else ""
         table.attrs |= {"label": f"{self.response_words}, summed{weighted}", "level": level}
         return table
@@ -243,7 +243,7 @@ class PanelEngine(Engine[Fitted]):
         group, index = groups_of(rows, by, "change")
         changed = changed_rows(self.fitted.alignment, Change.listed(changes), None if new is None else rows)
         shares = 1 / np.bincount(group)[group]
-        return self._sums_table([changed, Rows(rows)], group, index, shares, self.change_words, level)
+        return self._sums_table([changed, NewRows(rows)], group, index, shares, self.change_words, level)
 
     @property
     def scenario_terms(self) -> tuple[str | None, str]:
