@@ -20,6 +20,7 @@ PARTS = {
     "studies.driver_checks": ("main",),
     "studies.ordinary_analyses": ("main",),
     "studies.sliding_window_accuracy": ("main",),
+    "studies.search_power": ("main",),
     "studies.adaptive_accuracy": ("shapes", "noisy", "no_effect", "mgcv", "weights", "loadings"),
     "studies.adaptive_prediction": ("main",),
     "studies.surface_accuracy": ("simulated", "peers", "speed"),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy.special import ndtr, ndtri, stdtrit
 
 from bayestf.core.arrays import Array
@@ -153,15 +154,19 @@ class SkewedUncertainty(SampledUncertainty):
     """Of values that are far from normal, as where most draws are zero. A standard error says little about those."""
 
     def band(self, level: float, *, simultaneous: bool = False) -> Band:
-        """It is widened to hold the mean. The simultaneous band is the envelope of the draws that are most central."""
+        """It is widened to hold the mean. The simultaneous band adds a margin on each side of the pointwise one.
+
+        That is in proportion to the draws' mean excess there, smoothed over the positions. An envelope of the draws
+        would be all spikes, since a few of them have a tall, narrow window, each in another place.
+        """
         band = super().band(level)
         lower, upper = np.minimum(band.lower, self.mean), np.maximum(band.upper, self.mean)
         if simultaneous:
-            from scipy.stats import rankdata
-
-            below, above = (rankdata(sign * self.draws, "max", axis=0).min(axis=1) for sign in (1, -1))
-            depth, ordered = int(np.quantile(np.minimum(below, above), 1 - level)), np.sort(self.draws, axis=0)
-            lower, upper = np.minimum(lower, ordered[depth - 1]), np.maximum(upper, ordered[-depth])
+            beyond = np.maximum([lower - self.draws, self.draws - upper], 0)
+            tails = scipy.ndimage.gaussian_filter1d(beyond.mean(axis=1), len(lower) / 40, mode="nearest") + 1e-300
+            below, above = np.quantile((beyond / tails[:, None]).max(axis=(0, 2)), level) * tails * (band.se > 0)
+            lower = np.maximum(lower - below, np.minimum(lower, self.draws.min()))
+            upper = np.minimum(upper + above, np.maximum(upper, self.draws.max()))
         return band._replace(lower=lower, upper=upper)
 
 

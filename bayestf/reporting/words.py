@@ -8,6 +8,7 @@ import pandas as pd
 from bayestf.core.errors import capitalized, count
 from bayestf.core.records import Sample, TestResult
 from bayestf.core.wording import printable
+from bayestf.reporting.evidence import Evidence
 
 _SAMPLE_NAMES = {
     "residual": "residual bootstrap",
@@ -72,7 +73,8 @@ def account_lines(account: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def chance_words(test: TestResult) -> str:
-    return f"{'is hard to put down to chance' if test.pvalue < 0.05 else 'could be chance'} ({pvalue_words(test)})"
+    weak = "is unlikely to be chance, but could be" if test.pvalue < 0.05 else "could be chance"
+    return f"{'is hard to put down to chance' if Evidence(test.pvalue).is_firm else weak} ({pvalue_words(test)})"
 
 
 def year_words(offset: int) -> str:

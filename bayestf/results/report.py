@@ -9,10 +9,12 @@ import pandas as pd
 from bayestf.core.errors import BayestfError, collected_warnings, joined
 from bayestf.core.progress import in_progress
 from bayestf.core.wording import worded
+from bayestf.data.drivers.changes import Change, columns_read
 from bayestf.engines.functional.engine import FunctionalEngine
 from bayestf.engines.requests import PlotOptions
 from bayestf.inference.crossval import CrossValidation
 from bayestf.reporting.curves import Curve
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.page import Block, Contents, Picture, Report, Section, Table, bands_section
 from bayestf.results.extended import CAVEAT, all_findings, all_parameters, description, extended_contents
 from bayestf.results.support import AnyEngine, refusal
@@ -97,20 +99,24 @@ def with_scenarios(report: Report, engine: AnyEngine, scenarios: object) -> Repo
     if not isinstance(scenarios, Mapping) or not all(isinstance(own, Mapping) for own in scenarios.values()):
         raise BayestfError('scenarios must map names to changes, as in {"2 °C warmer": {"temp": "temp + 2"}}.')
     tables, findings = {}, []
+    weather = [column for driver in engine.drivers for column in columns_read(driver)]
     for name, changes in scenarios.items():
         with collected_warnings() as doubts:
             rows = [engine.scenario(changes, None, by, 0.95) for by in dict.fromkeys((None, series))]
-        (estimate, _, lower, upper), *_ = rows[0].to_numpy()
+        (estimate, se, lower, upper), *_ = rows[0].to_numpy()
         tables[name] = pd.concat([rows[0].set_axis(["all"]), *rows[1:]])
         said = joined([f"{column} becomes {value}" for column, value in changes.items()])
-        findings.append(
-            [
-                f'In the scenario "{name}", {worded(response)} changes by {estimate:+.3g} on average (95% interval '
-                f"{lower:+.3g} to {upper:+.3g}).",
-                f"In it, {said}.",
-                *dict.fromkeys(doubts),
-            ]
-        )
+        sentences = [
+            f'In the scenario "{name}", {worded(response)} changes by {estimate:+.3g} on average (95% interval '
+            f"{lower:+.3g} to {upper:+.3g}).",
+            f"In it, {said}.",
+            *dict.fromkeys(doubts),
+        ]
+        # The drivers' tests and their skill say nothing about a scenario that changes only covariates.
+        is_of_weather = any(change.is_of(column) for change in Change.listed(changes) for column in weather)
+        evidence = Evidence(report.contents.driver_pvalue, report.skill) if is_of_weather else Evidence(0.0)
+        claim = f'the scenario "{name}" would change {worded(response)}'
+        findings.append(evidence.and_estimate(estimate, se).stated(claim, sentences))
     table = pd.concat(tables, names=["scenario", "rows"]).reset_index()
     contents = replace(
         report.contents,

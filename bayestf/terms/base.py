@@ -87,6 +87,14 @@ class ParametricCurve(NonlinearCurve):
         """The curve in PyTensor."""
 
 
+class Scan(NamedTuple):
+    """Alternatives that each have one fixed shape, and only a size to estimate."""
+
+    shapes: Array
+    """In columns."""
+    weights: Array
+
+
 class Alternatives(NamedTuple):
     """What a test against zero looks for."""
 
@@ -95,6 +103,7 @@ class Alternatives(NamedTuple):
     """Roots of plausible priors for the coefficients. Each kind has the same weight, shared among its roots."""
     level: Array | None = None
     """Shapes that have no penalty. They are an alternative of the first kind, and a small part of each other one."""
+    windows: Scan | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError
 from bayestf.numerics.roughness import MOST_KNOTS, CurveBasis, coarse_basis, curve_basis, shrunk_variances
-from bayestf.terms.base import Alternatives, Chosen, Term, outside_range
+from bayestf.terms.base import Alternatives, Chosen, Scan, Term, outside_range
 from bayestf.terms.penalties import Penalty, Roughness, ShrunkRoughness
 
 
@@ -70,11 +70,11 @@ class DriverCurve(Term):
         return basis.all, ShrunkRoughness(basis.roughness_of_all, self.lengths)
 
     def alternatives(self) -> Alternatives:
-        """Smooth curves of several lengths, whatever the form."""
+        """Smooth curves of several lengths, and single windows, whatever the form."""
         basis = curve_basis(len(self.labels), self.ends, True)
         lengths = np.geomspace(self.shortest_length, len(self.labels), 5)[:-1]
         roots = [basis.penalized * np.sqrt(shrunk_variances(basis.roughness, length)) for length in lengths]
-        return Alternatives(self.columns.dense(), [roots], basis.flat)
+        return Alternatives(self.columns.dense(), [roots], basis.flat, flat_windows(len(self.labels)))
 
     def main_effects(self, count: int) -> Array:
         """(rows, at most `count`): the ways in which a smooth curve can most move the rows."""
@@ -160,3 +160,15 @@ class ZeroCurve(GivenCurve):
 
     def describe(self, chosen: Chosen) -> str:
         return "zero"
+
+
+def flat_windows(size: int) -> Scan:
+    """Widths rise by factors of about 1.6, and each has the same weight. A window moves by a third of its width."""
+    least = 1 if size < 50 else max(size / 64, 2)
+    widths = np.unique(np.geomspace(least, size, int(np.log(size / least) / np.log(1.6)) + 2).round().astype(int))
+    places, shapes, weights = np.arange(size)[:, None], [], []
+    for width in widths:
+        firsts = np.linspace(0, size - width, int(np.ceil((size - width) / max(width / 3, 1))) + 1).round()
+        shapes.append((places >= firsts) & (places < firsts + width))
+        weights.append(np.full(len(firsts), 1 / len(firsts)))
+    return Scan(np.hstack(shapes).astype(float), np.concatenate(weights))

@@ -30,6 +30,7 @@ from bayestf.engines.requests import Drawing, PlotOptions, PredictOptions, Simul
 from bayestf.inference.bootstrap import Resampler
 from bayestf.inference.crossval import CrossValidation, Holdout
 from bayestf.inference.uncertainty import Band, fixed_rng
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.page import Contents, Report, pictured
 
 if TYPE_CHECKING:
@@ -159,12 +160,14 @@ class EventEngine(RegressionEngine):
         note = _DATES_NOTE.format(predicted, ", from a fit to other years" if skill else "")
         draw = partial(plots.dates, events=events, table=table, predicted=predicted)
         of_dates = pictured(f"Observed and {predicted} dates", draw, note)
-        of_shifts = text.shift_findings(events.name, self._shifts)
+        least = min((zero[name].pvalue for name in fitted.drivers), default=0.0)
+        of_shifts = text.shift_findings(events.name, self._shifts, Evidence(least, skill))
         return Contents(
             title=f"The date of {worded(events.event.name or events.column)}",
-            findings=of_shifts + report.findings(fitted, zero, {}, self.driver_parts),
+            findings=of_shifts + report.findings(fitted, zero, {}, self.driver_parts, skill),
             sections=[of_dates, *report.sections(fitted, self.driver_parts)],
             methods=methods(fitted, skill, text.methods(self.alignment)),
+            driver_pvalue=least,
         )
 
     def tables(self, report: Report) -> dict[str, pd.DataFrame]:

@@ -228,7 +228,9 @@ class FunctionalEngine(Engine[FunctionalFitted]):
         slopes = [] if fitted.model.options.null else list(self.curves(None).items())
         for label, slope in slopes:
             findings.append(
-                text.slope_finding(fitted, label, slope, testing.slope_is_zero(fitted, "lr", 999, 0, label or None))
+                text.slope_finding(
+                    fitted, label, slope, testing.slope_is_zero(fitted, "lr", 999, 0, label or None), skill
+                )
             )
         if len(slopes) > 1:
             findings.append(text.groups_finding(testing.slope_is_common(fitted, "integrated", 999, 0)))

@@ -171,7 +171,7 @@ class HurdleEngine(PanelEngine):
         from bayestf.engines.hurdle.report import hurdle_contents
 
         curves = [curve for name in self.curve_names if isinstance(curve := self.one_curve(name), DriverView)]
-        return hurdle_contents(curves, self.driver_parts, parts)
+        return hurdle_contents(curves, self.driver_parts, parts, skill)
 
     def tables(self, report: Report) -> dict[str, pd.DataFrame]:
         return part_tables(self.driver_parts)

@@ -4,19 +4,25 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from bayestf.core.wording import worded
 from bayestf.engines.regression.reporting.parts import DriverParts
+from bayestf.inference.crossval import CrossValidation
 from bayestf.inference.timing import LIKELY
 from bayestf.reporting.drivers.prose import dates_words, stretch_words
 from bayestf.reporting.drivers.sections import driver_section
 from bayestf.reporting.drivers.view import DriverView
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.page import Block, Contents, Report, Section
 
 _LEADS = {"presence": "Presence", "positive": "Where present"}
 
 
 def hurdle_contents(
-    curves: Sequence[DriverView], parts: Mapping[str, DriverParts], reports: Mapping[str, Report]
+    curves: Sequence[DriverView],
+    parts: Mapping[str, DriverParts],
+    reports: Mapping[str, Report],
+    skill: CrossValidation | None,
 ) -> Contents:
-    findings = [_overall_finding(curve) for curve in curves]
+    least = min(2 * min(report.contents.driver_pvalue for report in reports.values()), 1)  # of two tests
+    findings = [_overall_finding(curve, Evidence(least, skill)) for curve in curves]
     sections = [*(section for own in parts.values() for section in own.sections()), *map(driver_section, curves)]
     diagnostics: list[Block] = []
     comparisons: list[Section] = []
@@ -34,18 +40,22 @@ def hurdle_contents(
         diagnostics=diagnostics,
         comparisons=comparisons,
         methods=f"A hurdle model was fitted in two independent parts. {methods}",
+        driver_pvalue=least,
     )
 
 
-def _overall_finding(curve: DriverView) -> list[str]:
+def _overall_finding(curve: DriverView, evidence: Evidence) -> list[str]:
     curve = curve.as_reported()
     effect, more = curve.effect_words(slice(None)), curve.more if curve.units == 1 else f"{curve.more} in"
     overall = f"With zeros included, {more} {worded(curve.name)} over the whole window goes with {effect}."
     likely = [own for own in curve.dated_windows(0.95)[:1] if own.probability >= LIKELY] if curve.shows_timing else []
+    claim = f"{worded(curve.outcome.response)} is related to {worded(curve.name)}"
     for window in likely:
         when = stretch_words(curve.driver, slice(window.start.estimate, window.end.estimate + 1))
-        return [f"{worded(curve.name)} matters most {when}.", dates_words(curve, window), overall]
-    return [overall]
+        return evidence.stated(
+            claim, [f"{worded(curve.name)} matters most {when}.", dates_words(curve, window), overall]
+        )
+    return evidence.stated(claim, [overall])
 
 
 def _of_part(sections: Iterable[Section], part: str) -> list[Section]:

@@ -181,11 +181,12 @@ class RegressionEngine(PanelEngine):
         raw_data: list[Block] = ["The data, as the model was given them:", Picture(self.draw_data, "The data")]
         return Contents(
             title=f"{response} on {', '.join(map(worded, names))}" if names else response,
-            findings=report.findings(fitted, zero, common, self.driver_parts),
+            findings=report.findings(fitted, zero, common, self.driver_parts, skill),
             sections=list(report.sections(fitted, self.driver_parts)),
             diagnostics=list(report.diagnostics(fitted, self.problems)),
             details=[*report.details(fitted), *raw_data],
             methods=methods(fitted, skill),
+            driver_pvalue=min((zero[name].pvalue for name in fitted.drivers), default=0.0),
         )
 
     def tables(self, report: Report) -> dict[str, pd.DataFrame]:

@@ -11,9 +11,11 @@ from bayestf.core.wording import worded
 from bayestf.data.drivers.kinds import AnyDriver, Lags, Window, step_word, subject_words
 from bayestf.data.drivers.reach import calendar_dates
 from bayestf.inference import timing
+from bayestf.inference.crossval import CrossValidation
 from bayestf.inference.timing import LIKELY, DatedWindow, Place, quantile_places
 from bayestf.inference.uncertainty import Band
 from bayestf.reporting.drivers.view import DriverView
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.timing import peaks_of, shares_table
 from bayestf.reporting.words import chance_words, year_words
 
@@ -50,12 +52,18 @@ def position_words(driver: AnyDriver, place: int) -> str:
     return f"the week of {date}" if window.step == "week" else date
 
 
-def driver_finding(curve: DriverView, test: TestResult | None) -> list[str]:
+def driver_finding(curve: DriverView, test: TestResult | None, skill: CrossValidation | None = None) -> list[str]:
     """Without a `test` that the curve is zero, a total that differs from zero shows that it is not."""
     curve = curve.as_reported()
     total = curve.summed(slice(None), 0.95)
     is_related = test.pvalue < 0.05 if test else bool(total.lower[0] * total.upper[0] > 0)
     sentences = (_timed_finding if curve.shows_timing else _banded_finding)(curve, is_related)
+    evidence = Evidence(test.pvalue, skill) if test else Evidence(0.0).and_estimate(total.estimate[0], total.se[0])
+    claim = f"{worded(curve.outcome.response)} is related to {subject_words(curve.driver)}"
+    if sentences[0] == _without_dates(curve, True) and not evidence.is_firm:
+        sentences[:1] = [evidence.doubt(claim), "These data cannot say when it would act."]
+    elif sentences[0] != _without_dates(curve, False):
+        sentences = evidence.stated(claim, sentences)
     typical, apart = (
         curve.typical_change(),
         ", apart from the model's other terms" if curve.outcome.has_other_terms else "",

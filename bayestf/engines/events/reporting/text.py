@@ -13,6 +13,7 @@ from bayestf.data.drivers.kinds import Matrix, Window, step_word
 from bayestf.engines.events.alignment import HazardAlignment
 from bayestf.engines.regression.model.regression import Regression
 from bayestf.engines.regression.reporting import text as regression_text
+from bayestf.reporting.evidence import Evidence
 
 _TEMPERATURE = re.compile(r"temp|\bt_?(mean|avg|min|max|air|2m)|°", re.IGNORECASE)
 
@@ -75,9 +76,13 @@ def shift_words(name: str, column: str, shift: pd.Series) -> str:
     return f"{name} comes {abs(estimate):.2g} days {direction} {each} (95% interval {least:.2g} to {most:.2g})."
 
 
-def shift_findings(name: str, shifts: pd.DataFrame) -> list[list[str]]:
-    meaning = "That is with every reading higher by one, on average over the data's years."
-    return [[shift_words(name, str(column), shift), meaning] for column, shift in shifts.iterrows()]
+def shift_findings(name: str, shifts: pd.DataFrame, of_drivers: Evidence) -> list[list[str]]:
+    meaning, found = "That is with every reading higher by one, on average over the data's years.", []
+    for column, shift in shifts.iterrows():
+        sentences, claim = [shift_words(name, str(column), shift), meaning], f"{worded(column)} shifts {worded(name)}"
+        evidence = of_drivers.and_estimate(shift["estimate"], shift["se"])
+        found.append(evidence.stated(claim, sentences) if shift["lower"] * shift["upper"] > 0 else sentences)
+    return found
 
 
 def methods(alignment: HazardAlignment) -> str:

@@ -13,7 +13,9 @@ from bayestf.engines.functional.data.subjects import Subjects
 from bayestf.engines.functional.inference import tables as subject_tables
 from bayestf.engines.functional.inference.fitted import FunctionalFitted
 from bayestf.engines.functional.model.functional import FunctionalOptions
+from bayestf.inference.crossval import CrossValidation
 from bayestf.reporting.curves import Curve
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.words import account_lines, band_name, chance_words, pvalue_words, sample_line, table_text
 
 
@@ -88,11 +90,15 @@ def slope_summary(total: pd.DataFrame, windows: pd.DataFrame, band: str) -> list
     ]
 
 
-def slope_finding(fitted: FunctionalFitted, group: str, slope: Curve, test: TestResult) -> list[str]:
+def slope_finding(
+    fitted: FunctionalFitted, group: str, slope: Curve, test: TestResult, skill: CrossValidation | None
+) -> list[str]:
     """Whether and where the curve matters in one group, and by how much."""
     name, response, at = map(worded, (fitted.name, fitted.response, fitted.subjects.study.curves.at))
     where = f" ({group})" if group else ""
     sentences = [f"{response} is related to {name}{where}."]
+    if not (evidence := Evidence(test.pvalue, skill)).is_firm:
+        sentences = [evidence.doubt(f"{response} is related to {name}{where}")]
     if test.pvalue >= 0.05:
         sentences = [f"These data show no clear effect of {name} on {response}{where}."]
     if fitted.scalar:

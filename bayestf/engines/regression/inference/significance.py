@@ -2,8 +2,8 @@
 
 The model is fitted without the curve. Its residuals are whitened and split into period averages and the
 rest, and each part is scaled to unit variance, so that a year effect shared by the series cannot pass for
-evidence. The statistic is the log of a Bayes factor, averaged over smoothnesses and strengths of the
-curve. Under the null each part points in a uniformly random direction, which is simulated. That is exact
+evidence. The statistic is the log of a Bayes factor, averaged over single windows and smooth curves of several
+strengths. Under the null each part points in a uniformly random direction, which is simulated. That is exact
 for one series or a balanced panel with one shared driver, and close otherwise. Under a family each residual counts
 in that variance as it does in the statistic, by its information. Most rows of rare events have next to none.
 

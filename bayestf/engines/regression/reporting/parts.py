@@ -17,6 +17,7 @@ from bayestf.engines.regression.reporting.surfaces import SurfaceView
 from bayestf.inference.uncertainty import Band
 from bayestf.io.columns import logged_column
 from bayestf.reporting.curves import Curve
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.page import Block, Picture, Section, Table
 from bayestf.reporting.words import pvalue_words, table_text
 from bayestf.responses.base import Link
@@ -110,7 +111,7 @@ class DriverParts:
                 f"{worded(logged_column(self.response) or self.response)} "
                 f"(95% interval {lower:.1%} to {upper:.1%})."
             )
-        return sentences
+        return Evidence(test.pvalue).stated(f"the effect of {name} bends with its value", sentences)
 
     def _changing(self, part: ModifiedPart, test: TestResult) -> list[str]:
         subject = f"the effect of {worded(part.driver)}"
@@ -124,10 +125,11 @@ class DriverParts:
             f"{given_words(part.modifier, totals.index[i])}"
             for i in sorted({totals["estimate"].argmin(), totals["estimate"].argmax()})
         ]
-        return [
+        sentences = [
             f"{capitalized(subject)} changes with {worded(part.modifier)} ({pvalue_words(test)}).",
             f"Over the whole window, one unit more goes with {', and with '.join(ends)}.",
         ]
+        return Evidence(test.pvalue).stated(f"{subject} changes with {worded(part.modifier)}", sentences)
 
     def sections(self) -> Iterator[Section]:
         from bayestf.engines.regression.reporting.part_plots import draw_modified, draw_surface

@@ -15,12 +15,14 @@ from bayestf.engines.regression.reporting.curves import driver_view, series_tota
 from bayestf.engines.regression.reporting.parts import DriverParts
 from bayestf.engines.regression.reporting.text import dominance_words, unequal_weights
 from bayestf.engines.requests import PlotOptions
+from bayestf.inference.crossval import CrossValidation
 from bayestf.reporting.drivers.prose import driver_finding
 from bayestf.reporting.drivers.sections import driver_section
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.findings import Findings
 from bayestf.reporting.page import Block, Picture, Section, Table
 from bayestf.reporting.plots.curves import draw_curves
-from bayestf.reporting.words import pvalue_words
+from bayestf.reporting.words import chance_words, pvalue_words
 from bayestf.responses.base import IDENTITY
 
 _SERIES_NOTE = (
@@ -38,12 +40,16 @@ _VARIOGRAM_NOTE = (
 
 
 def findings(
-    fitted: Fitted, zero: Mapping[str, TestResult], common: Mapping[str, TestResult], parts: Mapping[str, DriverParts]
+    fitted: Fitted,
+    zero: Mapping[str, TestResult],
+    common: Mapping[str, TestResult],
+    parts: Mapping[str, DriverParts],
+    skill: CrossValidation | None,
 ) -> list[list[str]]:
     """From the tests that each term is `zero`, and that each curve is `common` to the series."""
     paragraphs = []
     for name in fitted.drivers:
-        own = driver_finding(driver_view(fitted, name), zero[name]) + dominance_words(fitted)
+        own = driver_finding(driver_view(fitted, name), zero[name], skill) + dominance_words(fitted)
         own += variation_finding(fitted, name, common[name]) if name in common else []
         of_parts = parts[name].findings(zero) if name in parts else []
         # Where the effect bends or changes, the plain curve is only an average, and comes second.
@@ -125,12 +131,13 @@ def smooth_finding(fitted: Fitted, name: str, test: TestResult) -> list[str]:
     turns = points.nlevels > 1 or np.abs(np.diff(uncertainty.mean)).sum() > 1.05 * np.ptp(uncertainty.mean)
     scale = f" on the {fitted.link.name} scale" if fitted.link != IDENTITY else ""
     verb = "changes" if turns else "rises" if top > bottom else "falls"
-    return [
+    sentences = [
         f"{worded(fitted.response)} {verb} with {subject}.",
         f"The smooth is highest at {high} and lowest at {low}, a difference of {span.estimate[0]:.3g}{scale} "
         f"(95% interval {span.lower[0]:.3g} to {span.upper[0]:.3g}).",
-        f"It uses {edf:.1f} degrees of freedom, and is hard to put down to chance ({pvalue_words(test)}).",
+        f"It uses {edf:.1f} degrees of freedom, and {chance_words(test)}.",
     ]
+    return Evidence(test.pvalue).stated(f"{worded(fitted.response)} changes with {subject}", sentences)
 
 
 def spatial_finding(fitted: Fitted) -> list[str]:

@@ -55,6 +55,7 @@ def state_contents(
         sections=sections,
         details=["The optima that the starts reached:", Table(optima)] if len(optima) > 1 else [],
         methods=text.methods(fitted),
+        driver_pvalue=min((test.pvalue for test in zero.values()), default=0.0),
     )
 
 
