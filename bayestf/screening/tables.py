@@ -28,7 +28,8 @@ class Scope(NamedTuple):
 def outcome(curve: Curve, rows: int, test: TestResult) -> dict[str, Any]:
     """Of one fit, in plain values."""
     found = {"name": curve.name, "rows": rows, **vars(test)}
-    if (total := curve.total(None, None, 0.95)) is not None:
+    if curve.has_total:
+        total = curve.total(None, None, 0.95)
         found |= dict(zip(_NUMBERS[-3:], total[["estimate", "lower", "upper"]].iloc[0], strict=True))
     windows = pd.DataFrame() if curve.is_surface else curve.windows(0.95, True)
     spans = (

@@ -148,7 +148,10 @@ def test_a_state_that_is_seen_only_through_b_leaves_it_at_the_least_squares_valu
 
 def test_holding_out_the_first_steps_makes_every_series_late():
     fit = bt.MARSS(stationary(0), B="diagonal and equal", Q="diagonal and equal", V0="diffuse").fit(starts=2)
-    assert fit.cross_validate(4).predictions["predicted"].between(3, 7).all()
+    with pytest.warns(bt.BayestfWarning, match="Not scored, because .* nothing before them"):
+        held_out = fit.cross_validate(4).predictions
+    assert held_out.query("fold == 1")["predicted"].isna().all()
+    assert held_out.query("fold > 1")["predicted"].between(3, 7).all()
 
 
 @pytest.mark.sampling
