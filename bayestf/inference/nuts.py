@@ -98,7 +98,7 @@ class _Chain:
 
     def __call__(self, seed: np.random.SeedSequence) -> Piece:
         (draws, tune, _, target_accept), size = self.options, self.model.space.size
-        rng = np.random.default_rng(seed)
+        rng, target_accept = np.random.default_rng(seed), joint_target_accept(target_accept, self.scores)
         points, stats = nutpie_chain(
             self.density(), size + self.scores, draws, tune, target_accept, int(rng.integers(2**63)), ticker()
         )
@@ -118,6 +118,15 @@ class _Chain:
             )
             tick()
         return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def joint_target_accept(target_accept: float, scores: int) -> float:
+    """The target that gives this many standard normal scores about the step size which `target_accept` gives to 40.
+
+    Their rejections grow as step² · √scores (Beskos and others, 2013), and are no sign of a hard posterior. The limit
+    on the power keeps 0.85 above 0.56, near the most efficient rate in many dimensions.
+    """
+    return target_accept ** float(np.clip(np.sqrt(scores / 40), 1, 3.5))
 
 
 def diagnosed(sample: Sample, identified: Array) -> Sample:

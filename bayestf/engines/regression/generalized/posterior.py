@@ -31,7 +31,8 @@ class JointPosterior:
         if not model.structure.components:
             # As many rows as there are columns then carry the whole working model.
             basis, triangle = np.linalg.qr(model.structure.columns * np.sqrt(weights)[:, None])
-            self._structure, self._lift = replace(self._structure, columns=triangle), basis / np.sqrt(weights)[:, None]
+            self._structure = replace(self._structure, columns=triangle)
+            self._lift = np.asfortranarray(basis / np.sqrt(weights)[:, None])  # its products are faster so
             weights, target = np.ones(len(triangle)), self._lift.T @ target
         self._weights, self._target, self._proper = weights[:, None], target, system.arrow.size - model.structure.flat
         self._gram = weighted_gram(self._structure.columns, weights)
