@@ -10,6 +10,7 @@ from scipy.special import digamma, polygamma
 from bayestf.inference.convergence import effective_size, rhat
 from bayestf.inference.curve_sampler import chains_agree
 from bayestf.inference.nutpie_chain import STATS, nutpie_chain
+from bayestf.inference.nuts import joint_target_accept
 
 pytestmark = pytest.mark.sampling
 
@@ -53,6 +54,18 @@ def test_every_transition_is_counted():
     ticks = []
     nutpie_chain(lambda x: (-0.5 * x @ x, -x), 2, 30, 20, 0.85, 0, lambda: ticks.append(1))
     assert len(ticks) == 50
+
+
+def test_many_scores_keep_the_step_size_of_few():
+    def step_size(scores, target_accept):
+        target = joint_target_accept(target_accept, scores)
+        found = nutpie_chain(lambda x: (-0.5 * x @ x, -x), scores, 50, 400, target, 0, lambda: None)[1]
+        return dict(zip(STATS, found, strict=True))["step_size"].mean()
+
+    assert joint_target_accept(0.85, 0) == joint_target_accept(0.85, 40) == 0.85
+    assert joint_target_accept(0.85, 10**6) > 0.5
+    assert step_size(400, 0.85) == pytest.approx(step_size(40, 0.85), rel=0.2)
+    assert step_size(400, 0.99) < 0.5 * step_size(400, 0.85)
 
 
 @pytest.mark.parametrize("chains", [1, 4])
