@@ -24,8 +24,6 @@ def effective_size(draws: Array) -> Array:
 
 
 def _per_quantity(diagnostic: Any, draws: Array, **options: Any) -> Array:
-    """Both generations of ArviZ take a `Dataset`."""
-    import xarray as xr
-
+    """Both generations of ArviZ take one quantity as an array. A `Dataset` would import Dask, if that is installed."""
     with np.errstate(divide="ignore", invalid="ignore"):  # a chain that never moved has no variance
-        return diagnostic(xr.Dataset({"x": (("chain", "draw", "quantity"), draws)}), **options)["x"].to_numpy()
+        return np.array([diagnostic(values, **options) for values in np.moveaxis(draws, 2, 0)], float)

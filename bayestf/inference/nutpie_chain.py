@@ -34,6 +34,7 @@ def nutpie_chain(
     """
     import_arviz()
     import nutpie
+    import pyarrow
     from nutpie.compiled_pyfunc import from_pyfunc
 
     raised: list[BaseException] = []
@@ -81,7 +82,7 @@ def nutpie_chain(
         seed=seed,
         chains=1,
         cores=1,
-        save_warmup=False,
+        return_raw_trace=True,
         progress_bar=False,
         blocking=False,
     )
@@ -96,5 +97,5 @@ def nutpie_chain(
         with suppress(RuntimeError):  # it has stopped already
             sampler.cancel()
         raise raised[0]
-    stats = trace["sample_stats"]
-    return np.asarray(trace["posterior"]["x"])[0], [np.asarray(stats[name])[0] for name in STATS.values()]
+    points, stats = (pyarrow.record_batch(chain).slice(tune) for (chain,) in trace.get_arrow_trace())
+    return np.array(points["x"].flatten()).reshape(draws, size), [np.array(stats[name]) for name in STATS.values()]
