@@ -44,6 +44,8 @@ from bayestf.numerics.linalg import LOG_2PI
 CRITERIA = ("reml", "ml", "gcv", "cv")
 
 _LARGE_CV = 10.0
+_OFF_ZERO = 4.0
+"""In the logarithm of a standard deviation."""
 
 COLLAPSED = (
     "The published GCV iteration collapsed on these data: the curve can fit one combination of the series "
@@ -139,6 +141,17 @@ def optimum(model: Regression, criterion: str) -> Optimum:
     )
     for curve in model.whitened:
         found = _best_signs(model, objective(model, criterion), curve, found)
+    return _off_zero(model, objective(model, criterion), found)
+
+
+def _off_zero(model: Regression, density: Objective, found: Optimum) -> Optimum:
+    """A variance at its lower limit is raised where the data cannot tell. There, rounding would swamp the differences
+    from which the bands allow for the others.
+    """
+    lowest = np.array([lower for lower, _ in model.space.bounds])
+    for i in np.flatnonzero(model.space.marking(model.parameters.variance_names) & (found.z < lowest + _OFF_ZERO / 2)):
+        raised = np.where(np.arange(len(lowest)) == i, lowest + _OFF_ZERO, found.z)
+        found = found._replace(z=raised) if guarded(density, raised)[0] > found.value - 0.01 else found
     return found
 
 
