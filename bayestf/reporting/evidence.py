@@ -8,6 +8,7 @@ from bayestf.inference.crossval import CrossValidation
 
 _FIRM = 0.01
 """A p-value above this is at most about eight to one against no effect (Sellke, Bayarri and Berger, 2001)."""
+_GOOD_SKILL = 0.5
 
 
 class Evidence(NamedTuple):
@@ -24,6 +25,8 @@ class Evidence(NamedTuple):
 
     def doubt(self, claim: str) -> str:
         """A sentence that says why it is not firm. The `claim` is a clause, such as "y changes with x"."""
+        if self.pvalue >= _FIRM and self.skill is not None and self.skill.re > _GOOD_SKILL:
+            return f"The model predicts held-out data well, but these data do not firmly show that {claim}."
         if self.pvalue >= 0.05:
             return f"These data do not show that {claim}."
         if self.pvalue >= _FIRM:

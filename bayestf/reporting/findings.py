@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayestf.core.arrays import Array
 from bayestf.core.errors import count
 from bayestf.core.records import Sample
@@ -71,7 +73,9 @@ def sampling_findings(sample: Sample) -> Iterator[Finding]:
             "Sample again with target_accept=0.99, or simplify the model.",
         )
     longer = "Sample again with more draws and tuning steps."
-    if not sample.rhat.max() <= 1.01:
+    if not np.isfinite(sample.rhat).all():
+        yield Finding("rhat", "A chain stood still, so R-hat is undefined.", longer)
+    elif sample.rhat.max() > 1.01:
         yield Finding("rhat", f"The chains disagree: R-hat reaches {sample.rhat.max():.3f}, above 1.01.", longer)
     if not sample.ess.min() >= 400:
         yield Finding("ess", f"The effective sample size (ESS) is as low as {sample.ess.min():.0f}, under 400.", longer)

@@ -133,8 +133,8 @@ class Contents:
     details: list[Block] = field(default_factory=list)
     """What follows the table of parameters."""
     methods: str
-    driver_pvalue: float = 0.0
-    """The least of the drivers' tests. A scenario is no firmer than that."""
+    pvalues: dict[str, float] = field(default_factory=dict)
+    """Of each driver's test. A scenario is no firmer than the drivers that it changes."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

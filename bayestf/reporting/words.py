@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import pandas as pd
 
 from bayestf.core.errors import capitalized, count
@@ -52,9 +53,12 @@ def sample_line(sample: Sample, name: str) -> str:
         return f"{capitalized(name)}: {draws:,} draws, by {sample.unit}"
     divergences = count(int(sample.stats["diverging"].sum()), "divergence")
     priors = ", with wide normal priors in the place of flat ones" if sample.proper else ""
+    rhat = (
+        f"at most {sample.rhat.max():.3f}" if np.isfinite(sample.rhat).all() else "undefined, since a chain stood still"
+    )
     return (
         f"{sample.sampler}{priors}: {count(chains, 'chain')} of {draws:,} draws, {divergences}, "
-        f"R-hat at most {sample.rhat.max():.3f}, ESS at least {sample.ess.min():.0f}"
+        f"R-hat {rhat}, ESS at least {sample.ess.min():.0f}"
     )
 
 
@@ -73,7 +77,7 @@ def account_lines(account: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def chance_words(test: TestResult) -> str:
-    weak = "is unlikely to be chance, but could be" if test.pvalue < 0.05 else "could be chance"
+    weak = "might still be chance" if test.pvalue < 0.05 else "could be chance"
     return f"{'is hard to put down to chance' if Evidence(test.pvalue).is_firm else weak} ({pvalue_words(test)})"
 
 

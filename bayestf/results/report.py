@@ -62,9 +62,9 @@ def _skill(engine: AnyEngine, skill_of: AnyEngine | None) -> tuple[CrossValidati
         skill, (units, baseline) = skill_of.skill, engine.skill_terms
     except BayestfError as error:
         return None, f"Held-out skill could not be measured. {error}"
-    verdict = f"cuts the squared error by {skill.re:.0%}" if skill.re > 0 else "does no better"
+    verdict = f"cuts the squared error by {skill.re:.0%} against" if skill.re > 0 else "does no better than"
     return skill, (
-        f"For {units} that it has not seen, the model {verdict} against {baseline} "
+        f"For {units} that it has not seen, the model {verdict} {baseline} "
         f"(RMSE {skill.rmse:.3g} against {skill.baseline_rmse:.3g}; RE {skill.re:.2f}, CE {skill.ce:.2f}; "
         f"{skill.folds} folds)."
     )
@@ -82,7 +82,8 @@ def _with_diagnostics(engine: AnyEngine, contents: Contents) -> Contents:
 
 def _compared_bands(engine: AnyEngine, beside: Sequence[AnyEngine]) -> dict[str, list[Curve]]:
     """A fit comes first, which draws bring along if none is given."""
-    compared = [*(other for other in beside if other is not engine), engine]
+    compared = list(dict.fromkeys([*beside, engine]))
+    compared.sort(key=lambda own: own.fitted.sample is not None)
     if all(own.fitted.sample for own in compared) and engine.posterior.extension is None:
         compared.insert(0, engine.point_fit())
     return {
@@ -99,7 +100,6 @@ def with_scenarios(report: Report, engine: AnyEngine, scenarios: object) -> Repo
     if not isinstance(scenarios, Mapping) or not all(isinstance(own, Mapping) for own in scenarios.values()):
         raise BayestfError('scenarios must map names to changes, as in {"2 °C warmer": {"temp": "temp + 2"}}.')
     tables, findings = {}, []
-    weather = [column for driver in engine.drivers for column in columns_read(driver)]
     for name, changes in scenarios.items():
         with collected_warnings() as doubts:
             rows = [engine.scenario(changes, None, by, 0.95) for by in dict.fromkeys((None, series))]
@@ -113,8 +113,15 @@ def with_scenarios(report: Report, engine: AnyEngine, scenarios: object) -> Repo
             *dict.fromkeys(doubts),
         ]
         # The drivers' tests and their skill say nothing about a scenario that changes only covariates.
-        is_of_weather = any(change.is_of(column) for change in Change.listed(changes) for column in weather)
-        evidence = Evidence(report.contents.driver_pvalue, report.skill) if is_of_weather else Evidence(0.0)
+        changed = [
+            own.name
+            for own in engine.drivers
+            for one in Change.listed(changes)
+            if any(map(one.is_of, columns_read(own)))
+        ]
+        evidence = (
+            Evidence(min(report.contents.pvalues[own] for own in changed), report.skill) if changed else Evidence(0.0)
+        )
         claim = f'the scenario "{name}" would change {worded(response)}'
         findings.append(evidence.and_estimate(estimate, se).stated(claim, sentences))
     table = pd.concat(tables, names=["scenario", "rows"]).reset_index()

@@ -55,3 +55,28 @@ def test_the_simultaneous_band_of_rare_spikes_is_smooth_and_holds_its_level():
     assert ((band.lower <= draws) & (draws <= band.upper)).all(axis=1).mean() == pytest.approx(0.95, abs=0.005)
     assert np.abs(np.diff(band.upper[:45])).max() < 0.2 * band.upper[:45].max()
     assert (band.lower[53:68] > 0).all()
+
+
+def bold_sentences(fit, folder):
+    return re.findall("<strong>(.*?)</strong>", fit.report(folder / "report.html").read_text(encoding="utf-8"))
+
+
+def test_a_hurdles_useless_driver_borrows_no_evidence(tmp_path):
+    rng = np.random.default_rng(1)
+    rain, noise = (pd.DataFrame(rng.standard_normal((80, 3))) for _ in range(2))
+    y = rng.gamma(20, np.exp(rain.mean(axis=1)) / 20) * (rng.random(80) < 0.7)
+    drivers = [bt.Matrix("rain", rain), bt.Matrix("noise", noise)]
+    data = pd.DataFrame({"year": range(80), "y": y})
+    fit = bt.TransferFunction("y ~ 1", data, time="year", drivers=drivers, family="hurdle_gamma").fit()
+    of_rain, of_noise, *_ = bold_sentences(fit, tmp_path)
+    assert "goes with" in of_rain
+    assert "goes with" not in of_noise
+
+
+def test_the_skill_of_a_state_space_driver_is_against_the_model_without_it():
+    rng = np.random.default_rng(0)
+    walk = pd.DataFrame({"n": np.cumsum(rng.normal(0.3, 0.1, 30)) + rng.normal(0, 0.05, 30)})
+    model = bt.MARSS(walk, drivers=[bt.Matrix("noise", pd.DataFrame(rng.standard_normal((30, 4))))])
+    found, plain = (own.fit(starts=3).cross_validate(5) for own in (model, model.without("noise")))
+    assert found.baseline_rmse == pytest.approx(plain.rmse, rel=0.02)
+    assert found.re < 0.2 < plain.re

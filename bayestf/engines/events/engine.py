@@ -160,14 +160,18 @@ class EventEngine(RegressionEngine):
         note = _DATES_NOTE.format(predicted, ", from a fit to other years" if skill else "")
         draw = partial(plots.dates, events=events, table=table, predicted=predicted)
         of_dates = pictured(f"Observed and {predicted} dates", draw, note)
-        least = min((zero[name].pvalue for name in fitted.drivers), default=0.0)
-        of_shifts = text.shift_findings(events.name, self._shifts, Evidence(least, skill))
+        pvalues = {name: zero[name].pvalue for name in fitted.drivers}
+        of_columns = {
+            column: Evidence(min(pvalues[own.name] for own in self.drivers if column in columns_read(own)), skill)
+            for column in self._shifts.index
+        }
+        of_shifts = text.shift_findings(events.name, self._shifts, of_columns)
         return Contents(
             title=f"The date of {worded(events.event.name or events.column)}",
             findings=of_shifts + report.findings(fitted, zero, {}, self.driver_parts, skill),
             sections=[of_dates, *report.sections(fitted, self.driver_parts)],
             methods=methods(fitted, skill, text.methods(self.alignment)),
-            driver_pvalue=least,
+            pvalues=pvalues,
         )
 
     def tables(self, report: Report) -> dict[str, pd.DataFrame]:

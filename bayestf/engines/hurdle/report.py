@@ -21,8 +21,9 @@ def hurdle_contents(
     reports: Mapping[str, Report],
     skill: CrossValidation | None,
 ) -> Contents:
-    least = min(2 * min(report.contents.driver_pvalue for report in reports.values()), 1)  # of two tests
-    findings = [_overall_finding(curve, Evidence(least, skill)) for curve in curves]
+    presence, positive = (report.contents.pvalues for report in reports.values())
+    pvalues = {name: min(2 * presence[name], 2 * positive[name], 1) for name in presence}  # the better of two tests
+    findings = [_overall_finding(curve, Evidence(pvalues[curve.name], skill)) for curve in curves]
     sections = [*(section for own in parts.values() for section in own.sections()), *map(driver_section, curves)]
     diagnostics: list[Block] = []
     comparisons: list[Section] = []
@@ -40,7 +41,7 @@ def hurdle_contents(
         diagnostics=diagnostics,
         comparisons=comparisons,
         methods=f"A hurdle model was fitted in two independent parts. {methods}",
-        driver_pvalue=least,
+        pvalues=pvalues,
     )
 
 
@@ -55,7 +56,9 @@ def _overall_finding(curve: DriverView, evidence: Evidence) -> list[str]:
         return evidence.stated(
             claim, [f"{worded(curve.name)} matters most {when}.", dates_words(curve, window), overall]
         )
-    return evidence.stated(claim, [overall])
+    total = curve.summed(slice(None), 0.95)
+    claim = f"the mean of {worded(curve.outcome.response)} changes with {worded(curve.name)}"
+    return evidence.and_estimate(total.estimate[0], total.se[0]).stated(claim, [overall])
 
 
 def _of_part(sections: Iterable[Section], part: str) -> list[Section]:

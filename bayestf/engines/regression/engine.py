@@ -186,7 +186,7 @@ class RegressionEngine(PanelEngine):
             diagnostics=list(report.diagnostics(fitted, self.problems)),
             details=[*report.details(fitted), *raw_data],
             methods=methods(fitted, skill),
-            driver_pvalue=min((zero[name].pvalue for name in fitted.drivers), default=0.0),
+            pvalues={name: zero[name].pvalue for name in fitted.drivers},
         )
 
     def tables(self, report: Report) -> dict[str, pd.DataFrame]:

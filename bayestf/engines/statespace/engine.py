@@ -55,7 +55,6 @@ class StateEngine(Engine[StateFitted]):
     )
     quick_checks = (checks.numerical_findings,)
     checks = checks.CHECKS
-    skill_terms = None
 
     horizon: int | None = None
     """How many steps the report forecasts."""
@@ -234,6 +233,11 @@ class StateEngine(Engine[StateFitted]):
         levels = [np.array(data.names, object)[series], data.axis.index()[step]]
         return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=["series", data.axis.name]))
 
+    @property
+    def skill_terms(self) -> tuple[str, str] | None:
+        has_skill = self.drivers and self.fitted.is_estimated
+        return ("runs of steps", "the same model without drivers") if has_skill else None
+
     def why_unscored(self, marked: Array) -> str:
         return f"the other folds hold nothing of their series, or nothing before them: {marked.sum()} values"
 
@@ -320,7 +324,7 @@ class StateEngine(Engine[StateFitted]):
         from bayestf.engines.statespace.reporting.report import state_contents
 
         zero = {name: curves_are_zero(self.fitted.written, [name], fixed_rng()) for name in self._driver_names}
-        return state_contents(self.fitted, self._view, zero, self._reported_forecast)
+        return state_contents(self.fitted, self._view, zero, skill, self._reported_forecast)
 
     def tables(self, report: Report) -> dict[str, pd.DataFrame]:
         fitted = self.fitted

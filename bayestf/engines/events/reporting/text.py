@@ -1,7 +1,7 @@
 """A model of events, and the shifts that it finds, in words."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -76,11 +76,11 @@ def shift_words(name: str, column: str, shift: pd.Series) -> str:
     return f"{name} comes {abs(estimate):.2g} days {direction} {each} (95% interval {least:.2g} to {most:.2g})."
 
 
-def shift_findings(name: str, shifts: pd.DataFrame, of_drivers: Evidence) -> list[list[str]]:
+def shift_findings(name: str, shifts: pd.DataFrame, of_columns: Mapping[str, Evidence]) -> list[list[str]]:
     meaning, found = "That is with every reading higher by one, on average over the data's years.", []
     for column, shift in shifts.iterrows():
-        sentences, claim = [shift_words(name, str(column), shift), meaning], f"{worded(column)} shifts {worded(name)}"
-        evidence = of_drivers.and_estimate(shift["estimate"], shift["se"])
+        sentences, claim = [shift_words(name, str(column), shift), meaning], f"the date shifts with {worded(column)}"
+        evidence = of_columns[str(column)].and_estimate(shift["estimate"], shift["se"])
         found.append(evidence.stated(claim, sentences) if shift["lower"] * shift["upper"] > 0 else sentences)
     return found
 

@@ -144,10 +144,11 @@ def _inference_methods(fitted: Fitted) -> str:
             how = f"PyMC, together with the coefficients and curves, whose unpenalized parts had {flat} priors"
         elif sample.sampler == "Gibbs":
             how = f"Hamiltonian steps within a Gibbs sampler of the curves{approximation_words(fitted)}"
+        rhat = f"≤ {np.ceil(1000 * sample.rhat.max()) / 1000:.3f}" if np.isfinite(sample.rhat).all() else "undefined"
         return (
             f"Smoothing and variance parameters (priors: {priors or 'none'}) were sampled by "
             f"{how} ({count(chains, 'chain')} of "
-            f"{draws:,} draws; R-hat ≤ {np.ceil(1000 * sample.rhat.max()) / 1000:.3f}, effective sample size ≥ "
+            f"{draws:,} draws; R-hat {rhat}, effective sample size ≥ "
             f"{int(sample.ess.min())}, {count(int(sample.stats['diverging'].sum()), 'divergence')})."
         )
     if posterior.draws is not None:

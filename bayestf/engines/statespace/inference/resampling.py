@@ -4,14 +4,14 @@ Each draw is a θ estimated from resampled data, with states drawn at that θ gi
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
 
 from bayestf.core.arrays import Array
 from bayestf.core.errors import BayestfError, require_choice
-from bayestf.engines.statespace.inference.estimate import NormalApproximation, estimate, fit_posterior
+from bayestf.engines.statespace.inference.estimate import NormalApproximation, estimate, fit_posterior, starting_points
 from bayestf.engines.statespace.model.starts import starting_point
 from bayestf.engines.statespace.model.statespace import States, StateSpace
 from bayestf.engines.statespace.model.written import Written
@@ -75,27 +75,41 @@ def _resampled(fitted: Kalman, white: Array, rng: np.random.Generator) -> Array:
 
 
 class StateHoldout(Holdout):
-    """The observations run series after series."""
+    """The observations run series after series. The baseline is the model without drivers, or each series' mean."""
 
     def __init__(self, written: Written, theta: Array, folds: int | str | None) -> None:
-        model = self._model = written.model
-        self._twin, self._theta = written.twin().model, theta
-        y = model.data.y
+        self._written, self._theta, y = written, theta, written.model.data.y
         has_value = np.isfinite(y).any(axis=1)
         size = count_folds(folds, int(has_value.sum()), "observed step")
         self._fold_of_step = np.maximum(np.cumsum(has_value) - 1, 0) * size // has_value.sum()
         self._series, self._step = np.nonzero(np.isfinite(y.T))
         self.fold, self.observed = self._fold_of_step[self._step], y[self._step, self._series]
+        self._baseline = None
+        if written.drivers:
+            plain = reduce(Written.without, [driver.name for driver in written.drivers], written)
+            self._baseline = plain, estimate(plain.model, starting_points(plain.model, 3)).hyper
+
+    def _rest(self, fold: int) -> Array:
+        return np.where((self._fold_of_step == fold)[:, None], np.nan, self._written.model.data.y)
+
+    def _filled(self, fold: int, written: Written, theta: Array, *, refit: bool = True) -> Array:
+        y = self._rest(fold)
+        rest = written.model.with_y(y)
+        if refit:
+            starts = [written.model.inside(theta), starting_point(written.model)]
+            theta = fit_posterior(rest, written.twin().model.with_y(y), starts, share=0.3).hyper
+        filled = np.where(rest.unknown_series(), np.nan, rest.kalman(theta).fitted().mean)
+        return filled[self._step, self._series][self.fold == fold]
 
     def predict(self, fold: int) -> tuple[Array, Array]:
-        y = np.where((self._fold_of_step == fold)[:, None], np.nan, self._model.data.y)
-        rest = self._model.with_y(y)
-        found = fit_posterior(
-            rest, self._twin.with_y(y), [self._model.inside(self._theta), starting_point(self._model)], share=0.3
-        )
-        step, series = self._step[self.fold == fold], self._series[self.fold == fold]
-        predicted = np.where(rest.unknown_series(), np.nan, rest.kalman(found.hyper).fitted().mean)
-        return predicted[step, series], pd.DataFrame(y).mean().to_numpy()[series]
+        means = pd.DataFrame(self._rest(fold)).mean().to_numpy()[self._series[self.fold == fold]]
+        baseline = self._filled(fold, *self._baseline) if self._baseline else means
+        return self._filled(fold, self._written, self._theta), baseline
 
     def hindsight(self) -> Array:
-        return np.nanmean(self._model.data.y, axis=0)[self._series]
+        """A baseline's parameters come from all steps. Its states do not, or they would be the data themselves."""
+        found = np.nanmean(self._written.model.data.y, axis=0)[self._series]
+        if self._baseline:
+            for fold in np.unique(self.fold):
+                found[self.fold == fold] = self._filled(fold, *self._baseline, refit=False)
+        return found

@@ -11,6 +11,7 @@ from bayestf.engines.requests import View
 from bayestf.engines.statespace.inference import tables
 from bayestf.engines.statespace.inference.fitted import StateFitted
 from bayestf.engines.statespace.reporting import plots, text
+from bayestf.inference.crossval import CrossValidation
 from bayestf.reporting.drivers.prose import driver_finding
 from bayestf.reporting.drivers.sections import driver_section
 from bayestf.reporting.drivers.view import DriverView
@@ -21,6 +22,7 @@ def state_contents(
     fitted: StateFitted,
     view_of: Callable[..., DriverView],
     zero: Mapping[str, TestResult],
+    skill: CrossValidation | None,
     ahead: Sequence[pd.DataFrame],
 ) -> Contents:
     """`zero` has each driver's test, and `ahead` is a forecast for `plots.fits`."""
@@ -49,13 +51,13 @@ def state_contents(
     return Contents(
         title=f"A state-space model of {', '.join(map(worded, model.data.names[:6]))}{driven}",
         findings=[
-            *(driver_finding(view_of(name), test) for name, test in zero.items()),
+            *(driver_finding(view_of(name), test, skill) for name, test in zero.items()),
             *text.findings(fitted).values(),
         ],
         sections=sections,
         details=["The optima that the starts reached:", Table(optima)] if len(optima) > 1 else [],
         methods=text.methods(fitted),
-        driver_pvalue=min((test.pvalue for test in zero.values()), default=0.0),
+        pvalues={name: test.pvalue for name, test in zero.items()},
     )
 
 

@@ -15,6 +15,7 @@ from bayestf.engines.statespace.model.linear import Linear
 from bayestf.engines.statespace.model.statespace import StateSpace
 from bayestf.inference.uncertainty import SampledUncertainty
 from bayestf.io.columns import label
+from bayestf.reporting.evidence import Evidence
 from bayestf.reporting.findings import Finding
 from bayestf.reporting.words import account_lines, as_text, sample_line, table_text
 
@@ -107,12 +108,14 @@ def findings(fitted: StateFitted) -> dict[str, list[str]]:
     model, found = fitted.model, {}
     times, paths, firsts = model.data.axis.index(), fitted.state_draws(), model.unknown_states().sum(axis=0)
     change = SampledUncertainty(paths[:, -1] - paths[:, firsts, np.arange(len(firsts))]).band(0.95)
-    for name, first, estimate, _, lower, upper in zip(model.states[:6], firsts, *change, strict=False):
+    for name, first, estimate, se, lower, upper in zip(model.states[:6], firsts, *change, strict=False):
         verb = "rose" if lower > 0 else "fell" if upper < 0 else "shows no clear change"
         found[name] = [
             f"The state {name} {verb} from {label(times[first])} to {label(times[-1])}.",
             f"The change is {estimate:+.3g} (95% interval {lower:+.3g} to {upper:+.3g}).",
         ]
+        if lower * upper > 0:
+            found[name] = Evidence(0.0).and_estimate(estimate, se).stated(f"the state {name} changed", found[name])
     table = tables.params_table(fitted, 0.95).filter(regex=r"^[UCD]\.", axis=0)
     if len(clear := table[(table["lower"] > 0) | (table["upper"] < 0)]):
         shown = (f"{name} = {row.estimate:.3g} ({row.lower:.3g} to {row.upper:.3g})" for name, row in clear.iterrows())
