@@ -136,6 +136,12 @@ def test_five_bands_side_by_side(small_posterior):
     assert len(small_posterior.plot(kind="trace").axes) >= 8
 
 
+@pytest.mark.parametrize("option", [{"band": "frequentist"}, {"simultaneous": True}, {"per_sd": True}, {"series": 1}])
+def test_a_plot_without_curves_refuses_their_options(small_fit, option):
+    with pytest.raises(bt.BayestfError, match="takes no series="):
+        small_fit.plot("residuals", **option)
+
+
 def test_plots_name_their_band_and_dates(rainfall_fit):
     axes = rainfall_fit.plot(simultaneous=True).axes[0]
     assert axes.get_legend().get_texts()[0].get_text() == "95% simultaneous band (Bayesian)"

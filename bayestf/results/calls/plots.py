@@ -16,23 +16,11 @@ from bayestf.results.support import AnyEngine, of_parts, without_extension
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_OF_CURVES = ("curve", "timing", "series", "exposure", "slices", "surface", "modifiers", "difference", "states")
 _PLOT_KINDS = (
-    *("curve", "timing", "series", "exposure", "slices", "surface", "modifiers", "difference", "states", "loadings"),
+    *_OF_CURVES,
     *("data", "fitted", "residuals", "qq", "predictive", "trace", "variogram", "map", "index", "forecast", "dates"),
-    *("denoised", "eigenfunctions", "covariance"),
-)
-
-_OF_EXTENDED = (
-    "curve",
-    "timing",
-    "trace",
-    "series",
-    "exposure",
-    "slices",
-    "surface",
-    "modifiers",
-    "states",
-    "difference",
+    *("loadings", "denoised", "eigenfunctions", "covariance"),
 )
 
 
@@ -108,7 +96,7 @@ def _drawing(engine: AnyEngine, asked: PlotOptions) -> Drawing:
     from bayestf.reporting.plots.curves import draw_curves
 
     kind = asked.kind
-    holds = kind in _OF_EXTENDED and not asked.ahead.steps and (engine.curve_names or kind == "trace")
+    holds = kind in (*_OF_CURVES, "trace") and not asked.ahead.steps and (engine.curve_names or kind == "trace")
     if engine.posterior.extension is not None and not holds:
         raise BayestfError(without_extension(engine, f"plot(kind={kind!r})"))
     own, of_curves = engine.plots(asked), engine.curve_plots(asked)
@@ -116,6 +104,10 @@ def _drawing(engine: AnyEngine, asked: PlotOptions) -> Drawing:
     if engine.parts and kind in _PLOT_KINDS and kind not in own | of_curves:
         raise BayestfError(of_parts(f"plot(kind={kind!r})"))
     require_choice("kind", kind, dict.fromkeys(["curve", *of_curves, *own]))
+    view = asked.view
+    reads_curve = asked.simultaneous or view.per_sd or not (view.series is view.band is view.given is None)
+    if reads_curve and kind not in _OF_CURVES:
+        raise BayestfError(f"plot(kind={kind!r}) takes no series=, band=, given=, per_sd= or simultaneous=.")
     if kind in own:
         if asked.per != 1:
             raise BayestfError("per= belongs with the plot of a driver's curve, or of its timing.")

@@ -20,6 +20,7 @@ from bayestf.inference.runs import Piece, Run
 from bayestf.numerics.likelihood import prior_cov
 
 METHODS = ("normal", "t", "hessian", "corrected")
+_LARGEST_FACTOR = 30.0
 
 
 def predict_by_method(fitted: Fitted, asked: PredictOptions) -> pd.DataFrame:
@@ -76,9 +77,16 @@ def correction(fitted: Fitted, asked: PredictOptions, n: int, seed: int | None, 
     widths = widths * ndtri((1 + asked.level) / 2)
     if not widths.size:
         return 1.0
-    return scipy.optimize.brentq(
-        lambda c: np.mean(ndtr(c * widths - shifts) - ndtr(-c * widths - shifts)) - asked.level, 0, 1e6
-    )
+
+    def surplus(factor: float) -> float:
+        return float(np.mean(ndtr(factor * widths - shifts) - ndtr(-factor * widths - shifts))) - asked.level
+
+    if surplus(_LARGEST_FACTOR) < 0:
+        raise BayestfError(
+            "No one factor corrects these intervals: in many data sets simulated from the fit, a variance is estimated "
+            "as zero, and the intervals have hardly any width. Use sample()."
+        )
+    return scipy.optimize.brentq(surplus, 0, _LARGEST_FACTOR)
 
 
 def _simulated(fitted: Fitted, asked: PredictOptions, size: int, rng: np.random.Generator) -> Piece:

@@ -64,6 +64,14 @@ def test_correction_widens_a_transfer_function(small_fit):
     assert 0.8 < small_fit.correction(n=20, seed=1) < 1.3
 
 
+def test_correction_is_declined_where_a_nugget_often_vanishes():
+    rng = np.random.default_rng(1)
+    east, north = rng.uniform(size=(2, 25))
+    data = pd.DataFrame({"e": east, "n": north, "z": np.sin(4 * east) + np.cos(5 * north) + rng.normal(0, 0.7, 25)})
+    with pytest.raises(bt.BayestfError, match="No one factor"):
+        bt.GAM("z ~ 1", data, errors=bt.Matern("e", "n", nu=0.5)).fit().correction(n=40, seed=1)
+
+
 def test_methods_that_do_not_suit_are_refused(line):
     with pytest.raises(bt.BayestfError, match="one variance"):
         small_model().fit().predict(method="t")
