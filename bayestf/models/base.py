@@ -112,8 +112,7 @@ class Model(ABC):
 
         With a link, NUTS moves them too. `Adaptive`, `Weights` and loadings have a Gibbs sampler
         (docs/reference/timing.md), which under a family rests on Laplace's approximation. `Draws.kind` says which ran.
-        It warns of divergences, of R-hat above 1.01, and of an effective sample size under
-        400.
+        It warns of divergences, of R-hat above 1.01, and of an effective sample size under 400.
 
         Parameters
         ----------
@@ -121,7 +120,8 @@ class Model(ABC):
             The draws and tuning steps of each chain. They depend on the seed alone. By default `tune` is 500, or
             1,000 for a Gibbs sampler, MARSS or PyMC.
         target_accept
-            By default 0.85 for a regression, 0.9 for a functional one and 0.98 for MARSS.
+            By default 0.85 for a regression, 0.9 for a functional one and 0.98 for MARSS. With a link and more than 40
+            latent values, NUTS aims at a power of it, which keeps the step size (docs/performance.md).
         cores
             How many of this machine's cores the chains may use. By default a long run uses all.
         executor, checkpoint, progress
