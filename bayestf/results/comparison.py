@@ -70,7 +70,7 @@ def compare(results: Mapping[str, Fit | Draws], *, by: str | None = None) -> pd.
 def _loo_table(draws: Mapping[str, AnyEngine]) -> pd.DataFrame:
     from bayestf.engines.datasets import leave_one_out, to_arviz
 
-    units = {label: one.loo_units() for label, one in draws.items()}
+    units, sizes = {label: one.loo_units() for label, one in draws.items()}, {}
     for label, one in draws.items():
         if (extension := one.posterior.extension) is not None and IN_LOGLIK not in extension.attrs:
             raise BayestfError(
@@ -82,13 +82,15 @@ def _loo_table(draws: Mapping[str, AnyEngine]) -> pd.DataFrame:
                 f"{label!r} has no log-likelihood that allows for its extension. Use pm.stats.compute_log_likelihood "
                 "and az.loo on your graph."
             )
-        if (size := math.prod(one.posterior.sample.latent.shape[:2])) < _FEWEST_DRAWS:
-            raise BayestfError(
-                f"LOO needs at least {_FEWEST_DRAWS} draws to smooth its weights, and {label!r} has {size}."
-            )
+        sizes[label] = math.prod(one.posterior.sample.latent.shape[:2])
     partitions = [partition for _, partition in units.values()]
     if not all(np.array_equal(partitions[0], other) for other in partitions):
         raise BayestfError("These models leave out different units (ar1 uses blocks). Give them the same cluster=.")
+    for label, size in sizes.items():
+        if size < _FEWEST_DRAWS:
+            raise BayestfError(
+                f"LOO needs at least {_FEWEST_DRAWS} draws to smooth its weights, and {label!r} has {size}."
+            )
     loos = {label: leave_one_out(to_arviz(one.groups())) for label, one in draws.items()}
     elpds = {label: loo[0][units[label][0]] for label, loo in loos.items()}
     best, rows = max(elpds.values(), key=np.sum), {}

@@ -145,11 +145,12 @@ def optimum(model: Regression, criterion: str) -> Optimum:
 
 
 def _off_zero(model: Regression, density: Objective, found: Optimum) -> Optimum:
-    """A variance at its lower limit is raised where the data cannot tell. There, rounding would swamp the differences
-    from which the bands allow for the others.
+    """A sigma at its lower limit is raised where the data cannot tell. There, rounding would swamp the differences
+    from which the bands allow for the other variances.
     """
     lowest = np.array([lower for lower, _ in model.space.bounds])
-    for i in np.flatnonzero(model.space.marking(model.parameters.variance_names) & (found.z < lowest + _OFF_ZERO / 2)):
+    is_sigma = model.space.marking(model.space.hypers.keys() & {"sigma"})
+    for i in np.flatnonzero(is_sigma & (found.z < lowest + _OFF_ZERO / 2)):
         raised = np.where(np.arange(len(lowest)) == i, lowest + _OFF_ZERO, found.z)
         found = found._replace(z=raised) if guarded(density, raised)[0] > found.value - 0.01 else found
     return found
